@@ -1,0 +1,60 @@
+"""The whole of DNSSEC in one package. The names here are the public interface; every module is private."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rootward.api.answer import Answer
+    from rootward.api.lookup import lookup
+    from rootward.api.zones import sign_zone, verify_zone
+    from rootward.authority.authority import Authority
+    from rootward.findings.errors import BogusError, Error, IndeterminateError, ZoneError
+    from rootward.findings.model import Finding, Severity
+    from rootward.keys.key import Key
+    from rootward.signer.verify import Report
+    from rootward.validator.verdict import Security
+    from rootward.zone.zone import Zone
+
+__version__ = "0.1.0"
+__all__ = [
+    "Answer",
+    "Authority",
+    "BogusError",
+    "Error",
+    "Finding",
+    "IndeterminateError",
+    "Key",
+    "Report",
+    "Security",
+    "Severity",
+    "Zone",
+    "ZoneError",
+    "lookup",
+    "sign_zone",
+    "verify_zone",
+]
+_HOMES = {
+    "api.answer": ("Answer",),
+    "api.lookup": ("lookup",),
+    "api.zones": ("sign_zone", "verify_zone"),
+    "authority.authority": ("Authority",),
+    "findings.errors": ("BogusError", "Error", "IndeterminateError", "ZoneError"),
+    "findings.model": ("Finding", "Severity"),
+    "keys.key": ("Key",),
+    "signer.verify": ("Report",),
+    "validator.verdict": ("Security",),
+    "zone.zone": ("Zone",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        """Names are imported on first use, so that the command starts quickly."""
+        for module, names in _HOMES.items():
+            if name in names:
+                globals()[name] = value = getattr(import_module(f"rootward.{module}"), name)
+                return value
+        raise AttributeError(f"module 'rootward' has no attribute {name!r}")
+
+    def __dir__():
+        return [*__all__, "__version__"]

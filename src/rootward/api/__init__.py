@@ -1,0 +1,1 @@
+"""The library's entry points, on real sockets and clocks."""

@@ -1,0 +1,62 @@
+"""Sign and verify zones."""
+
+import time
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+
+from rootward.dnssec import anchors as trust
+from rootward.keys import policy
+from rootward.keys.key import Key
+from rootward.parallel import Workers
+from rootward.signer import sign, verify
+from rootward.signer.settings import Settings, Timing
+from rootward.signer.verify import Report
+from rootward.wire import times
+from rootward.zone.zone import Zone
+
+
+def sign_zone(
+    zone: Zone,
+    keys: Iterable[Key],
+    *,
+    nsec3: bool | None = None,
+    opt_out: bool = False,
+    zonemd: bool = False,
+    previous: Zone | None = None,
+    validity: timedelta | float | None = None,
+    algorithm_policy: str = "current",
+    now: datetime | float | None = None,
+    jobs: int = 1,
+) -> Zone:
+    """A signed copy of the zone, already verified. Raises ZoneError.
+
+    With `previous`, the serial ends above that version's, and its signatures are kept while they are right.
+    With `jobs` over 1, guard the main module as `multiprocessing` asks.
+    """
+    timing = Timing.choose(_moment(now), validity=_span(validity))
+    settings = Settings(timing, nsec3, opt_out, zonemd, algorithm_policy=policy.named(algorithm_policy))
+    with Workers(jobs) as workers:
+        return sign.sign_zone(zone, list(keys), settings, workers, sign.Previous(previous) if previous else None).zone
+
+
+def verify_zone(
+    zone: Zone,
+    *,
+    anchors: Iterable[str] = (),
+    expires_within: timedelta | float | None = None,
+    now: datetime | float | None = None,
+    jobs: int = 1,
+) -> Report:
+    """Everything that is wrong with a signed zone. `anchors` is DS or DNSKEY text that its apex must match."""
+    with Workers(jobs) as workers:
+        return verify.verify_zone(
+            zone, _moment(now), workers, verify.Demands(trust.from_texts(anchors), _span(expires_within))
+        )
+
+
+def _moment(now: datetime | float | None) -> int:
+    return times.to_seconds(time.time() if now is None else now)
+
+
+def _span(span: timedelta | float | None) -> int | None:
+    return None if span is None else int(span.total_seconds() if isinstance(span, timedelta) else span)

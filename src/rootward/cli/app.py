@@ -1,0 +1,52 @@
+"""Put the commands together, and turn every failure into a message and an exit code."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import rootward
+from rootward.cli import check, ds, keygen, lookup, serve, sign, verify
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (check.check, keygen.keygen, ds.ds, sign.sign, verify.verify, serve.serve, lookup.lookup):
+    app.command()(command)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"rootward {rootward.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """The whole of DNSSEC: make keys, sign and verify zones, serve them, and validate answers.
+
+    Exit codes: 0 good, 1 the input or the answer is faulty, 2 wrong usage or a file that cannot be opened.
+    """
+
+
+def run() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="rootward")
+    except Exception as error:
+        if os.environ.get("ROOTWARD_DEBUG"):
+            raise
+        from rootward.cli.output import explain_failure
+
+        sys.exit(explain_failure(error))

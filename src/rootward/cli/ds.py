@@ -1,0 +1,57 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rootward.cli import options
+
+if TYPE_CHECKING:
+    from rootward.wire.records import Dnskey
+
+_DIGESTS = {"1": 1, "sha1": 1, "2": 2, "sha256": 2, "4": 4, "sha384": 4}
+
+
+def ds(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Either file of a key pair, or a signed zone.", readable=False)
+    ],
+    digest: Annotated[
+        list[str] | None, typer.Option(metavar="D", help="2 (SHA-256), 4 (SHA-384) or 1 (SHA-1). [default: 2]")
+    ] = None,
+    origin: options.Origin = None,
+) -> None:
+    """Print the DS records to give the parent zone.
+
+    Example: rootward ds example.com.zone.signed
+    """
+    from rootward.keys.ds import ds_line
+
+    digests = [_DIGESTS.get(word.lower().replace("-", ""), 0) for word in digest or ["2"]]
+    if not all(digests):
+        raise typer.BadParameter("give 1, 2 or 4, or sha1, sha256 or sha384", param_hint="--digest")
+    owner, keys = _keys_in(file, origin)
+    for key in keys:
+        for digest_type in digests:
+            print(ds_line(owner, key, digest_type))
+
+
+def _keys_in(file: Path, origin: str | None) -> "tuple[bytes, list[Dnskey]]":
+    """Of a zone: the key-signing keys, or else whichever keys sign its DNSKEY RRset."""
+    from rootward.cli import output, zones
+    from rootward.findings import files, signing
+    from rootward.findings.errors import Error
+    from rootward.keys import keyfiles
+    from rootward.signer.apex import zone_keys
+    from rootward.signer.verify import key_set_signers
+
+    if file.suffix in (".key", ".private") or (not file.exists() and Path(f"{file}.key").exists()):
+        key = keyfiles.read_public_key(file)
+        if not key.dnskey.is_zone_key:
+            raise Error(files.NOT_A_ZONE_KEY(path=file))
+        return key.owner, [key.dnskey]
+    with output.workers(None) as workers:
+        zone = zones.read_zone(file, origin, workers)
+    keys = [key for key in zone_keys(zone) if not key.is_revoked]
+    if not keys:
+        raise Error(signing.ZONE_UNSIGNED(zone.origin, "DNSKEY"))
+    return zone.apex.lower(), [key for key in keys if key.is_entry_point] or key_set_signers(zone, keys) or keys

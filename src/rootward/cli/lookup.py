@@ -1,0 +1,92 @@
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rootward.cli import options
+
+if TYPE_CHECKING:
+    from rootward.resolver.engine import Resolution
+
+_COLOURS = {"secure": "green", "insecure": "yellow", "bogus": "red", "indeterminate": "red"}
+
+
+def lookup(
+    words: Annotated[list[str], typer.Argument(metavar="NAME [TYPE] [@ADDR:PORT]", help="The type defaults to A.")],
+    anchor: options.Anchors = None,
+    require_secure: Annotated[bool, typer.Option("--require-secure", help="Fail on an insecure answer too.")] = False,
+    algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
+    now: options.Now = None,
+    as_json: options.Json = False,
+) -> None:
+    """Look a name up, validate the answer here, and show its chain of trust.
+
+    It asks the server given, or else the system's resolvers. --anchor replaces the root's built-in anchors.
+
+    Example: rootward lookup example.com CAA @127.0.0.1:5300
+    """
+    from rootward.api import stub
+    from rootward.cli import output
+    from rootward.dnssec import anchors
+    from rootward.keys.policy import POLICIES
+    from rootward.net.addresses import parse_endpoint
+    from rootward.wire import names, rtypes
+    from rootward.wire.rrset import subject
+
+    question = [word for word in words if not word.startswith("@")]
+    if len(question) not in (1, 2):
+        raise typer.BadParameter("give a name, and at most one type")
+    with options.usage_errors():
+        name, rtype = names.from_text(question[0]), rtypes.for_question(question[1] if question[1:] else "A")
+        servers = [parse_endpoint(word[1:]) for word in words if word.startswith("@")]
+    trusted = anchors.from_files(anchor) if anchor else anchors.from_texts(None)
+    resolution = stub.resolve(
+        name, rtype, servers, trusted, POLICIES[algorithm_policy], options.moment(now) if now else None
+    )
+    (_print_json if as_json else _print_text)(resolution, *subject(name, rtype))
+    verdict = resolution.verdict
+    if not verdict.is_usable or (require_secure and verdict.security != "secure"):
+        raise typer.Exit(output.FAULTY)
+
+
+def _answer_lines(resolution: "Resolution") -> list[str]:
+    return [line for rrset in resolution.answer for line in rrset.signed_by(()).to_lines()]
+
+
+def _print_json(resolution: "Resolution", name: str, rtype: str) -> None:
+    from msgspec import structs
+
+    from rootward.cli import output
+
+    verdict = resolution.verdict
+    output.print_json(
+        {
+            "name": name,
+            "type": rtype,
+            "security": verdict.security,
+            "rcode": resolution.rcode.name,
+            "answer": [line.replace("\t", " ") for line in _answer_lines(resolution)],
+            "chain": [structs.asdict(step) for step in verdict.chain],
+            "findings": [finding.to_json() for finding in verdict.findings],
+        }
+    )
+
+
+def _print_text(resolution: "Resolution", name: str, rtype: str) -> None:
+    from rootward.cli import output
+
+    verdict, lines = resolution.verdict, _answer_lines(resolution)
+    outcome = f", {resolution.rcode.name}" if verdict.is_usable else ""
+    if outcome == ", NOERROR" and rtype != "ANY" and not any(rrset.subject[1] == rtype for rrset in resolution.answer):
+        outcome += " with no such record"
+    print(f"{name} {rtype}: {output.coloured(verdict.security, _COLOURS[verdict.security], sys.stdout)}{outcome}")
+    for line in lines:
+        print(line)
+    if verdict.chain:
+        width = max(len(step.name) + len(step.type) for step in verdict.chain) + 1
+        print("\nChain of trust:")
+        for step in verdict.chain:
+            print(f"  {step.name + ' ' + step.type:<{width}}  {step.detail}")
+    if verdict.findings:
+        print()
+        output.print_findings(verdict.findings, sys.stdout)

@@ -1,0 +1,55 @@
+"""The options that several commands share."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+
+Value = TypeVar("Value")
+
+
+class Policy(StrEnum):
+    CURRENT = "current"
+    SHA1 = "sha1"
+    HISTORIC = "historic"
+
+
+ZoneFile = Annotated[Path, typer.Argument(metavar="FILE", help="A zone file, or - for standard input.", readable=False)]
+Origin = Annotated[
+    str | None, typer.Option("--origin", "-o", metavar="NAME", help="The zone's name, if the file does not show it.")
+]
+Now = Annotated[str | None, typer.Option(metavar="TIME", help="Judge time as of YYYYMMDDHHMMSS or ISO 8601, in UTC.")]
+Json = Annotated[bool, typer.Option("--json", help="Write the result as JSON.")]
+Jobs = Annotated[
+    int | None, typer.Option("--jobs", "-j", min=1, metavar="N", help="Processes to use. [default: all cores]")
+]
+AlgorithmPolicy = Annotated[Policy, typer.Option(help="Which algorithms are trusted.")]
+Anchors = Annotated[
+    list[Path] | None, typer.Option("--anchor", metavar="FILE", help="A file of trusted DS or DNSKEY records.")
+]
+
+
+@contextlib.contextmanager
+def usage_errors(option: str | None = None) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        from rootward.findings.model import printable
+
+        raise typer.BadParameter(printable(str(error)), param_hint=option) from None
+
+
+def parsed(parse: Callable[[str], Value], text: str | None, option: str) -> Value | None:
+    with usage_errors(option):
+        return None if text is None else parse(text)
+
+
+def moment(text: str | None) -> int:
+    from rootward.wire import times
+
+    given = parsed(times.parse_moment, text, "--now")
+    return int(time.time()) if given is None else given

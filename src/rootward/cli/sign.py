@@ -1,0 +1,88 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rootward.cli import options
+
+
+class Serial(StrEnum):
+    KEEP = "keep"
+    INCREMENT = "increment"
+    UNIXTIME = "unixtime"
+    DATE = "date"
+
+
+def sign(
+    file: options.ZoneFile,
+    origin: options.Origin = None,
+    keys: Annotated[
+        Path | None,
+        typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys. [default: keys beside FILE]"),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-f", metavar="FILE", help="Where to write, or - for standard output. [default: FILE.signed]"
+        ),
+    ] = None,
+    algorithm: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--algorithm", "-a", metavar="A", help="Of the first key; may be repeated. [default: ECDSAP256SHA256]"
+        ),
+    ] = None,
+    nsec3: Annotated[
+        bool | None, typer.Option("--nsec3/--nsec", help="How to deny. [default: NSEC, unless FILE has an NSEC3PARAM]")
+    ] = None,
+    opt_out: Annotated[bool, typer.Option("--opt-out", help="NSEC3 that leaves out unsigned delegations.")] = False,
+    zonemd: Annotated[bool, typer.Option("--zonemd", help="Add a digest of the whole zone.")] = False,
+    validity: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="How long signatures last. [default: 14d]")
+    ] = None,
+    refresh: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Renew them with this much left. [default: 5d]")
+    ] = None,
+    jitter: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Spread their expiry over this. [default: 12h]")
+    ] = None,
+    inception: Annotated[
+        str | None, typer.Option(metavar="TIME", help="When they start: a time, or -1h. [default: -1h]")
+    ] = None,
+    expiration: Annotated[str | None, typer.Option(metavar="TIME", help="When they end: a time, or +30d.")] = None,
+    serial: Annotated[
+        Serial, typer.Option(help="The SOA serial. It always ends above the previous output's.")
+    ] = Serial.KEEP,
+    verify: Annotated[bool, typer.Option(help="Verify the result before it is written.")] = True,
+    algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
+    now: options.Now = None,
+    as_json: options.Json = False,
+    jobs: options.Jobs = None,
+) -> None:
+    """Sign a zone. A zone that has never had a key gets one.
+
+    Example: rootward sign example.com.zone
+    """
+    from rootward.cli import signing_run, zones
+    from rootward.keys.policy import POLICIES
+    from rootward.signer.settings import Settings, Timing
+    from rootward.wire import algorithm_numbers, times
+
+    moment = options.moment(now)
+    with options.usage_errors():
+        timing = Timing.choose(
+            moment,
+            validity=options.parsed(times.parse_duration, validity, "--validity"),
+            refresh=options.parsed(times.parse_duration, refresh, "--refresh"),
+            jitter=options.parsed(times.parse_duration, jitter, "--jitter"),
+            inception=options.parsed(lambda text: times.parse_relative(text, moment), inception, "--inception"),
+            expiration=options.parsed(lambda text: times.parse_relative(text, moment), expiration, "--expiration"),
+        )
+        settings = Settings(timing, nsec3, opt_out, zonemd, serial, POLICIES[algorithm_policy])
+        algorithms = [algorithm_numbers.from_text(word) for given in algorithm or () for word in given.split(",")]
+    target = output or (file if file == zones.STANDARD_STREAM else Path(f"{file}.signed"))
+    if as_json and target == zones.STANDARD_STREAM:
+        raise typer.BadParameter("--json needs the zone to go to a file: give --output")
+    run = signing_run.SigningRun(keys or file.parent / "keys", target, settings, list(dict.fromkeys(algorithms)))
+    run.report(run.sign(file, origin, jobs, verify=verify), as_json=as_json)

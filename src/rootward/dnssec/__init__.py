@@ -1,0 +1,1 @@
+"""One RRset's signature, NSEC3 hashing, trust anchors and zone digests."""

@@ -1,0 +1,124 @@
+"""Make and check the signature of one RRset (RFC 4034 §3.1.8, RFC 4035 §5.3)."""
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+from cryptography.exceptions import InvalidSignature
+
+from rootward import limits
+from rootward.findings import signing as faults
+from rootward.findings.errors import BogusError
+from rootward.keys.algorithms import ALGORITHMS, UnusableKey, Verify
+from rootward.keys.key import Key
+from rootward.wire import algorithm_numbers, names, times
+from rootward.wire.records import Dnskey, Rrsig
+from rootward.wire.rrset import RRset
+
+
+def label_count(owner: bytes) -> int:
+    """RFC 4034 §3.1.3: neither the root nor a leading wildcard counts."""
+    return names.label_count(owner) - names.is_wildcard(owner)
+
+
+def signed_data(rrset: RRset, rrsig: Rrsig) -> bytes:
+    """RFC 4035 §5.3.2: fewer labels than the owner has mean that a wildcard was signed."""
+    owner = rrset.owner
+    if rrsig.labels < names.label_count(owner):
+        owner = names.wildcard(names.suffix(owner, rrsig.labels))
+    return rrsig.signed_fields() + rrset.canonical_form(owner, rrsig.original_ttl)
+
+
+def signer_for(key: Key) -> Callable[[RRset, int, int], bytes]:
+    """A function from an RRset, an inception and an expiration to the RDATA of an RRSIG."""
+    sign, algorithm, tag, zone = key.private_key().sign, key.algorithm, key.tag, key.owner
+
+    def sign_rrset(rrset: RRset, inception: int, expiration: int) -> bytes:
+        owner, ttl = rrset.owner, rrset.ttl
+        head = Rrsig(rrset.rtype, algorithm, label_count(owner), ttl, expiration, inception, tag, zone).signed_fields()
+        return head + sign(head + rrset.canonical_form(owner, ttl))
+
+    return sign_rrset
+
+
+@lru_cache(maxsize=1024)
+def verifier_for(key: Dnskey) -> Verify:
+    """Raises UnusableKey."""
+    if key.algorithm not in ALGORITHMS:
+        raise UnusableKey("its algorithm is unknown")
+    return ALGORITHMS[key.algorithm].verifier(key.public_key)
+
+
+class KeySet:
+    """The keys that may sign for a zone, by the algorithm and tag with which a signature names them."""
+
+    def __init__(self, zone: bytes, keys: Iterable[Dnskey]) -> None:
+        self.zone = zone.lower()
+        self.by_name: dict[tuple[int, int], list[Dnskey]] = {}
+        for key in keys:
+            if key.is_zone_key:
+                self.by_name.setdefault((key.algorithm, key.tag), []).append(key)
+
+    def named_by(self, rrsig: Rrsig) -> list[Dnskey]:
+        return self.by_name.get((rrsig.algorithm, rrsig.key_tag), [])
+
+    def check(self, rrset: RRset, rrsig: Rrsig, now: int, attempt: "Attempt | None" = None) -> Dnskey:
+        """Every rule of RFC 4035 §5.3.1 to §5.3.3. Gives the key that signed, or raises BogusError."""
+        _check_signer(rrset, rrsig, self.zone)
+        _check_labels(rrset, rrsig)
+        check_validity_period(rrset, rrsig, now)
+        return self._check_signature(rrset, rrsig, attempt or matches)
+
+    def _check_signature(self, rrset: RRset, rrsig: Rrsig, attempt: "Attempt") -> Dnskey:
+        candidates = self.named_by(rrsig)
+        data, cause = signed_data(rrset, rrsig), None
+        for key in candidates[: limits.KEYS_PER_TAG.value]:
+            try:
+                if attempt(verifier_for(key), rrsig.signature, data):
+                    return key
+            except UnusableKey as error:
+                cause = str(error)
+        if len(candidates) > limits.KEYS_PER_TAG.value:
+            cause = f"the number of keys with that tag is past {limits.KEYS_PER_TAG}"
+        tag, algorithm = rrsig.key_tag, algorithm_numbers.to_text(rrsig.algorithm)
+        if not candidates:
+            zone = names.to_text(self.zone)
+            raise BogusError(faults.SIGNATURE_KEY_UNKNOWN(*rrset.subject, tag=tag, algorithm=algorithm, zone=zone))
+        if cause:
+            raise BogusError(faults.KEY_UNUSABLE(*rrset.subject, tag=tag, algorithm=algorithm, cause=cause))
+        raise BogusError(faults.SIGNATURE_INVALID(*rrset.subject, tag=tag))
+
+
+Attempt = Callable[[Verify, bytes, bytes], bool]
+"""Runs one public-key operation, as `matches` does. A validator counts them."""
+
+
+def matches(verify: Verify, signature: bytes, data: bytes) -> bool:
+    try:
+        verify(signature, data)
+    except (InvalidSignature, ValueError):
+        return False
+    return True
+
+
+def _check_signer(rrset: RRset, rrsig: Rrsig, zone: bytes) -> None:
+    """RFC 4035 §5.3.1: the signer is the zone that holds the RRset."""
+    if rrsig.signer.lower() != zone or not names.is_within(rrset.owner, zone):
+        raise BogusError(faults.SIGNER_WRONG(*rrset.subject, tag=rrsig.key_tag, signer=names.to_text(rrsig.signer)))
+
+
+def _check_labels(rrset: RRset, rrsig: Rrsig) -> None:
+    """RFC 4035 §5.3.1. Fewer labels than the signer has would be a wildcard outside its zone."""
+    if not names.label_count(rrsig.signer) <= rrsig.labels <= names.label_count(rrset.owner):
+        raise BogusError(faults.SIGNATURE_LABELS(*rrset.subject, tag=rrsig.key_tag, labels=rrsig.labels))
+
+
+def check_validity_period(rrset: RRset, rrsig: Rrsig, now: int) -> None:
+    """RFC 4035 §5.3.1. Times wrap every 136 years, so they compare as serial numbers (RFC 4034 §3.1.5)."""
+    if (expiration := times.unwrap(rrsig.expiration, now)) < now:
+        fault, moment = faults.SIGNATURE_EXPIRED, expiration
+    elif (inception := times.unwrap(rrsig.inception, now)) > now:
+        fault, moment = faults.SIGNATURE_NOT_YET_VALID, inception
+    else:
+        return
+    span, when = times.describe_duration(abs(now - moment)), times.describe_moment(moment)
+    raise BogusError(fault(*rrset.subject, tag=rrsig.key_tag, span=span, when=when))

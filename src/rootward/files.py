@@ -1,0 +1,62 @@
+"""Write a file so that a reader, or a crash, sees all of it or none of it."""
+
+import contextlib
+import errno
+import os
+import secrets
+import stat
+from collections.abc import Iterable
+from pathlib import Path
+
+
+def check_replaceable(path: Path) -> None:
+    """Raises OSError unless the path is a regular file, or is free in a folder that exists."""
+    if path.exists() and not path.is_file():
+        raise OSError(errno.EINVAL, "Not a regular file", str(path))
+    if not path.parent.is_dir():
+        raise OSError(errno.ENOENT, "No such folder", str(path.parent))
+
+
+def write_atomically(path: Path, chunks: Iterable[bytes], *, mode: int = 0o666, replace: bool = True) -> None:
+    """A replaced file keeps its permissions. Without `replace`, an existing one raises FileExistsError."""
+    check_replaceable(path)
+    target = Path(os.path.realpath(path)) if replace else path
+    temporary = target.with_name(f".rootward-{secrets.token_hex(6)}.tmp")
+    try:
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.writelines(chunks)
+            file.flush()
+            os.fsync(file.fileno())
+        if replace:
+            _copy_access(target, temporary)
+            os.replace(temporary, target)
+        else:
+            os.link(temporary, target)
+        _sync_folder(target.parent)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """The name server that could read the old file must be able to read the new one."""
+    try:
+        status = old.stat()
+    except FileNotFoundError:
+        return
+    if hasattr(os, "chown"):
+        for owner in (-1, status.st_uid):
+            with contextlib.suppress(PermissionError):
+                os.chown(new, owner, status.st_gid)
+    new.chmod(stat.S_IMODE(status.st_mode))
+
+
+def _sync_folder(folder: Path) -> None:
+    with contextlib.suppress(OSError):  # Windows and some file systems cannot sync a folder.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,58 @@
+"""Faults in the files that users bring: master files, key files and trust anchors."""
+
+from rootward.findings.model import error, warning
+
+SYNTAX = error("syntax", "{cause}", "{fix}", "RFC 1035 §5.1")
+NOT_A_ZONE_FILE = error(
+    "not-a-zone-file",
+    "this looks like {kind}, not a zone file",
+    "export the zone in master file (BIND) format.",
+    "RFC 1035 §5.1",
+)
+FILE_LIMIT = error("file-limit", "{what} is past {limit}", "{fix}")
+INCLUDE_FAILED = error("include-failed", 'cannot include "{path}": {cause}', "correct the $INCLUDE line.")
+STRING_SPLIT = warning(
+    "string-split",
+    "a {rtype} string of {size} bytes was split into strings of at most 255",
+    "nothing, if its reader joins the strings as SPF and DKIM do; otherwise split it yourself.",
+    "RFC 1035 §3.3",
+)
+NOT_UTF8 = warning(
+    "not-utf8",
+    "this text is not UTF-8; its bytes are kept as they are",
+    "save the file as UTF-8, or write each such byte as \\DDD.",
+)
+SOA_OWNER_DOT = warning(
+    "soa-owner-dot", "the SOA's owner lacks its final dot, and is read as {name}", "write {name} or @."
+)
+TTL_DIFFERS = warning(
+    "ttl-differs",
+    "The records of this RRset have different TTLs; the lowest, {ttl}, is used for all.",
+    "give them one TTL.",
+    "RFC 2181 §5.2",
+)
+OUT_OF_ZONE = warning(
+    "out-of-zone", "This name is outside {apex}, so its records are left out.", "remove them, or correct the name."
+)
+SOA_MISSING = error(
+    "soa-missing",
+    "There is no SOA record at the apex{elsewhere}.",
+    "add one, or name the right zone with --origin.",
+    "RFC 1035 §5.2",
+)
+
+KEY_FILE = error("key-file", "{path}: {cause}.", "restore both files of the key from a backup.")
+NOT_A_ZONE_KEY = error(
+    "not-a-zone-key", "{path} is not a zone key, so it can have no DS.", "give a key of the zone.", "RFC 4034 §5.2"
+)
+ANCHOR_FILE = error(
+    "anchor-file",
+    "{source} holds no usable trust anchor: {cause}.",
+    "give DS or DNSKEY records, such as the output of `rootward ds`.",
+    "RFC 4035 §4.4",
+)
+PREVIOUS_UNUSABLE = error(
+    "previous-unusable",
+    "The previous output, {path}, {cause}, so its serial and its keys are unknown.",
+    "choose another --output, or move that file away and make sure that the SOA serial is high enough.",
+)

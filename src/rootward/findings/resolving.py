@@ -1,0 +1,109 @@
+"""Why an answer is insecure, bogus or not to be had. `ede` is the code of RFC 8914."""
+
+from rootward.findings.model import error, warning
+
+NO_ANCHOR = warning(
+    "no-anchor",
+    "No trust anchor covers this name, so nothing can vouch for it.",
+    "configure a trust anchor for it or for a zone above it.",
+    "RFC 4035 §4.3",
+)
+NEGATIVE_ANCHOR = warning(
+    "negative-anchor",
+    "Validation is turned off at and below this name.",
+    "remove the name from the insecure zones once it is mended.",
+    "RFC 7646 §2",
+)
+UNSIGNED_DELEGATION = warning(
+    "unsigned-delegation",
+    "{parent} proves that this zone has no DS, so its data is not authenticated.",
+    "its operator can sign it and give the DS to the registrar.",
+    "RFC 4035 §5.2",
+)
+OPT_OUT = warning(
+    "opt-out",
+    "{zone} opts out of proving anything about this name, which may be an unsigned delegation.",
+    "a zone here needs a DS in {zone} to be secure.",
+    "RFC 5155 §9.2",
+)
+ALGORITHM_UNSUPPORTED = warning(
+    "algorithm-unsupported",
+    "This is signed only with {algorithms}, which the algorithm policy `{policy}` does not trust.",
+    "the zone's operator should roll over to a current algorithm.",
+    "RFC 4035 §5.2",
+    1,
+)
+DIGEST_UNSUPPORTED = warning(
+    "digest-unsupported",
+    "The DS records use only the digest type {digests}, which is not supported.",
+    "the zone's operator should give the registrar a DS of digest type 2.",
+    "RFC 6840 §5.2",
+    2,
+)
+NSEC3_ITERATIONS = warning(
+    "nsec3-iterations",
+    "{zone} hashes names with {iterations} extra iterations; over {most}, its proofs are not checked.",
+    "the zone's operator should use 0 iterations.",
+    "RFC 9276 §3.2",
+    27,
+)
+SIGNATURES_ASKED = warning(
+    "signatures-asked",
+    "Signatures are not themselves signed, so these cannot be authenticated.",
+    "ask for the type that they cover.",
+    "RFC 4035 §2.2",
+)
+
+DNSKEY_MISSING = error(
+    "dnskey-missing",
+    "This zone has no DNSKEY records, although {source} says that it is signed.",
+    "the zone's operator must sign it, or have the DS removed.",
+    "RFC 4035 §5.2",
+    9,
+)
+PROOF_MISSING = error(
+    "proof-missing",
+    "{zone} is signed, but the response has no signed NSEC or NSEC3 record to prove that {claim}.",
+    "if the zone's servers send one, something on the way strips DNSSEC records.",
+    "RFC 4035 §5.4",
+    12,
+)
+PROOF_INVALID = error(
+    "proof-invalid",
+    "The response does not prove that {claim}: {cause}.",
+    "the zone's operator should verify the zone and sign it again; otherwise the response is forged.",
+    "RFC 4035 §5.4",
+    6,
+)
+WILDCARD_MISUSED = error(
+    "wildcard-misused",
+    "This was signed as a wildcard, but a {rtype} record cannot be made from one.",
+    "the response is forged, or its server is broken.",
+    "RFC 4592 §4",
+    6,
+)
+WORK_LIMIT = error(
+    "work-limit",
+    "Answering this would go past {limit}.",
+    "the zones on the way need fewer aliases, or name servers that are easier to find.",
+    "RFC 1034 §5.3.3",
+    0,
+)
+VALIDATION_LIMIT = error(
+    "validation-limit",
+    "Validating this would go past {limit}.",
+    "the zones on the way need fewer keys and signatures, and no broken ones.",
+    "RFC 4035 §5.4",
+    6,
+)
+TIMED_OUT = error("timed-out", "No answer came within {limit}.", "check the network and the name servers.", ede=22)
+NO_SERVER_ANSWERED = error(
+    "no-server-answered",
+    "No server gave a usable answer: {causes}.",
+    "check that {servers} can be reached and can answer for this name.",
+    "RFC 4035 §4.3",
+    22,
+)
+ALIAS_LOOP = error(
+    "alias-loop", "The aliases from this name lead back to {again}", "remove one of them.", "RFC 1034 §3.6.2", 0
+)

@@ -1,0 +1,1 @@
+"""Algorithms, keys, key files and DS records."""

@@ -1,0 +1,232 @@
+"""The signing algorithms: DNSSEC's encodings of keys and signatures, over `cryptography`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, mldsa, padding, rsa, utils
+
+from rootward import limits
+
+Verify = Callable[[bytes, bytes], None]
+"""Takes a signature and the data. Raises InvalidSignature."""
+
+Secret = Mapping[str, bytes]
+"""A private key, by the field names of BIND's .private files."""
+
+
+class UnusableKey(ValueError):
+    """Key material that is malformed, or past a limit."""
+
+
+@dataclass(frozen=True, slots=True)
+class PrivateKey:
+    public_key: bytes
+    sign: Callable[[bytes], bytes]
+
+
+class Algorithm(ABC):
+    secret_fields: tuple[str, ...] = ("PrivateKey",)
+
+    def verifier(self, public_key: bytes) -> Verify:
+        try:
+            return self._verifier(public_key)
+        except UnusableKey:
+            raise
+        except (ValueError, IndexError, UnsupportedAlgorithm):
+            raise UnusableKey("its public key is malformed") from None
+
+    def load(self, secret: Secret) -> PrivateKey:
+        try:
+            return self._load(secret)
+        except UnusableKey:
+            raise
+        except (ValueError, OverflowError, UnsupportedAlgorithm):
+            raise UnusableKey("its private key is malformed") from None
+
+    def modulus_bits(self, public_key: bytes) -> int | None:
+        """For the algorithms whose keys differ in strength."""
+        return None
+
+    @abstractmethod
+    def generate(self, bits: int | None) -> Secret: ...
+
+    @abstractmethod
+    def _load(self, secret: Secret) -> PrivateKey: ...
+
+    @abstractmethod
+    def _verifier(self, public_key: bytes) -> Verify: ...
+
+
+def _to_bytes(number: int) -> bytes:
+    return number.to_bytes((number.bit_length() + 7) // 8)
+
+
+class Rsa(Algorithm):
+    """RFC 3110 and RFC 5702."""
+
+    secret_fields = (
+        "Modulus",
+        "PublicExponent",
+        "PrivateExponent",
+        "Prime1",
+        "Prime2",
+        "Exponent1",
+        "Exponent2",
+        "Coefficient",
+    )
+
+    def __init__(self, digest: hashes.HashAlgorithm) -> None:
+        self._digest = digest
+
+    def generate(self, bits: int | None) -> Secret:
+        if bits is not None and not 1024 <= bits <= limits.RSA_MODULUS.value:
+            raise UnusableKey(f"an RSA key needs at least 1,024 bits, and at most {limits.RSA_MODULUS}")
+        key = rsa.generate_private_key(65537, bits or 2048).private_numbers()
+        numbers = (key.public_numbers.n, key.public_numbers.e, key.d, key.p, key.q, key.dmp1, key.dmq1, key.iqmp)
+        return dict(zip(self.secret_fields, map(_to_bytes, numbers), strict=True))
+
+    def _load(self, secret: Secret) -> PrivateKey:
+        n, e, d, p, q, dmp1, dmq1, iqmp = (int.from_bytes(secret[field]) for field in self.secret_fields)
+        self._check_limits(e, n)
+        key = rsa.RSAPrivateNumbers(p, q, d, dmp1, dmq1, iqmp, rsa.RSAPublicNumbers(e, n)).private_key()
+        public_key = bytes([len(_to_bytes(e))]) + _to_bytes(e) + _to_bytes(n)
+        return PrivateKey(public_key, lambda data: key.sign(data, padding.PKCS1v15(), self._digest))
+
+    def _verifier(self, public_key: bytes) -> Verify:
+        exponent, modulus = self._numbers(public_key)
+        self._check_limits(exponent, modulus)
+        key = rsa.RSAPublicNumbers(exponent, modulus).public_key()
+        size, scheme = len(_to_bytes(modulus)), padding.PKCS1v15()
+        return lambda signature, data: key.verify(signature.rjust(size, b"\0"), data, scheme, self._digest)
+
+    def modulus_bits(self, public_key: bytes) -> int:
+        return self._numbers(public_key)[1].bit_length()
+
+    @staticmethod
+    def _numbers(public_key: bytes) -> tuple[int, int]:
+        start, size = (1, public_key[0]) if public_key[0] else (3, int.from_bytes(public_key[1:3]))
+        return int.from_bytes(public_key[start : start + size]), int.from_bytes(public_key[start + size :])
+
+    @staticmethod
+    def _check_limits(exponent: int, modulus: int) -> None:
+        for number, limit in ((modulus, limits.RSA_MODULUS), (exponent, limits.RSA_EXPONENT)):
+            if number.bit_length() > limit.value:
+                raise UnusableKey(f"{number.bit_length():,} bits is past {limit}")
+
+
+class Ecdsa(Algorithm):
+    """RFC 6605: a key is X and Y, and a signature is R and S, each of a fixed size."""
+
+    def __init__(self, curve: ec.EllipticCurve, digest: hashes.HashAlgorithm) -> None:
+        self._curve, self._size, self._scheme = curve, curve.key_size // 8, ec.ECDSA(digest)
+
+    def generate(self, bits: int | None) -> Secret:
+        return {"PrivateKey": ec.generate_private_key(self._curve).private_numbers().private_value.to_bytes(self._size)}
+
+    def _load(self, secret: Secret) -> PrivateKey:
+        key = ec.derive_private_key(int.from_bytes(secret["PrivateKey"]), self._curve)
+        point, size, scheme = key.public_key().public_numbers(), self._size, self._scheme
+
+        def sign(data: bytes) -> bytes:
+            r, s = utils.decode_dss_signature(key.sign(data, scheme))
+            return r.to_bytes(size) + s.to_bytes(size)
+
+        return PrivateKey(point.x.to_bytes(size) + point.y.to_bytes(size), sign)
+
+    def _verifier(self, public_key: bytes) -> Verify:
+        key = ec.EllipticCurvePublicKey.from_encoded_point(self._curve, b"\4" + public_key)
+        size, scheme = self._size, self._scheme
+
+        def verify(signature: bytes, data: bytes) -> None:
+            if len(signature) != 2 * size:
+                raise InvalidSignature
+            r, s = int.from_bytes(signature[:size]), int.from_bytes(signature[size:])
+            key.verify(utils.encode_dss_signature(r, s), data, scheme)
+
+        return verify
+
+
+class RawKeys(Algorithm):
+    """EdDSA (RFC 8080) and ML-DSA, whose keys and signatures are used as they are. The private key is a seed."""
+
+    def __init__(self, generate: Callable[[], Any], private: Callable[[bytes], Any], public: Callable[[bytes], Any]):
+        self._generate, self._private, self._public = generate, private, public
+
+    def generate(self, bits: int | None) -> Secret:
+        return {"PrivateKey": self._generate().private_bytes_raw()}
+
+    def _load(self, secret: Secret) -> PrivateKey:
+        key = self._private(secret["PrivateKey"])
+        return PrivateKey(key.public_key().public_bytes_raw(), key.sign)
+
+    def _verifier(self, public_key: bytes) -> Verify:
+        verify: Verify = self._public(public_key).verify
+        return verify
+
+
+class Dsa(Algorithm):
+    """RFC 2536, verification only. `cryptography` refuses the 512-bit keys of old zones; no value here is secret."""
+
+    _SIGNING = "Rootward verifies DSA signatures, but does not make them"
+
+    def generate(self, bits: int | None) -> Secret:
+        raise UnusableKey(self._SIGNING)
+
+    def _load(self, secret: Secret) -> PrivateKey:
+        raise UnusableKey(self._SIGNING)
+
+    def _verifier(self, public_key: bytes) -> Verify:
+        size = self.modulus_bits(public_key) // 8
+        if public_key[0] > 8 or len(public_key) != 21 + 3 * size:
+            raise ValueError
+        q = int.from_bytes(public_key[1:21])
+        p, g, y = (int.from_bytes(public_key[start : start + size]) for start in range(21, len(public_key), size))
+        if not (1 < g < p and 1 < y < p):
+            raise ValueError
+
+        def verify(signature: bytes, data: bytes) -> None:
+            r, s = int.from_bytes(signature[1:21]), int.from_bytes(signature[21:])
+            if len(signature) != 41 or not (0 < r < q and 0 < s < q):
+                raise InvalidSignature
+            digest = hashes.Hash(hashes.SHA1())
+            digest.update(data)
+            w = pow(s, q - 2, q)
+            if pow(g, int.from_bytes(digest.finalize()) * w % q, p) * pow(y, r * w % q, p) % p % q != r:
+                raise InvalidSignature
+
+        return verify
+
+    def modulus_bits(self, public_key: bytes) -> int:
+        return 512 + 64 * public_key[0]
+
+
+ALGORITHMS: dict[int, Algorithm] = {
+    1: Rsa(hashes.MD5()),
+    3: Dsa(),
+    5: Rsa(hashes.SHA1()),
+    6: Dsa(),
+    7: Rsa(hashes.SHA1()),
+    8: Rsa(hashes.SHA256()),
+    10: Rsa(hashes.SHA512()),
+    13: Ecdsa(ec.SECP256R1(), hashes.SHA256()),
+    14: Ecdsa(ec.SECP384R1(), hashes.SHA384()),
+    15: RawKeys(
+        ed25519.Ed25519PrivateKey.generate,
+        ed25519.Ed25519PrivateKey.from_private_bytes,
+        ed25519.Ed25519PublicKey.from_public_bytes,
+    ),
+    16: RawKeys(
+        ed448.Ed448PrivateKey.generate, ed448.Ed448PrivateKey.from_private_bytes, ed448.Ed448PublicKey.from_public_bytes
+    ),
+    18: RawKeys(
+        mldsa.MLDSA44PrivateKey.generate,
+        mldsa.MLDSA44PrivateKey.from_seed_bytes,
+        mldsa.MLDSA44PublicKey.from_public_bytes,
+    ),
+}
+DEFAULT_ALGORITHM = 13
+BEFORE_NSEC3 = frozenset({1, 3, 5})

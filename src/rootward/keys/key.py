@@ -1,0 +1,124 @@
+"""A key pair of a zone, and the times at which it is used."""
+
+import os
+import time
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from pathlib import Path
+
+from msgspec import structs
+
+from rootward.keys import ds
+from rootward.keys.algorithms import ALGORITHMS, DEFAULT_ALGORITHM, PrivateKey, Secret, UnusableKey
+from rootward.wire import algorithm_numbers, names
+from rootward.wire.records import DNSSEC_PROTOCOL, REVOKE, SECURE_ENTRY_POINT, ZONE_KEY, Dnskey
+
+ROLE_FLAGS = {"csk": ZONE_KEY | SECURE_ENTRY_POINT, "ksk": ZONE_KEY | SECURE_ENTRY_POINT, "zsk": ZONE_KEY}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Key:
+    """A DNSSEC key. Make one with `generate` or `from_file`."""
+
+    owner: bytes
+    dnskey: Dnskey
+    secret: Secret | None
+    """None where only the public half is at hand."""
+    timing: Mapping[str, int] = field(default_factory=dict)
+    """BIND's timing fields by name: Created, Publish, Activate and so on."""
+    ttl: int | None = None
+
+    @staticmethod
+    def generate(
+        name: str, algorithm: str | int = DEFAULT_ALGORITHM, *, role: str = "csk", bits: int | None = None
+    ) -> "Key":
+        """A new key for the zone `name`. The role is csk, ksk or zsk; `bits` is for RSA."""
+        number = algorithm if isinstance(algorithm, int) else algorithm_numbers.from_text(algorithm)
+        return generate(names.from_text(str(name)), number, role, int(time.time()), bits=bits)
+
+    @staticmethod
+    def from_file(path: str | os.PathLike[str]) -> "Key":
+        """Read a pair of BIND's key files, given either of them."""
+        from rootward.keys import keyfiles
+
+        return keyfiles.read_key(Path(path))
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write BIND's pair of files, and give the public one's path. An existing key is never overwritten."""
+        from rootward.keys import keyfiles
+
+        return keyfiles.write_key(self, Path(folder))
+
+    def ds(self, digest: int = ds.SHA256) -> str:
+        """The DS record for the parent zone, as text. It also serves as a trust anchor."""
+        return ds.ds_line(self.owner, self.dnskey, digest)
+
+    @cached_property
+    def tag(self) -> int:
+        return self.dnskey.tag
+
+    @property
+    def algorithm(self) -> int:
+        return self.dnskey.algorithm
+
+    def private_key(self) -> PrivateKey:
+        if self.secret is None:
+            raise UnusableKey("its private half is missing")
+        return _load(self.algorithm, tuple(self.secret.items()))
+
+    def is_published(self, now: int) -> bool:
+        started = self._is_unscheduled() or any(self._passed(event, now) for event in ("Publish", "Activate", "Revoke"))
+        return started and not self._passed("Delete", now)
+
+    def is_active(self, now: int) -> bool:
+        started = self._is_unscheduled() or self._passed("Activate", now)
+        return started and not self._passed("Inactive", now) and not self._passed("Delete", now)
+
+    def as_of(self, now: int) -> "Key":
+        """With the REVOKE flag, if its time has come (RFC 5011 §2.1)."""
+        return replace(self, dnskey=_revoked(self.dnskey)) if self._passed("Revoke", now) else self
+
+    def _is_unscheduled(self) -> bool:
+        """Older key files have no timing fields, and are always in use."""
+        return not self.timing
+
+    def _passed(self, event: str, now: int) -> bool:
+        """A start at the moment of creation is no schedule, so it holds for a `now` in the past too."""
+        moment = self.timing.get(event)
+        from_birth = event in ("Publish", "Activate") and moment == self.timing.get("Created")
+        return moment is not None and (from_birth or moment <= now)
+
+    def __repr__(self) -> str:
+        return f"<Key {names.to_text(self.owner)} {algorithm_numbers.to_text(self.algorithm)} tag {self.tag}>"
+
+
+@lru_cache(maxsize=16)
+def _load(algorithm: int, secret: tuple[tuple[str, bytes], ...]) -> PrivateKey:
+    """Remembered, because a worker gets the same keys with every batch and RSA keys are slow to check."""
+    return ALGORITHMS[algorithm].load(dict(secret))
+
+
+def _revoked(dnskey: Dnskey) -> Dnskey:
+    return structs.replace(dnskey, flags=dnskey.flags | REVOKE)
+
+
+def possible_tags(dnskey: Dnskey) -> set[int]:
+    """Revoking a key changes its tag."""
+    return {structs.replace(dnskey, flags=dnskey.flags & ~REVOKE).tag, _revoked(dnskey).tag}
+
+
+def generate(
+    owner: bytes, algorithm: int, role: str, now: int, *, bits: int | None = None, others: Collection[Dnskey] = ()
+) -> Key:
+    """A key whose tag none of `others` has, or would have once either is revoked."""
+    if algorithm not in ALGORITHMS:
+        raise UnusableKey(f"Rootward cannot make keys for {algorithm_numbers.to_text(algorithm)}")
+    if role not in ROLE_FLAGS:
+        raise ValueError(f'"{role}" is not a role; they are {", ".join(ROLE_FLAGS)}')
+    taken = {tag for other in others for tag in possible_tags(other)}
+    while True:
+        secret = ALGORITHMS[algorithm].generate(bits)
+        dnskey = Dnskey(ROLE_FLAGS[role], DNSSEC_PROTOCOL, algorithm, ALGORITHMS[algorithm].load(secret).public_key)
+        if not possible_tags(dnskey) & taken:
+            return Key(owner.lower(), dnskey, secret, dict.fromkeys(("Created", "Publish", "Activate"), now))

@@ -1,0 +1,179 @@
+"""BIND's key files: `K<name>+<algorithm>+<tag>.key` and `.private`, in private key format 1.3."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+from urllib.parse import unquote_to_bytes
+
+from rootward.files import write_atomically
+from rootward.findings import files as faults
+from rootward.findings.errors import Error
+from rootward.keys.algorithms import ALGORITHMS, Secret, UnusableKey
+from rootward.keys.key import Key, generate
+from rootward.wire import algorithm_numbers, fields, names, rdata, rtypes, times
+from rootward.wire.errors import TextError
+from rootward.wire.records import Dnskey
+from rootward.zone import decoding
+from rootward.zone.reader import read_rrsets
+
+_TIMING = (
+    "Created",
+    "Publish",
+    "Activate",
+    "Revoke",
+    "Inactive",
+    "Delete",
+    "DSPublish",
+    "SyncPublish",
+    "SyncDelete",
+    "DSRemoved",
+)
+_NO_TTL = times.MAX_TTL
+_FILE_NAME = re.compile(r"K(.+)\+[0-9]{3}\+[0-9]{5}\.(?:key|private)")
+_SAFE_IN_FILE_NAME = frozenset(b"abcdefghijklmnopqrstuvwxyz0123456789-_")
+
+
+def name_in_file(owner: bytes) -> str:
+    labels = names.labels(owner.lower())
+    safe = ("".join(chr(byte) if byte in _SAFE_IN_FILE_NAME else f"%{byte:02X}" for byte in label) for label in labels)
+    return ".".join(safe) + "."
+
+
+def file_stem(key: Key) -> str:
+    return f"K{name_in_file(key.owner)}+{key.algorithm:03d}+{key.tag:05d}"
+
+
+def _pair(path: Path) -> tuple[Path, Path]:
+    stem = re.sub(r"\.(key|private)$", "", path.name)
+    return path.with_name(stem + ".key"), path.with_name(stem + ".private")
+
+
+def _fault(path: Path, cause: object) -> Error:
+    return Error(faults.KEY_FILE(path=path, cause=cause))
+
+
+def read_public_key(path: Path) -> Key:
+    public, _ = _pair(path)
+    with public.open("rb") as stream:
+        rrsets = read_rrsets(stream, str(public), _NO_TTL)
+    if len(rrsets) != 1 or rrsets[0].rtype not in (rtypes.DNSKEY, rtypes.KEY) or len(rrsets[0].rdatas) != 1:
+        raise _fault(public, "it should hold one DNSKEY record and nothing else")
+    (rrset,) = rrsets
+    dnskey = Dnskey.from_wire(rrset.rdatas[0])
+    return Key(rrset.owner.lower(), dnskey, None, ttl=None if rrset.ttl == _NO_TTL else rrset.ttl)
+
+
+def read_key(path: Path) -> Key:
+    """The private half is checked against the public one. If its file is missing, `secret` is None."""
+    public, private = read_public_key(path), _pair(path)[1]
+    try:
+        with private.open("rb") as stream:
+            text = next(decoding.decode(stream))
+    except FileNotFoundError:
+        return _with_commented_timing(public, _pair(path)[0])
+    entries = {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in text.split("\n"))}
+    key = Key(public.owner, public.dnskey, _secret(entries, public, private), _timing(entries, private), public.ttl)
+    try:
+        if key.private_key().public_key != key.dnskey.public_key:
+            raise UnusableKey("it is not the private half of the key in the .key file")
+    except UnusableKey as error:
+        raise _fault(private, error) from None
+    return key
+
+
+def _with_commented_timing(key: Key, path: Path) -> Key:
+    """BIND repeats the timing in the public file's comments."""
+    comments = dict(re.findall(r"(?m)^; (\w+): ([0-9]{14})", path.read_text("utf-8", "replace")))
+    return Key(key.owner, key.dnskey, None, _timing(comments, path), key.ttl)
+
+
+def _secret(entries: dict[str, str], public: Key, path: Path) -> Secret:
+    """No message from here may quote the file."""
+    if not entries.get("Private-key-format", "").startswith("v1."):
+        raise _fault(path, "it is not a private key in BIND's format 1.x")
+    if entries.get("Algorithm", "").partition(" ")[0] != str(public.algorithm):
+        raise _fault(path, "its algorithm is not that of the .key file")
+    if public.algorithm not in ALGORITHMS:
+        raise _fault(path, f"Rootward cannot sign with {algorithm_numbers.to_text(public.algorithm)}")
+    secret = {}
+    for name in ALGORITHMS[public.algorithm].secret_fields:
+        try:
+            secret[name] = fields.from_base64("".join(entries[name].split()))
+        except (KeyError, TextError):
+            raise _fault(path, f"its {name} field is missing or is not Base64") from None
+    return secret
+
+
+def _timing(entries: dict[str, str], path: Path) -> dict[str, int]:
+    timing = {}
+    for name in _TIMING:
+        try:
+            if name in entries:
+                timing[name] = times.parse_timestamp(entries[name])
+        except TextError:
+            raise _fault(path, f"its {name} field is not a time in the form YYYYMMDDHHMMSS") from None
+    return timing
+
+
+def key_paths(folder: Path, owner: bytes) -> list[Path]:
+    """The .key file of each of the zone's pairs, even where only the other file exists."""
+    wanted = b".".join(names.labels(owner.lower())) + b"."
+    matches = ((path, _FILE_NAME.fullmatch(path.name)) for path in (folder.iterdir() if folder.exists() else ()))
+    return sorted({_pair(path)[0] for path, match in matches if match and unquote_to_bytes(match[1]).lower() == wanted})
+
+
+def read_zone_keys(folder: Path, owner: bytes) -> list[Key]:
+    keys = []
+    for path in key_paths(folder, owner):
+        key = read_key(path)
+        if key.owner != owner.lower():
+            raise _fault(path, f"it holds a key of {names.to_text(key.owner)}, which its name does not say")
+        if key.dnskey.is_zone_key:
+            keys.append(key)
+    return keys
+
+
+def create_key(
+    folder: Path,
+    owner: bytes,
+    algorithm: int,
+    role: str,
+    now: int,
+    *,
+    bits: int | None = None,
+    others: Collection[Dnskey] = (),
+) -> Key:
+    """A key, not yet saved, whose tag differs from those of the zone's keys in the folder and of `others`."""
+    existing = [read_public_key(path).dnskey for path in key_paths(folder, owner)]
+    return generate(owner, algorithm, role, now, bits=bits, others=[*existing, *others])
+
+
+def write_key(key: Key, folder: Path) -> Path:
+    public, private = _pair(folder / file_stem(key))
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if key.secret is not None:
+        write_atomically(private, [_private_text(key, key.secret).encode()], mode=0o600, replace=False)
+    write_atomically(public, [_public_text(key).encode()], replace=False)
+    return public
+
+
+def _timing_lines(key: Key) -> list[str]:
+    return [f"{name}: {times.format_timestamp(key.timing[name])}" for name in _TIMING if name in key.timing]
+
+
+def _public_text(key: Key) -> str:
+    owner, kind = names.to_text(key.owner), "key-signing" if key.dnskey.is_entry_point else "zone-signing"
+    ttl = "" if key.ttl is None else f" {key.ttl}"
+    record = f"{owner}{ttl} IN DNSKEY {rdata.to_text(rtypes.DNSKEY, key.dnskey.to_wire())}"
+    comments = [f"The {kind} key {key.tag} of {owner}", *_timing_lines(key)]
+    return "".join(f"; {comment}\n" for comment in comments) + record + "\n"
+
+
+def _private_text(key: Key, secret: Secret) -> str:
+    lines = [
+        f"Private-key-format: v1.{3 if key.timing else 2}",
+        f"Algorithm: {key.algorithm} ({algorithm_numbers.to_text(key.algorithm)})",
+        *(f"{name}: {fields.to_base64(value)}" for name, value in secret.items()),
+        *_timing_lines(key),
+    ]
+    return "\n".join(lines) + "\n"

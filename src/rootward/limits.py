@@ -1,0 +1,37 @@
+"""Every bound on the work that input can cause. docs/limits.md has a row for each."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Limit:
+    name: str
+    value: int
+    unit: str
+
+    def __str__(self) -> str:
+        return f"the limit {self.name} ({self.value:,} {self.unit})"
+
+
+ENTRY_SIZE = Limit("entry-size", 1 << 20, "characters")
+INCLUDE_DEPTH = Limit("include-depth", 10, "levels")
+INCLUDE_COUNT = Limit("include-count", 10_000, "files")
+GENERATE_RECORDS = Limit("generate-records", 1 << 20, "records")
+RRSET_SIZE = Limit("rrset-size", 65_535, "bytes in one message")
+FILE_ERRORS = Limit("file-errors", 100, "errors")
+
+UPSTREAM_QUERIES = Limit("upstream-queries", 200, "queries")
+ALIASES = Limit("aliases", 16, "aliases")
+SIGNATURE_CHECKS = Limit("signature-checks", 64, "checks")
+FAILED_SIGNATURE_CHECKS = Limit("failed-signature-checks", 8, "failures")
+NSEC3_HASHES = Limit("nsec3-hashes", 600, "hashes")
+QUERY_TIME = Limit("query-time", 10, "seconds")
+
+SIGNATURES_PER_RRSET = Limit("signatures-per-rrset", 8, "signatures")
+KEYS_PER_TAG = Limit("keys-per-tag", 4, "keys")
+RSA_MODULUS = Limit("rsa-modulus", 4096, "bits")
+RSA_EXPONENT = Limit("rsa-exponent", 64, "bits")
+
+TCP_CONNECTIONS = Limit("tcp-connections", 512, "connections")
+TCP_IDLE_TIME = Limit("tcp-idle-time", 10, "seconds")
+TCP_PIPELINE = Limit("tcp-pipeline", 64, "queries")

@@ -1,0 +1,38 @@
+"""Addresses as people write them, and those of the system's resolvers."""
+
+import ipaddress
+import re
+
+from rootward.wire.errors import is_not
+
+DNS_PORT = 53
+_ENDPOINT = re.compile(
+    r"(?:\[(?P<bracketed>.+)\]|(?P<plain>[^:#]+)|(?P<ipv6>[^#]+(?=#|$)))(?:[:#](?P<port>[0-9]{1,5}))?"
+)
+
+
+def parse_endpoint(text: str, default_port: int = DNS_PORT) -> tuple[str, int]:
+    """ADDRESS, ADDRESS:PORT, [IPV6]:PORT or ADDRESS#PORT. A host name would need the DNS, so only localhost is one."""
+    if match := _ENDPOINT.fullmatch(text):
+        host, port = match["bracketed"] or match["plain"] or match["ipv6"], int(match["port"] or default_port)
+        try:
+            if port < 65536:
+                return str(ipaddress.ip_address("127.0.0.1" if host == "localhost" else host)), port
+        except ValueError:
+            pass
+    raise is_not(text, "an address such as 127.0.0.1:5300 or [::1]:5300")
+
+
+def format_endpoint(address: str, port: int) -> str:
+    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+
+
+def system_resolvers() -> list[tuple[str, int]]:
+    """From resolv.conf or the Windows registry. It is empty if there are none."""
+    import dns.exception
+    import dns.resolver
+
+    try:
+        return [(str(server), DNS_PORT) for server in dns.resolver.Resolver().nameservers]
+    except (dns.exception.DNSException, ValueError):
+        return []

@@ -1,0 +1,224 @@
+"""Listen on UDP and TCP (RFC 1035 §4.2, RFC 7766), and pass each message to a handler."""
+
+import asyncio
+import contextlib
+import errno
+import logging
+import socket
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple, cast
+
+from rootward import limits
+from rootward.net.addresses import format_endpoint
+from rootward.wire import respond
+from rootward.wire.message import HEADER, MAX_SIZE, Rcode
+
+Handler = Callable[[bytes, str, bool], bytes | Awaitable[bytes]]
+"""Takes a message, its sender's address and whether it came by TCP. An empty response is not sent."""
+
+_log = logging.getLogger(__name__)
+_BURST = 64
+_RECEIVE_BUFFER = 1 << 20
+
+
+class Endpoint(NamedTuple):
+    udp: socket.socket
+    tcp: socket.socket
+
+    def __str__(self) -> str:
+        return format_endpoint(*self.udp.getsockname()[:2])
+
+
+def bind(address: str, port: int) -> Endpoint:
+    """Port 0 finds one that is free for both protocols."""
+    for attempts_left in reversed(range(1 if port else 20)):
+        with contextlib.ExitStack() as opened:
+            try:
+                udp = opened.enter_context(_bound(address, port, socket.SOCK_DGRAM))
+                tcp = opened.enter_context(_bound(address, udp.getsockname()[1], socket.SOCK_STREAM))
+            except OSError as error:
+                if error.errno == errno.EADDRINUSE and attempts_left:
+                    continue
+                raise OSError(error.errno, error.strerror, format_endpoint(address, port)) from None
+            opened.pop_all()
+            break
+    return Endpoint(udp, tcp)
+
+
+def _bound(address: str, port: int, kind: int) -> socket.socket:
+    sock = socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, kind)
+    try:
+        if sock.family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        if kind == socket.SOCK_STREAM:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        else:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+        sock.bind((address, port))
+        if kind == socket.SOCK_STREAM:
+            sock.listen(limits.TCP_CONNECTIONS.value)
+        sock.setblocking(False)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+class Listener:
+    def __init__(self, handler: Handler) -> None:
+        self._handler = handler
+        self._endpoints: list[Endpoint] = []
+        self._servers: list[asyncio.Server] = []
+        self._tasks: set[asyncio.Future[None]] = set()
+        self.connections: dict[_Connection, None] = {}
+        """The one that has been idle longest is first."""
+
+    async def start(self, endpoint: Endpoint) -> None:
+        loop = asyncio.get_running_loop()
+        self._endpoints.append(endpoint)
+        loop.add_reader(endpoint.udp, self._read_datagrams, endpoint.udp)
+        backlog = limits.TCP_CONNECTIONS.value
+        self._servers.append(await loop.create_server(lambda: _Connection(self), sock=endpoint.tcp, backlog=backlog))
+
+    def close(self) -> None:
+        for endpoint in self._endpoints:
+            asyncio.get_running_loop().remove_reader(endpoint.udp)
+            endpoint.udp.close()
+        for server in self._servers:
+            server.close()
+        for connection in list(self.connections):
+            connection.close()
+        for task in self._tasks:
+            task.cancel()
+
+    def _read_datagrams(self, sock: socket.socket) -> None:
+        for _ in range(_BURST):
+            try:
+                query, peer = sock.recvfrom(MAX_SIZE)
+            except OSError:
+                return
+            self.dispatch(query, peer[0], False, lambda response, peer=peer: _send(sock, response, peer))  # type: ignore[misc]
+
+    def dispatch(self, query: bytes, address: str, tcp: bool, send: Callable[[bytes], None]) -> None:
+        try:
+            response = self._handler(query, address, tcp)
+        except Exception as error:  # No packet stops the server.
+            response = _failure(query, error)
+        if isinstance(response, bytes):
+            send(response)
+            return
+        task = asyncio.ensure_future(_finish(query, response, send))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+
+def _send(sock: socket.socket, response: bytes, peer: tuple[str, int]) -> None:
+    if response:
+        with contextlib.suppress(OSError):
+            sock.sendto(response, peer)
+
+
+async def _finish(query: bytes, pending: Awaitable[bytes], send: Callable[[bytes], None]) -> None:
+    try:
+        response = await pending
+    except Exception as error:
+        response = _failure(query, error)
+    send(response)
+
+
+def _failure(query: bytes, error: Exception) -> bytes:
+    _log.error("internal error on the query %s: %r", query[:300].hex(), error)
+    return respond.bare_error(query, Rcode.SERVFAIL) if len(query) >= HEADER.size else respond.NO_RESPONSE
+
+
+class _Connection(asyncio.Protocol):
+    """Only a whole query counts as activity, so a client that trickles bytes is closed like an idle one."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+        self._buffer = bytearray()
+        self._pending = 0
+        self._is_blocked = self._is_draining = self._has_ended = False
+        self._timer: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._address = (transport.get_extra_info("peername") or ("",))[0]
+        if len(self._listener.connections) >= limits.TCP_CONNECTIONS.value:
+            next(iter(self._listener.connections)).close()
+        self._mark_active()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._listener.connections.pop(self, None)
+        if self._timer:
+            self._timer.cancel()
+
+    def close(self) -> None:
+        self.connection_lost(None)
+        self._transport.abort()
+
+    def data_received(self, data: bytes) -> None:
+        self._buffer += data
+        self._drain()
+
+    def eof_received(self) -> bool:
+        self._has_ended = True
+        self._drain()
+        return True
+
+    def pause_writing(self) -> None:
+        self._is_blocked = True
+
+    def resume_writing(self) -> None:
+        self._is_blocked = False
+        self._drain()
+
+    def _drain(self) -> None:
+        """Answer the queries that have arrived, and read no more while the client is behind."""
+        if self._is_draining or self._transport.is_closing():
+            return
+        self._is_draining = True
+        for _ in range(_BURST):
+            if self._is_busy() or not self._has_query() or self._transport.is_closing():
+                break
+            end = 2 + int.from_bytes(self._buffer[:2])
+            query = bytes(self._buffer[2:end])
+            del self._buffer[:end]
+            self._pending += 1
+            self._listener.dispatch(query, self._address, True, self._send)
+        else:
+            asyncio.get_running_loop().call_soon(self._drain)
+        self._is_draining = False
+        if self._has_ended:
+            if not self._pending and not self._has_query():
+                self._transport.close()
+        elif not self._transport.is_closing():
+            (self._transport.pause_reading if self._has_query() else self._transport.resume_reading)()
+
+    def _is_busy(self) -> bool:
+        return self._is_blocked or self._pending >= limits.TCP_PIPELINE.value
+
+    def _has_query(self) -> bool:
+        return len(self._buffer) >= 2 + int.from_bytes(self._buffer[:2])
+
+    def _send(self, response: bytes) -> None:
+        self._pending -= 1
+        if self._transport.is_closing():
+            return
+        if not response:
+            self._transport.close()
+            return
+        self._transport.write(len(response).to_bytes(2) + response)
+        self._mark_active()
+        self._drain()
+
+    def _mark_active(self) -> None:
+        self.connection_lost(None)
+        self._listener.connections[self] = None
+        self._timer = asyncio.get_running_loop().call_later(limits.TCP_IDLE_TIME.value, self._time_out)
+
+    def _time_out(self) -> None:
+        if self._pending:
+            self._mark_active()
+        else:
+            self.close()

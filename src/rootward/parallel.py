@@ -1,0 +1,87 @@
+"""Spread batches of work over processes, in order and in bounded memory."""
+
+import gc
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Self, TypeVar
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future, ProcessPoolExecutor
+
+Batch = TypeVar("Batch")
+Result = TypeVar("Result")
+
+Progress = Callable[[str, int, int | None], None]
+"""Told the task's name, how many of its batches are done, and their total if it is known."""
+
+_WORTH_STARTING = 4
+"""Fewer batches than this are done sooner than a process starts."""
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """Processes are started only when a task is large enough, and never by `fork`."""
+
+    def __init__(self, jobs: int = 1, progress: Progress | None = None) -> None:
+        self._jobs = jobs
+        self._progress = progress
+        self._pool: ProcessPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+    def map(
+        self, function: Callable[[Batch], Result], batches: Iterable[Batch], task: str, total: int | None = None
+    ) -> Iterator[Result]:
+        for done, result in enumerate(self._map(function, iter(batches)), 1):
+            if self._progress:
+                self._progress(task, done, total)
+            yield result
+
+    def _map(self, function: Callable[[Batch], Result], batches: Iterator[Batch]) -> Iterator[Result]:
+        first = list(islice(batches, _WORTH_STARTING)) if self._jobs > 1 else []
+        if len(first) < _WORTH_STARTING:
+            yield from map(function, chain(first, batches))
+            return
+        pool = self._started()
+        pending: deque[Future[Result]] = deque()
+        for batch in chain(first, batches):
+            pending.append(pool.submit(function, batch))
+            if len(pending) > 2 * self._jobs:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+    def _started(self) -> "ProcessPoolExecutor":
+        if self._pool is None:
+            import multiprocessing
+            from concurrent.futures import ProcessPoolExecutor
+
+            self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context("spawn"), _prepare_worker)
+        return self._pool
+
+
+def _prepare_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+    gc.set_threshold(100_000)  # Batches make many small objects and hardly any cycles.
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """A worker holds private keys, so it must not outlive a parent that was killed."""
+    import multiprocessing
+
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -1,0 +1,1 @@
+"""Find an answer, follow its aliases and have it judged."""

@@ -1,0 +1,1 @@
+"""Check, sign and verify a whole zone."""

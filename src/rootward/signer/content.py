@@ -1,0 +1,120 @@
+"""Check what a zone holds, apart from its signatures."""
+
+from collections.abc import Iterator
+
+from msgspec import Struct
+
+from rootward.dnssec import nsec3
+from rootward.findings import content as faults
+from rootward.findings.model import Finding, FindingLog
+from rootward.parallel import Workers
+from rootward.signer import apex
+from rootward.wire import bitmaps, names, rdata, rtypes
+from rootward.zone.nodes import Node, owner_of, rrsets_of
+from rootward.zone.spans import Cut, Span, Standing, spans
+from rootward.zone.zone import Zone
+
+_BESIDE_CNAME = frozenset({rtypes.CNAME, rtypes.NSEC, rtypes.KEY, rtypes.SIG, rtypes.NXT})
+_SINGLETONS = frozenset({rtypes.CNAME, rtypes.DNAME, rtypes.SOA})
+_ADDRESSES = frozenset({rtypes.A, rtypes.AAAA})
+_AT_DELEGATION = _ADDRESSES | {rtypes.NS, rtypes.DS, rtypes.NSEC}
+_WITH_TARGET = frozenset({rtypes.NS, rtypes.CNAME, rtypes.DNAME, rtypes.MX, rtypes.SRV, rtypes.PTR})
+_COMMON_TOP_LEVEL = frozenset(
+    b"com net org edu gov arpa info biz io co uk de fr nl eu ch au ca jp br example test".split()
+)
+
+
+class _Survey(Struct):
+    findings: tuple[Finding, ...]
+    targets: dict[tuple[bytes, int], bytes]
+    """The names inside the zone that records point to, with the type and the owner of one such record."""
+
+
+def check_content(zone: Zone, workers: Workers) -> tuple[Finding, ...]:
+    log = FindingLog(apex.check_apex(zone))
+    targets: dict[tuple[bytes, int], bytes] = {}
+    batches = spans(zone)
+    for survey in workers.map(_survey, batches, "Checking", len(batches)):
+        log.extend(survey.findings)
+        targets |= survey.targets
+    for (target, rtype), owner in targets.items():
+        log.extend(_check_target(zone, target, (names.to_text(owner), rtypes.to_text(rtype))))
+    for rrset in rrsets_of(zone.hashed.packed):
+        if rrset.rdatas and nsec3.hash_in_owner(rrset.owner, zone.apex) is None:
+            log.add(faults.NSEC3_OWNER(*rrset.subject))
+    return log.folded()
+
+
+def _survey(span: Span) -> _Survey:
+    log, targets = FindingLog(), {}
+    zone = span.apex.lower()
+    doubled = zone[:-1] + zone
+    for _, node, standing, cut in span:
+        owner = owner_of(node)
+        if cut and (standing.is_hidden or (standing is Standing.DELEGATION and not node.keys() <= _AT_DELEGATION)):
+            log.extend(_check_occlusion(node, standing, cut))
+        if standing.is_hidden:
+            continue
+        if rtypes.DS in node or not _SINGLETONS.isdisjoint(node):
+            log.extend(_check_node(node, span.apex))
+        if zone != names.ROOT and owner.lower().endswith(doubled) and names.is_within(owner, doubled):
+            log.add(_forgotten_dot(owner, zone, (names.to_text(owner), "")))
+        for rtype in _WITH_TARGET.intersection(node):
+            for data in node[rtype].rdatas:
+                if data.lower().endswith(zone) and names.is_within(target := rdata.target(rtype, data), zone):
+                    targets[target, rtype] = owner
+    return _Survey(log.folded(), targets)
+
+
+def _check_node(node: Node, zone: bytes) -> Iterator[Finding]:
+    present = {rtype: rrset for rtype, rrset in node.items() if rrset.rdatas}
+    is_apex = len(owner_of(node)) == len(zone)
+    if rtypes.CNAME in present and (others := present.keys() - _BESIDE_CNAME):
+        yield faults.CNAME_AND_OTHER_DATA(*present[rtypes.CNAME].subject, others=bitmaps.describe(others))
+    for rtype in _SINGLETONS.intersection(present):
+        if len(present[rtype].rdatas) > 1:
+            yield faults.SEVERAL_RECORDS(*present[rtype].subject, count=len(present[rtype].rdatas))
+    if rtypes.SOA in present and not is_apex:
+        yield faults.SOA_NOT_AT_APEX(*present[rtypes.SOA].subject, apex=names.to_text(zone))
+    if rtypes.DS in present and (is_apex or rtypes.NS not in present):
+        yield (faults.DS_AT_APEX if is_apex else faults.DS_WITHOUT_DELEGATION)(*present[rtypes.DS].subject)
+
+
+def _check_occlusion(node: Node, standing: Standing, cut: Cut) -> Iterator[Finding]:
+    """Addresses at or below a delegation may be glue."""
+    expected = {Standing.DELEGATION: _AT_DELEGATION, Standing.BELOW_DELEGATION: _ADDRESSES}.get(standing, frozenset())
+    cause = "DNAME" if standing is Standing.BELOW_DNAME else "delegation"
+    for rtype, rrset in node.items():
+        if rrset.rdatas and rtype not in expected:
+            yield faults.OCCLUDED(*rrset.subject, cause=cause, cut=names.to_text(cut.owner))
+
+
+def _check_target(zone: Zone, target: bytes, subject: tuple[str, str]) -> Iterator[Finding]:
+    node = zone.nodes.get(names.sort_key(target))
+    if node is None and _looks_absolute(target, zone.apex):
+        yield _forgotten_dot(target, zone.apex, subject)
+    elif subject[1] == "NS" and _ADDRESSES.isdisjoint(node or _matching_wildcard(zone, target)):
+        yield faults.GLUE_MISSING(*subject, target=names.to_text(target))
+
+
+def _matching_wildcard(zone: Zone, name: bytes) -> Node:
+    for ancestor in reversed([zone.apex, *names.descent(zone.apex, name)][:-1]):
+        if node := zone.nodes.get(names.sort_key(names.wildcard(ancestor))):
+            return node
+    return {}
+
+
+def _without_origin(name: bytes, zone: bytes) -> bytes:
+    return name[: -len(zone)] + names.ROOT
+
+
+def _looks_absolute(target: bytes, zone: bytes) -> bool:
+    """Whether what stands before the origin is a whole name: it ends like the zone, or in a well-known label."""
+    written = names.labels(_without_origin(target, zone).lower())
+    if zone == names.ROOT or len(written) < 2:
+        return False
+    return written[-1] in _COMMON_TOP_LEVEL or written[-1] == names.labels(zone.lower())[-1]
+
+
+def _forgotten_dot(name: bytes, zone: bytes, subject: tuple[str, str]) -> Finding:
+    return faults.FORGOTTEN_DOT(*subject, target=names.to_text(name), meant=names.to_text(_without_origin(name, zone)))

@@ -1,0 +1,56 @@
+"""What a zone's denial chain must say: which names are in it, and the types of each."""
+
+from msgspec import Struct
+
+from rootward.dnssec import nsec3
+from rootward.wire import bitmaps, names, rtypes
+from rootward.wire.records import Nsec3Param
+from rootward.zone.nodes import Node
+from rootward.zone.spans import Standing
+
+
+def listed_types(node: Node, standing: Standing) -> frozenset[int]:
+    """RFC 4035 §2.3 and RFC 5155 §7.1: the zone's own types, a delegation's NS, and RRSIG if anything is signed."""
+    types = {rtype for rtype, rrset in node.items() if rrset.rdatas and standing.owns(rtype)}
+    if types:
+        types.add(rtypes.RRSIG)
+    if standing is Standing.DELEGATION:
+        types.add(rtypes.NS)
+    return frozenset(types)
+
+
+def is_unsigned_delegation(types: frozenset[int], standing: Standing) -> bool:
+    return standing is Standing.DELEGATION and rtypes.DS not in types
+
+
+class Link(Struct, frozen=True, array_like=True, gc=False):
+    """A name that has an NSEC3 record, or may have one. An empty non-terminal has an empty bitmap."""
+
+    name: bytes
+    bitmap: bytes
+    may_opt_out: bool
+
+
+class Nsec3Links:
+    """Links by their hash."""
+
+    def __init__(self, apex: bytes, parameters: Nsec3Param) -> None:
+        self.by_hash: dict[bytes, Link] = {}
+        self.parameters = parameters
+        self._apex = apex
+
+    def add(self, owner: bytes, types: frozenset[int], standing: Standing) -> None:
+        """With its ancestors, as empty non-terminals until they turn out to have records."""
+        link = Link(owner, bitmaps.encode(types), is_unsigned_delegation(types, standing))
+        self.by_hash[nsec3.hash_name(owner, self.parameters)] = link
+        while len(owner := names.parent(owner)) > len(self._apex):
+            digest = nsec3.hash_name(owner, self.parameters)
+            if digest in self.by_hash:
+                break
+            self.by_hash[digest] = Link(owner, b"", True)
+
+    def absorb(self, later: dict[bytes, Link]) -> None:
+        """Spans come in canonical order, so a name with records comes before its descendants name it as empty."""
+        known = {digest: self.by_hash[digest] for digest in later.keys() & self.by_hash.keys()}
+        self.by_hash |= later
+        self.by_hash |= known

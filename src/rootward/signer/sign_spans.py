@@ -1,0 +1,113 @@
+"""The workers' share of signing: a run of nodes with its NSEC records, or a run of NSEC3 records."""
+
+from msgspec import Struct
+
+from rootward.dnssec import nsec3
+from rootward.signer.links import Link, Nsec3Links, is_unsigned_delegation, listed_types
+from rootward.signer.rrsets import Plan, RRsetSigner
+from rootward.wire import bitmaps, names, rtypes
+from rootward.wire.records import Nsec, Nsec3, Nsec3Param
+from rootward.wire.rrset import RRset
+from rootward.zone.nodes import Node, owner_of, pack, unpack
+from rootward.zone.spans import Span, Standing
+
+_NSEC_TYPES = frozenset({rtypes.NSEC, rtypes.RRSIG})
+
+
+class Denial(Struct, frozen=True):
+    ttl: int
+    parameters: Nsec3Param | None
+    """None for NSEC."""
+    opt_out: bool
+
+
+class NodesJob(Struct, frozen=True):
+    plan: Plan
+    denial: Denial
+    span: Span
+    following: bytes
+    """The name that the span's last NSEC points to."""
+    earlier: dict[bytes, bytes]
+
+
+class HashesJob(Struct, frozen=True):
+    plan: Plan
+    denial: Denial
+    links: list[tuple[bytes, bytes]]
+    """Each hash with its bitmap."""
+    following: bytes
+    earlier: dict[bytes, bytes]
+
+
+class Signed(Struct):
+    keys: list[bytes]
+    packed: list[bytes]
+    links: dict[bytes, Link]
+    made: int
+    kept: int
+    first_expiration: int
+
+
+def own_data(node: Node) -> Node:
+    """Without what an earlier signing left."""
+    return {
+        rtype: rrset.signed_by(()) if rrset.signatures else rrset
+        for rtype, rrset in node.items()
+        if rrset.rdatas and rtype != rtypes.NSEC
+    }
+
+
+def sign_nodes(job: NodesJob) -> Signed:
+    signer, denial = RRsetSigner(job.plan), job.denial
+    entries = [(key, data, standing) for key, node, standing, _ in job.span if (data := own_data(node))]
+    visible = [(node, standing) for _, node, standing in entries if not standing.is_hidden]
+    if denial.parameters:
+        links = _nsec3_links(visible, job.span.apex, denial.parameters, opt_out=denial.opt_out)
+    else:
+        links = {}
+        _add_nsec(visible, job.following, denial.ttl)
+    for key, node, standing in entries:
+        earlier = unpack(job.earlier[key]) if key in job.earlier else {}
+        for rtype, rrset in node.items():
+            if standing.owns(rtype):
+                node[rtype] = signer.sign(rrset, earlier.get(rtype))
+    keys, packed = [key for key, _, _ in entries], [pack(node) for _, node, _ in entries]
+    return Signed(keys, packed, links, signer.made, signer.kept, signer.first_expiration)
+
+
+def _add_nsec(nodes: list[tuple[Node, Standing]], following: bytes, ttl: int) -> None:
+    """RFC 4035 §2.3. Next names are in lower case, on which old and new validators agree (RFC 6840 §5.1)."""
+    for node, standing in reversed(nodes):
+        owner = owner_of(node)
+        record = Nsec(following.lower(), listed_types(node, standing) | _NSEC_TYPES)
+        node[rtypes.NSEC] = RRset(owner, rtypes.NSEC, ttl, (record.to_wire(),))
+        following = owner
+
+
+def _nsec3_links(
+    nodes: list[tuple[Node, Standing]], apex: bytes, parameters: Nsec3Param, *, opt_out: bool
+) -> dict[bytes, Link]:
+    links = Nsec3Links(apex, parameters)
+    for node, standing in nodes:
+        types = listed_types(node, standing)
+        if not (opt_out and is_unsigned_delegation(types, standing)):
+            links.add(owner_of(node), types, standing)
+    return links.by_hash
+
+
+def sign_hashes(job: HashesJob) -> Signed:
+    """RFC 5155 §7.1."""
+    signer, denial = RRsetSigner(job.plan), job.denial
+    apex, parameters = job.plan.keyring.dnskeys.owner, denial.parameters or Nsec3Param()
+    keys, packed = [], []
+    next_hashes = [*(digest for digest, _ in job.links[1:]), job.following]
+    for (digest, bitmap), following in zip(job.links, next_hashes, strict=True):
+        owner = nsec3.hashed_owner(digest, apex)
+        record = Nsec3(parameters, int(denial.opt_out), following, bitmaps.decode(bitmap))
+        key = names.sort_key(owner)
+        earlier = unpack(job.earlier[key])[rtypes.NSEC3] if key in job.earlier else None
+        keys.append(key)
+        packed.append(
+            pack({rtypes.NSEC3: signer.sign(RRset(owner, rtypes.NSEC3, denial.ttl, (record.to_wire(),)), earlier)})
+        )
+    return Signed(keys, packed, {}, signer.made, signer.kept, signer.first_expiration)

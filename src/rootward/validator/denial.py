@@ -1,0 +1,73 @@
+"""Authenticate a response's NSEC or NSEC3 records, and say what they prove."""
+
+from collections.abc import Callable, Iterable
+
+from msgspec import structs
+
+from rootward.dnssec.signatures import KeySet
+from rootward.findings import resolving as faults
+from rootward.findings.errors import BogusError
+from rootward.validator.budget import Budget
+from rootward.validator.nsec import NsecProver
+from rootward.validator.nsec3 import Nsec3Prover, usable_records
+from rootward.validator.proof import NotProven, Proven, Prover
+from rootward.validator.rrsets import Authenticator
+from rootward.wire import names, rtypes
+from rootward.wire.records import Rrsig
+from rootward.wire.rrset import RRset, subject
+
+
+class Denial:
+    """The denial records that one zone signed. Those of any other zone play no part. Methods raise BogusError."""
+
+    def __init__(
+        self, authority: Iterable[RRset], keys: KeySet, authenticator: Authenticator, now: int, budget: Budget
+    ) -> None:
+        self._zone, self._budget, self._policy = keys.zone, budget, authenticator.policy
+        authentic = [
+            authenticator.authenticate_exactly(rrset, keys, now, budget)
+            for rrset in authority
+            if rrset.rtype in (rtypes.NSEC, rtypes.NSEC3) and keys.zone in signers(rrset)
+        ]
+        self.rrsets = tuple(item.rrset for item in authentic)
+        self._weakness = next((item.weakness for item in authentic if item.weakness), None)
+
+    def no_name(self, name: bytes, rtype: int) -> Proven:
+        return self._prove(name, rtype, "the name does not exist", lambda prover: prover.no_name(name))
+
+    def no_data(self, name: bytes, rtype: int) -> Proven:
+        claim = f"the name has no {rtypes.to_text(rtype)} record"
+        return self._prove(name, rtype, claim, lambda prover: prover.no_data(name, rtype))
+
+    def no_closer_match(self, name: bytes, rtype: int, encloser: bytes) -> Proven:
+        claim = f"the wildcard {names.to_text(names.wildcard(encloser))} applies"
+        return self._prove(name, rtype, claim, lambda prover: prover.no_closer_match(name, encloser))
+
+    def _prove(self, name: bytes, rtype: int, claim: str, proof: Callable[[Prover], Proven]) -> Proven:
+        if not self.rrsets:
+            raise BogusError(faults.PROOF_MISSING(*subject(name, rtype), zone=names.to_text(self._zone), claim=claim))
+        cause = None
+        for kind in sorted({rrset.rtype for rrset in self.rrsets}):
+            try:
+                proven = self._prove_by(kind, name, proof)
+                return proven if proven.doubt or not self._weakness else structs.replace(proven, doubt=self._weakness)
+            except NotProven as error:
+                cause = cause or str(error).rstrip(".")
+        raise BogusError(faults.PROOF_INVALID(*subject(name, rtype), claim=claim, cause=cause))
+
+    def _prove_by(self, kind: int, name: bytes, proof: Callable[[Prover], Proven]) -> Proven:
+        rrsets = [rrset for rrset in self.rrsets if rrset.rtype == kind]
+        if kind == rtypes.NSEC:
+            return proof(NsecProver(self._zone, rrsets))
+        prover = Nsec3Prover(self._zone, usable_records(self._zone, rrsets), self._budget)
+        iterations, most = prover.parameters.iterations, self._policy.most_iterations
+        if iterations > most:
+            zone = names.to_text(self._zone)
+            return Proven(
+                doubt=faults.NSEC3_ITERATIONS(names.to_text(name), zone=zone, iterations=iterations, most=most)
+            )
+        return proof(prover)
+
+
+def signers(rrset: RRset) -> set[bytes]:
+    return {Rrsig.from_wire(data).signer.lower() for data in rrset.signatures}

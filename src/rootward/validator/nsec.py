@@ -1,0 +1,64 @@
+"""Proofs of absence by NSEC (RFC 4035 §5.4, RFC 6840 §4)."""
+
+from collections.abc import Iterable
+
+from rootward.dnssec.nsec3 import covers
+from rootward.validator.proof import NotProven, Proven, check_type_absent, hides_descendants
+from rootward.wire import names, rtypes
+from rootward.wire.records import Nsec
+from rootward.wire.rrset import RRset
+
+_ALWAYS_PRESENT = frozenset({rtypes.NSEC, rtypes.RRSIG})
+
+
+class NsecProver:
+    def __init__(self, zone: bytes, rrsets: Iterable[RRset]) -> None:
+        records = ((rrset.owner, Nsec.from_wire(data)) for rrset in rrsets for data in rrset.rdatas)
+        self._records = {owner: record for owner, record in records if _stays_in_zone(zone, owner, record)}
+
+    def no_name(self, name: bytes) -> Proven:
+        if name in self._records and rtypes.NXNAME in self._records[name].types:
+            return Proven(self._records[name].types)
+        wildcard = names.wildcard(self._encloser_of_missing(name))
+        self._encloser_of_missing(wildcard)
+        return Proven()
+
+    def no_data(self, name: bytes, rtype: int) -> Proven:
+        source = name
+        if name not in self._records and len(encloser := self._closest_encloser(name)) < len(name):
+            source = names.wildcard(encloser)
+        if record := self._records.get(source):
+            check_type_absent(source, record.types | _ALWAYS_PRESENT, rtype)
+            return Proven(record.types if source == name else frozenset())
+        if self._closest_encloser(source) != source:
+            raise NotProven("it shows that the name does not exist at all")
+        return Proven()
+
+    def no_closer_match(self, name: bytes, encloser: bytes) -> Proven:
+        """RFC 4035 §5.3.4."""
+        if (closest := self._encloser_of_missing(name)) != encloser:
+            raise NotProven(f"the closest name that exists is {names.to_text(closest)}, not {names.to_text(encloser)}")
+        return Proven()
+
+    def _encloser_of_missing(self, name: bytes) -> bytes:
+        if name in self._records or (encloser := self._closest_encloser(name)) == name:
+            raise NotProven(f"an NSEC record shows that {names.to_text(name)} exists")
+        return encloser
+
+    def _closest_encloser(self, name: bytes) -> bytes:
+        """From the record that covers the name. It is the name itself if that is an empty non-terminal."""
+        key = names.sort_key(name)
+        for owner, record in self._records.items():
+            if covers(names.sort_key(owner), names.sort_key(record.next_name), key):
+                if names.is_within(name, owner) and hides_descendants(record.types):
+                    raise NotProven(
+                        f"{names.to_text(owner)} is a delegation or a DNAME, and cannot deny names below it"
+                    )
+                return max(names.common_ancestor(name, owner), names.common_ancestor(name, record.next_name), key=len)
+        raise NotProven(f"no NSEC record covers {names.to_text(name)}")
+
+
+def _stays_in_zone(zone: bytes, owner: bytes, record: Nsec) -> bool:
+    """RFC 4034 §4.1.1: the next name is a later one of the zone, or else its apex."""
+    following = record.next_name.lower()
+    return following == zone or (names.is_within(following, zone) and names.sort_key(owner) < names.sort_key(following))

@@ -1,0 +1,101 @@
+"""Proofs of absence by NSEC3 (RFC 5155 §8)."""
+
+from collections.abc import Iterable
+
+from rootward import limits
+from rootward.dnssec import nsec3
+from rootward.findings import resolving as faults
+from rootward.validator.budget import Budget
+from rootward.validator.proof import NotProven, Proven, check_type_absent, hides_descendants
+from rootward.wire import names, rtypes
+from rootward.wire.records import OPT_OUT, Nsec3
+from rootward.wire.rrset import RRset
+
+
+def usable_records(zone: bytes, rrsets: Iterable[RRset]) -> dict[bytes, Nsec3]:
+    """By hash. RFC 5155 §8.1 and §8.2: unknown hashes and flags are ignored, and the rest must be of one chain."""
+    records = [
+        (digest, record)
+        for rrset in rrsets
+        if (digest := nsec3.hash_in_owner(rrset.owner, zone))
+        for record in map(Nsec3.from_wire, rrset.rdatas)
+        if record.parameters.hash_algorithm == nsec3.SHA1 and not record.flags & ~OPT_OUT
+        if len(digest) == len(record.next_hash) == nsec3.HASH_SIZE
+    ]
+    if not records:
+        raise NotProven("its NSEC3 records have an unknown hash algorithm, unknown flags or a wrong owner")
+    if len({record.parameters for _, record in records}) > 1:
+        raise NotProven("its NSEC3 records are from chains with different parameters")
+    return dict(records)
+
+
+class Nsec3Prover:
+    def __init__(self, zone: bytes, records: dict[bytes, Nsec3], budget: Budget) -> None:
+        self._zone, self._records, self._budget = zone, records, budget
+        self.parameters = next(iter(records.values())).parameters
+        self._hashes: dict[bytes, bytes] = {}
+
+    def no_name(self, name: bytes) -> Proven:
+        """RFC 5155 §8.4."""
+        if (record := self._matching(name)) and rtypes.NXNAME in record.types:
+            return Proven(record.types)
+        encloser, next_closer = self._closest_encloser(name)
+        self._covering(names.wildcard(encloser))
+        return self._unless_opted_out(name, next_closer)
+
+    def no_data(self, name: bytes, rtype: int) -> Proven:
+        """RFC 5155 §8.5 to §8.7. Opt-out may leave out an empty non-terminal as well as a delegation."""
+        if record := self._matching(name):
+            check_type_absent(name, record.types, rtype)
+            return Proven(record.types)
+        encloser, next_closer = self._closest_encloser(name)
+        if rtype == rtypes.DS and next_closer.opts_out:
+            return self._unless_opted_out(name, next_closer)
+        if wildcard := self._matching(names.wildcard(encloser)):
+            check_type_absent(names.wildcard(encloser), wildcard.types, rtype)
+        elif not next_closer.opts_out:
+            raise NotProven("no NSEC3 record matches the name or a wildcard for it")
+        return self._unless_opted_out(name, next_closer)
+
+    def no_closer_match(self, name: bytes, encloser: bytes) -> Proven:
+        """RFC 5155 §8.8."""
+        return self._unless_opted_out(name, self._covering(names.descent(encloser, name)[0]))
+
+    def _closest_encloser(self, name: bytes) -> tuple[bytes, Nsec3]:
+        """RFC 5155 §8.3: the closest provable encloser, and the record that covers the next closer name."""
+        below = None
+        for candidate in reversed([self._zone, *names.descent(self._zone, name)]):
+            if record := self._matching(candidate):
+                if below is None:
+                    raise NotProven(f"an NSEC3 record shows that {names.to_text(name)} exists")
+                if hides_descendants(record.types):
+                    raise NotProven(
+                        f"{names.to_text(candidate)} is a delegation or a DNAME, and cannot deny names below it"
+                    )
+                return candidate, self._covering(below)
+            below = candidate
+        raise NotProven(f"no NSEC3 record matches an ancestor of {names.to_text(name)}")
+
+    def _unless_opted_out(self, name: bytes, next_closer: Nsec3) -> Proven:
+        """RFC 5155 §9.2."""
+        if next_closer.opts_out:
+            return Proven(doubt=faults.OPT_OUT(names.to_text(name), zone=names.to_text(self._zone)))
+        return Proven()
+
+    def _matching(self, name: bytes) -> Nsec3 | None:
+        return self._records.get(self._hash(name))
+
+    def _covering(self, name: bytes) -> Nsec3:
+        digest = self._hash(name)
+        if digest in self._records:
+            raise NotProven(f"an NSEC3 record shows that {names.to_text(name)} exists")
+        for start, record in self._records.items():
+            if nsec3.covers(start, record.next_hash, digest):
+                return record
+        raise NotProven(f"no NSEC3 record covers {names.to_text(name)}")
+
+    def _hash(self, name: bytes) -> bytes:
+        if name not in self._hashes:
+            self._budget.spend(limits.NSEC3_HASHES)
+            self._hashes[name] = nsec3.hash_name(name, self.parameters)
+        return self._hashes[name]

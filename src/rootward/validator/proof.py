@@ -1,0 +1,51 @@
+"""What NSEC and NSEC3 proofs have in common."""
+
+from typing import Protocol
+
+from msgspec import Struct
+
+from rootward.findings.model import Finding
+from rootward.wire import names, rtypes
+
+
+class NotProven(Exception):
+    """Its text is the cause."""
+
+
+class Proven(Struct, frozen=True):
+    types: frozenset[int] = frozenset()
+    """Those of the name itself, if a record matched it."""
+    doubt: Finding | None = None
+    """Why the proof is only insecure."""
+
+
+class Prover(Protocol):
+    """Works on authenticated records of one zone. Each method raises NotProven."""
+
+    def no_name(self, name: bytes) -> Proven: ...
+
+    def no_data(self, name: bytes, rtype: int) -> Proven: ...
+
+    def no_closer_match(self, name: bytes, encloser: bytes) -> Proven: ...
+
+
+def is_parent_side(types: frozenset[int]) -> bool:
+    return rtypes.NS in types and rtypes.SOA not in types
+
+
+def hides_descendants(types: frozenset[int]) -> bool:
+    """RFC 6840 §4.1: the record of a delegation or of a DNAME says nothing about the names below it."""
+    return rtypes.DNAME in types or is_parent_side(types)
+
+
+def check_type_absent(owner: bytes, types: frozenset[int], rtype: int) -> None:
+    """RFC 4035 §5.4, with RFC 6840 §4.1, §4.3 and §4.4."""
+    name = names.to_text(owner)
+    if present := types & {rtype, rtypes.CNAME}:
+        raise NotProven(f"the record for {name} lists {rtypes.to_text(min(present))}")
+    if rtype == rtypes.ANY and types - {rtypes.RRSIG, rtypes.NSEC, rtypes.NXNAME}:
+        raise NotProven(f"the record for {name} lists other types")
+    if rtype != rtypes.DS and is_parent_side(types):
+        raise NotProven(f"the record for {name} is the parent's, and cannot speak for the child zone")
+    if rtype == rtypes.DS and rtypes.SOA in types and owner != names.ROOT:
+        raise NotProven(f"the record for {name} is the child's, and cannot speak for the parent zone")

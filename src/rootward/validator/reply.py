@@ -1,0 +1,39 @@
+"""What upstream said about one name: a single link of an alias chain."""
+
+from enum import Enum, auto
+
+from msgspec import Struct
+
+from rootward.wire.rrset import RRset
+
+
+class Kind(Enum):
+    ANSWER = auto()
+    ALIAS = auto()
+    NO_DATA = auto()
+    NO_NAME = auto()
+    NAME_TOO_LONG = auto()
+    """A DNAME applies, but gives no legal name."""
+
+
+class Reply(Struct, frozen=True):
+    """Names are in lower case."""
+
+    name: bytes
+    rtype: int
+    kind: Kind
+    answer: tuple[RRset, ...]
+    """The RRsets asked for, a CNAME, or a DNAME. The CNAME that a DNAME implies is made here, never believed."""
+    authority: tuple[RRset, ...]
+    """SOA, NSEC and NSEC3 only."""
+    zone: bytes
+    """The closest zone that is known to hold the name, unauthenticated."""
+    target: bytes | None = None
+
+    @property
+    def is_negative(self) -> bool:
+        return self.kind is Kind.NO_DATA or self.kind is Kind.NO_NAME
+
+    @property
+    def ttl(self) -> int:
+        return min([rrset.ttl for rrset in self.answer + self.authority], default=0)

@@ -1,0 +1,92 @@
+"""Authenticate one RRset with keys that are already trusted (RFC 4035 §5.3)."""
+
+import hashlib
+from functools import partial
+
+from msgspec import Struct
+
+from rootward import limits
+from rootward.dnssec import signatures
+from rootward.dnssec.signatures import KeySet
+from rootward.findings import resolving, signing
+from rootward.findings.errors import BogusError
+from rootward.findings.model import Finding
+from rootward.keys.algorithms import Verify
+from rootward.keys.policy import AlgorithmPolicy, describe_algorithm
+from rootward.validator.budget import Budget
+from rootward.wire import names, times
+from rootward.wire.records import Rrsig
+from rootward.wire.rrset import RRset, subject
+
+_MATCHES_REMEMBERED = 4096
+
+
+class Authentic(Struct, frozen=True):
+    rrset: RRset
+    """With its TTL capped as RFC 4035 §5.3.3 says."""
+    key_tag: int
+    encloser: bytes | None
+    """The parent of the wildcard that it was made from, whose use is still to be proved."""
+    weakness: Finding | None
+    """Set if the signature is right, but its key is too small to rely on."""
+
+
+class Authenticator:
+    def __init__(self, policy: AlgorithmPolicy) -> None:
+        self.policy = policy
+        self._matches: set[tuple[Verify, bytes]] = set()
+
+    def authenticate(self, rrset: RRset, keys: KeySet, now: int, budget: Budget) -> Authentic:
+        """One good signature is enough (RFC 6840 §5.4). Raises BogusError with what was wrong with each."""
+        rrsigs = [Rrsig.from_wire(data) for data in rrset.signatures]
+        if not rrsigs:
+            raise BogusError(signing.SIGNATURE_MISSING(*rrset.subject, zone=names.to_text(keys.zone)))
+        # RFC 6840 §5.12: a signature by an unknown key counts only as an explanation, if there is no other.
+        candidates = [rrsig for rrsig in rrsigs if keys.named_by(rrsig)] or rrsigs[:1]
+        findings: list[Finding] = []
+        weak = None
+        for rrsig in candidates[: limits.SIGNATURES_PER_RRSET.value]:
+            try:
+                key = keys.check(rrset, rrsig, now, partial(self._attempt, budget))
+            except BogusError as error:
+                findings += error.findings
+                continue
+            if self.policy.allows(key):
+                return _accept(rrset, rrsig, now, None)
+            fault = resolving.ALGORITHM_UNSUPPORTED
+            weak = _accept(
+                rrset, rrsig, now, fault(*rrset.subject, algorithms=describe_algorithm(key), policy=self.policy.name)
+            )
+        if weak:
+            return weak
+        if len(candidates) > limits.SIGNATURES_PER_RRSET.value:
+            findings.append(resolving.VALIDATION_LIMIT(*rrset.subject, limit=limits.SIGNATURES_PER_RRSET))
+        raise BogusError(*dict.fromkeys(findings))
+
+    def authenticate_exactly(self, rrset: RRset, keys: KeySet, now: int, budget: Budget) -> Authentic:
+        """For the types that no wildcard can stand in for."""
+        authentic = self.authenticate(rrset, keys, now, budget)
+        if authentic.encloser:
+            raise BogusError(resolving.WILDCARD_MISUSED(*subject(rrset.owner, rrset.rtype)))
+        return authentic
+
+    def _attempt(self, budget: Budget, verify: Verify, signature: bytes, data: bytes) -> bool:
+        """Matches are remembered: a zone's SOA and NSEC records come again with every denial."""
+        entry = verify, hashlib.sha256(len(signature).to_bytes(2) + signature + data).digest()
+        if entry in self._matches:
+            return True
+        budget.spend(limits.SIGNATURE_CHECKS)
+        if not signatures.matches(verify, signature, data):
+            budget.spend(limits.FAILED_SIGNATURE_CHECKS)
+            return False
+        if len(self._matches) >= _MATCHES_REMEMBERED:
+            self._matches.clear()
+        self._matches.add(entry)
+        return True
+
+
+def _accept(rrset: RRset, rrsig: Rrsig, now: int, weakness: Finding | None) -> Authentic:
+    ttl = min(rrset.ttl, rrset.signature_ttl, rrsig.original_ttl, times.unwrap(rrsig.expiration, now) - now)
+    is_expanded = rrsig.labels < signatures.label_count(rrset.owner)
+    encloser = names.suffix(rrset.owner, rrsig.labels) if is_expanded else None
+    return Authentic(rrset.with_ttl(ttl), rrsig.key_tag, encloser, weakness)

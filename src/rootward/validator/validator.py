@@ -1,0 +1,112 @@
+"""Judge one reply (RFC 4035 §5). Nothing starts out secure, and only what was checked comes out."""
+
+from msgspec import Struct, structs
+
+from rootward.dnssec.signatures import KeySet
+from rootward.findings import resolving as faults
+from rootward.findings.errors import BogusError
+from rootward.findings.model import Finding
+from rootward.validator.budget import Budget, OverBudget
+from rootward.validator.chain import Chain, Clock
+from rootward.validator.denial import Denial, signers
+from rootward.validator.reply import Kind, Reply
+from rootward.validator.rrsets import Authenticator
+from rootward.validator.trust import Trust
+from rootward.validator.verdict import Security, Step, Verdict
+from rootward.wire import names, rtypes
+from rootward.wire.rrset import RRset, negative_ttl, subject
+
+
+class Judged(Struct, frozen=True):
+    reply: Reply
+    verdict: Verdict
+
+
+class Validator:
+    def __init__(self, chain: Chain, authenticator: Authenticator, clock: Clock) -> None:
+        self._chain, self._authenticator, self._clock = chain, authenticator, clock
+
+    async def judge(self, reply: Reply, budget: Budget) -> Judged:
+        """Raises OverBudget."""
+        holder = _holder(reply)
+        trust = await self._chain.trust_at(self._likely_zone(reply, holder), budget)
+        if trust.keys is None:
+            return Judged(reply, trust.verdict)
+        if reply.rtype == rtypes.RRSIG and reply.kind is Kind.ANSWER:
+            finding = faults.SIGNATURES_ASKED(*subject(reply.name, reply.rtype))
+            return Judged(reply, Verdict(Security.INSECURE, (finding,), trust.verdict.chain))
+        try:
+            return self._judge_signed(reply, trust, trust.keys, budget)
+        except BogusError as error:
+            return Judged(reply, await self._excuse_or_condemn(holder, trust, error, budget))
+
+    def _likely_zone(self, reply: Reply, holder: bytes) -> bytes:
+        """The deepest zone that anything suggests. It only says how far to walk: the walk finds the real one."""
+        claimed = {signer for rrset in reply.answer or reply.authority for signer in signers(rrset)}
+        candidates = [zone for zone in (*claimed, reply.zone) if names.is_within(holder, zone)]
+        return max([self._chain.closest_known_zone(holder), *candidates], key=len)
+
+    async def _excuse_or_condemn(self, holder: bytes, trust: Trust, error: BogusError, budget: Budget) -> Verdict:
+        """RFC 4035 §5: a lack of good signatures is excused only by a proven unsigned delegation."""
+        try:
+            deeper = (await self._chain.trust_at(holder, budget)).verdict
+        except OverBudget as over:
+            return Verdict(Security.BOGUS, error.findings + over.findings, trust.verdict.chain)
+        if deeper.security is Security.INSECURE:
+            return deeper
+        causes = [finding for finding in deeper.findings if finding.code not in {f.code for f in error.findings}]
+        return Verdict(Security.BOGUS, (*error.findings, *causes), deeper.chain)
+
+    def _judge_signed(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> Judged:
+        check = self._check_denial if reply.is_negative else self._check_answer
+        checked, steps, doubts = check(reply, keys, int(self._clock()), budget)
+        findings = tuple(doubt for doubt in doubts if doubt)
+        verdict = Verdict(Security.INSECURE if findings else Security.SECURE, findings, trust.verdict.chain + steps)
+        return Judged(structs.replace(checked, zone=keys.zone), verdict)
+
+    def _check_answer(self, reply: Reply, keys: KeySet, now: int, budget: Budget) -> "_Checked":
+        answer, steps, doubts = [], [], []
+        proof: tuple[RRset, ...] = ()
+        for rrset in reply.answer:
+            authentic = self._authenticator.authenticate(rrset, keys, now, budget)
+            detail = f"signed by key {authentic.key_tag}"
+            if authentic.encloser:
+                denial = Denial(reply.authority, keys, self._authenticator, now, budget)
+                doubts.append(denial.no_closer_match(rrset.owner, rrset.rtype, authentic.encloser).doubt)
+                proof = denial.rrsets
+                detail += f" as {names.to_text(names.wildcard(authentic.encloser))}, with proof that no name is closer"
+            answer.append(authentic.rrset)
+            doubts.append(authentic.weakness)
+            steps.append(Step(*rrset.subject, detail))
+        return structs.replace(reply, answer=tuple(answer), authority=proof), tuple(steps), doubts
+
+    def _check_denial(self, reply: Reply, keys: KeySet, now: int, budget: Budget) -> "_Checked":
+        denial = Denial(reply.authority, keys, self._authenticator, now, budget)
+        proven = (denial.no_name if reply.kind is Kind.NO_NAME else denial.no_data)(reply.name, reply.rtype)
+        authority, doubts = denial.rrsets, [proven.doubt]
+        for rrset in reply.authority:
+            if rrset.rtype == rtypes.SOA and rrset.owner == keys.zone:
+                soa = self._authenticator.authenticate_exactly(rrset, keys, now, budget)
+                ttl = min([negative_ttl(soa.rrset), *(record.ttl for record in denial.rrsets)])  # RFC 9077 §3.4
+                authority = tuple(record.with_ttl(ttl) for record in (soa.rrset, *denial.rrsets))
+        kind = Kind.NO_NAME if rtypes.NXNAME in proven.types else reply.kind  # RFC 9824 §5.1
+        what = "no such name" if kind is Kind.NO_NAME else "no such record"
+        detail = f"{what}, by {rtypes.to_text(denial.rrsets[0].rtype)} records of {names.to_text(keys.zone)}"
+        return (
+            structs.replace(reply, kind=kind, authority=authority),
+            (Step(*subject(reply.name, reply.rtype), detail),),
+            doubts,
+        )
+
+
+_Checked = tuple[Reply, tuple[Step, ...], list[Finding | None]]
+"""What was authenticated, how, and any reasons for which it is only insecure."""
+
+
+def _holder(reply: Reply) -> bytes:
+    """The name whose zone must have signed. RFC 4035 §2.4: for a DS, that is the name above."""
+    if reply.answer and reply.answer[0].rtype != rtypes.DS:
+        return reply.answer[0].owner
+    return (
+        names.parent(reply.name) if rtypes.DS in (reply.rtype, *(rrset.rtype for rrset in reply.answer)) else reply.name
+    )

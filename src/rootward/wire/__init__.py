@@ -1,0 +1,1 @@
+"""Names, record types, RRsets and messages, held as wire bytes."""

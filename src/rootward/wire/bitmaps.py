@@ -1,0 +1,54 @@
+"""The type bitmaps of NSEC, NSEC3 and CSYNC (RFC 4034 §4.1.2)."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+from rootward.wire import rtypes
+from rootward.wire.errors import WireError
+
+_COMMON_SIZE = 64
+"""Bitmaps up to this long are remembered. A hostile one can list 65,536 types."""
+
+
+@lru_cache(maxsize=512)
+def encode(types: frozenset[int]) -> bytes:
+    windows: dict[int, bytearray] = {}
+    for rtype in types:
+        windows.setdefault(rtype >> 8, bytearray(32))[(rtype & 0xFF) >> 3] |= 0x80 >> (rtype & 7)
+    blocks = ((window, bits.rstrip(b"\0")) for window, bits in sorted(windows.items()))
+    return b"".join(bytes([window, len(bits)]) + bits for window, bits in blocks)
+
+
+def decode(bitmap: bytes) -> frozenset[int]:
+    return _remembered(bitmap) if len(bitmap) <= _COMMON_SIZE else _decode(bitmap)
+
+
+def _decode(bitmap: bytes) -> frozenset[int]:
+    return frozenset(
+        window << 8 | index << 3 | bit
+        for window, bits in windows(bitmap)
+        for index, octet in enumerate(bits)
+        if octet
+        for bit in range(8)
+        if octet & 0x80 >> bit
+    )
+
+
+_remembered = lru_cache(maxsize=512)(_decode)
+
+
+def windows(bitmap: bytes) -> list[tuple[int, bytes]]:
+    result: list[tuple[int, bytes]] = []
+    offset, previous = 0, -1
+    while offset < len(bitmap):
+        block = bitmap[offset : offset + 34]
+        if len(block) < 2 or block[0] <= previous or not 0 < block[1] <= len(block) - 2:
+            raise WireError("a type bitmap is malformed")
+        previous = block[0]
+        result.append((previous, block[2 : 2 + block[1]]))
+        offset += 2 + block[1]
+    return result
+
+
+def describe(types: Iterable[int]) -> str:
+    return " ".join(map(rtypes.to_text, sorted(types)))

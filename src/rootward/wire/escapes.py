@@ -1,0 +1,39 @@
+"""The backslash escapes of master files (RFC 1035 §5.1)."""
+
+import re
+
+from rootward.wire.errors import TextError
+
+_ESCAPE = re.compile(rb"\\(\d{3}|\D|)", re.DOTALL)
+
+
+def unescape(text: str) -> bytes:
+    data = text.encode("utf-8", "surrogateescape")
+    if b"\\" not in data:
+        return data
+
+    def resolve(match: re.Match[bytes]) -> bytes:
+        escaped = match[1]
+        if len(escaped) == 1:
+            return escaped
+        if not escaped or int(escaped) > 255:
+            raise TextError("a backslash must be followed by a character, or by three digits up to 255", text)
+        return bytes([int(escaped)])
+
+    return _ESCAPE.sub(resolve, data)
+
+
+class Escaper:
+    """Writes bytes as printable ASCII, with a backslash before each of `special`."""
+
+    def __init__(self, special: bytes, *, lowest_plain: int) -> None:
+        self._plain = bytes(byte for byte in range(lowest_plain, 127) if byte not in special)
+        self._table = [
+            chr(byte) if byte in self._plain else f"\\{chr(byte)}" if byte in special else f"\\{byte:03d}"
+            for byte in range(256)
+        ]
+
+    def escape(self, data: bytes) -> str:
+        if not data.translate(None, self._plain):
+            return data.decode()
+        return "".join([self._table[byte] for byte in data])

@@ -1,0 +1,159 @@
+"""Read DNS messages (RFC 1035 §4) with EDNS (RFC 6891)."""
+
+import struct
+from collections.abc import Iterable
+from enum import IntEnum
+
+from msgspec import Struct
+
+from rootward.wire import names, rdata, rtypes, times
+from rootward.wire.errors import WireError
+from rootward.wire.records import type_covered
+from rootward.wire.rrset import IN, RECORD_HEADER, RRset, distinct
+
+QR, OPCODE, AA, TC, RD, RA, AD, CD = 0x8000, 0x7800, 0x0400, 0x0200, 0x0100, 0x0080, 0x0020, 0x0010
+DO = 0x8000
+EDNS_SIZE = 1232
+PLAIN_UDP_SIZE = 512
+MAX_SIZE = 65535
+HEADER = struct.Struct("!6H")
+TWO_SHORTS = struct.Struct("!HH")
+_EXTENDED_ERROR = 15
+
+
+class Rcode(IntEnum):
+    NOERROR = 0
+    FORMERR = 1
+    SERVFAIL = 2
+    NXDOMAIN = 3
+    NOTIMP = 4
+    REFUSED = 5
+    YXDOMAIN = 6
+    NOTAUTH = 9
+    BADVERS = 16
+
+
+def rcode_to_text(rcode: int) -> str:
+    return next((known.name for known in Rcode if known == rcode), f"RCODE{rcode}")
+
+
+class Question(Struct, frozen=True, gc=False):
+    name: bytes
+    rtype: int
+    rclass: int = IN
+
+
+class Record(Struct, frozen=True, gc=False):
+    owner: bytes
+    rtype: int
+    rclass: int
+    ttl: int
+    rdata: bytes
+
+
+Option = tuple[int, bytes]
+
+
+class Edns(Struct, frozen=True, gc=False):
+    size: int = EDNS_SIZE
+    dnssec_ok: bool = False
+    version: int = 0
+    options: tuple[Option, ...] = ()
+
+
+def extended_error(code: int, text: str = "") -> Option:
+    """RFC 8914 §2."""
+    return _EXTENDED_ERROR, code.to_bytes(2) + text.encode()
+
+
+class Message(Struct, frozen=True):
+    id: int
+    flags: int
+    rcode: int
+    questions: list[Question]
+    answer: list[Record]
+    authority: list[Record]
+    additional: list[Record]
+    edns: Edns | None
+
+    @property
+    def dnssec_ok(self) -> bool:
+        return self.edns is not None and self.edns.dnssec_ok
+
+
+def parse(wire: bytes) -> Message:
+    """Raises WireError, and nothing else, for any malformed message."""
+    try:
+        ident, flags, question_count, *counts = HEADER.unpack_from(wire)
+        offset, questions = HEADER.size, []
+        for _ in range(question_count):
+            name, offset = names.read(wire, offset)
+            questions.append(Question(name, *TWO_SHORTS.unpack_from(wire, offset)))
+            offset += TWO_SHORTS.size
+        answer, offset = _read_records(wire, offset, counts[0])
+        authority, offset = _read_records(wire, offset, counts[1])
+        additional, offset = _read_records(wire, offset, counts[2])
+    except struct.error:
+        raise WireError("the message is cut short") from None
+    if offset != len(wire):
+        raise WireError("bytes follow the end of the message")
+    opts = [record for record in (*answer, *authority, *additional) if record.rtype == rtypes.OPT]
+    if not opts:
+        return Message(ident, flags, flags & 0xF, questions, answer, authority, additional, None)
+    opt = opts[0]
+    if len(opts) > 1 or opt.owner != names.ROOT or opt not in additional:
+        raise WireError("an OPT record is out of place")
+    additional.remove(opt)
+    edns = Edns(opt.rclass, bool(opt.ttl & DO), opt.ttl >> 16 & 0xFF, _read_options(opt.rdata))
+    return Message(ident, flags, opt.ttl >> 24 << 4 | flags & 0xF, questions, answer, authority, additional, edns)
+
+
+def _read_records(wire: bytes, offset: int, count: int) -> tuple[list[Record], int]:
+    records = []
+    for _ in range(count):
+        owner, offset = names.read(wire, offset)
+        rtype, rclass, ttl, length = RECORD_HEADER.unpack_from(wire, offset)
+        start = offset + RECORD_HEADER.size
+        offset = start + length
+        if offset > len(wire):
+            raise WireError("a record runs past the end of the message")
+        data = rdata.from_message(rtype, wire, start, offset) if rclass == IN else wire[start:offset]
+        records.append(Record(owner, rtype, rclass, ttl, data))
+    return records, offset
+
+
+def _read_options(data: bytes) -> tuple[Option, ...]:
+    options, offset = [], 0
+    while offset + TWO_SHORTS.size <= len(data):
+        code, length = TWO_SHORTS.unpack_from(data, offset)
+        offset += TWO_SHORTS.size + length
+        options.append((code, data[offset - length : offset]))
+    if offset != len(data):
+        raise WireError("an EDNS option is cut short")
+    return tuple(options)
+
+
+def group(records: Iterable[Record]) -> list[RRset]:
+    """The RRsets of class IN, with owners in lower case and each with its signatures."""
+    groups: dict[tuple[bytes, int], tuple[list[Record], list[Record]]] = {}
+    for record in records:
+        if record.rclass == IN:
+            is_signature = record.rtype == rtypes.RRSIG
+            rtype = type_covered(record.rdata) if is_signature else record.rtype
+            groups.setdefault((record.owner.lower(), rtype), ([], []))[is_signature].append(record)
+    return [
+        RRset(
+            owner,
+            rtype,
+            _lowest_ttl(data),
+            (data[0].rdata,) if len(data) == 1 else distinct(rtype, [record.rdata for record in data]),
+            tuple({record.rdata: None for record in signatures}),
+            _lowest_ttl(signatures),
+        )
+        for (owner, rtype), (data, signatures) in groups.items()
+    ]
+
+
+def _lowest_ttl(records: list[Record]) -> int:
+    """RFC 2181 §5.2, and §8: a TTL with its top bit set is zero."""
+    return min([record.ttl if record.ttl <= times.MAX_TTL else 0 for record in records], default=0)

@@ -1,0 +1,179 @@
+"""RDATA as bytes: to and from text, out of a message, and in canonical form."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+from rootward.wire import dnspython_bridge, fields, names, rare_fields, rtypes
+from rootward.wire.errors import TextError, WireError
+from rootward.wire.layouts import BY_DNSPYTHON, LAYOUTS, LOWERCASED, Layout
+
+MAX_LENGTH = 65535
+_GENERIC = "\\#"
+_DS_DIGEST = (2, 3, {1: 20, 2: 32, 4: 48})
+_DIGESTS = {
+    rtypes.DS: _DS_DIGEST,
+    rtypes.CDS: _DS_DIGEST,
+    rtypes.NSEC3: (0, 4, {1: 20}),
+    rtypes.BY_MNEMONIC["SSHFP"]: (1, 2, {1: 20, 2: 32}),
+}
+"""The field that says a digest's kind, the digest's field, and the size of each kind."""
+
+
+def from_words(rtype: int, words: Sequence[str], origin: bytes | None) -> bytes:
+    """Raises TextError. Quoted words keep their quotes."""
+    layout = LAYOUTS.get(rtype)
+    if words and words[0] == _GENERIC:
+        return _from_generic(rtype, words[1:])
+    if layout is None:
+        if rtype in BY_DNSPYTHON:
+            return dnspython_bridge.rdata_from_text(rtype, " ".join(words), origin)
+        raise TextError(f"{rtypes.to_text(rtype)} has no text form", fix="write its data as \\# LENGTH HEX.")
+    count, tail = len(layout.fields), layout.tail
+    if tail is None:
+        if len(words) != count:
+            raise _wrong_count(rtype, layout, words, origin)
+        if count == 1:
+            return layout.fields[0].parse(words[0], origin)
+        return _fields_from_words(rtype, origin, *words)
+    if len(words) < count + (not tail.optional):
+        raise _wrong_count(rtype, layout, words, origin)
+    rdata = _fields_from_words(rtype, origin, *words[:count]) + tail.parse(words[count:], origin)
+    if len(rdata) > MAX_LENGTH:
+        raise TextError(f"the record's data is {len(rdata):,} bytes long, and can be at most {MAX_LENGTH:,}")
+    if rtype in _DIGESTS:
+        _check_digest(rtype, rdata)
+    return rdata
+
+
+def _check_digest(rtype: int, rdata: bytes) -> None:
+    """A digest that was cut short in pasting would make other servers refuse the zone."""
+    kind_at, digest_at, sizes = _DIGESTS[rtype]
+    parts = split(rtype, rdata)
+    kind, size = parts[kind_at][0], len(parts[digest_at]) - (rtype == rtypes.NSEC3)
+    if sizes.get(kind, size) != size:
+        raise TextError(f"a digest of type {kind} has {sizes[kind]} bytes, not {size}", fix="copy the whole digest.")
+
+
+@lru_cache(maxsize=4096)
+def _fields_from_words(rtype: int, origin: bytes | None, *words: str) -> bytes:
+    """Remembered, because most of a zone's signatures differ only in their last field."""
+    return b"".join([field.parse(word, origin) for field, word in zip(LAYOUTS[rtype].fields, words, strict=False)])
+
+
+def _wrong_count(rtype: int, layout: Layout, words: Sequence[str], origin: bytes | None) -> TextError:
+    _fields_from_words(rtype, origin, *words[: len(layout.fields)])  # A bad field is the better clue.
+    expected = [field.what for field in layout.fields] + ([layout.tail.what] if layout.tail else [])
+    if len(words) < len(expected):
+        return TextError(f"the {rtypes.to_text(rtype)} record ends where {expected[len(words)]} should follow")
+    extra = words[len(expected)]
+    fix = "remove it, or put ; before it if it is a comment."
+    return TextError(f'"{extra[:60]}" follows the end of the {rtypes.to_text(rtype)} record', extra, fix)
+
+
+def _from_generic(rtype: int, words: Sequence[str]) -> bytes:
+    """RFC 3597 §5."""
+    if not words:
+        raise TextError("a length must follow \\#", _GENERIC)
+    length, rdata = fields.number(words[0], MAX_LENGTH), fields.from_hex("".join(words[1:]))
+    if length != len(rdata):
+        raise TextError(f"the length says {length} bytes, but {len(rdata)} follow", words[0])
+    try:
+        if rtype in LAYOUTS:
+            split(rtype, rdata)
+        elif rtype in BY_DNSPYTHON:
+            dnspython_bridge.check_rdata(rtype, rdata)
+    except WireError as error:
+        raise TextError(f"this is not the data of a {rtypes.to_text(rtype)} record: {error}") from None
+    if rtype in _DIGESTS:
+        _check_digest(rtype, rdata)
+    return rdata
+
+
+def split(rtype: int, rdata: bytes) -> list[bytes]:
+    """The bytes of each field of a type that has a layout. Raises WireError."""
+    layout, parts, offset = LAYOUTS[rtype], [], 0
+    for field in layout.fields:
+        end = field.end(rdata, offset)
+        parts.append(rdata[offset:end])
+        offset = end
+    _check_tail(layout, rdata, offset)
+    return [*parts, rdata[offset:]] if layout.tail else parts
+
+
+def _check_tail(layout: Layout, data: bytes, offset: int) -> None:
+    tail = layout.tail
+    if offset > len(data) or (offset == len(data) and tail and not tail.optional):
+        raise WireError("a record's data is cut short")
+    if tail:
+        tail.check(data[offset:])
+    elif offset < len(data):
+        raise WireError("a record's data is too long")
+
+
+def from_message(rtype: int, message: bytes, offset: int, end: int) -> bytes:
+    """The RDATA between two offsets, checked, with its names decompressed."""
+    layout = LAYOUTS.get(rtype)
+    if layout is None:
+        return message[offset:end]
+    head = b""
+    for field in layout.fields:
+        if field is fields.NAME:
+            name, offset = names.read(message, offset)
+            head += name
+        else:
+            start, offset = offset, field.end(message, offset)
+            head += message[start:offset]
+    rdata = head + message[offset:end]
+    if offset > end or len(rdata) > MAX_LENGTH:
+        raise WireError("a record's data does not fit its length")
+    _check_tail(layout, rdata, len(head))
+    return rdata
+
+
+def to_text(rtype: int, rdata: bytes) -> str:
+    layout = LAYOUTS.get(rtype)
+    if layout is None:
+        text = dnspython_bridge.rdata_to_text(rtype, rdata) if rtype in BY_DNSPYTHON else None
+        return _to_generic(rdata) if text is None else text
+    if rtype == rtypes.RRSIG:
+        end = names.end_of(rdata, 18)
+        return f"{_signature_fields_to_text(rdata[:end])} {fields.to_base64(rdata[end:])}"
+    words, offset = [], 0
+    for field in layout.fields:
+        end = field.end(rdata, offset)
+        words.append(field.format(rdata[offset:end]))
+        offset = end
+    if layout.tail and (word := layout.tail.format(rdata[offset:])):
+        words.append(word)
+    return " ".join(words)
+
+
+@lru_cache(maxsize=4096)
+def _signature_fields_to_text(head: bytes) -> str:
+    """Remembered like `_fields_from_words`: it halves the time to write a signed zone."""
+    parts = split(rtypes.RRSIG, head + b"\0")
+    return " ".join(field.format(part) for field, part in zip(LAYOUTS[rtypes.RRSIG].fields, parts, strict=False))
+
+
+def _to_generic(rdata: bytes) -> str:
+    return f"{_GENERIC} {len(rdata)} {fields.to_hex(rdata)}".rstrip()
+
+
+def canonical(rtype: int, rdata: bytes) -> bytes:
+    """RFC 4034 §6.2: the names inside the older types go to lower case."""
+    if rtype not in LOWERCASED or rdata == rdata.lower():
+        return rdata
+    layout = LAYOUTS[rtype]
+    if layout.tail is rare_fields.A6_ADDRESS:
+        head, name = rare_fields.split_a6(rdata)
+        return head + name.lower()
+    parts = split(rtype, rdata)
+    for index, field in enumerate(layout.fields):
+        if field is fields.NAME:
+            parts[index] = parts[index].lower()
+    return b"".join(parts)
+
+
+def target(rtype: int, rdata: bytes) -> bytes:
+    """The name that ends a record such as NS, CNAME, MX or SRV."""
+    return rdata if len(LAYOUTS[rtype].fields) == 1 else split(rtype, rdata)[-1]

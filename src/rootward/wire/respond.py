@@ -1,0 +1,87 @@
+"""What every server does alike: screen a request, and fit the response into a message."""
+
+from msgspec import Struct, field
+
+from rootward.wire import message
+from rootward.wire.compose import ADDITIONAL, ANSWER, AUTHORITY, Composer
+from rootward.wire.errors import WireError
+from rootward.wire.message import CD, EDNS_SIZE, HEADER, OPCODE, QR, RD, TC, Edns, Message, Option, Rcode
+from rootward.wire.rrset import IN, RRset
+from rootward.wire.rtypes import ANY, AXFR, IXFR, NXNAME, OPT, TSIG, is_data
+
+NO_RESPONSE = b""
+_COPIED_FLAGS = OPCODE | RD | CD
+_ANY_CLASS = 255
+_MOST_RECORDS = 8
+"""No query needs more, and thousands of compressed names would be slow to read."""
+
+
+class Response(Struct):
+    """`glue` must fit or the response is truncated (RFC 9471); `additional` goes in if there is room."""
+
+    rcode: int = Rcode.NOERROR
+    flags: int = 0
+    answer: list[RRset] = field(default_factory=list)
+    authority: list[RRset] = field(default_factory=list)
+    glue: list[RRset] = field(default_factory=list)
+    additional: list[RRset] = field(default_factory=list)
+    options: tuple[Option, ...] = ()
+
+
+def screen(wire: bytes, flags: int = 0) -> Message | bytes:
+    """A well-formed query of class IN, or else the bytes to send in reply, with `flags` set."""
+    if len(wire) < HEADER.size or wire[2] & QR >> 8:
+        return NO_RESPONSE
+    if sum(HEADER.unpack_from(wire)[2:]) > _MOST_RECORDS:
+        return bare_error(wire, Rcode.NOTIMP if wire[2] & OPCODE >> 8 else Rcode.FORMERR)
+    try:
+        query = message.parse(wire)
+    except WireError:
+        return bare_error(wire, Rcode.FORMERR)
+    rcode = _objection(query)
+    return query if rcode is None else render(query, Response(rcode, flags), tcp=False)
+
+
+def _objection(query: Message) -> Rcode | None:
+    if query.edns and query.edns.version:
+        return Rcode.BADVERS
+    if query.flags & OPCODE:
+        return Rcode.NOTIMP
+    if len(query.questions) != 1 or query.answer:
+        return Rcode.FORMERR
+    question = query.questions[0]
+    if question.rtype in (OPT, TSIG, NXNAME):
+        return Rcode.FORMERR
+    if question.rclass not in (IN, _ANY_CLASS) or question.rtype in (AXFR, IXFR):
+        return Rcode.REFUSED
+    return None if is_data(question.rtype) or question.rtype == ANY else Rcode.NOTIMP
+
+
+def bare_error(wire: bytes, rcode: Rcode) -> bytes:
+    """A header alone, for a request of which nothing more is known."""
+    ident, flags = HEADER.unpack_from(wire)[:2]
+    return HEADER.pack(ident, QR | flags & _COPIED_FLAGS | rcode, 0, 0, 0, 0)
+
+
+def size_limit(query: Message, *, tcp: bool) -> int:
+    if tcp:
+        return message.MAX_SIZE
+    return max(message.PLAIN_UDP_SIZE, min(query.edns.size, EDNS_SIZE) if query.edns else 0)
+
+
+def render(query: Message, response: Response, *, tcp: bool) -> bytes:
+    """RFC 4035 §3.1.1: an RRset goes with its signatures or the response is truncated."""
+    signed = query.dnssec_ok
+    edns = Edns(dnssec_ok=signed, options=response.options) if query.edns else None
+    flags = QR | query.flags & _COPIED_FLAGS | response.flags
+    composer = Composer(query.questions[:1], edns, size_limit(query, tcp=tcp))
+    if (
+        composer.add(ANSWER, response.answer, signatures=signed)
+        and composer.add(AUTHORITY, response.authority, signatures=signed)
+        and composer.add(ADDITIONAL, response.glue, signatures=signed)
+    ):
+        for rrset in response.additional:
+            composer.add(ADDITIONAL, [rrset], signatures=signed)
+    else:
+        flags |= TC
+    return composer.finish(query.id, flags, response.rcode)

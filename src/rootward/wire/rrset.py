@@ -1,0 +1,79 @@
+"""An RRset, together with the signatures that cover it."""
+
+import struct
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from rootward.wire import names, rdata, rtypes
+from rootward.wire.layouts import LOWERCASED
+from rootward.wire.records import Soa
+
+IN = 1
+RECORD_HEADER = struct.Struct("!HHIH")
+"""Type, class, TTL and the length of the data."""
+
+
+class RRset(Struct, frozen=True, array_like=True, gc=False):
+    """Always of class IN. `rdatas` is empty where signatures came without the records that they cover."""
+
+    owner: bytes
+    rtype: int
+    ttl: int
+    rdatas: tuple[bytes, ...]
+    signatures: tuple[bytes, ...] = ()
+    signature_ttl: int = 0
+
+    def signed_by(self, signatures: tuple[bytes, ...]) -> "RRset":
+        return RRset(self.owner, self.rtype, self.ttl, self.rdatas, signatures, self.ttl if signatures else 0)
+
+    def with_ttl(self, ttl: int) -> "RRset":
+        return RRset(self.owner, self.rtype, ttl, self.rdatas, self.signatures, ttl if self.signatures else 0)
+
+    def with_owner(self, owner: bytes) -> "RRset":
+        return RRset(owner, self.rtype, self.ttl, self.rdatas, self.signatures, self.signature_ttl)
+
+    def signature_records(self) -> "RRset":
+        return RRset(self.owner, rtypes.RRSIG, self.signature_ttl, self.signatures)
+
+    @property
+    def subject(self) -> tuple[str, str]:
+        """Its name and type, as a finding takes them."""
+        return subject(self.owner, self.rtype)
+
+    def canonical_form(self, owner: bytes, ttl: int) -> bytes:
+        """RFC 4034 §6.2 and §6.3: its records in canonical form and order, without duplicates."""
+        rtype, rdatas = self.rtype, self.rdatas
+        if len(rdatas) == 1:
+            data = rdata.canonical(rtype, rdatas[0]) if rtype in LOWERCASED else rdatas[0]
+            return owner.lower() + RECORD_HEADER.pack(rtype, IN, ttl, len(data)) + data
+        ordered = sorted({rdata.canonical(rtype, data) for data in rdatas})
+        return b"".join([owner.lower() + RECORD_HEADER.pack(rtype, IN, ttl, len(data)) + data for data in ordered])
+
+    def to_lines(self, owner: str | None = None) -> list[str]:
+        """A record a line, then its signatures. `owner` spares the conversion where the caller has its text."""
+        owner, rtype = owner or names.to_text(self.owner), self.rtype
+        start = f"{owner}\t{self.ttl}\tIN\t{rtypes.to_text(rtype)}\t"
+        lines = [start + rdata.to_text(rtype, data) for data in self.rdatas]
+        for data in self.signatures:
+            lines.append(f"{owner}\t{self.signature_ttl}\tIN\tRRSIG\t{rdata.to_text(rtypes.RRSIG, data)}")
+        return lines
+
+
+def subject(name: bytes, rtype: int) -> tuple[str, str]:
+    return names.to_text(name), rtypes.to_text(rtype)
+
+
+def distinct(rtype: int, rdatas: Iterable[bytes]) -> tuple[bytes, ...]:
+    """In canonical order and without duplicates, each as it was first spelt."""
+    if rtype not in LOWERCASED:
+        return tuple(sorted(set(rdatas)))
+    spellings: dict[bytes, bytes] = {}
+    for data in rdatas:
+        spellings.setdefault(rdata.canonical(rtype, data), data)
+    return tuple([spellings[data] for data in sorted(spellings)])
+
+
+def negative_ttl(soa: RRset) -> int:
+    """RFC 2308 §3 and RFC 9077 §3: how long a denial may be cached."""
+    return min(soa.ttl, Soa.from_wire(soa.rdatas[0]).minimum)

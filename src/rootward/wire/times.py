@@ -1,0 +1,88 @@
+"""Serial arithmetic (RFC 1982), signature times (RFC 4034 §3.1.5) and spans of time."""
+
+import re
+from datetime import UTC, datetime, timedelta
+
+from rootward.wire.errors import is_not
+
+MINUTE, HOUR, DAY = 60, 3600, 86400
+MAX_TTL = 2**31 - 1
+_MODULUS, _HALF = 2**32, 2**31
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_UNITS = {"s": 1, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
+_DURATION = re.compile(r"(?:[0-9]{1,10}[smhdw])+|[0-9]{1,10}")
+
+
+def to_serial(value: int) -> int:
+    return value % _MODULUS
+
+
+def serial_lt(first: int, second: int) -> bool:
+    return 0 < (second - first) % _MODULUS < _HALF
+
+
+def unwrap(serial: int, now: int) -> int:
+    """The moment nearest to `now` that a 32-bit time stands for."""
+    return now + (serial - now + _HALF) % _MODULUS - _HALF
+
+
+def parse_timestamp(text: str) -> int:
+    """YYYYMMDDHHMMSS in UTC."""
+    try:
+        if len(text) == 14 and text.isascii() and text.isdigit():
+            month, day, hour, minute, second = (int(text[at : at + 2]) for at in range(4, 14, 2))
+            return int(datetime(int(text[:4]), month, day, hour, minute, second, tzinfo=UTC).timestamp())
+    except ValueError:
+        pass
+    raise is_not(text, "a time in the form YYYYMMDDHHMMSS")
+
+
+def parse_moment(text: str) -> int:
+    """YYYYMMDDHHMMSS or ISO 8601, in UTC unless it says otherwise."""
+    if len(text) == 14 and text.isdigit():
+        return parse_timestamp(text)
+    try:
+        return to_seconds(datetime.fromisoformat(text))
+    except ValueError:
+        raise is_not(text, "a time such as 20260110000000 or 2026-01-10T00:00:00Z") from None
+
+
+def parse_relative(text: str, now: int) -> int:
+    """A moment, or a span from now such as +30d, -1h or now+3600."""
+    match = re.fullmatch(r"now|(?:now)?([+-])(.+)", text)
+    if match is None:
+        return parse_moment(text)
+    return now + parse_duration(match[2] or "0") * (-1 if match[1] == "-" else 1)
+
+
+def to_seconds(moment: datetime | float) -> int:
+    if isinstance(moment, datetime):
+        return int((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
+    return int(moment)
+
+
+def to_datetime(moment: int) -> datetime:
+    return _EPOCH + timedelta(seconds=moment)
+
+
+def format_timestamp(moment: int) -> str:
+    return f"{to_datetime(moment):%Y%m%d%H%M%S}"
+
+
+def describe_moment(moment: int) -> str:
+    return f"{to_datetime(moment):%Y-%m-%d %H:%M} UTC"
+
+
+def parse_duration(text: str) -> int:
+    """Seconds, or BIND's units as in 1w2d3h."""
+    lowered = text.lower()
+    if not _DURATION.fullmatch(lowered):
+        raise is_not(text, "a duration such as 3600, 1h30m or 14d")
+    return sum(int(count) * _UNITS[unit or "s"] for count, unit in re.findall(r"(\d+)(\D?)", lowered))
+
+
+def describe_duration(seconds: int) -> str:
+    units = (("day", DAY), ("hour", HOUR), ("minute", MINUTE))
+    unit, size = next(((unit, size) for unit, size in units if seconds >= 2 * size), ("second", 1))
+    count = round(seconds / size)
+    return f"{count:,} {unit}{'' if count == 1 else 's'}"

@@ -1,0 +1,77 @@
+"""Turn a file's bytes into blocks of text, whatever it was saved with."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from msgspec import Struct
+
+BLOCK_SIZE = 1 << 18
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_OTHER_FORMATS = (
+    (r"\s*<(?:[!?]|html|head|body|table|pre|div|meta)", "an HTML or XML page"),
+    (r"\s*(?:\{\s*\"|\[\s*[{\"\]])", "JSON"),
+    (r"\{\\rtf", "a rich text document"),
+    (r"%PDF-", "a PDF document"),
+    (r"PK\x03\x04", "a ZIP archive or an office document"),
+    (r"\x1f\udc8b", "a gzip archive"),
+    (r"(?:sep=.\n)?\"?[\w .@*-]+\"?(?:,\"?[\w .@*:-]*\"?){2}", "a CSV file"),
+    (r"(?i)(?:sep=.\n)?\"?(?:name|host|type|domain)[\w ]*\"?(?:;\"?[\w ]+\"?){2}", "a CSV file"),
+)
+_LAST_ENTRY_START = re.compile(r".*\n(?=[^\s;])", re.DOTALL)
+
+
+class Block(Struct, frozen=True):
+    text: str
+    first_line: int
+    is_last: bool
+
+
+def decode(stream: BinaryIO) -> Iterator[str]:
+    """UTF-8 unless a byte-order mark or the zeros of UTF-16 say otherwise. Other bytes become lone surrogates."""
+    data = stream.read(BLOCK_SIZE)
+    encoding = _encoding_of(data)
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "backslashreplace"
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), translate=True)
+    while data:
+        yield decoder.decode(data)
+        data = stream.read(BLOCK_SIZE)
+    yield decoder.decode(b"", final=True)
+
+
+def _encoding_of(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    zeros = [byte == 0 for byte in start[:4]]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le"
+    return "utf-16-be" if zeros == [True, False, True, False] else "utf-8-sig"
+
+
+def other_format(text: str) -> str | None:
+    """What the file is, if it is plainly something else."""
+    return next((kind for pattern, kind in _OTHER_FORMATS if re.match(pattern, text[:1000], re.IGNORECASE)), None)
+
+
+def blocks(pieces: Iterator[str], longest_line: int) -> Iterator[Block]:
+    """Whole lines, cut where a new owner starts if possible. An endless line ends the blocks."""
+    text, line = next(pieces, ""), 1
+    for piece in pieces:
+        if len(text) >= BLOCK_SIZE // 8 and piece:
+            match = _LAST_ENTRY_START.match(text)
+            cut = match.end() if match else text.rfind("\n") + 1
+            if cut:
+                yield Block(text[:cut], line, False)
+                text, line = text[cut:], line + text.count("\n", 0, cut)
+            elif len(text) > longest_line:
+                break
+        text += piece
+    yield Block(text, line, True)

@@ -1,0 +1,77 @@
+"""A node is the RRsets of one owner. Nodes are kept packed, in canonical order.
+
+Packed nodes take a quarter of the memory of objects, and pass between processes as they are.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+from typing import Protocol, Self
+
+import msgspec
+
+from rootward.wire.rrset import RRset
+
+Node = dict[int, RRset]
+"""By type. It is never empty."""
+
+_encode = msgspec.msgpack.Encoder().encode
+unpack = msgspec.msgpack.Decoder(Node).decode
+
+
+def pack(node: Node) -> bytes:
+    return _encode(node if len(node) == 1 else dict(sorted(node.items())))
+
+
+def owner_of(node: Node) -> bytes:
+    return next(iter(node.values())).owner
+
+
+class Nodes(Protocol):
+    """What answering a query needs. A key is a name's `sort_key`."""
+
+    def get(self, key: bytes) -> Node | None: ...
+
+    def has_below(self, key: bytes) -> bool: ...
+
+    def backwards_from(self, key: bytes) -> Iterator[Node]:
+        """Every node, starting at the key or just before it, and wrapping round to the last."""
+
+
+class NodeTable:
+    """Packed nodes in two parallel lists, sorted by key."""
+
+    def __init__(self, keys: list[bytes], packed: list[bytes]) -> None:
+        self.keys = keys
+        self.packed = packed
+
+    @classmethod
+    def of(cls, nodes: dict[bytes, bytes]) -> Self:
+        keys = sorted(nodes)
+        return cls(keys, [nodes[key] for key in keys])
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __iter__(self) -> Iterator[tuple[bytes, bytes]]:
+        return zip(self.keys, self.packed, strict=True)
+
+    def get(self, key: bytes) -> Node | None:
+        index = bisect_left(self.keys, key)
+        return unpack(self.packed[index]) if index < len(self.keys) and self.keys[index] == key else None
+
+    def has_below(self, key: bytes) -> bool:
+        index = bisect_right(self.keys, key)
+        return index < len(self.keys) and self.keys[index].startswith(key)
+
+    def backwards_from(self, key: bytes) -> Iterator[Node]:
+        start = bisect_right(self.keys, key) - 1
+        return (unpack(self.packed[index]) for index in range(start, start - len(self.keys), -1))
+
+    def between(self, first: bytes, last: bytes) -> dict[bytes, bytes]:
+        start, stop = bisect_left(self.keys, first), bisect_right(self.keys, last)
+        return dict(zip(self.keys[start:stop], self.packed[start:stop], strict=True))
+
+
+def rrsets_of(packed: Iterable[bytes]) -> Iterator[RRset]:
+    for node in packed:
+        yield from unpack(node).values()

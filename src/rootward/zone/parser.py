@@ -1,0 +1,277 @@
+"""Read the entries of one block of a master file: directives and records (RFC 1035 §5.1, RFC 2308 §4)."""
+
+import re
+from collections.abc import Callable
+
+from msgspec import Struct, structs
+
+from rootward import limits
+from rootward.findings import files as faults
+from rootward.findings.model import Finding, FindingLog, Place
+from rootward.wire import fields, names, rdata, rtypes, times
+from rootward.wire.errors import TextError, is_not
+from rootward.wire.layouts import LAYOUTS
+from rootward.wire.records import Soa
+from rootward.zone import generate
+from rootward.zone.builder import Builder, RRsetTooLarge, Tables
+from rootward.zone.decoding import Block
+from rootward.zone.lexer import EntryTooLong, Lexer
+
+_DATA_TYPES = {word: rtype for word, rtype in rtypes.BY_MNEMONIC.items() if rtypes.is_data(rtype)}
+_STRING_TYPES = frozenset(rtype for rtype, layout in LAYOUTS.items() if layout.tail is fields.STRINGS)
+_OTHER_CLASS = re.compile(r"CH|CHAOS|HS|HESIOD|CS|NONE|CLASS[0-9]+")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_DRAFTS_HELD = 20_000
+
+
+class Context(Struct):
+    """What an entry inherits from those before it."""
+
+    origin: bytes | None
+    default_ttl: int | None = None
+    last_ttl: int | None = None
+    owner: bytes | None = None
+
+
+class Parsed(Struct):
+    tables: Tables
+    findings: tuple[Finding, ...]
+    context: Context
+    """As the block leaves it. The owner and the last TTL are None unless the block set them."""
+    inherited: bool
+    """Whether it used the owner or the last TTL that it was given."""
+    soa_owners: list[bytes]
+    unfinished: Block | None
+    is_fatal: bool
+
+
+class StopReading(Exception):
+    """A limit was passed, and has been reported."""
+
+
+Include = Callable[[str, Context, Place], None]
+
+
+class BlockParser:
+    def __init__(self, file: str, block: Block, context: Context, include: Include | None = None) -> None:
+        self._file, self._block, self._include = file, block, include
+        self._context = structs.replace(context, owner=None, last_ttl=None)
+        self._given = context
+        self._inherited = False
+        self._log = FindingLog()
+        self._errors = 0
+        self._builder, self._tables = Builder(self._log), Tables()
+        self._lexer = Lexer(block, self._report)
+        self._soa_owners: list[bytes] = []
+        self._owner_text = ""
+        self._index = 0
+
+    def parse(self) -> Parsed:
+        is_fatal = True
+        try:
+            self._read_entries()
+            self._tables.absorb(self._builder.take(), self._log)
+            is_fatal = False
+        except EntryTooLong as error:
+            self._index = error.index
+            self._log.add(self._past("this entry", limits.ENTRY_SIZE, "look for an unclosed parenthesis."))
+        except RRsetTooLarge as error:
+            self._log.add(error.finding)
+        except StopReading:
+            pass
+        context, start = self._context, self._lexer.unfinished
+        rest = (
+            None
+            if start is None
+            else Block("\n".join(self._lexer.lines[start:]), self._block.first_line + start, False)
+        )
+        return Parsed(self._tables, self._log.folded(), context, self._inherited, self._soa_owners, rest, is_fatal)
+
+    def _read_entries(self) -> None:
+        for index, has_owner, words in self._lexer:
+            self._index = index
+            try:
+                if words[0][0] == "$":
+                    self._directive(words)
+                else:
+                    self._record(words, has_owner)
+            except TextError as error:
+                self._report(self._index, error)
+
+    def _record(self, words: list[str], has_owner: bool) -> None:
+        context = self._context
+        if has_owner and words[0] != self._owner_text:
+            self._owner_text, context.owner = "", names.ROOT  # If it is faulty, its other records still get read.
+            context.owner, self._owner_text = names.from_text(words[0], context.origin), words[0]
+        ttl, rtype, start = _read_head(words, int(has_owner))
+        if rtype == rtypes.SOA and has_owner:
+            self._mend_soa_owner(words[0])
+        owner = context.owner or self._inherit_owner()
+        data = rdata.from_words(rtype, words[start:], context.origin)
+        if ttl is not None:
+            context.last_ttl = ttl
+        elif (ttl := context.default_ttl) is None:
+            ttl = self._implied_ttl(rtype, data)
+        if rtype in _STRING_TYPES:
+            self._warn_of_strings(rtype, words[start:])
+        elif rtype == rtypes.SOA:
+            self._soa_owners.append(owner)
+        self._builder.add(owner, rtype, ttl, data)
+
+    def _mend_soa_owner(self, text: str) -> None:
+        """Some hosting providers export the apex without its final dot."""
+        origin = self._context.origin
+        if origin and text != "@" and not text.endswith(".") and origin != names.ROOT:
+            owner = names.from_text(text)
+            if owner.lower() == origin.lower():
+                self._context.owner, self._owner_text = owner, ""
+                self._log.add(faults.SOA_OWNER_DOT(names.to_text(owner), "SOA").at(self._place(text)))
+
+    def _inherit_owner(self) -> bytes:
+        self._inherited = True
+        if self._given.owner is None:
+            raise TextError("this record has no owner", fix="start the line with a name, or with @ for the apex.")
+        return self._given.owner
+
+    def _implied_ttl(self, rtype: int, data: bytes) -> int:
+        """Without $TTL: the last one stated (RFC 1035 §5.1), or else the SOA's minimum, as in BIND."""
+        if self._context.last_ttl is not None:
+            return self._context.last_ttl
+        self._inherited = True
+        if self._given.last_ttl is not None:
+            return self._given.last_ttl
+        if rtype != rtypes.SOA:
+            self._context.last_ttl = 0  # Say it once.
+            raise TextError("this record has no TTL", fix="put a line such as `$TTL 3600` at the top of the file.")
+        self._context.default_ttl = min(Soa.from_wire(data).minimum, times.MAX_TTL)
+        return self._context.default_ttl
+
+    def _warn_of_strings(self, rtype: int, words: list[str]) -> None:
+        for word in words if words[0] != "\\#" else ():
+            if len(word) > fields.MAX_STRING // 4 and (size := len(fields.unquote(word))) > fields.MAX_STRING:
+                self._log.add(faults.STRING_SPLIT("", rtypes.to_text(rtype), size=size).at(self._place()))
+            if not word.isascii() and _UNDECODED.search(word):
+                self._log.add(faults.NOT_UTF8().at(self._place(word)))
+
+    def _directive(self, words: list[str]) -> None:
+        context, name, arguments = self._context, words[0].upper(), words[1:]
+        self._owner_text = ""
+        if name == "$ORIGIN" and len(arguments) == 1:
+            context.origin = origin_from_text(arguments[0], context.origin)
+        elif name == "$TTL" and len(arguments) == 1:
+            context.default_ttl = _ttl_from_text(arguments[0])
+        elif name == "$INCLUDE" and len(arguments) in (1, 2):
+            self._include_file(*arguments)
+        elif name == "$GENERATE" and len(arguments) > 3:
+            self._generate(arguments[0], arguments[1:])
+        elif name != "$DATE":
+            forms = "$ORIGIN NAME, $TTL TIME, $INCLUDE FILE [ORIGIN] or $GENERATE RANGE OWNER TYPE DATA"
+            raise TextError("this directive is unknown, or has the wrong arguments", words[0], f"write {forms}.")
+
+    def _include_file(self, path: str, origin: str | None = None) -> None:
+        if self._include is None:
+            raise TextError("$INCLUDE is allowed only in a zone file", "$INCLUDE", "put the records here instead.")
+        context = self._context
+        inner = Context(
+            origin_from_text(origin, context.origin) if origin else context.origin,
+            context.default_ttl,
+            self._given.last_ttl if context.last_ttl is None else context.last_ttl,
+            context.owner or self._given.owner,
+        )
+        self._include(path.strip('"'), inner, self._place(path))
+        context.default_ttl, context.last_ttl = inner.default_ttl, inner.last_ttl
+
+    def _generate(self, span: str, words: list[str]) -> None:
+        values = generate.parse_range(span)
+        if len(values) > limits.GENERATE_RECORDS.value:
+            self._stop(self._past(f"a range of {len(values):,}", limits.GENERATE_RECORDS, "use a shorter range."))
+        _, rtype, start = _read_head(words, 1)
+        if len(words) == start + 1 and words[start][0] == '"' and rtype not in _STRING_TYPES:
+            words = words[:start] + words[start][1:-1].split()  # BIND wants data of several words in quotes.
+        templates = [generate.template(word, values) for word in words]
+        owner, last_ttl = self._context.owner, self._context.last_ttl
+        for value in values:
+            self._record([template(value) for template in templates], True)
+            if len(self._builder) > _DRAFTS_HELD:
+                self._tables.absorb(self._builder.take(), self._log)
+        self._context.owner, self._context.last_ttl, self._owner_text = owner, last_ttl, ""
+
+    def _place(self, culprit: str = "") -> Place:
+        """The line of the entry on which the culprit stands."""
+        lines, index = self._lexer.lines, self._index
+        if "(" in lines[index]:
+            nearby = range(index, min(index + 100, len(lines)))
+            index = next((at for at in nearby if culprit in lines[at].partition(";")[0]), index)
+        return Place(self._file, self._block.first_line + index, lines[index][:1000], culprit[:1000])
+
+    def _past(self, what: str, limit: limits.Limit, fix: str) -> Finding:
+        return faults.FILE_LIMIT(what=what, limit=limit, fix=fix).at(self._place())
+
+    def _stop(self, finding: Finding) -> None:
+        self._log.add(finding)
+        raise StopReading
+
+    def _report(self, index: int, error: TextError) -> None:
+        self._index = index
+        self._log.add(faults.SYNTAX(cause=error, fix=error.fix or "correct this line.").at(self._place(error.culprit)))
+        self._errors += 1
+        if self._errors > limits.FILE_ERRORS.value:
+            raise StopReading
+
+
+def origin_from_text(text: str, current: bytes | None) -> bytes:
+    """A first $ORIGIN that lacks its dot, and has nothing else to be relative to, is taken as absolute."""
+    absolute = names.from_text(text, names.ROOT) if text != "@" else None
+    if absolute and (current is None or absolute.lower() == current.lower()):
+        return absolute
+    return names.from_text(text, current)
+
+
+def _ttl_from_text(text: str) -> int:
+    ttl = int(text) if len(text) < 11 and text.isdecimal() and text.isascii() else times.parse_duration(text)
+    if ttl > times.MAX_TTL:
+        raise is_not(text, f"a TTL from 0 to {times.MAX_TTL:,}")
+    return ttl
+
+
+def _read_head(words: list[str], start: int) -> tuple[int | None, int, int]:
+    """The TTL and class in either order, then the type. Gives the TTL, the type, and where the data starts."""
+    ttl = None
+    for index in range(start, min(start + 3, len(words))):
+        word = words[index]
+        if word in _DATA_TYPES:
+            return ttl, _DATA_TYPES[word], index + 1
+        if word == "IN":
+            continue
+        if ttl is None and word[0].isdigit():
+            ttl = _ttl_from_text(word)
+        elif word.upper() not in ("IN", "CLASS1"):
+            return ttl, _unusual_type(word, words[0] if start else ""), index + 1
+    raise TextError("the record ends before its type", fix="write OWNER [TTL] [IN] TYPE DATA.")
+
+
+def _unusual_type(word: str, owner: str) -> int:
+    if _OTHER_CLASS.fullmatch(word.upper()):
+        raise TextError(f"the class is {word}, but a zone's records must be of class IN", word)
+    try:
+        rtype = rtypes.from_text(word)
+    except TextError as error:
+        if owner.upper() in _DATA_TYPES:
+            error.fix = "indent a line that has no owner."
+        raise
+    if not rtypes.is_data(rtype):
+        raise TextError(f"{word} exists only in messages, and cannot stand in a zone", word, "remove the record.")
+    return rtype
+
+
+def first_origin(block: Block) -> bytes | None:
+    """The origin that the text itself implies: its first $ORIGIN or the owner of its SOA, if that is spelt out."""
+    try:
+        for _, has_owner, words in Lexer(block, lambda *_: None):
+            if words[0].upper() == "$ORIGIN" and len(words) > 1:
+                return names.from_text(words[1])
+            if "SOA" in map(str.upper, words[int(has_owner) : 4]):
+                return names.from_text(words[0]) if has_owner and words[0] != "@" else None
+    except (TextError, EntryTooLong):
+        pass  # The parser will meet it, and report it.
+    return None

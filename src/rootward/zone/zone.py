@@ -1,0 +1,100 @@
+"""A zone in memory. It never changes: signing makes a new one."""
+
+import heapq
+import os
+from collections.abc import Iterator
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
+from typing import Protocol
+
+from rootward.findings.model import Finding
+from rootward.wire import names, rtypes
+from rootward.wire.records import Soa
+from rootward.wire.rrset import RRset
+from rootward.zone.nodes import Node, Nodes, NodeTable, pack, unpack
+
+
+class ZoneView(Protocol):
+    """One version of a zone, as `Authority` reads it."""
+
+    @property
+    def apex(self) -> bytes: ...
+
+    @property
+    def nodes(self) -> Nodes: ...
+
+    @property
+    def hashed(self) -> Nodes: ...
+
+
+class Zone:
+    """A DNS zone. Make one with `from_file` or `from_text`."""
+
+    def __init__(self, apex: bytes, nodes: NodeTable, hashed: NodeTable, findings: tuple[Finding, ...] = ()) -> None:
+        self.apex = apex
+        self.nodes = nodes
+        self.hashed = hashed
+        """NSEC3 records stand apart, since their owners are not names of the zone (RFC 5155 §7.2.8)."""
+        self.findings = findings
+        """The warnings that reading it gave."""
+
+    @staticmethod
+    def from_file(path: str | os.PathLike[str], origin: str | None = None) -> "Zone":
+        """Read a master file. Raises ZoneError with every error in it, or OSError."""
+        from rootward.zone import reader
+
+        return reader.read_file(Path(path), names.from_text(str(origin)) if origin else None)
+
+    @staticmethod
+    def from_text(text: str, origin: str | None = None) -> "Zone":
+        """Like `from_file`, except that $INCLUDE is refused."""
+        from rootward.zone import reader
+
+        return reader.read_text(text, names.from_text(str(origin)) if origin else None)
+
+    def to_text(self) -> str:
+        """A record a line: the SOA, and then all others in canonical order."""
+        from rootward.zone import writer
+
+        return b"".join(writer.chunks(self)).decode()
+
+    def to_file(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_text` atomically."""
+        from rootward.files import write_atomically
+        from rootward.zone import writer
+
+        write_atomically(Path(path), writer.chunks(self))
+
+    @property
+    def origin(self) -> str:
+        return names.to_text(self.apex)
+
+    @property
+    def serial(self) -> int:
+        return Soa.from_wire(self.apex_node()[rtypes.SOA].rdatas[0]).serial
+
+    def apex_node(self) -> Node:
+        return unpack(self.nodes.packed[0])
+
+    def apex_rdatas(self, rtype: int) -> tuple[bytes, ...]:
+        rrset = self.apex_node().get(rtype)
+        return rrset.rdatas if rrset else ()
+
+    def with_apex_node(self, node: Node) -> "Zone":
+        return Zone(self.apex, NodeTable(self.nodes.keys, [pack(node), *self.nodes.packed[1:]]), self.hashed)
+
+    def with_apex_rrset(self, rrset: RRset) -> "Zone":
+        return self.with_apex_node(self.apex_node() | {rrset.rtype: rrset})
+
+    def packed_nodes(self) -> Iterator[bytes]:
+        """All of the zone in canonical order, with the NSEC3 records in their places."""
+        if not self.hashed:
+            yield from self.nodes.packed
+            return
+        for _, entries in groupby(heapq.merge(self.nodes, self.hashed), itemgetter(0)):
+            (_, packed), *others = entries
+            yield pack(unpack(packed) | unpack(others[0][1])) if others else packed
+
+    def __repr__(self) -> str:
+        return f"<Zone {self.origin} serial {self.serial}>"
