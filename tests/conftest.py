@@ -1,0 +1,34 @@
+"""Keep every packet on loopback, and make property tests repeatable."""
+
+import ipaddress
+import sys
+
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "rootward",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=100,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("rootward")
+
+
+def _refuse_other_hosts(event, arguments):
+    if event in ("socket.connect", "socket.sendto", "socket.sendmsg") and isinstance(arguments[1], tuple):
+        host = arguments[1][0]
+    elif event == "socket.getaddrinfo" and arguments[0]:
+        host = arguments[0]
+    else:
+        return
+    try:
+        is_loopback = host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        is_loopback = False
+    if not is_loopback:
+        raise RuntimeError(f"tests send packets to loopback only, not to {host}")
+
+
+sys.addaudithook(_refuse_other_hosts)
