@@ -31,13 +31,23 @@ def write_atomically(path: Path, chunks: Iterable[bytes], *, mode: int = 0o666, 
             _copy_access(target, temporary)
             os.replace(temporary, target)
         else:
-            os.link(temporary, target)
+            _move_to_free_name(temporary, target)
         _sync_folder(target.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def _move_to_free_name(temporary: Path, target: Path) -> None:
+    try:
+        os.link(temporary, target)
+    except FileExistsError:
+        raise
+    except OSError:  # FAT, as on the removable drives that keys are kept on, has no hard links.
+        target.touch(0o600, exist_ok=False)
+        os.replace(temporary, target)
 
 
 def _copy_access(old: Path, new: Path) -> None:

@@ -1,5 +1,6 @@
 """Spread batches of work over processes, in order and in bounded memory."""
 
+import contextlib
 import gc
 import os
 import signal
@@ -57,7 +58,8 @@ class Workers:
         pool = self._started()
         pending: deque[Future[Result]] = deque()
         for batch in chain(first, batches):
-            pending.append(pool.submit(function, batch))
+            with _interrupts_held():
+                pending.append(pool.submit(function, batch))
             if len(pending) > 2 * self._jobs:
                 yield pending.popleft().result()
         while pending:
@@ -70,6 +72,19 @@ class Workers:
 
             self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context("spawn"), _prepare_worker)
         return self._pool
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """A process started meanwhile inherits the mask, so Ctrl-C cannot reach it while it is still importing."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _prepare_worker() -> None:

@@ -3,6 +3,9 @@
 
 def main() -> None:
     """Worker processes import this module again, so it stays empty."""
-    from rootward.cli.app import run
+    try:
+        from rootward.cli.app import run
 
-    run()
+        run()
+    except KeyboardInterrupt:  # Once a command runs, typer does the same.
+        raise SystemExit(130) from None

@@ -85,4 +85,5 @@ def sign(
     if as_json and target == zones.STANDARD_STREAM:
         raise typer.BadParameter("--json needs the zone to go to a file: give --output")
     run = signing_run.SigningRun(keys or file.parent / "keys", target, settings, list(dict.fromkeys(algorithms)))
-    run.report(run.sign(file, origin, jobs, verify=verify), as_json=as_json)
+    with signing_run.refusal_as_json(as_json):
+        run.report(run.sign(file, origin, jobs, verify=verify), as_json=as_json)

@@ -1,12 +1,14 @@
 """One run of `rootward sign`: its files, and its words."""
 
+import contextlib
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from rootward.cli import options, output, zones
 from rootward.files import check_replaceable
 from rootward.findings import files, signing
-from rootward.findings.errors import ZoneError
+from rootward.findings.errors import Error, ZoneError
 from rootward.keys import keyfiles
 from rootward.keys.algorithms import DEFAULT_ALGORITHM
 from rootward.keys.key import Key
@@ -17,6 +19,17 @@ from rootward.signer.settings import Settings
 from rootward.signer.sign import Outcome, Previous, sign_zone
 from rootward.wire import algorithm_numbers, times
 from rootward.zone.zone import Zone
+
+
+@contextlib.contextmanager
+def refusal_as_json(is_wanted: bool) -> Iterator[None]:
+    try:
+        yield
+    except Error as error:
+        if not is_wanted:
+            raise
+        output.print_json({"ok": False, "findings": [finding.to_json() for finding in error.findings]})
+        sys.exit(output.FAULTY)
 
 
 class SigningRun:
@@ -94,6 +107,7 @@ class SigningRun:
                 {
                     "zone": outcome.zone.origin,
                     "serial": outcome.zone.serial,
+                    "ok": True,
                     "output": str(self._target),
                     "ds": ds_records,
                     "signatures_made": outcome.made,

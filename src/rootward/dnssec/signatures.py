@@ -11,7 +11,7 @@ from rootward.findings.errors import BogusError
 from rootward.keys.algorithms import ALGORITHMS, UnusableKey, Verify
 from rootward.keys.key import Key
 from rootward.wire import algorithm_numbers, names, times
-from rootward.wire.records import Dnskey, Rrsig
+from rootward.wire.records import RRSIG_NUMBERS, Dnskey, Rrsig
 from rootward.wire.rrset import RRset
 
 
@@ -28,16 +28,19 @@ def signed_data(rrset: RRset, rrsig: Rrsig) -> bytes:
     return rrsig.signed_fields() + rrset.canonical_form(owner, rrsig.original_ttl)
 
 
-def signer_for(key: Key) -> Callable[[RRset, int, int], bytes]:
-    """A function from an RRset, an inception and an expiration to the RDATA of an RRSIG."""
-    sign, algorithm, tag, zone = key.private_key().sign, key.algorithm, key.tag, key.owner
+class KeySigner:
+    """Signing comes in two halves, because a run of private-key operations is faster than the same ones spread out."""
 
-    def sign_rrset(rrset: RRset, inception: int, expiration: int) -> bytes:
-        owner, ttl = rrset.owner, rrset.ttl
-        head = Rrsig(rrset.rtype, algorithm, label_count(owner), ttl, expiration, inception, tag, zone).signed_fields()
-        return head + sign(head + rrset.canonical_form(owner, ttl))
+    def __init__(self, key: Key) -> None:
+        self.key, self.sign = key, key.private_key().sign
+        self._algorithm, self._tag, self._zone = key.algorithm, key.tag, key.owner.lower()
 
-    return sign_rrset
+    def prepare(self, rrset: RRset, labels: int, inception: int, expiration: int) -> tuple[bytes, bytes]:
+        """The RDATA of an RRSIG up to its signature, and the data to `sign` (RFC 4034 §3.1.8.1)."""
+        ttl = rrset.ttl
+        head = RRSIG_NUMBERS.pack(rrset.rtype, self._algorithm, labels, ttl, expiration, inception, self._tag)
+        head += self._zone
+        return head, head + rrset.canonical_form(rrset.owner, ttl)
 
 
 @lru_cache(maxsize=1024)

@@ -1,5 +1,6 @@
 """BIND's key files: `K<name>+<algorithm>+<tag>.key` and `.private`, in private key format 1.3."""
 
+import errno
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -151,6 +152,9 @@ def create_key(
 def write_key(key: Key, folder: Path) -> Path:
     public, private = _pair(folder / file_stem(key))
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    for path in (public, private):  # Half a pair must not gain another key's other half.
+        if path.exists():
+            raise FileExistsError(errno.EEXIST, "File exists", str(path))
     if key.secret is not None:
         write_atomically(private, [_private_text(key, key.secret).encode()], mode=0o600, replace=False)
     write_atomically(public, [_public_text(key).encode()], replace=False)

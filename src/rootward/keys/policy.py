@@ -42,5 +42,5 @@ def describe_algorithm(key: Dnskey) -> str:
 def _bits(key: Dnskey) -> int | None:
     """Rounded up to whole bytes: some generators make a modulus one bit short."""
     algorithm = ALGORITHMS.get(key.algorithm)
-    bits = algorithm.modulus_bits(key.public_key) if algorithm else None
+    bits = algorithm.modulus_bits(key.public_key) if algorithm and key.public_key else None
     return bits and -(-bits // 8) * 8

@@ -51,12 +51,15 @@ def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key],
 
 
 def _entry_points(keys: list[Dnskey]) -> list[Dnskey]:
-    return [key for key in keys if key.is_entry_point] or keys
+    unrevoked = [key for key in keys if not key.is_revoked] or keys
+    return [key for key in unrevoked if key.is_entry_point] or unrevoked
 
 
 def choose(zone: Zone, keys: Sequence[Key], now: int, allowed: policy.AlgorithmPolicy, *, nsec3: bool) -> Keyring:
     """Each algorithm's KSKs sign the key set and its ZSKs the rest. Where it has one kind only, that signs all."""
-    current = list({key.dnskey.public_key: key.as_of(now) for key in keys}.values())
+    # `dnssec-revoke` leaves a key's old files beside its new ones. Revocation is for good, so that copy wins.
+    copies = sorted((key.as_of(now) for key in keys), key=lambda key: key.dnskey.is_revoked)
+    current = list({key.dnskey.public_key: key for key in copies}.values())
     published = [key for key in current if key.is_published(now)]
     active = [key for key in published if key.is_active(now) and not key.dnskey.is_revoked]
     dnskeys = _dnskey_rrset(zone, current, published)

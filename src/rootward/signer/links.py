@@ -1,5 +1,7 @@
 """What a zone's denial chain must say: which names are in it, and the types of each."""
 
+from functools import lru_cache
+
 from msgspec import Struct
 
 from rootward.dnssec import nsec3
@@ -11,16 +13,17 @@ from rootward.zone.spans import Standing
 
 def listed_types(node: Node, standing: Standing) -> frozenset[int]:
     """RFC 4035 §2.3 and RFC 5155 §7.1: the zone's own types, a delegation's NS, and RRSIG if anything is signed."""
-    types = {rtype for rtype, rrset in node.items() if rrset.rdatas and standing.owns(rtype)}
-    if types:
-        types.add(rtypes.RRSIG)
-    if standing is Standing.DELEGATION:
-        types.add(rtypes.NS)
-    return frozenset(types)
+    present = [rtype for rtype, rrset in node.items() if rrset.rdatas and rtype in standing.own_types]
+    return _with_implied_types(rtypes.NS in node and not standing.is_hidden and bool(node[rtypes.NS].rdatas), *present)
+
+
+@lru_cache(maxsize=512)
+def _with_implied_types(has_ns: bool, *own: int) -> frozenset[int]:
+    return frozenset([*own, *([rtypes.RRSIG] if own else []), *([rtypes.NS] if has_ns else [])])
 
 
 def is_unsigned_delegation(types: frozenset[int], standing: Standing) -> bool:
-    return standing is Standing.DELEGATION and rtypes.DS not in types
+    return rtypes.NS in types and rtypes.DS not in types and standing is Standing.DELEGATION
 
 
 class Link(Struct, frozen=True, array_like=True, gc=False):

@@ -40,7 +40,7 @@ class Timing:
             raise ValueError("give a validity or an expiration, not both")
         start = now - BACKDATE if inception is None else inception
         end = now + (VALIDITY if validity is None else validity) if expiration is None else expiration
-        life = end - now if end > now else end - start
+        life = end - max(start, now) if end > now else end - start
         refresh = min(REFRESH, life * REFRESH // VALIDITY) if refresh is None else refresh
         if jitter is None:
             jitter = min(JITTER, life * JITTER // VALIDITY) if expiration is None else 0

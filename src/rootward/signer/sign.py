@@ -157,4 +157,7 @@ def _with_digest(zone: Zone, plan: Plan) -> Zone:
     digests = zonemd.digests(zone, [Zonemd.from_wire(data).hash_algorithm for data in placeholder.rdatas])
     records = [Zonemd(zone.serial, zonemd.SIMPLE, algorithm, digest).to_wire() for algorithm, digest in digests.items()]
     rrset = RRset(zone.apex, rtypes.ZONEMD, placeholder.ttl, distinct(rtypes.ZONEMD, records))
-    return zone.with_apex_rrset(RRsetSigner(plan).sign(rrset, None))
+    node, signer = {rtypes.ZONEMD: rrset}, RRsetSigner(plan)
+    signer.queue(node, node, {})
+    signer.flush()
+    return zone.with_apex_rrset(node[rtypes.ZONEMD])

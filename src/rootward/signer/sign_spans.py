@@ -1,5 +1,7 @@
 """The workers' share of signing: a run of nodes with its NSEC records, or a run of NSEC3 records."""
 
+from operator import attrgetter
+
 from msgspec import Struct
 
 from rootward.dnssec import nsec3
@@ -12,6 +14,7 @@ from rootward.zone.nodes import Node, owner_of, pack, unpack
 from rootward.zone.spans import Span, Standing
 
 _NSEC_TYPES = frozenset({rtypes.NSEC, rtypes.RRSIG})
+_signatures_of = attrgetter("signatures")
 
 
 class Denial(Struct, frozen=True):
@@ -50,6 +53,8 @@ class Signed(Struct):
 
 def own_data(node: Node) -> Node:
     """Without what an earlier signing left."""
+    if rtypes.NSEC not in node and not any(map(_signatures_of, node.values())):
+        return node
     return {
         rtype: rrset.signed_by(()) if rrset.signatures else rrset
         for rtype, rrset in node.items()
@@ -67,10 +72,9 @@ def sign_nodes(job: NodesJob) -> Signed:
         links = {}
         _add_nsec(visible, job.following, denial.ttl)
     for key, node, standing in entries:
-        earlier = unpack(job.earlier[key]) if key in job.earlier else {}
-        for rtype, rrset in node.items():
-            if standing.owns(rtype):
-                node[rtype] = signer.sign(rrset, earlier.get(rtype))
+        if not standing.is_hidden:
+            signer.queue(node, standing.own_types, unpack(job.earlier[key]) if key in job.earlier else {})
+    signer.flush()
     keys, packed = [key for key, _, _ in entries], [pack(node) for _, node, _ in entries]
     return Signed(keys, packed, links, signer.made, signer.kept, signer.first_expiration)
 
@@ -99,15 +103,13 @@ def sign_hashes(job: HashesJob) -> Signed:
     """RFC 5155 §7.1."""
     signer, denial = RRsetSigner(job.plan), job.denial
     apex, parameters = job.plan.keyring.dnskeys.owner, denial.parameters or Nsec3Param()
-    keys, packed = [], []
+    nodes: dict[bytes, Node] = {}
     next_hashes = [*(digest for digest, _ in job.links[1:]), job.following]
     for (digest, bitmap), following in zip(job.links, next_hashes, strict=True):
         owner = nsec3.hashed_owner(digest, apex)
         record = Nsec3(parameters, int(denial.opt_out), following, bitmaps.decode(bitmap))
         key = names.sort_key(owner)
-        earlier = unpack(job.earlier[key])[rtypes.NSEC3] if key in job.earlier else None
-        keys.append(key)
-        packed.append(
-            pack({rtypes.NSEC3: signer.sign(RRset(owner, rtypes.NSEC3, denial.ttl, (record.to_wire(),)), earlier)})
-        )
-    return Signed(keys, packed, {}, signer.made, signer.kept, signer.first_expiration)
+        nodes[key] = node = {rtypes.NSEC3: RRset(owner, rtypes.NSEC3, denial.ttl, (record.to_wire(),))}
+        signer.queue(node, node, unpack(job.earlier[key]) if key in job.earlier else {})
+    signer.flush()
+    return Signed(list(nodes), list(map(pack, nodes.values())), {}, signer.made, signer.kept, signer.first_expiration)

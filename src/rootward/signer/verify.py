@@ -21,7 +21,7 @@ from rootward.signer.verify_chain import Nsec3Chain, NsecRun
 from rootward.signer.verify_signatures import SignatureAudit
 from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import Dnskey, Nsec3, Nsec3Param, Rrsig
-from rootward.wire.rrset import subject
+from rootward.wire.rrset import RRset, subject
 from rootward.zone.nodes import owner_of, rrsets_of
 from rootward.zone.spans import Span, hashed_spans, spans
 from rootward.zone.zone import Zone
@@ -82,10 +82,11 @@ def verify_zone(zone: Zone, now: int, workers: Workers, demands: Demands) -> Rep
     digest_matches, digest_findings = zonemd.check(zone)
     log.extend(digest_findings)
     keys = zone_keys(zone)
-    if not any(key.algorithm in ALGORITHMS for key in keys):
+    in_force = [key for key in keys if not key.is_revoked] or keys
+    if not any(key.algorithm in ALGORITHMS for key in in_force):
         shows_signing = keys or any(rrset.signatures for rrset in zone.apex_node().values())
         if demands.anchors or shows_signing or not (digest_matches or has_errors(digest_findings)):
-            log.extend(_nothing_to_verify(zone, keys))
+            log.extend(_nothing_to_verify(zone, in_force))
         return Report(list(log.folded()))
     has_nsec = bool(zone.apex_rdatas(rtypes.NSEC)) or not (zone.hashed or zone.apex_rdatas(rtypes.NSEC3PARAM))
     algorithms = _signing_algorithms(zone, keys, log)
@@ -196,9 +197,13 @@ def _verify_span(job: tuple[Span, _Rules, bool]) -> _SpanResult:
     log, run = FindingLog(), NsecRun()
     audit = SignatureAudit(KeySet(span.apex, rules.keys), rules.algorithms, rules.now, rules.expires_within)
     chains = [Nsec3Links(span.apex, parameters) for parameters in rules.chains]
+    own: list[RRset] = []
     for _, node, standing, _ in span:
         for rtype, rrset in node.items():
-            log.extend(audit.check(rrset, is_own=standing.owns(rtype)))
+            if rtype not in standing.own_types:
+                log.extend(audit.check(rrset, is_own=False) if rrset.signatures else ())
+            else:
+                own.append(rrset)
         if is_hashed:
             continue
         if rules.has_nsec:
@@ -208,4 +213,6 @@ def _verify_span(job: tuple[Span, _Rules, bool]) -> _SpanResult:
         if chains and (types := listed_types(node, standing)):
             for links in chains:
                 links.add(owner_of(node), types, standing)
+    for rrset in audit.sift(own):
+        log.extend(audit.check(rrset, is_own=True))
     return _SpanResult(log.folded(), audit.checked, audit.first_expiration, run, [links.by_hash for links in chains])

@@ -8,6 +8,7 @@ from rootward.findings import signing as faults
 from rootward.findings.errors import BogusError
 from rootward.findings.model import Finding
 from rootward.keys.algorithms import ALGORITHMS
+from rootward.signer.verify_quickly import sift
 from rootward.wire import algorithm_numbers, names, rtypes, times
 from rootward.wire.records import Dnskey, Rrsig
 from rootward.wire.rrset import RRset
@@ -22,6 +23,15 @@ class SignatureAudit:
         self._keys, self._algorithms, self._now, self._expires_within = keys, algorithms, now, expires_within
         self.checked = 0
         self.first_expiration: int | None = None
+
+    def sift(self, rrsets: list[RRset]) -> list[RRset]:
+        """Of the zone's own RRsets, tally those that are plainly right, and give the rest, which need `check`."""
+        margin = max(_SOON, self._expires_within or 0)
+        doubtful, expirations = sift(rrsets, self._keys, self._algorithms, self._now, margin)
+        self.checked += len(expirations)
+        earlier = [] if self.first_expiration is None else [self.first_expiration]
+        self.first_expiration = min(expirations + earlier, default=None)
+        return doubtful
 
     def check(self, rrset: RRset, *, is_own: bool) -> Iterator[Finding]:
         if not is_own or not rrset.rdatas or rrset.rtype == rtypes.RRSIG:

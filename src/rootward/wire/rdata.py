@@ -1,11 +1,14 @@
 """RDATA as bytes: to and from text, out of a message, and in canonical form."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 from rootward.wire import dnspython_bridge, fields, names, rare_fields, rtypes
 from rootward.wire.errors import TextError, WireError
 from rootward.wire.layouts import BY_DNSPYTHON, LAYOUTS, LOWERCASED, Layout
+from rootward.wire.records import RRSIG_NUMBERS
+
+LastWord = Callable[[str, bytes | None], bytes]
 
 MAX_LENGTH = 65535
 _GENERIC = "\\#"
@@ -43,6 +46,26 @@ def from_words(rtype: int, words: Sequence[str], origin: bytes | None) -> bytes:
     if rtype in _DIGESTS:
         _check_digest(rtype, rdata)
     return rdata
+
+
+def from_all_but_last_word(rtype: int, words: Sequence[str], origin: bytes | None) -> tuple[bytes, LastWord] | None:
+    """The data so far and the parser of the last word, if that word is one whole field that needs no other check."""
+    layout = LAYOUTS.get(rtype)
+    if layout is None or _GENERIC in words:
+        return None
+    if layout.tail is None and len(words) == len(layout.fields) - 1:
+        return _fields_from_words(rtype, origin, *words), layout.fields[-1].parse
+    if rtype == rtypes.RRSIG and len(words) == len(layout.fields):
+        head = _fields_from_words(rtype, origin, *words)
+        return (
+            head,
+            lambda word, _: (
+                fields.from_base64(word)
+                if len(word) < MAX_LENGTH
+                else from_words(rtype, [*words, word], origin)[len(head) :]
+            ),
+        )
+    return None
 
 
 def _check_digest(rtype: int, rdata: bytes) -> None:
@@ -135,9 +158,8 @@ def to_text(rtype: int, rdata: bytes) -> str:
     if layout is None:
         text = dnspython_bridge.rdata_to_text(rtype, rdata) if rtype in BY_DNSPYTHON else None
         return _to_generic(rdata) if text is None else text
-    if rtype == rtypes.RRSIG:
-        end = names.end_of(rdata, 18)
-        return f"{_signature_fields_to_text(rdata[:end])} {fields.to_base64(rdata[end:])}"
+    if layout.tail is None and len(layout.fields) == 1:
+        return layout.fields[0].format(rdata)
     words, offset = [], 0
     for field in layout.fields:
         end = field.end(rdata, offset)
@@ -148,9 +170,20 @@ def to_text(rtype: int, rdata: bytes) -> str:
     return " ".join(words)
 
 
+def signature_to_text(rdata: bytes) -> str:
+    """`to_text` for an RRSIG, several times faster: most of a zone's differ only in their last field."""
+    end = rdata.index(0, RRSIG_NUMBERS.size) + 1  # The signer's end, unless a label holds a zero.
+    head = _signature_fields_to_text(rdata[:end])
+    return f"{head} {fields.to_base64(rdata[end:])}" if head else to_text(rtypes.RRSIG, rdata)
+
+
 @lru_cache(maxsize=4096)
-def _signature_fields_to_text(head: bytes) -> str:
-    """Remembered like `_fields_from_words`: it halves the time to write a signed zone."""
+def _signature_fields_to_text(head: bytes) -> str | None:
+    try:
+        if names.end_of(head, RRSIG_NUMBERS.size) != len(head):
+            return None
+    except WireError:
+        return None
     parts = split(rtypes.RRSIG, head + b"\0")
     return " ".join(field.format(part) for field, part in zip(LAYOUTS[rtypes.RRSIG].fields, parts, strict=False))
 

@@ -12,7 +12,7 @@ DNSSEC_PROTOCOL = 3
 OPT_OUT = 1
 
 _TWO_ONE_ONE = struct.Struct("!HBB")
-_RRSIG = struct.Struct("!HBBIIIH")
+RRSIG_NUMBERS = struct.Struct("!HBBIIIH")
 _NSEC3 = struct.Struct("!BBHB")
 _SOA = struct.Struct("!5I")
 _ZONEMD = struct.Struct("!IBB")
@@ -72,13 +72,15 @@ class Rrsig(Struct, frozen=True, gc=False):
 
     @classmethod
     def from_wire(cls, rdata: bytes) -> Self:
-        end = names.end_of(rdata, _RRSIG.size)
-        covered, algorithm, labels, ttl, expiration, inception, tag = _RRSIG.unpack_from(rdata)
-        return cls(covered, algorithm, labels, ttl, expiration, inception, tag, rdata[_RRSIG.size : end], rdata[end:])
+        end = names.end_of(rdata, RRSIG_NUMBERS.size)
+        covered, algorithm, labels, ttl, expiration, inception, tag = RRSIG_NUMBERS.unpack_from(rdata)
+        return cls(
+            covered, algorithm, labels, ttl, expiration, inception, tag, rdata[RRSIG_NUMBERS.size : end], rdata[end:]
+        )
 
     def signed_fields(self) -> bytes:
         """RFC 4034 §3.1.8.1: all but the signature, with the signer in canonical form."""
-        numbers = _RRSIG.pack(
+        numbers = RRSIG_NUMBERS.pack(
             self.type_covered,
             self.algorithm,
             self.labels,

@@ -54,9 +54,11 @@ class RRset(Struct, frozen=True, array_like=True, gc=False):
         """A record a line, then its signatures. `owner` spares the conversion where the caller has its text."""
         owner, rtype = owner or names.to_text(self.owner), self.rtype
         start = f"{owner}\t{self.ttl}\tIN\t{rtypes.to_text(rtype)}\t"
-        lines = [start + rdata.to_text(rtype, data) for data in self.rdatas]
+        lines = []
+        for data in self.rdatas:
+            lines.append(start + rdata.to_text(rtype, data))
         for data in self.signatures:
-            lines.append(f"{owner}\t{self.signature_ttl}\tIN\tRRSIG\t{rdata.to_text(rtypes.RRSIG, data)}")
+            lines.append(f"{owner}\t{self.signature_ttl}\tIN\tRRSIG\t{rdata.signature_to_text(data)}")
         return lines
 
 

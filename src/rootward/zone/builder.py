@@ -8,12 +8,12 @@ from rootward.findings.model import Finding, FindingLog
 from rootward.wire import names, rtypes
 from rootward.wire.message import HEADER
 from rootward.wire.records import type_covered
-from rootward.wire.rrset import RRset, distinct
-from rootward.zone.nodes import Node, pack, unpack
+from rootward.wire.rrset import RRset, distinct, subject
+from rootward.zone.nodes import pack, rrsets_of
 
 _RECORD_OVERHEAD = 12
 _MOST_RECORDS = limits.RRSET_SIZE.value // _RECORD_OVERHEAD
-_NO_TTL = -1
+_SURELY_SMALL = 30_000
 
 
 class RRsetTooLarge(Exception):
@@ -21,13 +21,15 @@ class RRsetTooLarge(Exception):
         self.finding = finding
 
 
-class _Draft(Struct, gc=False):
+class _Draft(Struct, array_like=True, gc=False):
+    """An RRset that can still grow. It has the same fields, and so packs as one."""
+
     owner: bytes
+    rtype: int
+    ttl: int
     rdatas: list[bytes]
     signatures: list[bytes]
-    ttl: int = _NO_TTL
-    signature_ttl: int = _NO_TTL
-    ttl_differs: bool = False
+    signature_ttl: int
 
 
 class Tables(Struct):
@@ -49,6 +51,9 @@ class Builder:
         self._drafts: dict[bytes, dict[int, _Draft]] = {}
         self._owner = b""
         self._node: dict[int, _Draft] = {}
+        self._to_finish: list[_Draft] = []
+        """Those that may be out of order or too large. Most RRsets are one small record, and need no more work."""
+        self._mixed_ttls: set[int] = set()
 
     def __len__(self) -> int:
         return len(self._drafts)
@@ -56,51 +61,57 @@ class Builder:
     def add(self, owner: bytes, rtype: int, ttl: int, rdata: bytes) -> None:
         if owner is not self._owner:
             self._owner, self._node = owner, self._drafts.setdefault(names.sort_key(owner), {})
-        covered = type_covered(rdata) if rtype == rtypes.RRSIG else rtype
+        is_signature = rtype == rtypes.RRSIG
+        covered = type_covered(rdata) if is_signature else rtype
         draft = self._node.get(covered)
         if draft is None:
-            draft = self._node[covered] = _Draft(owner, [], [])
-        if rtype == rtypes.RRSIG:
-            records = draft.signatures
-            draft.signature_ttl = min(ttl, draft.signature_ttl) if records else ttl
+            draft = self._node[covered] = _Draft(owner, covered, 0, [], [], 0)
+        records = draft.signatures if is_signature else draft.rdatas
+        if records:
+            self._add_another(draft, records, rtype, ttl)
+        elif is_signature:
+            draft.signature_ttl = ttl
         else:
-            records = draft.rdatas
-            if ttl != draft.ttl:
-                draft.ttl_differs |= bool(records)
-                draft.ttl = min(ttl, draft.ttl) if records else ttl
+            draft.ttl = ttl
+        if len(rdata) > _SURELY_SMALL:
+            self._to_finish.append(draft)
         records.append(rdata)
-        if len(records) > 2 * _MOST_RECORDS:
-            records[:] = distinct(rtype, records)
-            _check_size(RRset(owner, covered, ttl, tuple(records)))
+
+    def _add_another(self, draft: _Draft, records: list[bytes], rtype: int, ttl: int) -> None:
+        if rtype == rtypes.RRSIG:
+            draft.signature_ttl = min(ttl, draft.signature_ttl)
+        elif ttl != draft.ttl:
+            draft.ttl = min(ttl, draft.ttl)
+            self._mixed_ttls.add(id(draft))
+        if len(records) == 1:
+            self._to_finish.append(draft)
+        elif len(records) > 2 * _MOST_RECORDS:
+            _finish(draft)
 
     def take(self) -> Tables:
         """All that was added since the last call."""
+        for draft in {id(draft): draft for draft in self._to_finish}.values():
+            _finish(draft)
+            if id(draft) in self._mixed_ttls:
+                self._log.add(faults.TTL_DIFFERS(*subject(draft.owner, draft.rtype), ttl=draft.ttl))
         tables = Tables()
-        for key, drafts in self._drafts.items():
-            node = {rtype: _finish(rtype, draft, self._log) for rtype, draft in drafts.items()}
+        for key, node in self._drafts.items():
             if rtypes.NSEC3 in node:
                 tables.hashed[key] = pack({rtypes.NSEC3: node.pop(rtypes.NSEC3)})
             if node:
                 tables.nodes[key] = pack(node)
-        self._drafts, self._owner = {}, b""
+        self._drafts, self._owner, self._to_finish, self._mixed_ttls = {}, b"", [], set()
         return tables
 
 
-def _finish(rtype: int, draft: _Draft, log: FindingLog) -> RRset:
-    rdatas, signatures = draft.rdatas, draft.signatures
-    rrset = RRset(
-        draft.owner,
-        rtype,
-        draft.ttl if rdatas else 0,
-        tuple(rdatas) if len(rdatas) < 2 else distinct(rtype, rdatas),
-        tuple(signatures) if len(signatures) < 2 else distinct(rtypes.RRSIG, signatures),
-        draft.signature_ttl if signatures else 0,
-    )
-    if draft.ttl_differs:
-        log.add(faults.TTL_DIFFERS(*rrset.subject, ttl=rrset.ttl))
-    if len(rdatas) > 1 or len(signatures) > 1 or (rdatas and len(rdatas[0]) > 60_000):
-        _check_size(rrset)
-    return rrset
+def _finish(draft: _Draft) -> None:
+    if len(draft.rdatas) > 1:
+        draft.rdatas[:] = distinct(draft.rtype, draft.rdatas)
+    if len(draft.signatures) > 1:
+        draft.signatures[:] = distinct(rtypes.RRSIG, draft.signatures)
+    rrset = RRset(draft.owner, draft.rtype, draft.ttl, tuple(draft.rdatas), tuple(draft.signatures))
+    if message_size(rrset) > limits.RRSET_SIZE.value:
+        raise RRsetTooLarge(too_large(rrset))
 
 
 def message_size(rrset: RRset) -> int:
@@ -114,21 +125,14 @@ def too_large(rrset: RRset) -> Finding:
     return faults.FILE_LIMIT(*rrset.subject, what=what, limit=limits.RRSET_SIZE, fix="spread it over several names.")
 
 
-def _check_size(rrset: RRset) -> None:
-    if message_size(rrset) > limits.RRSET_SIZE.value:
-        raise RRsetTooLarge(too_large(rrset))
-
-
 def _merge(first: bytes, second: bytes, log: FindingLog) -> bytes:
-    node: Node = unpack(first)
-    for rtype, new in unpack(second).items():
-        old = node.get(rtype)
-        node[rtype] = new if old is None else _finish(rtype, _combined(old, new), log)
-    return pack(node)
-
-
-def _combined(first: RRset, second: RRset) -> _Draft:
-    ttls = {part.ttl for part in (first, second) if part.rdatas}
-    signature_ttl = min((part.signature_ttl for part in (first, second) if part.signatures), default=0)
-    rdatas, signatures = [*first.rdatas, *second.rdatas], [*first.signatures, *second.signatures]
-    return _Draft(first.owner, rdatas, signatures, min(ttls, default=0), signature_ttl, len(ttls) > 1)
+    """Two parts of one node."""
+    builder = Builder(log)
+    for rrset in rrsets_of((first, second)):
+        for rdata in rrset.rdatas:
+            builder.add(rrset.owner, rrset.rtype, rrset.ttl, rdata)
+        for rdata in rrset.signatures:
+            builder.add(rrset.owner, rtypes.RRSIG, rrset.signature_ttl, rdata)
+    tables = builder.take()
+    (packed,) = (tables.nodes | tables.hashed).values()
+    return packed

@@ -4,7 +4,7 @@ Packed nodes take a quarter of the memory of objects, and pass between processes
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Protocol, Self
 
 import msgspec
@@ -18,8 +18,8 @@ _encode = msgspec.msgpack.Encoder().encode
 unpack = msgspec.msgpack.Decoder(Node).decode
 
 
-def pack(node: Node) -> bytes:
-    return _encode(node if len(node) == 1 else dict(sorted(node.items())))
+def pack(node: Mapping[int, msgspec.Struct]) -> bytes:
+    return _encode(node if len(node) == 1 else {rtype: node[rtype] for rtype in sorted(node)})
 
 
 def owner_of(node: Node) -> bytes:

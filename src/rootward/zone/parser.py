@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 
 from msgspec import Struct, structs
 
@@ -21,6 +22,9 @@ _DATA_TYPES = {word: rtype for word, rtype in rtypes.BY_MNEMONIC.items() if rtyp
 _STRING_TYPES = frozenset(rtype for rtype, layout in LAYOUTS.items() if layout.tail is fields.STRINGS)
 _OTHER_CLASS = re.compile(r"CH|CHAOS|HS|HESIOD|CS|NONE|CLASS[0-9]+")
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_LONGEST_STEM = 13
+_NEVER_LAST = frozenset({"\\#", "NSEC", "RRSIG"})
+"""A record that ends so has no stem worth remembering."""
 _DRAFTS_HELD = 20_000
 
 
@@ -103,6 +107,15 @@ class BlockParser:
         if has_owner and words[0] != self._owner_text:
             self._owner_text, context.owner = "", names.ROOT  # If it is faulty, its other records still get read.
             context.owner, self._owner_text = names.from_text(words[0], context.origin), words[0]
+        is_short = len(words) <= _LONGEST_STEM and words[-1] not in _NEVER_LAST
+        stem = _read_stem(context.origin, *words[has_owner:-1]) if is_short else None
+        if stem and context.owner:
+            ttl, rtype, data, parse_last = stem
+            if ttl is not None:
+                context.last_ttl = ttl
+            if ttl is not None or (ttl := context.default_ttl) is not None:
+                self._builder.add(context.owner, rtype, ttl, data + parse_last(words[-1], context.origin))
+                return
         ttl, rtype, start = _read_head(words, int(has_owner))
         if rtype == rtypes.SOA and has_owner:
             self._mend_soa_owner(words[0])
@@ -227,11 +240,26 @@ def origin_from_text(text: str, current: bytes | None) -> bytes:
     return names.from_text(text, current)
 
 
+@lru_cache(maxsize=64)
 def _ttl_from_text(text: str) -> int:
     ttl = int(text) if len(text) < 11 and text.isdecimal() and text.isascii() else times.parse_duration(text)
     if ttl > times.MAX_TTL:
         raise is_not(text, f"a TTL from 0 to {times.MAX_TTL:,}")
     return ttl
+
+
+@lru_cache(maxsize=2048)
+def _read_stem(origin: bytes | None, *words: str) -> tuple[int | None, int, bytes, rdata.LastWord] | None:
+    """From the words between the owner and the last: the TTL, the type, the data so far, and how to finish it.
+
+    Most lines of a large zone repeat an earlier one's, so remembering them halves the time to read it.
+    """
+    try:
+        ttl, rtype, start = _read_head(list(words), 0)
+        stem = None if rtype == rtypes.SOA else rdata.from_all_but_last_word(rtype, words[start:], origin)
+    except TextError:
+        return None
+    return (ttl, rtype, *stem) if stem else None
 
 
 def _read_head(words: list[str], start: int) -> tuple[int | None, int, int]:

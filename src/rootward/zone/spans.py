@@ -1,7 +1,7 @@
 """Cut a zone into runs of nodes that can each be worked on alone, and tell what each node is."""
 
-from collections.abc import Iterator
-from enum import Enum, auto
+from collections.abc import Container, Iterator
+from enum import Enum
 
 from msgspec import Struct
 
@@ -10,22 +10,20 @@ from rootward.zone.nodes import Node, owner_of, unpack
 from rootward.zone.zone import Zone
 
 SPAN_SIZE = 1000
-_PARENT_SIDE = frozenset({rtypes.DS, rtypes.NSEC})
 
 
 class Standing(Enum):
-    AUTHORITATIVE = auto()
-    DELEGATION = auto()
-    BELOW_DELEGATION = auto()
-    BELOW_DNAME = auto()
+    """Its attributes are plain ones because every pass over a zone reads them for every RRset."""
 
-    @property
-    def is_hidden(self) -> bool:
-        return self is Standing.BELOW_DELEGATION or self is Standing.BELOW_DNAME
+    AUTHORITATIVE = range(65536), "authoritative"
+    DELEGATION = frozenset({rtypes.DS, rtypes.NSEC}), "delegation"
+    BELOW_DELEGATION = (), "below a delegation"
+    BELOW_DNAME = (), "below a DNAME"
 
-    def owns(self, rtype: int) -> bool:
-        """RFC 4035 §2.2: whether an RRset of this type is the zone's own here, and so is signed."""
-        return self is Standing.AUTHORITATIVE or (self is Standing.DELEGATION and rtype in _PARENT_SIDE)
+    def __init__(self, own_types: Container[int], _: str) -> None:
+        self.own_types = own_types
+        """RFC 4035 §2.2: the types that are the zone's own at such a name, and so are signed."""
+        self.is_hidden = not own_types
 
 
 class Cut(Struct, frozen=True):
@@ -46,14 +44,17 @@ class Span(Struct, frozen=True):
     def __iter__(self) -> Iterator[tuple[bytes, Node, Standing, Cut | None]]:
         """Each node's key, RRsets and standing, and the cut at or above it."""
         cut, apex_key = self.cut, names.sort_key(self.apex)
+        authoritative = Standing.AUTHORITATIVE
         for key, packed in zip(self.keys, self.packed, strict=True):
             node = unpack(packed)
             if cut and key.startswith(cut.key):
                 yield key, node, cut.below, cut
+            elif rtypes.NS not in node and rtypes.DNAME not in node:
+                yield key, node, authoritative, None
             else:
                 cut = _cut_at(key, node, apex_key)
                 delegates = cut and cut.below is Standing.BELOW_DELEGATION
-                yield key, node, Standing.DELEGATION if delegates else Standing.AUTHORITATIVE, cut
+                yield key, node, Standing.DELEGATION if delegates else authoritative, cut
 
 
 def _cut_at(key: bytes, node: Node, apex_key: bytes) -> Cut | None:
