@@ -5,7 +5,9 @@ import contextlib
 import errno
 import logging
 import socket
-from collections.abc import Awaitable, Callable
+import sys
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 from rootward import limits
@@ -19,6 +21,8 @@ Handler = Callable[[bytes, str, bool], bytes | Awaitable[bytes]]
 _log = logging.getLogger(__name__)
 _BURST = 64
 _RECEIVE_BUFFER = 1 << 20
+_ANCILLARY_SIZE = 64
+_IP_PKTINFO = getattr(socket, "IP_PKTINFO", 8 if sys.platform == "linux" else 0)  # Python names it from 3.12.
 
 
 class Endpoint(NamedTuple):
@@ -76,7 +80,8 @@ class Listener:
     async def start(self, endpoint: Endpoint) -> None:
         loop = asyncio.get_running_loop()
         self._endpoints.append(endpoint)
-        loop.add_reader(endpoint.udp, self._read_datagrams, endpoint.udp)
+        read = self._read_with_destination if _report_destination(endpoint.udp) else self._read_datagrams
+        loop.add_reader(endpoint.udp, read, endpoint.udp)
         backlog = limits.TCP_CONNECTIONS.value
         self._servers.append(await loop.create_server(lambda: _Connection(self), sock=endpoint.tcp, backlog=backlog))
 
@@ -97,7 +102,15 @@ class Listener:
                 query, peer = sock.recvfrom(MAX_SIZE)
             except OSError:
                 return
-            self.dispatch(query, peer[0], False, lambda response, peer=peer: _send(sock, response, peer))  # type: ignore[misc]
+            self.dispatch(query, peer[0], False, partial(_send, sock, peer, ()))
+
+    def _read_with_destination(self, sock: socket.socket) -> None:
+        for _ in range(_BURST):
+            try:
+                query, destination, _flags, peer = sock.recvmsg(MAX_SIZE, _ANCILLARY_SIZE)
+            except OSError:
+                return
+            self.dispatch(query, peer[0], False, partial(_send, sock, peer, destination))
 
     def dispatch(self, query: bytes, address: str, tcp: bool, send: Callable[[bytes], None]) -> None:
         try:
@@ -112,10 +125,24 @@ class Listener:
         task.add_done_callback(self._tasks.discard)
 
 
-def _send(sock: socket.socket, response: bytes, peer: tuple[str, int]) -> None:
+def _report_destination(sock: socket.socket) -> bool:
+    """RFC 2181 §4.1: a socket on a wildcard address must be told which address to answer from."""
+    address = sock.getsockname()[0]
+    if address == "::":
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+    elif address == "0.0.0.0" and _IP_PKTINFO:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+    else:
+        return False
+    return True
+
+
+def _send(
+    sock: socket.socket, peer: tuple[str, int], source: Sequence[tuple[int, int, bytes]], response: bytes
+) -> None:
     if response:
         with contextlib.suppress(OSError):
-            sock.sendto(response, peer)
+            sock.sendmsg([response], source, 0, peer)
 
 
 async def _finish(query: bytes, pending: Awaitable[bytes], send: Callable[[bytes], None]) -> None:

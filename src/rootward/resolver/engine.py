@@ -67,8 +67,11 @@ class Engine:
         links: list[Judged] = []
         pending: list[Reply] = []
         while True:
-            pending = pending or await self._source.fetch(name, rtype, budget)
-            links.append(link := await self._validator.judge(pending.pop(0), budget))
+            link = await self._validator.judge(pending.pop(0), budget) if pending else None
+            if link is None or not link.verdict.is_usable:  # Some servers prove the end of a chain only if asked.
+                first, *pending = await self._source.fetch(name, rtype, budget)
+                link = await self._validator.judge(first, budget)
+            links.append(link)
             if link.reply.target is None or rtype == rtypes.CNAME or not link.verdict.is_usable:
                 return links
             name = link.reply.target

@@ -62,8 +62,10 @@ def _positive(answer: list[RRset], proofs: tuple[RRset, ...], name: bytes, rtype
     here = [rrset for rrset in answer if rrset.owner == name]
     if rtype == rtypes.RRSIG:
         wanted = tuple(rrset.signature_records() for rrset in here if rrset.signatures)
+    elif rtype == rtypes.ANY:  # A DS is the parent's, and one answer is of one zone.
+        wanted = tuple(rrset for rrset in here if rrset.rdatas and rrset.rtype != rtypes.DS)
     else:
-        wanted = tuple(rrset for rrset in here if rrset.rdatas and rtype in (rrset.rtype, rtypes.ANY))
+        wanted = tuple(rrset for rrset in here if rrset.rdatas and rrset.rtype == rtype)
     if wanted:
         return Reply(name, rtype, Kind.ANSWER, wanted, proofs, zone)
     for rrset in here:

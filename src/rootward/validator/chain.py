@@ -45,20 +45,19 @@ class Chain:
 
     async def trust_at(self, name: bytes, budget: Budget) -> Trust:
         """The trust in the zone that holds `name`, from the closest anchor."""
-        start = next((step for step in names.ancestry(name) if self._is_start(step)), None)
-        if start is None:
+        for start in names.ancestry(name):
+            if start in self._insecure:
+                return _START.lost(Security.INSECURE, [faults.NEGATIVE_ANCHOR(names.to_text(start))], math.inf)
+            if (known := self._remembered(start)) or start in self._anchors:
+                break
+        else:
             return _START.lost(Security.INSECURE, [faults.NO_ANCHOR(names.to_text(name))], math.inf)
-        if start in self._insecure:
-            return _START.lost(Security.INSECURE, [faults.NEGATIVE_ANCHOR(names.to_text(start))], math.inf)
-        trust = self._remembered(start) or await self._step(_START, start, budget)
+        trust = known or await self._step(_START, start, budget)
         for step in names.descent(start, name):
             if trust.keys is None:
                 break
             trust = self._remembered(step) or await self._step(trust, step, budget)
         return trust
-
-    def _is_start(self, name: bytes) -> bool:
-        return name in self._anchors or name in self._insecure or self._remembered(name) is not None
 
     def _remembered(self, name: bytes) -> Trust | None:
         known = self._known.get(name)

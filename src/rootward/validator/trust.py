@@ -49,8 +49,14 @@ def judge_ds(
         detail = f"names key {_tags(records)}; signed by key {authentic.key_tag} of {zone}"
         return parent.after(Step(name, "DS", detail), expires), records
     if not reply.is_negative:  # A name that is an alias is no zone cut.
-        ttl = authenticator.authenticate(reply.answer[0], keys, now, budget).rrset.ttl
-        return structs.replace(parent, expires=min(parent.expires, now + ttl)), []
+        alias = authenticator.authenticate(reply.answer[0], keys, now, budget)
+        expires, doubt = now + alias.rrset.ttl, None
+        if alias.encloser:
+            denial = Denial(reply.authority, keys, authenticator, now, budget)
+            doubt = denial.no_closer_match(alias.rrset.owner, rtypes.DS, alias.encloser).doubt
+        if doubt:
+            return parent.lost(Security.INSECURE, [doubt], expires), []
+        return structs.replace(parent, expires=min(parent.expires, expires)), []
     denial = Denial(reply.authority, keys, authenticator, now, budget)
     try:
         proven = denial.no_data(reply.name, rtypes.DS)

@@ -28,7 +28,7 @@ class Validator:
 
     async def judge(self, reply: Reply, budget: Budget) -> Judged:
         """Raises OverBudget."""
-        holder = _holder(reply)
+        holder = self._holder(reply)
         trust = await self._chain.trust_at(self._likely_zone(reply, holder), budget)
         if trust.keys is None:
             return Judged(reply, trust.verdict)
@@ -39,6 +39,14 @@ class Validator:
             return self._judge_signed(reply, trust, trust.keys, budget)
         except BogusError as error:
             return Judged(reply, await self._excuse_or_condemn(holder, trust, error, budget))
+
+    def _holder(self, reply: Reply) -> bytes:
+        """The name whose zone must have signed. RFC 4035 §2.4: for a DS, that is the name above."""
+        name = names.parent(reply.name) if reply.rtype == rtypes.DS and reply.kind is not Kind.ALIAS else reply.name
+        if reply.answer and names.is_below(name, owner := reply.answer[0].owner):
+            # A DNAME speaks for no name in a zone that is known to lie below it.
+            return max(owner, self._chain.closest_known_zone(name), key=len)
+        return name
 
     def _likely_zone(self, reply: Reply, holder: bytes) -> bytes:
         """The deepest zone that anything suggests. It only says how far to walk: the walk finds the real one."""
@@ -87,6 +95,7 @@ class Validator:
         for rrset in reply.authority:
             if rrset.rtype == rtypes.SOA and rrset.owner == keys.zone:
                 soa = self._authenticator.authenticate_exactly(rrset, keys, now, budget)
+                doubts.append(soa.weakness)
                 ttl = min([negative_ttl(soa.rrset), *(record.ttl for record in denial.rrsets)])  # RFC 9077 §3.4
                 authority = tuple(record.with_ttl(ttl) for record in (soa.rrset, *denial.rrsets))
         kind = Kind.NO_NAME if rtypes.NXNAME in proven.types else reply.kind  # RFC 9824 §5.1
@@ -101,12 +110,3 @@ class Validator:
 
 _Checked = tuple[Reply, tuple[Step, ...], list[Finding | None]]
 """What was authenticated, how, and any reasons for which it is only insecure."""
-
-
-def _holder(reply: Reply) -> bytes:
-    """The name whose zone must have signed. RFC 4035 §2.4: for a DS, that is the name above."""
-    if reply.answer and reply.answer[0].rtype != rtypes.DS:
-        return reply.answer[0].owner
-    return (
-        names.parent(reply.name) if rtypes.DS in (reply.rtype, *(rrset.rtype for rrset in reply.answer)) else reply.name
-    )

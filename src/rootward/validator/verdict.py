@@ -38,8 +38,9 @@ class Verdict(Struct, frozen=True):
 
     def combined(self, other: "Verdict") -> "Verdict":
         """An answer is as good as its worst part."""
+        failures = [part for part in (self, other) if not part.is_usable]
         return Verdict(
             max(self.security, other.security, key=_RANK.__getitem__),
-            tuple(dict.fromkeys(self.findings + other.findings)),
+            tuple(dict.fromkeys(finding for part in failures or (self, other) for finding in part.findings)),
             tuple(dict.fromkeys(self.chain + other.chain)),
         )

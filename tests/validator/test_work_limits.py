@@ -1,0 +1,128 @@
+"""Each bound on one client query and on one RRset refuses by name."""
+
+import dataclasses
+
+import dns.rrset
+import pytest
+from msgspec import structs
+
+from rootward import limits
+from rootward.dnssec import signatures
+from support.hierarchy import (
+    NOW,
+    Hierarchy,
+    dnskeys,
+    key_of,
+    outcome,
+    reasons,
+    records,
+    signature,
+    with_signature,
+    without,
+)
+
+KEY = key_of("example.")
+ADDRESS = records("www.example.", "A", "192.0.2.80")
+DEEP = "a." * 110 + "wild.example."
+
+
+def wrong_signatures(count, key=KEY.dnskey):
+    """They are current and name the key, so that each costs a public-key operation."""
+    model = signature(ADDRESS, KEY)[0].replace(key_tag=key.tag, algorithm=key.algorithm)
+    return dns.rrset.from_rdata_list(ADDRESS.name, 300, [model.replace(inception=NOW - n) for n in range(count)])
+
+
+def colliding_keys(count):
+    """A tag is a sum of 16-bit words (RFC 4034 appendix B), so rotating the words keeps it."""
+    public = bytes(range(32))
+    return [structs.replace(KEY.dnskey, public_key=public[2 * n :] + public[: 2 * n]) for n in range(count)]
+
+
+def resolve_with(keys, rrsigs):
+    world = Hierarchy()
+    world.forge("example.", "DNSKEY", answer=with_signature(dnskeys("example.", KEY.dnskey, *keys), KEY))
+    world.forge("www.example.", "A", answer=[ADDRESS, *rrsigs])
+    return world.resolve("www.example.")
+
+
+def assert_refused(resolution, security, code, limit):
+    state, *codes = outcome(resolution)
+    assert (state, resolution.answer) == (security, ())
+    assert code in codes
+    assert f"the limit {limit} (" in reasons(resolution)
+
+
+def alias_chain(length):
+    return "".join(f"c{n} CNAME c{n + 1}\n" for n in range(length)) + f"c{length} A 192.0.2.1\n"
+
+
+def test_sixteen_aliases_are_followed_and_no_more():
+    world = Hierarchy(extra=alias_chain(17))
+    assert outcome(world.resolve("c1.example.")) == ("secure",)
+    assert_refused(world.resolve("c0.example."), "indeterminate", "work-limit", "aliases")
+
+
+def test_an_alias_loop_is_named():
+    world = Hierarchy(extra="ping CNAME pong\npong CNAME ping")
+    assert outcome(world.resolve("ping.example.")) == ("indeterminate", "alias-loop")
+
+
+def test_upstream_queries_stop_at_two_hundred():
+    world = Hierarchy()
+    world.truncates_udp = True
+    world.alter(DEEP, "A", without("RRSIG"))
+    assert_refused(world.resolve(DEEP), "bogus", "work-limit", "upstream-queries")
+    assert len(world.queries) == 200
+
+
+def test_nsec3_hashes_are_counted_across_side_queries():
+    world = Hierarchy("nsec3")
+    assert outcome(world.resolve("b" + DEEP)) == ("secure",)
+    world.alter(DEEP, "A", without("RRSIG"))
+    assert_refused(world.resolve(DEEP), "bogus", "validation-limit", "nsec3-hashes")
+
+
+def test_signature_checks_are_limited_and_the_zone_is_not_blamed():
+    world = Hierarchy(extra="".join(f"many TYPE{60000 + n} \\# 0\n" for n in range(64)))
+    assert_refused(world.resolve("many.example.", "ANY"), "bogus", "validation-limit", "signature-checks")
+    assert outcome(world.resolve("www.example.")) == ("secure",)
+
+
+def test_a_silent_server_is_given_up_at_the_time_limit(monkeypatch):
+    monkeypatch.setattr(limits, "QUERY_TIME", dataclasses.replace(limits.QUERY_TIME, value=0))
+    world = Hierarchy()
+    world.is_silent = True
+    assert_refused(world.resolve("www.example."), "indeterminate", "timed-out", "query-time")
+
+
+def test_eight_signatures_of_an_rrset_are_tried_and_no_more():
+    good = signature(ADDRESS, KEY)
+    assert outcome(resolve_with([], [wrong_signatures(7), good])) == ("secure",)
+    assert_refused(resolve_with([], [wrong_signatures(8), good]), "bogus", "validation-limit", "signatures-per-rrset")
+
+
+def test_four_keys_with_one_tag_are_tried_and_no_more():
+    keys = colliding_keys(5)
+    rrsigs = [wrong_signatures(1, keys[0])]
+    assert outcome(resolve_with(keys[:4], rrsigs)) == ("bogus", "signature-invalid")
+    assert_refused(resolve_with(keys, rrsigs), "bogus", "key-unusable", "keys-per-tag")
+
+
+def test_many_keys_with_one_tag_times_many_signatures_cost_a_few_checks(monkeypatch):
+    results, matches = [], signatures.matches
+
+    def counted(*arguments):
+        results.append(matches(*arguments))
+        return results[-1]
+
+    monkeypatch.setattr(signatures, "matches", counted)
+    keys = colliding_keys(16)
+    resolution = resolve_with(keys, [wrong_signatures(100, keys[0])])
+    assert_refused(resolution, "bogus", "validation-limit", "failed-signature-checks")
+    assert results.count(False) == 9  # Eight may fail; the ninth failure ends the query.
+
+
+@pytest.mark.parametrize(("exponent", "modulus", "limit"), [(3, 513, "rsa-modulus"), (9, 256, "rsa-exponent")])
+def test_an_oversized_rsa_key_is_not_used(exponent, modulus, limit):
+    key = structs.replace(KEY.dnskey, algorithm=8, public_key=bytes([exponent]) + b"\xff" * (exponent + modulus))
+    assert_refused(resolve_with([key], [wrong_signatures(1, key)]), "bogus", "key-unusable", limit)
