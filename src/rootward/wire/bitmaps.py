@@ -44,6 +44,8 @@ def windows(bitmap: bytes) -> list[tuple[int, bytes]]:
         block = bitmap[offset : offset + 34]
         if len(block) < 2 or block[0] <= previous or not 0 < block[1] <= len(block) - 2:
             raise WireError("a type bitmap is malformed")
+        if not block[1 + block[1]]:
+            raise WireError("a type bitmap has a trailing zero octet")
         previous = block[0]
         result.append((previous, block[2 : 2 + block[1]]))
         offset += 2 + block[1]

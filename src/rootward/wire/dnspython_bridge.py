@@ -22,7 +22,8 @@ def rdata_from_text(rtype: int, text: str, origin: bytes | None) -> bytes:
         codec = dns.name.IDNA_2008_Practical
         wire = dns.rdata.from_text(_IN, rtype, text, base, relativize=False, idna_codec=codec).to_wire()  # type: ignore[arg-type]
     except Exception as error:  # Its parsers let many kinds of exception through.
-        raise TextError(f"this is not a valid {rtypes.to_text(rtype)} record: {error or 'bad syntax'}") from None
+        cause = str(error) or "bad syntax"
+        raise TextError(f"this is not a valid {rtypes.to_text(rtype)} record: {cause}") from None
     return wire or b""
 
 

@@ -13,7 +13,9 @@ from rootward.wire.errors import TextError, WireError, is_not
 from rootward.wire.escapes import Escaper, unescape
 
 MAX_STRING = 255
+_DIGEST_TYPES = {"SHA1": 1, "SHA256": 2, "GOST": 3, "SHA384": 4}
 _escape = Escaper(b'"\\', lowest_plain=32).escape
+_KEY_AND_QUOTED = re.compile(r'((?:[^"\\]|\\.)++)(".*")')
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +72,15 @@ def _signature_time(text: str) -> int:
     return times.to_serial(times.parse_timestamp(text)) if len(text) > 10 else number(text, 2**32 - 1)
 
 
+def _type_covered(text: str) -> int:
+    """RFC 2535 §7.2: a mnemonic or a number."""
+    return number(text, 65535) if text.isdigit() else rtypes.from_text(text)
+
+
+def _digest_type(text: str) -> int:
+    return _DIGEST_TYPES.get(text.upper().replace("-", "")) or number(text, 255)
+
+
 def _address(family: int, size: int, what: str) -> Field:
     def from_text(text: str, _: bytes | None) -> bytes:
         try:
@@ -81,7 +92,20 @@ def _address(family: int, size: int, what: str) -> Field:
 
 
 def unquote(text: str) -> bytes:
-    return unescape(text[1:-1] if text.startswith('"') else text)
+    if text.startswith('"'):
+        return unescape(text[1:-1])
+    if _KEY_AND_QUOTED.fullmatch(text):
+        raise is_not(text, "one string", 'put quotes around all of it, and write each inner quote as \\".')
+    return unescape(text)
+
+
+def unquote_all(words: Sequence[str]) -> list[bytes]:
+    """`key="value"` is one word for the sake of SVCB, but two strings, as BIND reads it."""
+    strings: list[bytes] = []
+    for word in words:
+        pair = _KEY_AND_QUOTED.fullmatch(word)
+        strings += map(unquote, pair.groups() if pair else (word,))
+    return strings
 
 
 def quote(data: bytes) -> str:
@@ -109,7 +133,7 @@ def _strings_from_text(words: Sequence[str], _: bytes | None) -> bytes:
     """A string that is too long becomes several."""
     pieces = (
         string[start : start + MAX_STRING]
-        for string in map(unquote, words)
+        for string in unquote_all(words)
         for start in range(0, len(string) or 1, MAX_STRING)
     )
     return b"".join([bytes([len(piece)]) + piece for piece in pieces])
@@ -173,8 +197,9 @@ def _bitmap_from_text(words: tuple[str, ...]) -> bytes:
 U8, U16, U32 = integer(1), integer(2), integer(4)
 DURATION = integer(4, times.parse_duration)
 TIME = replace(integer(4, _signature_time, times.format_timestamp), what="a time")
-TYPE = replace(integer(2, rtypes.from_text, rtypes.to_text), what="a record type")
+TYPE = replace(integer(2, _type_covered, rtypes.to_text), what="a record type")
 ALGORITHM = replace(integer(1, algorithm_numbers.from_text), what="an algorithm")
+DIGEST_TYPE = replace(integer(1, _digest_type), what="a digest type")
 IPV4 = _address(socket.AF_INET, 4, "an IPv4 address")
 IPV6 = _address(socket.AF_INET6, 16, "an IPv6 address")
 NAME = Field("a name", names.from_text, names.to_text, names.end_of)

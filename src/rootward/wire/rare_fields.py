@@ -46,6 +46,11 @@ def _caa_tag_end(data: bytes, offset: int) -> int:
     return end
 
 
+def _check_single_string(data: bytes) -> None:
+    if len(fields.split_strings(data)) > 1:
+        raise WireError("a record has too many strings")
+
+
 def _nsap_from_text(words: Sequence[str], _: bytes | None) -> bytes:
     text = _one(words)
     digits = text[2:].replace(".", "")
@@ -58,6 +63,8 @@ def _atma_from_text(words: Sequence[str], _: bytes | None) -> bytes:
     text = _one(words)
     if re.fullmatch(r"\+[0-9]+(\.[0-9]+)*", text):
         return b"\1" + text[1:].replace(".", "").encode()
+    if not text.strip("."):
+        raise is_not(text, "an ATM address")
     return b"\0" + fields.from_hex(text.replace(".", ""))
 
 
@@ -86,6 +93,8 @@ def split_a6(data: bytes) -> tuple[bytes, bytes]:
     length, start = data[0], 17 - data[0] // 8
     if length > 128 or len(data) != (names.end_of(data, start) if length else start):
         raise WireError("an A6 record is malformed")
+    if length % 8 and data[1] >> 8 - length % 8:
+        raise WireError("an A6 record's pad bits are not zero")
     return data[:start], data[start:]
 
 
@@ -107,6 +116,8 @@ def _nxt_bitmap_from_text(words: Sequence[str], _: bytes | None) -> bytes:
 
 
 def _nxt_bitmap_to_text(data: bytes) -> str:
+    if data and (len(data) > 16 or data[0] & 0x80 or not data[-1]):
+        raise WireError("an NXT bitmap is malformed, or of an unknown format")
     return " ".join(rtypes.to_text(bit) for bit in range(len(data) * 8) if data[bit >> 3] & 0x80 >> (bit & 7))
 
 
@@ -118,7 +129,10 @@ DSYNC_SCHEME = fields.integer(1, lambda text: 1 if text.upper() == "NOTIFY" else
 
 LONG_STRING = Tail("a string", lambda words, _: fields.unquote(_one(words)), fields.quote, optional=True)
 OPTIONAL_STRING = replace(
-    fields.STRINGS, parse=lambda words, _: fields.STRING.parse(_one(words), None) if words else b"", optional=True
+    fields.STRINGS,
+    parse=lambda words, _: fields.STRING.parse(_one(words), None) if words else b"",
+    check=_check_single_string,
+    optional=True,
 )
 DOA_DATA = Tail(
     "Base64 data",
@@ -129,4 +143,4 @@ DOA_DATA = Tail(
 NSAP_ADDRESS = Tail("an NSAP address", _nsap_from_text, lambda data: "0x" + data.hex())
 ATM_ADDRESS = _checked_by(_atma_to_text, "an ATM address", _atma_from_text)
 A6_ADDRESS = _checked_by(_a6_to_text, "a prefix length", _a6_from_text)
-NXT_BITMAP = Tail("a list of types", _nxt_bitmap_from_text, _nxt_bitmap_to_text, optional=True)
+NXT_BITMAP = replace(_checked_by(_nxt_bitmap_to_text, "a list of types", _nxt_bitmap_from_text), optional=True)
