@@ -1,5 +1,7 @@
 """Gather records into RRsets and nodes."""
 
+from collections.abc import Sequence
+
 from msgspec import Struct
 
 from rootward import limits
@@ -12,7 +14,7 @@ from rootward.wire.rrset import RRset, distinct, subject
 from rootward.zone.nodes import pack, rrsets_of
 
 _RECORD_OVERHEAD = 12
-_MOST_RECORDS = limits.RRSET_SIZE.value // _RECORD_OVERHEAD
+_WEIGH_EVERY = 64
 _SURELY_SMALL = 30_000
 
 
@@ -85,8 +87,8 @@ class Builder:
             self._mixed_ttls.add(id(draft))
         if len(records) == 1:
             self._to_finish.append(draft)
-        elif len(records) > 2 * _MOST_RECORDS:
-            _finish(draft)
+        elif len(records) % _WEIGH_EVERY == 0 and _size(records) > 2 * limits.RRSET_SIZE.value:
+            _finish(draft)  # It drops the duplicates or refuses the RRset, so memory stays bounded.
 
     def take(self) -> Tables:
         """All that was added since the last call."""
@@ -116,8 +118,11 @@ def _finish(draft: _Draft) -> None:
 
 def message_size(rrset: RRset) -> int:
     """Of the smallest response that holds it."""
-    records = rrset.rdatas + rrset.signatures
-    return HEADER.size + len(rrset.owner) + 4 + sum(map(len, records)) + _RECORD_OVERHEAD * len(records)
+    return HEADER.size + len(rrset.owner) + 4 + _size(rrset.rdatas + rrset.signatures)
+
+
+def _size(records: Sequence[bytes]) -> int:
+    return sum(map(len, records)) + _RECORD_OVERHEAD * len(records)
 
 
 def too_large(rrset: RRset) -> Finding:

@@ -22,7 +22,7 @@ _OTHER_FORMATS = (
     (r"%PDF-", "a PDF document"),
     (r"PK\x03\x04", "a ZIP archive or an office document"),
     (r"\x1f\udc8b", "a gzip archive"),
-    (r"(?:sep=.\n)?\"?[\w .@*-]+\"?(?:,\"?[\w .@*:-]*\"?){2}", "a CSV file"),
+    (r"(?![^,\n]* (?:IN|TXT|SPF) )(?:sep=.\n)?\"?[\w .@*-]+\"?(?:,\"?[\w .@*:-]*\"?){2}", "a CSV file"),
     (r"(?i)(?:sep=.\n)?\"?(?:name|host|type|domain)[\w ]*\"?(?:;\"?[\w ]+\"?){2}", "a CSV file"),
 )
 _LAST_ENTRY_START = re.compile(r".*\n(?=[^\s;])", re.DOTALL)
@@ -38,7 +38,7 @@ def decode(stream: BinaryIO) -> Iterator[str]:
     """UTF-8 unless a byte-order mark or the zeros of UTF-16 say otherwise. Other bytes become lone surrogates."""
     data = stream.read(BLOCK_SIZE)
     encoding = _encoding_of(data)
-    errors = "surrogateescape" if encoding == "utf-8-sig" else "backslashreplace"
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), translate=True)
     while data:
         yield decoder.decode(data)

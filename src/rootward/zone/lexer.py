@@ -15,6 +15,7 @@ _SPACE = r" \t\f\xa0\udca0\u2000-\u200b\u202f\u3000\ufeff"
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
 _BARE = rf'(?:[^{_SPACE};()"\\]++|\\.)++'
 _TOKEN = re.compile(rf'{_BARE}(?:(?<==){_QUOTED})?|{_QUOTED}|;.*|[()"\\]')
+_ESCAPE = re.compile(r"\\.")
 _INDENT = re.compile(f"[{_SPACE}]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f]")
 _CURLY_QUOTES = re.compile("[\u201c\u201d\u201e\u2018\u2019\xab\xbb\udc91-\udc94]")
@@ -102,8 +103,20 @@ class Lexer:
         return next((at for at in following if self.lines[at][:1] not in ("", " ", "\t", ";", ")")), len(self.lines))
 
 
+def words_inside(quoted: str) -> list[str]:
+    """The words of a quoted word's content, in which `\\"` is a quote."""
+    text = _ESCAPE.sub(lambda match: '"' if match[0] == '\\"' else match[0], quoted[1:-1])
+    words = [token for token in _TOKEN.findall(text) if token not in ("(", ")")]
+    if any(word == '"' or word[0] == ";" for word in words):
+        fix = 'put each string in escaped quotes, as in "\\"a; b\\"".'
+        raise TextError("this data holds a comment or an unclosed quote", quoted, fix)
+    return words
+
+
 def _check_characters(word: str) -> None:
     if control := _CONTROL.search(word):
         raise TextError(f"there is a control character, {control[0]}", word, "remove it, or write it as \\DDD.")
+    if "\ufffd" in word:
+        raise TextError("a character was damaged when the file was saved or converted", word, "type it again.")
     if word[0] != '"' and _CURLY_QUOTES.search(word):
         raise TextError("these are curly quotes, as a word processor makes them", word, 'use straight quotes (").')

@@ -16,7 +16,7 @@ from rootward.wire.records import Soa
 from rootward.zone import generate
 from rootward.zone.builder import Builder, RRsetTooLarge, Tables
 from rootward.zone.decoding import Block
-from rootward.zone.lexer import EntryTooLong, Lexer
+from rootward.zone.lexer import EntryTooLong, Lexer, words_inside
 
 _DATA_TYPES = {word: rtype for word, rtype in rtypes.BY_MNEMONIC.items() if rtypes.is_data(rtype)}
 _STRING_TYPES = frozenset(rtype for rtype, layout in LAYOUTS.items() if layout.tail is fields.STRINGS)
@@ -26,6 +26,8 @@ _LONGEST_STEM = 13
 _NEVER_LAST = frozenset({"\\#", "NSEC", "RRSIG"})
 """A record that ends so has no stem worth remembering."""
 _DRAFTS_HELD = 20_000
+_DIG_TSIG = ["ANY", "TSIG"]
+"""The class and type of the lines that `dig` prints among the records of a signed transfer."""
 
 
 class Context(Struct):
@@ -100,7 +102,8 @@ class BlockParser:
                 else:
                     self._record(words, has_owner)
             except TextError as error:
-                self._report(self._index, error)
+                if words[2:4] != _DIG_TSIG:
+                    self._report(self._index, error)
 
     def _record(self, words: list[str], has_owner: bool) -> None:
         context = self._context
@@ -161,7 +164,8 @@ class BlockParser:
 
     def _warn_of_strings(self, rtype: int, words: list[str]) -> None:
         for word in words if words[0] != "\\#" else ():
-            if len(word) > fields.MAX_STRING // 4 and (size := len(fields.unquote(word))) > fields.MAX_STRING:
+            size = max(map(len, fields.unquote_all([word]))) if len(word) > fields.MAX_STRING // 4 else 0
+            if size > fields.MAX_STRING:
                 self._log.add(faults.STRING_SPLIT("", rtypes.to_text(rtype), size=size).at(self._place()))
             if not word.isascii() and _UNDECODED.search(word):
                 self._log.add(faults.NOT_UTF8().at(self._place(word)))
@@ -198,9 +202,9 @@ class BlockParser:
         values = generate.parse_range(span)
         if len(values) > limits.GENERATE_RECORDS.value:
             self._stop(self._past(f"a range of {len(values):,}", limits.GENERATE_RECORDS, "use a shorter range."))
-        _, rtype, start = _read_head(words, 1)
-        if len(words) == start + 1 and words[start][0] == '"' and rtype not in _STRING_TYPES:
-            words = words[:start] + words[start][1:-1].split()  # BIND wants data of several words in quotes.
+        _, _, start = _read_head(words, 1)
+        if len(words) == start + 1 and words[start][0] == '"':
+            words = words[:start] + words_inside(words[start])  # BIND wants data of several words in quotes.
         templates = [generate.template(word, values) for word in words]
         owner, last_ttl = self._context.owner, self._context.last_ttl
         for value in values:
@@ -252,7 +256,7 @@ def _ttl_from_text(text: str) -> int:
 def _read_stem(origin: bytes | None, *words: str) -> tuple[int | None, int, bytes, rdata.LastWord] | None:
     """From the words between the owner and the last: the TTL, the type, the data so far, and how to finish it.
 
-    Most lines of a large zone repeat an earlier one's, so remembering them halves the time to read it.
+    Most lines of a large zone repeat an earlier one's, so only the last word is new work.
     """
     try:
         ttl, rtype, start = _read_head(list(words), 0)
@@ -298,7 +302,7 @@ def first_origin(block: Block) -> bytes | None:
         for _, has_owner, words in Lexer(block, lambda *_: None):
             if words[0].upper() == "$ORIGIN" and len(words) > 1:
                 return names.from_text(words[1])
-            if "SOA" in map(str.upper, words[int(has_owner) : 4]):
+            if "SOA" in map(str.upper, words[:4]) and _read_head(words, int(has_owner))[1] == rtypes.SOA:
                 return names.from_text(words[0]) if has_owner and words[0] != "@" else None
     except (TextError, EntryTooLong):
         pass  # The parser will meet it, and report it.

@@ -57,7 +57,7 @@ def read_stream(
     first = next(blocks)
     start = origin or first_origin(first) or (_origin_from_name(path.name) if path else None)
     reading.run(file, chain([first], blocks), Context(start), path)
-    return reading.to_zone(origin or next(iter(reading.soa_owners), start))
+    return reading.to_zone(origin or reading.soa_owner or start)
 
 
 def read_rrsets(stream: BinaryIO, file: str, default_ttl: int = 0) -> list[RRset]:
@@ -90,7 +90,9 @@ def _parse_ahead(job: _Job) -> Parsed | None:
 class _Reading:
     def __init__(self, workers: Workers, *, may_include: bool) -> None:
         self.tables = Tables()
-        self.soa_owners: list[bytes] = []
+        self.soa_owner: bytes | None = None
+        """Of the first SOA in the outermost file that has one."""
+        self._soa_depth = 0
         self._log = FindingLog()
         self._workers = workers
         self._may_include = may_include
@@ -146,7 +148,8 @@ class _Reading:
         if parsed.is_fatal:
             raise StopReading
         self.tables.absorb(parsed.tables, self._log)
-        self.soa_owners += parsed.soa_owners
+        if parsed.soa_owners and (self.soa_owner is None or len(self._open_files) < self._soa_depth):
+            self.soa_owner, self._soa_depth = parsed.soa_owners[0], len(self._open_files)
         after = parsed.context
         context.origin, context.default_ttl = after.origin, after.default_ttl
         context.owner = after.owner or context.owner
@@ -189,7 +192,7 @@ class _Reading:
     def to_zone(self, apex: bytes | None) -> Zone:
         node = unpack(packed) if apex and (packed := self.tables.nodes.get(names.sort_key(apex))) else {}
         if apex is None or rtypes.SOA not in node or not node[rtypes.SOA].rdatas:
-            elsewhere = f"; there is one at {names.to_text(self.soa_owners[0])[:-1] or '.'}" if self.soa_owners else ""
+            elsewhere = f"; there is one at {names.to_text(self.soa_owner)[:-1] or '.'}" if self.soa_owner else ""
             raise ZoneError(faults.SOA_MISSING(names.to_text(apex) if apex else "", "SOA", elsewhere=elsewhere))
         apex_key = names.sort_key(apex)
         for table in (self.tables.nodes, self.tables.hashed):
