@@ -17,6 +17,9 @@ lint: .venv/installed-dev
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports
 
+bench: .venv/installed
+	$(BIN)/python benchmarks/zone_tools.py
+
 clean:
 	rm -rf .venv build dist
 

@@ -12,6 +12,7 @@ import pytest
 from rootward import Key, Zone
 from rootward.dnssec.signatures import KeySet
 from rootward.keys.algorithms import PrivateKey
+from rootward.zone import reader
 from support.signing import KEY, STAMP, codes, dnskey_line, records, validate_with_dnspython, verified
 from support.zones import zone_text
 
@@ -59,6 +60,20 @@ def test_kept_signatures_are_checked_unless_the_receipt_vouches_for_them(sign, m
     )
     assert sign("--no-verify")["signatures_kept"] == made - 1
     assert (1 not in checked) == has_receipt
+
+
+@pytest.mark.parametrize("denial", ["--nsec", "--nsec3"])
+@pytest.mark.parametrize("touched", [None, "output", "copy"])
+def test_the_packed_copy_stands_in_for_the_output_only_while_both_are_untouched(sign, monkeypatch, denial, touched):
+    monkeypatch.setattr("rootward.signer.receipt._WORTH_PACKING", 1)
+    made, copy = sign(denial)["signatures_made"], Path(f".{SIGNED}.packed")
+    if touched:
+        path, change = (SIGNED, (b"192.0.2.80", b"192.0.2.66")) if touched == "output" else (copy, (b"www", b"wxw"))
+        path.write_bytes(path.read_bytes().replace(*change))
+    parsed, read = [], reader.read_stream
+    monkeypatch.setattr(reader, "read_stream", lambda *given, **more: parsed.append(given[1]) or read(*given, **more))
+    assert sign(denial)["signatures_kept"] == made - 1 - (touched == "output")
+    assert (SIGNED.name in [Path(file).name for file in parsed]) == bool(touched)
 
 
 def test_a_tampered_previous_output_is_not_trusted_even_without_verifying(sign, zone_file):

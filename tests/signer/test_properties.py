@@ -4,13 +4,22 @@ import dns.name
 import dns.rdata
 import dns.zone
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
+from msgspec import structs
 
 from rootward import ZoneError
+from rootward.dnssec.signatures import KeySet, KeySigner
+from rootward.signer.verify_signatures import SignatureAudit
+from rootward.wire import names
+from rootward.wire.rrset import RRset
 from support.signing import (
+    APEX,
+    DAY,
     DENIALS,
+    HOUR,
     KEY,
+    NOW,
     hashed,
     new_key,
     records,
@@ -114,3 +123,30 @@ def test_removing_any_one_signed_line_of_an_awkward_zone_is_found(denial):
     lines = text.splitlines(True)
     assert not is_refused(lines)
     assert [lines[n] for n in signed_lines(text) if not is_refused(lines[:n] + lines[n + 1 :])] == []
+
+
+@given(
+    owner=st.sampled_from(["www.example.", "*.example.", "WWW.example."]),
+    labels=st.sampled_from([1, 2, 2, 3]),
+    inception=st.sampled_from([-HOUR, -HOUR, 0, 1]),
+    expiration=st.sampled_from([14 * DAY, 14 * DAY, 3 * DAY, HOUR, -1]),
+    keys=st.lists(st.sampled_from([KEY, KEY, ED25519, new_key(15)]), max_size=2),
+    algorithms=st.sampled_from([{13}, {13, 15}]),
+    change=st.sampled_from([{}, {}, {"ttl": 1}, {"signature_ttl": 1}, {"rdatas": ()}, {"rdatas": (bytes(4),)}]),
+)
+@settings(max_examples=600)
+@example("www.example.", 2, -HOUR, 14 * DAY, [KEY], {13}, {})
+def test_the_quick_path_passes_only_what_the_plain_one_does(
+    owner, labels, inception, expiration, keys, algorithms, change
+):
+    rrset, signatures = RRset(names.from_text(owner), 1, 300, (b"abcd",)), []
+    for signer in map(KeySigner, keys):
+        head, data = signer.prepare(rrset, labels, NOW + inception, NOW + expiration)
+        signatures.append(head + signer.sign(data))
+    rrset = structs.replace(rrset.signed_by(tuple(signatures)), **change)
+    quick, plain = (
+        SignatureAudit(KeySet(APEX, [KEY.dnskey, ED25519.dnskey]), frozenset(algorithms), NOW, None) for _ in range(2)
+    )
+    findings = [finding for doubtful in quick.sift([rrset]) for finding in quick.check(doubtful, is_own=True)]
+    assert findings == list(plain.check(rrset, is_own=True))
+    assert (quick.checked, quick.first_expiration) == (plain.checked, plain.first_expiration)

@@ -25,7 +25,9 @@ def keygen(
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
     now: options.Now = None,
 ) -> None:
-    """Make a key pair in BIND's format, and print the path of its public file.
+    """Make a key pair in BIND's format.
+
+    It prints the path of the public file.
 
     Example: rootward keygen example.com --algorithm ED25519
     """

@@ -19,7 +19,7 @@ def lookup(
     now: options.Now = None,
     as_json: options.Json = False,
 ) -> None:
-    """Look a name up, validate the answer here, and show its chain of trust.
+    """Look a name up, validate it, and show its chain of trust.
 
     It asks the server given, or else the system's resolvers. --anchor replaces the root's built-in anchors.
 

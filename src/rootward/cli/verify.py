@@ -20,7 +20,7 @@ def verify(
     as_json: options.Json = False,
     jobs: options.Jobs = None,
 ) -> None:
-    """Check a signed zone: its signatures, its denial chain, its digest and its content.
+    """Check a zone's signatures, denial chain, digest and content.
 
     Example: rootward verify example.com.zone.signed --expires-within 3d
     """

@@ -1,7 +1,7 @@
 """The hot path of `verify`: pass the RRsets whose signatures are plainly right, with little work besides the maths.
 
 It can only pass an RRset, never fault one. Whatever is unusual goes to `SignatureAudit.check`, and a property test
-holds the two together. It takes about a quarter off the time to verify a zone.
+holds the two together. It spares an object and a dozen calls for each signature.
 """
 
 from rootward.dnssec.signatures import KeySet, label_count, matches, verifier_for

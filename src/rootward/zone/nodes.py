@@ -1,6 +1,6 @@
 """A node is the RRsets of one owner. Nodes are kept packed, in canonical order.
 
-Packed nodes take a quarter of the memory of objects, and pass between processes as they are.
+Packed nodes take far less memory than objects, and pass between processes as they are.
 """
 
 from bisect import bisect_left, bisect_right

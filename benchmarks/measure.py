@@ -1,0 +1,84 @@
+"""Time whole processes and weigh them, on Linux."""
+
+import compileall
+import contextlib
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import rootward
+
+Command = Sequence[object]
+ROOTWARD = [Path(sys.executable).with_name("rootward")]
+
+
+def compile_rootward() -> None:
+    """An installed package has its bytecode. A checkout may not, and would compile it again in every process."""
+    compileall.compile_dir(Path(rootward.__file__).parent, quiet=1)
+
+
+def peer(program: str) -> str:
+    path = shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin")
+    return path or sys.exit(f"{program} is not installed; .ci/run lists the packages that the peers come in")
+
+
+def seconds(command: Command, folder: Path) -> float:
+    start = time.perf_counter()
+    done = subprocess.run(list(map(str, command)), cwd=folder, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{command} failed:\n{done.stdout}{done.stderr}")
+    return time.perf_counter() - start
+
+
+def peak_megabytes(command: Command, folder: Path) -> float:
+    """Sampling takes CPU, so this run is not timed."""
+    peak = 0.0
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(list(map(str, command)), cwd=folder, stdout=quiet, stderr=quiet) as process:
+        while process.poll() is None:
+            peak = max(peak, megabytes(process.pid))
+            time.sleep(0.05)
+    return sys.exit(f"{command} failed") if process.returncode else peak
+
+
+def family(pid: int) -> list[int]:
+    """A process and all of its descendants."""
+    children: list[str] = []
+    with contextlib.suppress(OSError):
+        for task in Path(f"/proc/{pid}/task").iterdir():
+            children += (task / "children").read_text().split()
+    return [pid, *(member for child in children for member in family(int(child)))]
+
+
+def megabytes(pid: int) -> float:
+    """The proportional set size of a process's family."""
+    total = 0
+    for member in family(pid):
+        with contextlib.suppress(OSError, IndexError):
+            total += int(Path(f"/proc/{member}/smaps_rollup").read_text().partition("\nPss:")[2].split()[0])
+    return total * 1024 / 1e6
+
+
+def medians(jobs: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:
+    """The jobs take turns, so that a noisy spell falls on all of them."""
+    results: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            results[name].append(job())
+            print(f"  {name}: {results[name][-1]:,.2f}", file=sys.stderr)
+    return {name: statistics.median(values) for name, values in results.items()}
+
+
+def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0].strip("\t: ")
+    print(
+        f"\n{model or platform.machine()}, {len(os.sched_getaffinity(0))} cores, Python {platform.python_version()}\n"
+    )
+    for row in (heading, ["---"] * len(heading), *rows):
+        print("|", " | ".join(row), "|")

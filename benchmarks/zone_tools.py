@@ -1,0 +1,169 @@
+"""`sign` and `verify` beside BIND's and Knot's tools: ECDSA P-256, two cores, whole processes."""
+
+import argparse
+import os
+import shutil
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import zone_generator
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from measure import ROOTWARD, Command, compile_rootward, medians, peak_megabytes, peer, print_table, seconds
+from zone_generator import ORIGIN
+
+CORES = 2
+_KNOT = """
+server:
+    rundir: {folder}
+database:
+    storage: {folder}/knot-{name}
+policy:
+  - id: bench
+    algorithm: ecdsap256sha256
+    single-type-signing: on
+    signing-threads: {cores}
+    nsec3: {nsec3}
+    nsec3-iterations: 0
+    nsec3-salt-length: 0
+zone:
+  - domain: {origin}
+    file: {folder}/bench.zone
+    dnssec-signing: on
+    dnssec-policy: bench
+"""
+
+
+class Bench:
+    def __init__(self, folder: Path, names: int) -> None:
+        self.folder, self.names = folder, names
+        zone_generator.write(folder / "bench.zone", names)
+        seconds([*ROOTWARD, "keygen", ORIGIN, "--keys", "keys"], folder)
+
+    def time(self, command: Command) -> float:
+        return seconds(command, self.folder)
+
+    def our_signer(self, denial: str, file: str = "bench.zone") -> Command:
+        return [*ROOTWARD, "sign", file, f"--{denial}", "--no-verify", "--jobs", CORES, "--output", f"{denial}.signed"]
+
+    def sign(self, denial: str) -> float:
+        (self.folder / f"{denial}.signed").unlink(missing_ok=True)
+        return self.time(self.our_signer(denial))
+
+    def sign_again(self) -> float:
+        edit = f"edit{time.time_ns()} IN A 192.0.2.9\n"
+        (self.folder / "edited.zone").write_text((self.folder / "bench.zone").read_text() + edit)
+        return self.time(self.our_signer("nsec", "edited.zone"))
+
+    def bind_signer(self, denial: str) -> Command:
+        hashed = ["-3", "-", "-H", 0] if denial == "nsec3" else []
+        files = ["-K", "keys", "-o", ORIGIN, "-f", "bind.signed", "bench.zone"]
+        return [peer("dnssec-signzone"), "-P", "-n", CORES, "-S", "-z", *hashed, *files]
+
+    def knot_signer(self, denial: str) -> Command:
+        switch = "on" if denial == "nsec3" else "off"
+        config = _KNOT.format(folder=self.folder, name=denial, cores=CORES, nsec3=switch, origin=ORIGIN)
+        (self.folder / f"{denial}.conf").write_text(config)
+        (self.folder / f"knot-{denial}").mkdir()
+        return [peer("kzonesign"), "-c", f"{denial}.conf", "-o", f"knot-{denial}", ORIGIN]
+
+    def sign_megabytes(self) -> float:
+        (self.folder / "nsec.signed").unlink(missing_ok=True)
+        return peak_megabytes(self.our_signer("nsec"), self.folder)
+
+    def floor(self, operation: str) -> float:
+        """The bare operations, as many as the NSEC zone has signatures."""
+        count = (self.folder / "nsec.signed").read_bytes().count(b"\tRRSIG\t")
+        with ProcessPoolExecutor(CORES) as pool:
+            return max(pool.map(_repeat, [operation] * CORES, [count // CORES] * CORES))
+
+
+def _repeat(operation: str, count: int) -> float:
+    key, scheme, data = ec.generate_private_key(ec.SECP256R1()), ec.ECDSA(hashes.SHA256()), bytes(80)
+    call = (
+        partial(key.sign, data)
+        if operation == "sign"
+        else partial(key.public_key().verify, key.sign(data, scheme), data)
+    )
+    start = time.perf_counter()
+    for _ in range(count):
+        call(scheme)
+    return time.perf_counter() - start
+
+
+def times(bench: Bench, rounds: int) -> dict[str, float]:
+    jobs = {}
+    for denial in ("nsec3", "nsec"):
+        jobs[f"sign {denial}"] = partial(bench.sign, denial)
+        jobs[f"kzonesign {denial}"] = partial(bench.time, bench.knot_signer(denial))
+        jobs[f"dnssec-signzone {denial}"] = partial(bench.time, bench.bind_signer(denial))
+    jobs |= {
+        "sign again": bench.sign_again,
+        "sign floor": partial(bench.floor, "sign"),
+        "verify": partial(bench.time, [*ROOTWARD, "verify", "nsec.signed", "--jobs", CORES]),
+        "dnssec-verify": partial(bench.time, [peer("dnssec-verify"), "-z", "-o", ORIGIN, "nsec.signed"]),
+        "kzonecheck": partial(bench.time, [peer("kzonecheck"), "-d", "on", "-o", ORIGIN, "nsec.signed"]),
+        "verify floor": partial(bench.floor, "verify"),
+    }
+    starts = {
+        "help": partial(bench.time, [*ROOTWARD, "--help"]),
+        "import typer": partial(bench.time, [sys.executable, "-c", "import typer"]),
+    }
+    return medians(jobs, rounds) | medians(starts, 5 * rounds)
+
+
+def row(job: str, ours: float, peers: dict[str, float], unit: str = "s") -> list[str]:
+    def show(value: float) -> str:
+        return f"{value:,.{0 if unit != 's' else 1 if value > 1 else 2}f} {unit}"
+
+    beside = "; ".join(f"{name} {show(value)}" for name, value in peers.items())
+    return [job, show(ours), beside, f"{ours / min(peers.values()):.2f}"]
+
+
+def compare(bench: Bench, rounds: int) -> tuple[list[list[str]], float, float]:
+    took, signers = times(bench, rounds), ("kzonesign", "dnssec-signzone")
+    ours, binds = bench.sign_megabytes(), peak_megabytes(bench.bind_signer("nsec"), bench.folder)
+    rows = [
+        *(
+            row(
+                f"`sign --no-verify`, {denial.upper()}",
+                took[f"sign {denial}"],
+                {s: took[f"{s} {denial}"] for s in signers},
+            )
+            for denial in ("nsec", "nsec3")
+        ),
+        row("`verify`", took["verify"], {name: took[name] for name in ("dnssec-verify", "kzonecheck")}),
+        row("`sign --no-verify` again after one edit", took["sign again"], {"the first run": took["sign nsec"]}),
+        row("Peak memory of `sign`", ours, {"dnssec-signzone": binds}, "MB"),
+        row("Floor: the bare signing", took["sign floor"], {"our `sign`": took["sign nsec"]}),
+        row("Floor: the bare verifying", took["verify floor"], {"our `verify`": took["verify"]}),
+        row("`rootward --help`", took["help"], {"`import typer`": took["import typer"]}),
+    ]
+    return rows, took["sign nsec"], ours
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--names", type=int, default=100_000)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--no-large", action="store_true", help="leave out the zone of ten times the names")
+    arguments = parser.parse_args()
+    compile_rootward()
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
+    with tempfile.TemporaryDirectory() as folder:
+        rows, took, size = compare(Bench(Path(folder), arguments.names), arguments.rounds)
+        if not arguments.no_large:
+            shutil.rmtree(folder)
+            os.mkdir(folder)
+            large, label = Bench(Path(folder), 10 * arguments.names), f"{arguments.names:,} names"
+            rows.append(row(f"`sign`, {large.names:,} names (one run)", large.sign("nsec"), {label: took}))
+            rows.append(row(f"Peak memory, {large.names:,} names", large.sign_megabytes(), {label: size}, "MB"))
+    print_table(["Job", "Rootward", "Beside", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()
