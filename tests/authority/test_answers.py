@@ -1,13 +1,11 @@
 """RFC 1034 §4.3.2, RFC 4592, RFC 6672, and which records RFC 4035 §3.1 adds."""
 
 import dns.flags
-import dns.message
 import dns.rcode
 import dns.rdatatype
 import pytest
 
 from rootward import Authority, Zone, ZoneError
-from rootward.wire import message
 from support.signing import signed_text, zone_of
 from support.zones import AWKWARD, zone_text
 
@@ -122,9 +120,8 @@ def test_a_dname_that_makes_a_name_over_255_bytes_is_yxdomain(ask, size, expecte
 
 
 @pytest.mark.parametrize("name", ["chain1.example.", "x.grow.example."])
-def test_a_chain_is_followed_through_sixteen_aliases_and_left_to_the_client(name):
-    response = message.parse(AUTHORITY.handle(dns.message.make_query(name, "A").to_wire(), tcp=True))
-    assert [record.rtype for record in response.answer].count(dns.rdatatype.CNAME) == 17
+def test_a_chain_is_followed_through_sixteen_aliases_and_left_to_the_client(ask, name):
+    assert summary(ask(AUTHORITY, name).answer).count("CNAME") == 17
 
 
 @pytest.mark.parametrize(

@@ -134,3 +134,10 @@ def test_any_bytes_get_silence_or_a_well_formed_response(wire):
             assert response[:2] == wire[:2] and len(response) <= 1232
             as_a_query_response = patched(response, 2, bytes([response[2] & 0x87]))  # dnspython reads by opcode.
             assert dns.message.from_wire(as_a_query_response).rcode() != dns.rcode.SERVFAIL
+
+
+@pytest.mark.parametrize("wire", [patched(EDNS, 10, b"\0\2") + EDNS[-11:], EDNS[:-2] + b"\0\1x"], ids=["twice", "cut"])
+def test_the_formerr_for_a_faulty_opt_record_has_one_itself(wire):
+    """RFC 6891 §7."""
+    response = dns.message.from_wire(Authority([]).handle(wire))
+    assert (response.rcode(), response.edns, len(response.question)) == (dns.rcode.FORMERR, 0, 1)

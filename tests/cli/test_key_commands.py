@@ -56,3 +56,9 @@ def test_ds_refuses_what_can_have_none(run, zone_file):
     assert "not-a-zone-key" in run("ds", "host.key", expect=1).stderr
     assert "zone-unsigned" in run("ds", zone_file, expect=1).stderr
     assert "--digest" in run("ds", "host.key", "--digest", "3", expect=2).stderr
+
+
+def test_ds_knows_a_key_file_whose_name_a_drive_put_in_capitals(run):
+    key = Key.generate("example.")
+    path = key.save(".")
+    assert run("ds", path.rename(path.name.upper())).stdout.strip() == key.ds()

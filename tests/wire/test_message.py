@@ -119,7 +119,7 @@ def test_what_is_composed_fits_its_limit_and_reads_back_the_same(name, sections,
         return composer.add(section, [rrset], signatures=True)
 
     expected = [
-        [(it.owner.lower(), it.ttl, it.rdatas[0].lower()) for it in rrsets if fits(section, it)]
+        [(it.owner.lower(), it.ttl, it.rdatas[0]) for it in rrsets if fits(section, it)]
         for section, rrsets in zip((ANSWER, AUTHORITY, ADDITIONAL), sections, strict=True)
     ]
     wire = composer.finish(9, message.QR, 23)
@@ -127,9 +127,9 @@ def test_what_is_composed_fits_its_limit_and_reads_back_the_same(name, sections,
     assert len(wire) <= limit
     assert (ours.id, ours.rcode, theirs.rcode(), ours.questions, ours.edns) == (9, 23, 23, [Question(name, 1)], edns)
     parts = (ours.answer, ours.authority, ours.additional)
-    assert [[(it.owner.lower(), it.ttl, it.rdata.lower()) for it in part] for part in parts] == expected
+    assert [[(it.owner.lower(), it.ttl, it.rdata) for it in part] for part in parts] == expected
     assert [
-        [(it.name.to_digestable(), it.ttl, it[0].to_digestable()) for it in part] for part in theirs.sections[1:]
+        [(it.name.to_digestable(), it.ttl, it[0].to_wire()) for it in part] for part in theirs.sections[1:]
     ] == expected
 
 

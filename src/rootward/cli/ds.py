@@ -44,7 +44,7 @@ def _keys_in(file: Path, origin: str | None) -> "tuple[bytes, list[Dnskey]]":
     from rootward.signer.apex import zone_keys
     from rootward.signer.verify import key_set_signers
 
-    if file.suffix in (".key", ".private") or (not file.exists() and Path(f"{file}.key").exists()):
+    if file.suffix.lower() in (".key", ".private") or (not file.exists() and Path(f"{file}.key").exists()):
         key = keyfiles.read_public_key(file)
         if not key.dnskey.is_zone_key:
             raise Error(files.NOT_A_ZONE_KEY(path=file))

@@ -45,8 +45,9 @@ def file_stem(key: Key) -> str:
 
 
 def _pair(path: Path) -> tuple[Path, Path]:
-    stem = re.sub(r"\.(key|private)$", "", path.name)
-    return path.with_name(stem + ".key"), path.with_name(stem + ".private")
+    stem = re.sub(r"\.(key|private)$", "", path.name, flags=re.IGNORECASE)
+    suffixes = (".KEY", ".PRIVATE") if path.name[len(stem) :].isupper() else (".key", ".private")
+    return path.with_name(stem + suffixes[0]), path.with_name(stem + suffixes[1])
 
 
 def _fault(path: Path, cause: object) -> Error:

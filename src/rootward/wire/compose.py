@@ -4,11 +4,13 @@ from collections.abc import Iterable, Sequence
 
 from rootward.wire import fields, names, rdata, rtypes
 from rootward.wire.layouts import COMPRESSED, LAYOUTS
-from rootward.wire.message import DO, HEADER, MAX_SIZE, TWO_SHORTS, Edns, Question
+from rootward.wire.message import CO, DO, HEADER, MAX_SIZE, TWO_SHORTS, Edns, Question
 from rootward.wire.rrset import IN, RECORD_HEADER, RRset
 
 ANSWER, AUTHORITY, ADDITIONAL = 1, 2, 3
 _POINTER, _FURTHEST_TARGET = 0xC000, 0x3FFF
+_MOST_HOPS = 10
+"""Some readers, dnspython among them, refuse a long chain of pointers."""
 
 
 class Composer:
@@ -17,7 +19,8 @@ class Composer:
     def __init__(self, questions: Sequence[Question], edns: Edns | None, limit: int = MAX_SIZE) -> None:
         self._wire = bytearray(HEADER.size)
         self._counts = [len(questions), 0, 0, 0]
-        self._pointers: dict[bytes, bytes] = {}
+        self._pointers: dict[bytes, tuple[bytes, int, bytes]] = {}
+        """For each name: a pointer to it, the pointers that a reader then follows, and how it is spelt there."""
         self._edns = edns
         self._options = b"".join(
             [TWO_SHORTS.pack(code, len(data)) + data for code, data in edns.options] if edns else ()
@@ -46,7 +49,7 @@ class Composer:
         questions, answer, authority, additional = self._counts
         opt = b""
         if edns := self._edns:
-            ttl = rcode >> 4 << 24 | edns.version << 16 | (DO if edns.dnssec_ok else 0)
+            ttl = rcode >> 4 << 24 | edns.version << 16 | DO * edns.dnssec_ok | CO * edns.compact_ok
             opt = names.ROOT + RECORD_HEADER.pack(rtypes.OPT, edns.size, ttl, len(self._options)) + self._options
         HEADER.pack_into(
             self._wire, 0, ident, flags | rcode & 0xF, questions, answer, authority, additional + bool(opt)
@@ -73,17 +76,22 @@ class Composer:
     def _write_name(self, name: bytes, *, match_case: bool = False) -> None:
         """An owner may take the question's letter case. Names inside data keep their own."""
         wire, pointers = self._wire, self._pointers
-        while length := name[0]:
-            pointer = pointers.get(name) or (None if match_case else pointers.get(b"@" + name.lower()))
-            if pointer:
-                wire += pointer
-                return
-            if len(wire) <= _FURTHEST_TARGET:
-                pointers[name] = pointer = (_POINTER | len(wire)).to_bytes(2)
-                pointers.setdefault(b"@" + name.lower(), pointer)  # No name starts with "@": a label is under 64.
-            wire += name[: length + 1]
-            name = name[length + 1 :]
-        wire.append(0)
+        end, ending, hops = 0, names.ROOT, 0
+        while length := name[end]:
+            rest = name[end:]
+            if found := pointers.get(rest) or (None if match_case else pointers.get(b"@" + rest.lower())):
+                ending, hops, spelling = found
+                name = name[:end] + spelling
+                break
+            end += length + 1
+        start = 0
+        while start < end and hops < _MOST_HOPS and len(wire) + start <= _FURTHEST_TARGET:
+            rest = name[start:]
+            target = (_POINTER | len(wire) + start).to_bytes(2), hops + 1, rest
+            pointers.setdefault(rest, target)
+            pointers.setdefault(b"@" + rest.lower(), target)  # No name starts with "@": a label is under 64.
+            start += name[start] + 1
+        wire += name[:end] + ending
 
 
 def query(ident: int, flags: int, question: Question, edns: Edns | None) -> bytes:

@@ -12,7 +12,7 @@ from rootward.wire.records import type_covered
 from rootward.wire.rrset import IN, RECORD_HEADER, RRset, distinct
 
 QR, OPCODE, AA, TC, RD, RA, AD, CD = 0x8000, 0x7800, 0x0400, 0x0200, 0x0100, 0x0080, 0x0020, 0x0010
-DO = 0x8000
+DO, CO = 0x8000, 0x4000
 EDNS_SIZE = 1232
 PLAIN_UDP_SIZE = 512
 MAX_SIZE = 65535
@@ -59,6 +59,8 @@ class Edns(Struct, frozen=True, gc=False):
     dnssec_ok: bool = False
     version: int = 0
     options: tuple[Option, ...] = ()
+    compact_ok: bool = False
+    """RFC 9824 §5.1."""
 
 
 def extended_error(code: int, text: str = "") -> Option:
@@ -79,6 +81,14 @@ class Message(Struct, frozen=True):
     @property
     def dnssec_ok(self) -> bool:
         return self.edns is not None and self.edns.dnssec_ok
+
+
+class BadEdns(WireError):
+    """RFC 6891 §7: the FORMERR for this must have an OPT record itself. `rest` is what there is to answer."""
+
+    def __init__(self, cause: str, ident: int, flags: int, questions: list[Question]) -> None:
+        super().__init__(cause)
+        self.rest = Message(ident, flags, 0, questions, [], [], [], Edns())
 
 
 def parse(wire: bytes) -> Message:
@@ -102,9 +112,11 @@ def parse(wire: bytes) -> Message:
         return Message(ident, flags, flags & 0xF, questions, answer, authority, additional, None)
     opt = opts[0]
     if len(opts) > 1 or opt.owner != names.ROOT or opt not in additional:
-        raise WireError("an OPT record is out of place")
+        raise BadEdns("an OPT record is out of place", ident, flags, questions)
     additional.remove(opt)
-    edns = Edns(opt.rclass, bool(opt.ttl & DO), opt.ttl >> 16 & 0xFF, _read_options(opt.rdata))
+    if (options := _read_options(opt.rdata)) is None:
+        raise BadEdns("an EDNS option is cut short", ident, flags, questions)
+    edns = Edns(opt.rclass, bool(opt.ttl & DO), opt.ttl >> 16 & 0xFF, options, bool(opt.ttl & CO))
     return Message(ident, flags, opt.ttl >> 24 << 4 | flags & 0xF, questions, answer, authority, additional, edns)
 
 
@@ -122,15 +134,13 @@ def _read_records(wire: bytes, offset: int, count: int) -> tuple[list[Record], i
     return records, offset
 
 
-def _read_options(data: bytes) -> tuple[Option, ...]:
+def _read_options(data: bytes) -> tuple[Option, ...] | None:
     options, offset = [], 0
     while offset + TWO_SHORTS.size <= len(data):
         code, length = TWO_SHORTS.unpack_from(data, offset)
         offset += TWO_SHORTS.size + length
         options.append((code, data[offset - length : offset]))
-    if offset != len(data):
-        raise WireError("an EDNS option is cut short")
-    return tuple(options)
+    return tuple(options) if offset == len(data) else None
 
 
 def group(records: Iterable[Record]) -> list[RRset]:

@@ -171,7 +171,7 @@ def to_text(rtype: int, rdata: bytes) -> str:
 
 
 def signature_to_text(rdata: bytes) -> str:
-    """`to_text` for an RRSIG, several times faster: most of a zone's differ only in their last field."""
+    """`to_text` for an RRSIG, with its head remembered: most of a zone's differ only in their last field."""
     end = rdata.index(0, RRSIG_NUMBERS.size) + 1  # The signer's end, unless a label holds a zero.
     head = _signature_fields_to_text(rdata[:end])
     return f"{head} {fields.to_base64(rdata[end:])}" if head else to_text(rtypes.RRSIG, rdata)

@@ -26,6 +26,7 @@ class Response(Struct):
     glue: list[RRset] = field(default_factory=list)
     additional: list[RRset] = field(default_factory=list)
     options: tuple[Option, ...] = ()
+    compact_ok: bool = False
 
 
 def screen(wire: bytes, flags: int = 0) -> Message | bytes:
@@ -36,6 +37,8 @@ def screen(wire: bytes, flags: int = 0) -> Message | bytes:
         return bare_error(wire, Rcode.NOTIMP if wire[2] & OPCODE >> 8 else Rcode.FORMERR)
     try:
         query = message.parse(wire)
+    except message.BadEdns as error:
+        return render(error.rest, Response(Rcode.FORMERR, flags), tcp=False)
     except WireError:
         return bare_error(wire, Rcode.FORMERR)
     rcode = _objection(query)
@@ -72,7 +75,7 @@ def size_limit(query: Message, *, tcp: bool) -> int:
 def render(query: Message, response: Response, *, tcp: bool) -> bytes:
     """RFC 4035 §3.1.1: an RRset goes with its signatures or the response is truncated."""
     signed = query.dnssec_ok
-    edns = Edns(dnssec_ok=signed, options=response.options) if query.edns else None
+    edns = Edns(dnssec_ok=signed, options=response.options, compact_ok=response.compact_ok) if query.edns else None
     flags = QR | query.flags & _COPIED_FLAGS | response.flags
     composer = Composer(query.questions[:1], edns, size_limit(query, tcp=tcp))
     if (
