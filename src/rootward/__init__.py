@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from rootward.api.answer import Answer
     from rootward.api.lookup import lookup
+    from rootward.api.resolver import Resolver
     from rootward.api.zones import sign_zone, verify_zone
     from rootward.authority.authority import Authority
     from rootward.findings.errors import BogusError, Error, IndeterminateError, ZoneError
@@ -25,6 +26,7 @@ __all__ = [
     "IndeterminateError",
     "Key",
     "Report",
+    "Resolver",
     "Security",
     "Severity",
     "Zone",
@@ -36,6 +38,7 @@ __all__ = [
 _HOMES = {
     "api.answer": ("Answer",),
     "api.lookup": ("lookup",),
+    "api.resolver": ("Resolver",),
     "api.zones": ("sign_zone", "verify_zone"),
     "authority.authority": ("Authority",),
     "findings.errors": ("BogusError", "Error", "IndeterminateError", "ZoneError"),

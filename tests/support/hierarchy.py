@@ -6,6 +6,7 @@ and `unsigned.example.`, which is not. One `Authority` holds them all, and so st
 
 import asyncio
 import functools
+import math
 import struct
 from unittest import mock
 
@@ -18,11 +19,12 @@ import dns.rdatatype
 import dns.rrset
 
 import rootward
+from rootward.api import assembly
 from rootward.dnssec import anchors as trust
 from rootward.keys import policy as policies
+from rootward.resolver.anchor_keeper import AnchorKeeper
 from rootward.resolver.engine import Engine
-from rootward.resolver.forwarder import Forwarder
-from rootward.resolver.upstream import Server, Upstream
+from rootward.resolver.settings import Settings
 from rootward.wire import rtypes
 from rootward.wire.records import Nsec3Param
 from support.zones import AWKWARD, zone_text
@@ -41,8 +43,8 @@ away DNAME other.
 
 def build_engine(transport, anchors, insecure, policy, clock):
     """The only place that knows how a resolver is put together."""
-    forwarder = Forwarder([Server("127.0.0.1", 53)], Upstream(transport, lambda: 4711))
-    return Engine(forwarder, anchors, insecure, policy, clock)
+    settings = Settings(assembly.routes(forward=["127.0.0.1"]), dict.fromkeys(insecure, math.inf), policy)
+    return Engine(settings, AnchorKeeper(anchors), transport, clock, lambda: 4711)
 
 
 def key_of(origin, algorithm="ED25519"):
@@ -115,7 +117,7 @@ class Hierarchy:
         return response.to_wire(max_size=65535, want_shuffle=False)
 
     def resolve(self, name, rdtype="A"):
-        wire = dns.name.from_text(name).to_wire()
+        wire = dns.name.from_text(name).to_wire().lower()
         return asyncio.run(self._engine.resolve(wire, int(dns.rdatatype.from_text(rdtype))))
 
     def honest(self, name, rdtype="A", *, zone=None):

@@ -7,7 +7,7 @@ import dns.rrset
 
 from rootward.findings.errors import BogusError, IndeterminateError
 from rootward.findings.model import Finding
-from rootward.resolver.engine import Resolution
+from rootward.resolver.resolution import Resolution
 from rootward.validator.verdict import Security, Step
 from rootward.wire import dnspython_bridge, rtypes
 
@@ -23,7 +23,7 @@ class Answer:
     rrsets: list[dns.rrset.RRset]
     """The whole answer section, aliases included."""
     findings: list[Finding]
-    """Why it is insecure."""
+    """Warnings: why it is insecure, or that it is stale or was not had from the system's resolver."""
     chain: list[Step]
 
 

@@ -1,35 +1,66 @@
 """Look a name up, and validate the answer."""
 
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 
-import dns.name
-
-from rootward.api import stub
+from rootward.api import assembly, system
 from rootward.api.answer import Answer, to_answer
+from rootward.api.resolver import wait_for
 from rootward.dnssec import anchors as trust
 from rootward.keys import policy
-from rootward.net.addresses import parse_endpoint
-from rootward.wire import names, rtypes, times
+from rootward.resolver.cuts import Routes
+from rootward.resolver.engine import Engine
+from rootward.resolver.resolution import Resolution
+from rootward.resolver.settings import Settings
+from rootward.wire import rtypes, times
 
 
 def lookup(
-    name: str | dns.name.Name,
+    name: assembly.Name,
     rdtype: str | int = "A",
     *,
     server: str | None = None,
     anchors: Iterable[str] | None = None,
     algorithm_policy: str = "current",
     now: datetime | float | None = None,
+    fallback: bool = True,
 ) -> Answer:
     """Ask `server` (ADDRESS[:PORT]) or the system's resolvers, and judge the answer here.
 
-    Raises BogusError if it fails validation, and IndeterminateError if it or its proof cannot be had.
+    If the system's resolvers strip DNSSEC, it iterates from the root instead, unless `fallback` is off.
+    Raises BogusError if the answer fails validation, and IndeterminateError if it or its proof cannot be had.
     """
-    rtype = rtypes.for_question(rdtype)
-    servers = [parse_endpoint(server)] if server else []
-    moment = None if now is None else times.to_seconds(now)
-    resolution = stub.resolve(
-        names.from_text(str(name)), rtype, servers, trust.from_texts(anchors), policy.named(algorithm_policy), moment
+    rtype, moment = rtypes.for_question(rdtype), None if now is None else times.to_seconds(now)
+    trusted = trust.read_texts(anchors, int(time.time()) if moment is None else moment)
+    routes = assembly.routes(forward=[server] if server else [])
+    resolution = resolve_once(
+        assembly.name_of(name),
+        rtype,
+        routes,
+        trusted,
+        policy.named(algorithm_policy),
+        moment,
+        by_system=not server,
+        fallback=fallback,
     )
     return to_answer(resolution, rtype)
+
+
+def resolve_once(
+    name: bytes,
+    rtype: int,
+    routes: Routes,
+    anchors: Sequence[trust.Anchor],
+    allowed: policy.AlgorithmPolicy,
+    now: int | None,
+    *,
+    by_system: bool,
+    fallback: bool,
+) -> Resolution:
+    def engine_for(chosen: Routes) -> Engine:
+        return assembly.engine(Settings(chosen, policy=allowed), anchors, clock=None if now is None else lambda: now)
+
+    if by_system:
+        return wait_for(system.resolve(name, rtype, routes, engine_for, fallback=fallback))
+    return wait_for(engine_for(routes).resolve(name, rtype))

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import rootward
-from rootward.cli import check, ds, keygen, lookup, serve, sign, verify
+from rootward.cli import check, ds, keygen, lookup, recursor, serve, sign, verify
 
 app = typer.Typer(
     add_completion=False,
@@ -16,7 +16,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (check.check, keygen.keygen, ds.ds, sign.sign, verify.verify, serve.serve, lookup.lookup):
+for command in (
+    check.check,
+    keygen.keygen,
+    ds.ds,
+    sign.sign,
+    verify.verify,
+    serve.serve,
+    recursor.recursor,
+    lookup.lookup,
+):
     app.command()(command)
 
 

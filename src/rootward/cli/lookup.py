@@ -6,7 +6,7 @@ import typer
 from rootward.cli import options
 
 if TYPE_CHECKING:
-    from rootward.resolver.engine import Resolution
+    from rootward.resolver.resolution import Resolution
 
 _COLOURS = {"secure": "green", "insecure": "yellow", "bogus": "red", "indeterminate": "red"}
 
@@ -14,6 +14,10 @@ _COLOURS = {"secure": "green", "insecure": "yellow", "bogus": "red", "indetermin
 def lookup(
     words: Annotated[list[str], typer.Argument(metavar="NAME [TYPE] [@ADDR:PORT]", help="The type defaults to A.")],
     anchor: options.Anchors = None,
+    iterate: Annotated[bool, typer.Option("--iterate", help="Start at the root, and ask no resolver.")] = False,
+    root_hints: options.RootHints = None,
+    upstream_port: options.UpstreamPort = None,
+    fallback: Annotated[bool, typer.Option(help="Iterate if the system's resolver strips DNSSEC.")] = True,
     require_secure: Annotated[bool, typer.Option("--require-secure", help="Fail on an insecure answer too.")] = False,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
     now: options.Now = None,
@@ -21,27 +25,34 @@ def lookup(
 ) -> None:
     """Look a name up, validate it, and show its chain of trust.
 
-    It asks the server given, or else the system's resolvers. --anchor replaces the root's built-in anchors.
+    It asks the server given, or else the system's resolvers. If those strip DNSSEC, it iterates from the root.
+    --anchor replaces the root's built-in anchors.
 
     Example: rootward lookup example.com CAA @127.0.0.1:5300
     """
-    from rootward.api import stub
+    from rootward.api import assembly
+    from rootward.api.lookup import resolve_once
     from rootward.cli import output
     from rootward.dnssec import anchors
     from rootward.keys.policy import POLICIES
-    from rootward.net.addresses import parse_endpoint
-    from rootward.wire import names, rtypes
+    from rootward.resolver import hints
+    from rootward.wire import rtypes
     from rootward.wire.rrset import subject
 
     question = [word for word in words if not word.startswith("@")]
+    servers = [word[1:] for word in words if word.startswith("@")]
     if len(question) not in (1, 2):
         raise typer.BadParameter("give a name, and at most one type")
+    if servers and iterate:
+        raise typer.BadParameter("give a server or --iterate, not both")
+    roots, moment = hints.from_file(root_hints) if root_hints else None, options.moment(now)
     with options.usage_errors():
-        name, rtype = names.from_text(question[0]), rtypes.for_question(question[1] if question[1:] else "A")
-        servers = [parse_endpoint(word[1:]) for word in words if word.startswith("@")]
-    trusted = anchors.from_files(anchor) if anchor else anchors.from_texts(None)
-    resolution = stub.resolve(
-        name, rtype, servers, trusted, POLICIES[algorithm_policy], options.moment(now) if now else None
+        name, rtype = assembly.name_of(question[0]), rtypes.for_question(question[1] if question[1:] else "A")
+        routes = assembly.routes(roots, servers, port=upstream_port or 53)
+    trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
+    allowed, by_system = POLICIES[algorithm_policy], not (servers or iterate or roots)
+    resolution = resolve_once(
+        name, rtype, routes, trusted, allowed, moment if now else None, by_system=by_system, fallback=fallback
     )
     (_print_json if as_json else _print_text)(resolution, *subject(name, rtype))
     verdict = resolution.verdict

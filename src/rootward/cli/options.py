@@ -29,7 +29,21 @@ Jobs = Annotated[
 ]
 AlgorithmPolicy = Annotated[Policy, typer.Option(help="Which algorithms are trusted.")]
 Anchors = Annotated[
-    list[Path] | None, typer.Option("--anchor", metavar="FILE", help="A file of trusted DS or DNSKEY records.")
+    list[Path] | None,
+    typer.Option("--anchor", metavar="FILE", help="Trusted DS or DNSKEY records, BIND's trust-anchors, or IANA's XML."),
+]
+Listen = Annotated[list[str] | None, typer.Option(metavar="ADDR:PORT", help="Where to answer. May be repeated.")]
+Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Processes that answer. [default: 1]")]
+State = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="For what it stores. [default: the user's state folder]")
+]
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file of settings. Flags override it.")]
+Check = Annotated[bool, typer.Option("--check", help="Check the settings, and exit.")]
+Metrics = Annotated[str | None, typer.Option(metavar="ADDR:PORT", help="Where to give Prometheus metrics.")]
+OptionalPolicy = Annotated[Policy | None, typer.Option(help="Which algorithms are trusted. [default: current]")]
+RootHints = Annotated[Path | None, typer.Option(metavar="FILE", help="The root's servers, as in named.root.")]
+UpstreamPort = Annotated[
+    int | None, typer.Option(min=1, max=65535, metavar="PORT", help="Of the name servers when iterating. [default: 53]")
 ]
 
 
@@ -53,3 +67,9 @@ def moment(text: str | None) -> int:
 
     given = parsed(times.parse_moment, text, "--now")
     return int(time.time()) if given is None else given
+
+
+def running_clock(text: str | None) -> Callable[[], float]:
+    """One that starts at --now."""
+    offset = moment(text) - time.time()
+    return time.time if text is None else lambda: time.time() + offset

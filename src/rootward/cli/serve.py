@@ -20,19 +20,25 @@ def serve(
 
     Example: rootward serve example.com.zone.signed --listen 127.0.0.1:5300 --listen [::1]:5300
     """
+    import asyncio
+
     from rootward.authority.authority import Authority
     from rootward.cli import output
-    from rootward.net import addresses
-    from rootward.net.listen import bind
-    from rootward.server import daemon, zones
+    from rootward.server import config, daemon, zones
     from rootward.wire import names
 
     if origin and len(files) > 1:
         raise typer.BadParameter("it can name the zone of one file only", param_hint="--origin")
-    with options.usage_errors("--listen"):
-        endpoints = [addresses.parse_endpoint(text, _PORT) for text in listen or ["127.0.0.1"]]
+    with options.usage_errors():
+        chosen = config.load(config.Daemon, None, {"listen": listen})
     apex, moment = options.parsed(names.from_text, origin, "--origin"), options.moment(now)
-    daemon.prepare()
+    daemon.prepare(chosen)
     with output.workers(None) as workers:
         authority = Authority([zones.load(file, apex, moment, workers) for file in files])
-    daemon.run(lambda query, _, tcp: authority.handle(query, tcp=tcp), [bind(*endpoint) for endpoint in endpoints])
+    process = daemon.Daemon(chosen, _PORT, list)
+
+    async def work() -> None:
+        async with daemon.listening(lambda query, _, tcp: authority.handle(query, tcp=tcp), process.endpoints[0]):
+            await asyncio.Event().wait()
+
+    process.run({"worker 1": work})

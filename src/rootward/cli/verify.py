@@ -30,12 +30,12 @@ def verify(
     from rootward.signer.verify import Demands, verify_zone
     from rootward.wire import times
 
+    moment = options.moment(now)
     demands = Demands(
-        anchors.from_files(anchor or ()),
+        anchors.by_zone(anchors.read_files(anchor or (), moment)),
         options.parsed(times.parse_duration, expires_within, "--expires-within"),
         POLICIES[algorithm_policy] if algorithm_policy else None,
     )
-    moment = options.moment(now)
     with output.workers(jobs) as workers:
         zone, report = zones.examine(file, origin, workers, lambda zone: verify_zone(zone, moment, workers, demands))
     good = "is not signed, and matches its ZONEMD digest"

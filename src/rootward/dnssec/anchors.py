@@ -1,15 +1,18 @@
 """Trust anchors (RFC 4035 §4.4). A DNSKEY anchor is held as its DS, so that one rule serves both."""
 
 import io
+import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import BinaryIO
+from typing import NamedTuple
 
+from rootward.dnssec import anchor_formats
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
 from rootward.keys import ds
 from rootward.wire import rtypes
 from rootward.wire.records import Dnskey, Ds
+from rootward.zone import decoding
 from rootward.zone.reader import read_rrsets
 
 Anchors = dict[bytes, tuple[Ds, ...]]
@@ -21,40 +24,55 @@ ROOT_ANCHORS = (
 )
 
 
+class Anchor(NamedTuple):
+    zone: bytes
+    ds: Ds
+    is_static: bool
+    """Its source says that it must not be followed by RFC 5011."""
+
+
 def from_texts(texts: Iterable[str] | None) -> Anchors:
+    return by_zone(read_texts(texts, int(time.time())))
+
+
+def read_texts(texts: Iterable[str] | None, now: int) -> list[Anchor]:
     """None gives the root's anchors, and no texts give no anchors."""
     listed = ROOT_ANCHORS if texts is None else [texts] if isinstance(texts, str) else list(texts)
-    return merged(_read(io.BytesIO(text.strip().encode()), "<anchor>") for text in listed)
+    return [anchor for text in listed for anchor in _read(text.strip(), "<anchor>", now)]
 
 
-def from_files(paths: Iterable[Path]) -> Anchors:
-    def read(path: Path) -> Anchors:
+def read_files(paths: Iterable[Path], now: int) -> list[Anchor]:
+    anchors = []
+    for path in paths:
         with path.open("rb") as stream:
-            return _read(stream, str(path))
-
-    return merged(map(read, paths))
-
-
-def merged(parts: Iterable[Anchors]) -> Anchors:
-    anchors: Anchors = {}
-    for part in parts:
-        for zone, records in part.items():
-            anchors[zone] = anchors.get(zone, ()) + records
+            anchors += _read("".join(decoding.decode(stream)), str(path), now)
     return anchors
 
 
-def _read(stream: BinaryIO, source: str) -> Anchors:
-    parts = []
-    for rrset in read_rrsets(stream, source):
-        if rrset.rtype == rtypes.DS and rrset.rdatas:
-            parts.append({rrset.owner.lower(): tuple(map(Ds.from_wire, rrset.rdatas))})
-        elif rrset.rtype == rtypes.DNSKEY and rrset.rdatas:
-            parts.append(
-                {rrset.owner.lower(): tuple(ds.make_ds(rrset.owner, Dnskey.from_wire(key)) for key in rrset.rdatas)}
-            )
-    if not parts:
-        raise Error(faults.ANCHOR_FILE(source=source, cause="it has no DS or DNSKEY record"))
-    return merged(parts)
+def by_zone(listed: Iterable[Anchor]) -> Anchors:
+    anchors: Anchors = {}
+    for zone, record, _ in listed:
+        anchors[zone] = tuple(dict.fromkeys([*anchors.get(zone, ()), record]))
+    return anchors
+
+
+def _read(text: str, source: str, now: int) -> list[Anchor]:
+    try:
+        lines = anchor_formats.convert(text, now)
+    except ValueError as error:
+        raise Error(faults.ANCHOR_FILE(source=source, cause=error)) from None
+    anchors = []
+    for line in [anchor_formats.Line(text)] if lines is None else lines:
+        for rrset in read_rrsets(io.BytesIO(line.record.encode("utf-8", "surrogateescape")), source):
+            for data in rrset.rdatas if rrset.rtype in (rtypes.DS, rtypes.DNSKEY) else ():
+                record = (
+                    Ds.from_wire(data) if rrset.rtype == rtypes.DS else ds.make_ds(rrset.owner, Dnskey.from_wire(data))
+                )
+                anchors.append(Anchor(rrset.owner.lower(), record, line.is_static))
+    if not anchors:
+        cause = "it has no DS or DNSKEY record" if lines is None else "it has no entry that is valid now"
+        raise Error(faults.ANCHOR_FILE(source=source, cause=cause))
+    return anchors
 
 
 def strongest(records: Iterable[Ds], algorithms: Iterable[int]) -> list[Ds]:

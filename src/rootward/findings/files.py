@@ -48,9 +48,22 @@ NOT_A_ZONE_KEY = error(
 ANCHOR_FILE = error(
     "anchor-file",
     "{source} holds no usable trust anchor: {cause}.",
-    "give DS or DNSKEY records, such as the output of `rootward ds`.",
+    "give DS or DNSKEY records, a trust-anchors block of BIND's, or IANA's root-anchors.xml.",
     "RFC 4035 §4.4",
 )
+ANCHOR_STATE = error(
+    "anchor-state",
+    "The trust anchor state in {path} cannot be read: {cause}.",
+    "restore it from a backup, or remove it to start again from the configured anchors.",
+    "RFC 5011 §4",
+)
+HINTS_FILE = error(
+    "hints-file",
+    "{path} has no address of a root server.",
+    "give NS records for the root, and A or AAAA records for their names.",
+    "RFC 1034 §5.3.2",
+)
+CONFIG = error("config", "{path}: {cause}", "{fix}")
 PREVIOUS_UNUSABLE = error(
     "previous-unusable",
     "The previous output, {path}, {cause}, so its serial and its keys are unknown.",

@@ -53,6 +53,26 @@ SIGNATURES_ASKED = warning(
     "ask for the type that they cover.",
     "RFC 4035 §2.2",
 )
+STALE_ANSWER = warning(
+    "stale-answer",
+    "This answer has outlived its TTL, and is given because no server answered in time.",
+    "check the zone's name servers.",
+    "RFC 8767 §4",
+    3,
+)
+STALE_DENIAL = warning(
+    "stale-denial",
+    "This denial has outlived its TTL, and is given because no server answered in time.",
+    "check the zone's name servers.",
+    "RFC 8767 §4",
+    19,
+)
+RESOLVER_STRIPS = warning(
+    "resolver-strips-dnssec",
+    "The system's resolver ({servers}) does not pass DNSSEC records on{outcome}.",
+    "use a resolver that does, such as `rootward recursor`.",
+    "RFC 4035 §4.9.1",
+)
 
 DNSKEY_MISSING = error(
     "dnskey-missing",
@@ -103,6 +123,9 @@ NO_SERVER_ANSWERED = error(
     "check that {servers} can be reached and can answer for this name.",
     "RFC 4035 §4.3",
     22,
+)
+OVERLOADED = error(
+    "overloaded", "This query gave way to a newer one, under {limit}.", "ask again, or add workers.", ede=0
 )
 ALIAS_LOOP = error(
     "alias-loop", "The aliases from this name lead back to {again}", "remove one of them.", "RFC 1034 §3.6.2", 0

@@ -2,6 +2,8 @@
 
 import ipaddress
 import re
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 from rootward.wire.errors import is_not
 
@@ -25,6 +27,17 @@ def parse_endpoint(text: str, default_port: int = DNS_PORT) -> tuple[str, int]:
 
 def format_endpoint(address: str, port: int) -> str:
     return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+
+
+def matcher(networks: Iterable[str]) -> Callable[[str], bool]:
+    """Tells whether an address lies in any of the networks."""
+    listed = [ipaddress.ip_network(text, strict=False) for text in networks]
+
+    @lru_cache(maxsize=4096)
+    def matches(address: str) -> bool:
+        return bool(address) and any(ipaddress.ip_address(address) in network for network in listed)
+
+    return matches
 
 
 def system_resolvers() -> list[tuple[str, int]]:

@@ -33,13 +33,24 @@ class Endpoint(NamedTuple):
         return format_endpoint(*self.udp.getsockname()[:2])
 
 
-def bind(address: str, port: int) -> Endpoint:
+def bind_shared(address: str, port: int, count: int) -> list[Endpoint]:
+    """An endpoint for each of several processes. Linux spreads the clients over them; elsewhere they share one."""
+    first = bind(address, port)  # On its own, so that it fails if another server is there.
+    if count == 1 or sys.platform != "linux":
+        return [first] * count
+    port = first.udp.getsockname()[1]
+    for sock in first:
+        sock.close()
+    return [bind(address, port, is_shared=True) for _ in range(count)]
+
+
+def bind(address: str, port: int, *, is_shared: bool = False) -> Endpoint:
     """Port 0 finds one that is free for both protocols."""
     for attempts_left in reversed(range(1 if port else 20)):
         with contextlib.ExitStack() as opened:
             try:
-                udp = opened.enter_context(_bound(address, port, socket.SOCK_DGRAM))
-                tcp = opened.enter_context(_bound(address, udp.getsockname()[1], socket.SOCK_STREAM))
+                udp = opened.enter_context(_bound(address, port, socket.SOCK_DGRAM, is_shared))
+                tcp = opened.enter_context(_bound(address, udp.getsockname()[1], socket.SOCK_STREAM, is_shared))
             except OSError as error:
                 if error.errno == errno.EADDRINUSE and attempts_left:
                     continue
@@ -49,7 +60,7 @@ def bind(address: str, port: int) -> Endpoint:
     return Endpoint(udp, tcp)
 
 
-def _bound(address: str, port: int, kind: int) -> socket.socket:
+def _bound(address: str, port: int, kind: int, is_shared: bool) -> socket.socket:
     sock = socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, kind)
     try:
         if sock.family == socket.AF_INET6:
@@ -58,6 +69,8 @@ def _bound(address: str, port: int, kind: int) -> socket.socket:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         else:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+        if is_shared:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
         sock.bind((address, port))
         if kind == socket.SOCK_STREAM:
             sock.listen(limits.TCP_CONNECTIONS.value)

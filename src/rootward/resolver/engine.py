@@ -1,103 +1,131 @@
-"""Resolve one question: fetch each link of its alias chain, and have each judged."""
+"""Resolve one question: from the cache, or within a time limit and merged with its like."""
 
 import asyncio
-from collections.abc import Collection
-from typing import Protocol
+from collections.abc import Callable
 
-from msgspec import Struct
+from msgspec import structs
 
 from rootward import limits
-from rootward.dnssec.anchors import Anchors
 from rootward.findings import resolving as faults
 from rootward.findings.errors import IndeterminateError
-from rootward.keys.policy import AlgorithmPolicy
-from rootward.validator.budget import Budget, OverBudget
-from rootward.validator.chain import Chain, Clock
-from rootward.validator.reply import Kind, Reply
-from rootward.validator.rrsets import Authenticator
-from rootward.validator.validator import Judged, Validator
+from rootward.findings.model import Finding
+from rootward.resolver.anchor_keeper import AnchorKeeper
+from rootward.resolver.asking import Asker
+from rootward.resolver.flights import Flights
+from rootward.resolver.health import Health
+from rootward.resolver.iterator import Iterator
+from rootward.resolver.resolution import Resolution
+from rootward.resolver.settings import Settings
+from rootward.resolver.upstream import Transport, Upstream
+from rootward.resolver.validated import Validated
+from rootward.validator.budget import OverBudget
+from rootward.validator.chain import Clock
 from rootward.validator.verdict import Security, Verdict
-from rootward.wire import names, rtypes
 from rootward.wire.message import Rcode
-from rootward.wire.rrset import RRset, subject
+from rootward.wire.rrset import subject
 
-_RCODES = {Kind.NO_NAME: Rcode.NXDOMAIN, Kind.NAME_TOO_LONG: Rcode.YXDOMAIN}
-
-
-class Source(Protocol):
-    async def fetch(self, name: bytes, rtype: int, budget: Budget) -> list[Reply]:
-        """The reply for the name, and any that follow from it. Raises IndeterminateError."""
-
-
-class Resolution(Struct, frozen=True):
-    """Its records are there only if its verdict is usable."""
-
-    verdict: Verdict
-    rcode: Rcode = Rcode.SERVFAIL
-    answer: tuple[RRset, ...] = ()
-    authority: tuple[RRset, ...] = ()
+_CLIENT_PATIENCE = 1.8
+"""RFC 8767 §5."""
 
 
 class Engine:
-    def __init__(
-        self, source: Source, anchors: Anchors, insecure: Collection[bytes], policy: AlgorithmPolicy, clock: Clock
-    ) -> None:
-        self._source = source
-        authenticator = Authenticator(policy)
-        self._validator = Validator(
-            Chain(anchors, insecure, authenticator, self._fetch_one, clock), authenticator, clock
-        )
+    """Names are in lower case. `checking` is the opposite of the CD bit."""
 
-    async def resolve(self, name: bytes, rtype: int) -> Resolution:
+    def __init__(
+        self, settings: Settings, keeper: AnchorKeeper, transport: Transport, clock: Clock, random: Callable[[], int]
+    ) -> None:
+        self.settings, self.clock, self._keeper = settings, clock, keeper
+        self.upstream = Upstream(transport, random)
+        asker = Asker(self.upstream, Health(settings.cache_size // 100, clock, random), clock)
+        self._iterator = Iterator(settings.routes, asker, settings.cache_size * 13 // 100, clock)
+        self._flights: Flights[Resolution] = Flights()
+        self._refreshing: set[asyncio.Task[Resolution]] = set()
+        self.validated = self._from_current_anchors()
+        self.due = self._next_change()
+        """When the trust anchors next need `upkeep`."""
+
+    @property
+    def memory(self) -> int:
+        return self._iterator.memory + self.validated.chain.known.size + self.validated.answers.memory
+
+    def cached(self, name: bytes, rtype: int, *, checking: bool = True) -> Resolution | None:
+        """The answer or the failure, if it takes no waiting."""
+        if self.clock() >= self.due:
+            return None
+        if resolution := self.validated.cached(name, rtype, checking=checking):
+            return resolution
+        failure = self.validated.answers.failure(name, rtype, checking=checking)
+        return self._or_stale(Resolution(failure), name, rtype, checking) if failure else None
+
+    async def resolve(self, name: bytes, rtype: int, *, checking: bool = True) -> Resolution:
+        return self.cached(name, rtype, checking=checking) or await self.fetch(name, rtype, checking=checking)
+
+    async def fetch(self, name: bytes, rtype: int, *, checking: bool) -> Resolution:
+        """For what is not `cached`."""
+        if self.clock() >= self.due:
+            await self.upkeep()
+            if resolution := self.cached(name, rtype, checking=checking):
+                return resolution
+        work = self._flights.run((name, rtype, checking), lambda: self._work(name, rtype, checking))
+        if not self._stale(name, rtype, checking) or len(self._refreshing) >= limits.PENDING_QUERIES.value:
+            return self._or_stale(await work, name, rtype, checking)
+        task = asyncio.ensure_future(work)
+        self._refreshing.add(task)
+        task.add_done_callback(self._refreshing.discard)
+        await asyncio.wait([task], timeout=_CLIENT_PATIENCE)
+        stale = None if task.done() else self._stale(name, rtype, checking)
+        return stale or self._or_stale(await task, name, rtype, checking)
+
+    async def _work(self, name: bytes, rtype: int, checking: bool) -> Resolution:
+        validated = self.validated
         try:
             async with asyncio.timeout(limits.QUERY_TIME.value):
-                return _assemble(await self._follow(name.lower(), rtype, Budget(name, rtype)))
+                resolution = await validated.follow(name, rtype, checking=checking)
         except TimeoutError:
-            return Resolution(
-                Verdict(Security.INDETERMINATE, (faults.TIMED_OUT(*subject(name, rtype), limit=limits.QUERY_TIME),))
-            )
+            resolution = _failed(faults.TIMED_OUT(*subject(name, rtype), limit=limits.QUERY_TIME))
         except IndeterminateError as error:
-            return Resolution(Verdict(Security.INDETERMINATE, error.findings))
+            resolution = _failed(*error.findings)
         except OverBudget as error:
-            return Resolution(
-                Verdict(Security.BOGUS if error.is_from_validation else Security.INDETERMINATE, error.findings)
-            )
+            security = Security.BOGUS if error.is_from_validation else Security.INDETERMINATE
+            resolution = Resolution(Verdict(security, error.findings))
+        if resolution.rcode is Rcode.SERVFAIL:
+            validated.answers.failed(name, rtype, resolution.verdict, checking=checking)
+        return resolution
 
-    async def _follow(self, name: bytes, rtype: int, budget: Budget) -> list[Judged]:
-        links: list[Judged] = []
-        pending: list[Reply] = []
-        while True:
-            link = await self._validator.judge(pending.pop(0), budget) if pending else None
-            if link is None or not link.verdict.is_usable:  # Some servers prove the end of a chain only if asked.
-                first, *pending = await self._source.fetch(name, rtype, budget)
-                link = await self._validator.judge(first, budget)
-            links.append(link)
-            if link.reply.target is None or rtype == rtypes.CNAME or not link.verdict.is_usable:
-                return links
-            name = link.reply.target
-            if any(name == earlier.reply.name for earlier in links):
-                raise IndeterminateError(
-                    faults.ALIAS_LOOP(*subject(links[0].reply.name, rtype), again=names.to_text(name))
-                )
-            budget.spend(limits.ALIASES)
+    def _or_stale(self, resolution: Resolution, name: bytes, rtype: int, checking: bool) -> Resolution:
+        """Stale data stands in for what cannot be had, never for what is bogus."""
+        is_missing = resolution.rcode is Rcode.SERVFAIL and resolution.verdict.security is Security.INDETERMINATE
+        return (is_missing and self._stale(name, rtype, checking)) or resolution
 
-    async def _fetch_one(self, name: bytes, rtype: int, budget: Budget) -> Reply:
-        return (await self._source.fetch(name, rtype, budget))[0]
+    def _stale(self, name: bytes, rtype: int, checking: bool) -> Resolution | None:
+        grace = self.settings.serve_stale
+        resolution = self.validated.cached(name, rtype, checking=checking, grace=grace) if grace else None
+        if resolution is None or resolution.rcode is Rcode.SERVFAIL:
+            return None
+        fault = faults.STALE_DENIAL if resolution.rcode is Rcode.NXDOMAIN else faults.STALE_ANSWER
+        findings = (fault(*subject(name, rtype)), *resolution.verdict.findings)
+        return structs.replace(resolution, verdict=structs.replace(resolution.verdict, findings=findings))
+
+    async def upkeep(self) -> None:
+        """End the negative anchors whose time is up, and look at the keys of the zones that are followed."""
+        zones = self._keeper.claim_due(self.clock())
+        self._adopt_anchors()
+        await self._keeper.refresh(zones, self._iterator.fetch, self.settings.policy, self.clock)
+        self._adopt_anchors()
+
+    def _adopt_anchors(self) -> None:
+        chain, fresh = self.validated.chain, self._from_current_anchors()
+        if (chain.anchors, chain.insecure) != (fresh.chain.anchors, fresh.chain.insecure):
+            self.validated = fresh
+        self.due = self._next_change()
+
+    def _from_current_anchors(self) -> Validated:
+        insecure = {name for name, end in self.settings.insecure.items() if self.clock() < end}
+        return Validated(self._keeper.anchors(), insecure, self._iterator, self.settings, self.clock)
+
+    def _next_change(self) -> float:
+        return min([self._keeper.due, *(self.settings.insecure[name] for name in self.validated.chain.insecure)])
 
 
-def _assemble(links: list[Judged]) -> Resolution:
-    verdict = links[0].verdict
-    for link in links[1:]:
-        verdict = verdict.combined(link.verdict)
-    if not verdict.is_usable:
-        return Resolution(verdict)
-    answer = dict.fromkeys(rrset for link in links for rrset in _answer_of(link.reply))
-    authority = dict.fromkeys(rrset for link in reversed(links) for rrset in link.reply.authority)
-    return Resolution(verdict, _RCODES.get(links[-1].reply.kind, Rcode.NOERROR), tuple(answer), tuple(authority))
-
-
-def _answer_of(reply: Reply) -> tuple[RRset, ...]:
-    """RFC 4035 §4.8: a DNAME vouches for the CNAME that follows from it."""
-    if reply.target and reply.answer[0].rtype == rtypes.DNAME:
-        return (*reply.answer, RRset(reply.name, rtypes.CNAME, reply.answer[0].ttl, (reply.target,)))
-    return reply.answer
+def _failed(*findings: Finding) -> Resolution:
+    return Resolution(Verdict(Security.INDETERMINATE, findings))

@@ -1,74 +1,98 @@
 """Take from a response only what answers the question and lies within its server's bailiwick (RFC 5452 §6)."""
 
+from collections.abc import Hashable
+
 from msgspec import Struct
 
 from rootward import limits
 from rootward.validator.reply import Kind, Reply
 from rootward.wire import names, rtypes
-from rootward.wire.message import Message, Rcode, group
+from rootward.wire.message import AA, RA, Message, Rcode, group
 from rootward.wire.rrset import RRset, negative_ttl
 
-_EVIDENCE = (rtypes.SOA, rtypes.NSEC, rtypes.NSEC3)
+_PROOFS = (rtypes.NSEC, rtypes.NSEC3)
+REFERRAL = "a referral"
+"""The source of a DS, or of its denial, that was not asked for."""
 
 
-class Scrubbed(Struct, frozen=True):
-    replies: list[Reply]
-    """The alias chain as far as this response can be believed. It is empty for a referral or a useless response."""
-    delegation: RRset | None = None
+class Referral(Struct, frozen=True):
+    """It may point upwards or sideways: that is for the caller to see."""
+
+    servers: RRset
+    glue: tuple[RRset, ...]
+    ds: Reply
 
 
-def scrub(response: Message, name: bytes, rtype: int, zone: bytes) -> Scrubbed:
+def scrub(
+    response: Message, name: bytes, rtype: int, zone: bytes, source: Hashable, *, recursive: bool
+) -> list[Reply] | Referral:
+    """The alias chain as far as this response can be believed, which is at least one link."""
     answer = [rrset for rrset in group(response.answer) if names.is_within(rrset.owner, zone)]
-    authority = [rrset for rrset in group(response.authority) if rrset.rdatas and names.is_within(rrset.owner, zone)]
-    evidence = tuple(rrset for rrset in authority if rrset.rtype in _EVIDENCE)
-    proofs = tuple(rrset for rrset in evidence if rrset.rtype != rtypes.SOA)
+    listed = [rrset for rrset in group(response.authority) if rrset.rdatas]
+    authority = [rrset for rrset in listed if names.is_within(rrset.owner, zone)]
+    proofs = tuple([rrset for rrset in authority if rrset.rtype in _PROOFS])
     replies: list[Reply] = []
-    while names.is_within(name, zone) and len(replies) <= limits.ALIASES.value:
-        reply = _positive(answer, proofs, name, rtype, zone)
-        if reply is None:
-            break
-        replies.append(reply)
-        if reply.target is None or any(reply.target == earlier.name for earlier in replies):
-            return Scrubbed(replies)
-        name = reply.target
-    else:
-        return Scrubbed(replies)
-    soas = [rrset for rrset in evidence if rrset.rtype == rtypes.SOA and names.is_within(name, rrset.owner)]
+    while found := _positive(answer, name, rtype):
+        kind, rrsets, target = found
+        glue = _glue(response, rrsets[0], zone) if rtype == rtypes.NS and name == names.ROOT else ()
+        replies.append(Reply(name, rtype, kind, rrsets, proofs, zone, target, source, glue))
+        if target is None or not names.is_within(target, zone) or len(replies) > limits.ALIASES.value:
+            return replies
+        if any(target == earlier.name for earlier in replies):
+            return replies
+        name = target
+    soas = [rrset for rrset in authority if rrset.rtype == rtypes.SOA and names.is_within(name, rrset.owner)]
     if not soas:
         if replies:  # Only a SOA shows that the server speaks for the end of the chain.
-            return Scrubbed(replies)
-        servers = [rrset for rrset in authority if rrset.rtype == rtypes.NS and names.is_within(name, rrset.owner)]
-        if servers and response.rcode == Rcode.NOERROR:
-            return Scrubbed([], max(servers, key=lambda rrset: len(rrset.owner)))
-    return Scrubbed([*replies, negative(response, name, rtype, zone, soas, proofs)])
-
-
-def negative(
-    response: Message, name: bytes, rtype: int, zone: bytes, soas: list[RRset], proofs: tuple[RRset, ...]
-) -> Reply:
+            return replies
+        if servers := _referred_to(response, listed, name, zone, recursive=recursive):
+            return _referral(response, servers, authority, proofs, zone)
+    closest = [soa.with_ttl(negative_ttl(soa)) for soa in sorted(soas, key=lambda soa: len(soa.owner))[-1:]]
     kind = Kind.NO_NAME if response.rcode == Rcode.NXDOMAIN else Kind.NO_DATA
-    closest = sorted(soas, key=lambda soa: len(soa.owner))[-1:]
-    return Reply(name, rtype, kind, (), (*(soa.with_ttl(negative_ttl(soa)) for soa in closest), *proofs), zone)
+    return [*replies, Reply(name, rtype, kind, (), (*closest, *proofs), zone, None, source)]
 
 
-def _positive(answer: list[RRset], proofs: tuple[RRset, ...], name: bytes, rtype: int, zone: bytes) -> Reply | None:
+def _positive(answer: list[RRset], name: bytes, rtype: int) -> tuple[Kind, tuple[RRset, ...], bytes | None] | None:
     dnames = [
         rrset for rrset in answer if rrset.rtype == rtypes.DNAME and rrset.rdatas and names.is_below(name, rrset.owner)
     ]
     if dnames:
         dname = min(dnames, key=lambda rrset: len(rrset.owner))
         target = names.substitute(name, dname.owner, dname.rdatas[0].lower())
-        return Reply(name, rtype, Kind.ALIAS if target else Kind.NAME_TOO_LONG, (dname,), proofs, zone, target)
+        return Kind.ALIAS if target else Kind.NAME_TOO_LONG, (dname,), target
     here = [rrset for rrset in answer if rrset.owner == name]
     if rtype == rtypes.RRSIG:
-        wanted = tuple(rrset.signature_records() for rrset in here if rrset.signatures)
+        wanted = [rrset.signature_records() for rrset in here if rrset.signatures]
     elif rtype == rtypes.ANY:  # A DS is the parent's, and one answer is of one zone.
-        wanted = tuple(rrset for rrset in here if rrset.rdatas and rrset.rtype != rtypes.DS)
+        wanted = [rrset for rrset in here if rrset.rdatas and rrset.rtype != rtypes.DS]
     else:
-        wanted = tuple(rrset for rrset in here if rrset.rdatas and rrset.rtype == rtype)
+        wanted = [rrset for rrset in here if rrset.rdatas and rrset.rtype == rtype]
     if wanted:
-        return Reply(name, rtype, Kind.ANSWER, wanted, proofs, zone)
+        return Kind.ANSWER, tuple(wanted), None
     for rrset in here:
         if rrset.rtype == rtypes.CNAME and rrset.rdatas:
-            return Reply(name, rtype, Kind.ALIAS, (rrset,), proofs, zone, rrset.rdatas[0].lower())
+            return Kind.ALIAS, (rrset,), rrset.rdatas[0].lower()
     return None
+
+
+def _referred_to(response: Message, listed: list[RRset], name: bytes, zone: bytes, *, recursive: bool) -> RRset | None:
+    """RFC 2308 §2.2: NS records without a SOA make a referral, unless the server gives them as its own."""
+    servers = [rrset for rrset in listed if rrset.rtype == rtypes.NS]
+    if not servers or response.rcode != Rcode.NOERROR or (recursive and response.flags & (AA | RA)):
+        return None
+    best = max(servers, key=lambda rrset: (names.is_within(name, rrset.owner), len(rrset.owner)))
+    return None if response.flags & AA and not names.is_below(best.owner, zone) else best
+
+
+def _referral(
+    response: Message, servers: RRset, authority: list[RRset], proofs: tuple[RRset, ...], zone: bytes
+) -> Referral:
+    glue = _glue(response, servers, zone)
+    ds = tuple(rrset for rrset in authority if rrset.rtype == rtypes.DS and rrset.owner == servers.owner)
+    kind = Kind.ANSWER if ds else Kind.NO_DATA
+    return Referral(servers, glue, Reply(servers.owner, rtypes.DS, kind, ds, proofs, zone, None, REFERRAL))
+
+
+def _glue(response: Message, servers: RRset, zone: bytes) -> tuple[RRset, ...]:
+    hosts = {host.lower() for host in servers.rdatas if names.is_within(host, zone)}
+    return tuple(r for r in group(response.additional) if r.rtype in (rtypes.A, rtypes.AAAA) and r.owner in hosts)

@@ -33,13 +33,18 @@ class ServerFailed(Exception):
     """Its text says how, to follow the server's address."""
 
 
-class ServerSilent(ServerFailed):
+class ServerUnreachable(ServerFailed):
+    """It says nothing about the question."""
+
+
+class ServerSilent(ServerUnreachable):
     """It may be worth asking again."""
 
 
 class Upstream:
     def __init__(self, transport: Transport, random_id: Callable[[], int]) -> None:
         self._transport, self._random_id = transport, random_id
+        self.queries = 0
 
     async def ask(
         self, server: Server, question: Question, timeout: float, budget: Budget, *, recursive: bool
@@ -59,13 +64,14 @@ class Upstream:
         for tcp in (False, True):
             budget.spend(limits.UPSTREAM_QUERIES)
             ident = self._random_id()
+            self.queries += 1
             try:
                 async with asyncio.timeout(max(timeout, _TCP_PATIENCE) if tcp else timeout):
                     wire = await self._transport(compose.query(ident, flags, question, edns), *server, tcp=tcp)
             except TimeoutError:
                 raise ServerSilent("did not answer over TCP" if tcp else "did not answer") from None
             except OSError as error:
-                raise ServerFailed(f"cannot be reached ({error.strerror or type(error).__name__})") from None
+                raise ServerUnreachable(f"cannot be reached ({error.strerror or type(error).__name__})") from None
             if len(wire) < message.HEADER.size or not wire[2] & TC >> 8:
                 return _accept(wire, ident, question)
         raise ServerFailed("truncated its answer even over TCP")

@@ -1,5 +1,6 @@
 """What upstream said about one name: a single link of an alias chain."""
 
+from collections.abc import Hashable
 from enum import Enum, auto
 
 from msgspec import Struct
@@ -29,6 +30,12 @@ class Reply(Struct, frozen=True):
     zone: bytes
     """The closest zone that is known to hold the name, unauthenticated."""
     target: bytes | None = None
+    source: Hashable = None
+    """Who gave it, so that another can be asked if it is bogus."""
+    glue: tuple[RRset, ...] = ()
+    """Only for the root's NS records: the addresses that came with them."""
+    is_compact: bool = False
+    """RFC 9824: the name does not exist, but the proof is one of no data."""
 
     @property
     def is_negative(self) -> bool:

@@ -28,6 +28,11 @@ class Trust(Struct, frozen=True):
     keys: KeySet | None
     expires: float
 
+    @property
+    def memory(self) -> int:
+        keys = [key for group in self.keys.by_name.values() for key in group] if self.keys else []
+        return 1000 + self.verdict.memory + sum(400 + len(key.public_key) for key in keys)
+
     def lost(self, security: Security, findings: Sequence[Finding], expires: float) -> "Trust":
         return Trust(Verdict(security, tuple(findings), self.verdict.chain), None, min(self.expires, expires))
 

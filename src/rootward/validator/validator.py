@@ -17,9 +17,13 @@ from rootward.wire import names, rtypes
 from rootward.wire.rrset import RRset, negative_ttl, subject
 
 
-class Judged(Struct, frozen=True):
+class Judged(Struct, frozen=True, gc=False):
     reply: Reply
     verdict: Verdict
+    wildcard: bytes | None = None
+    """The one that its answer was made from."""
+    is_reply_at_fault: bool = False
+    """It is bogus although the chain of trust holds, so another server may do better."""
 
 
 class Validator:
@@ -36,13 +40,13 @@ class Validator:
             finding = faults.SIGNATURES_ASKED(*subject(reply.name, reply.rtype))
             return Judged(reply, Verdict(Security.INSECURE, (finding,), trust.verdict.chain))
         try:
-            return self._judge_signed(reply, trust, trust.keys, budget)
+            return (self._check_denial if reply.is_negative else self._check_answer)(reply, trust, trust.keys, budget)
         except BogusError as error:
-            return Judged(reply, await self._excuse_or_condemn(holder, trust, error, budget))
+            return Judged(reply, await self._excuse_or_condemn(holder, trust, error, budget), is_reply_at_fault=True)
 
     def _holder(self, reply: Reply) -> bytes:
-        """The name whose zone must have signed. RFC 4035 §2.4: for a DS, that is the name above."""
-        name = names.parent(reply.name) if reply.rtype == rtypes.DS and reply.kind is not Kind.ALIAS else reply.name
+        """The name whose zone must have signed."""
+        name = reply.name if reply.kind is Kind.ALIAS else holder_of(reply.name, reply.rtype)
         if reply.answer and names.is_below(name, owner := reply.answer[0].owner):
             # A DNAME speaks for no name in a zone that is known to lie below it.
             return max(owner, self._chain.closest_known_zone(name), key=len)
@@ -50,8 +54,8 @@ class Validator:
 
     def _likely_zone(self, reply: Reply, holder: bytes) -> bytes:
         """The deepest zone that anything suggests. It only says how far to walk: the walk finds the real one."""
-        claimed = {signer for rrset in reply.answer or reply.authority for signer in signers(rrset)}
-        candidates = [zone for zone in (*claimed, reply.zone) if names.is_within(holder, zone)]
+        claimed = {reply.zone}.union(*map(signers, reply.answer or reply.authority))
+        candidates = [zone for zone in claimed if names.is_within(holder, zone)]
         return max([self._chain.closest_known_zone(holder), *candidates], key=len)
 
     async def _excuse_or_condemn(self, holder: bytes, trust: Trust, error: BogusError, budget: Budget) -> Verdict:
@@ -65,30 +69,26 @@ class Validator:
         causes = [finding for finding in deeper.findings if finding.code not in {f.code for f in error.findings}]
         return Verdict(Security.BOGUS, (*error.findings, *causes), deeper.chain)
 
-    def _judge_signed(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> Judged:
-        check = self._check_denial if reply.is_negative else self._check_answer
-        checked, steps, doubts = check(reply, keys, int(self._clock()), budget)
-        findings = tuple(doubt for doubt in doubts if doubt)
-        verdict = Verdict(Security.INSECURE if findings else Security.SECURE, findings, trust.verdict.chain + steps)
-        return Judged(structs.replace(checked, zone=keys.zone), verdict)
-
-    def _check_answer(self, reply: Reply, keys: KeySet, now: int, budget: Budget) -> "_Checked":
-        answer, steps, doubts = [], [], []
+    def _check_answer(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> Judged:
+        answer, steps, doubts, now = [], [], [], int(self._clock())
         proof: tuple[RRset, ...] = ()
+        wildcard = None
         for rrset in reply.answer:
             authentic = self._authenticator.authenticate(rrset, keys, now, budget)
             detail = f"signed by key {authentic.key_tag}"
             if authentic.encloser:
                 denial = Denial(reply.authority, keys, self._authenticator, now, budget)
                 doubts.append(denial.no_closer_match(rrset.owner, rrset.rtype, authentic.encloser).doubt)
-                proof = denial.rrsets
-                detail += f" as {names.to_text(names.wildcard(authentic.encloser))}, with proof that no name is closer"
+                proof, wildcard = denial.rrsets, names.wildcard(authentic.encloser)
+                detail += f" as {names.to_text(wildcard)}, with proof that no name is closer"
             answer.append(authentic.rrset)
             doubts.append(authentic.weakness)
             steps.append(Step(*rrset.subject, detail))
-        return structs.replace(reply, answer=tuple(answer), authority=proof), tuple(steps), doubts
+        checked = structs.replace(reply, answer=tuple(answer), authority=proof, zone=keys.zone)
+        return Judged(checked, _verdict(trust, steps, doubts), wildcard)
 
-    def _check_denial(self, reply: Reply, keys: KeySet, now: int, budget: Budget) -> "_Checked":
+    def _check_denial(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> Judged:
+        now = int(self._clock())
         denial = Denial(reply.authority, keys, self._authenticator, now, budget)
         proven = (denial.no_name if reply.kind is Kind.NO_NAME else denial.no_data)(reply.name, reply.rtype)
         authority, doubts = denial.rrsets, [proven.doubt]
@@ -98,15 +98,24 @@ class Validator:
                 doubts.append(soa.weakness)
                 ttl = min([negative_ttl(soa.rrset), *(record.ttl for record in denial.rrsets)])  # RFC 9077 §3.4
                 authority = tuple(record.with_ttl(ttl) for record in (soa.rrset, *denial.rrsets))
-        kind = Kind.NO_NAME if rtypes.NXNAME in proven.types else reply.kind  # RFC 9824 §5.1
-        what = "no such name" if kind is Kind.NO_NAME else "no such record"
-        detail = f"{what}, by {rtypes.to_text(denial.rrsets[0].rtype)} records of {names.to_text(keys.zone)}"
-        return (
-            structs.replace(reply, kind=kind, authority=authority),
-            (Step(*subject(reply.name, reply.rtype), detail),),
-            doubts,
-        )
+        is_compact = rtypes.NXNAME in proven.types
+        kind = Kind.NO_NAME if is_compact else reply.kind
+        checked = structs.replace(reply, kind=kind, authority=authority, zone=keys.zone, is_compact=is_compact)
+        return Judged(checked, _verdict(trust, [denial_step(checked)], doubts))
 
 
-_Checked = tuple[Reply, tuple[Step, ...], list[Finding | None]]
-"""What was authenticated, how, and any reasons for which it is only insecure."""
+def holder_of(name: bytes, rtype: int) -> bytes:
+    """The name whose zone holds the RRset. RFC 4035 §2.4: for a DS, that is the name above."""
+    return names.parent(name) if rtype == rtypes.DS else name
+
+
+def denial_step(reply: Reply) -> Step:
+    what = "no such name" if reply.kind is Kind.NO_NAME else "no such record"
+    detail = f"{what}, by {rtypes.to_text(reply.authority[-1].rtype)} records of {names.to_text(reply.zone)}"
+    return Step(*subject(reply.name, reply.rtype), detail)
+
+
+def _verdict(trust: Trust, steps: list[Step], doubts: list[Finding | None]) -> Verdict:
+    """A doubt is a reason for which authenticated data is only insecure."""
+    findings = tuple(filter(None, doubts))
+    return Verdict(Security.INSECURE if findings else Security.SECURE, findings, (*trust.verdict.chain, *steps))

@@ -36,6 +36,11 @@ class Verdict(Struct, frozen=True):
     def is_usable(self) -> bool:
         return self.security is Security.SECURE or self.security is Security.INSECURE
 
+    @property
+    def memory(self) -> int:
+        """Roughly, in bytes. All but the last step are shared with the verdicts above."""
+        return 400 + 8 * len(self.chain) + sum(500 + 2 * len(finding.message) for finding in self.findings)
+
     def combined(self, other: "Verdict") -> "Verdict":
         """An answer is as good as its worst part."""
         failures = [part for part in (self, other) if not part.is_usable]

@@ -66,6 +66,15 @@ def subject(name: bytes, rtype: int) -> tuple[str, str]:
     return names.to_text(name), rtypes.to_text(rtype)
 
 
+def memory_of(rrsets: Iterable[RRset]) -> int:
+    """Roughly, in bytes."""
+    total = 0
+    for rrset in rrsets:
+        records = rrset.rdatas + rrset.signatures
+        total += 250 + len(rrset.owner) + 50 * len(records) + sum(map(len, records))
+    return total
+
+
 def distinct(rtype: int, rdatas: Iterable[bytes]) -> tuple[bytes, ...]:
     """In canonical order and without duplicates, each as it was first spelt."""
     if rtype not in LOWERCASED:

@@ -1,0 +1,82 @@
+"""The file in which RFC 5011 state outlasts a restart."""
+
+from pathlib import Path
+
+import msgspec
+
+from rootward.files import write_atomically
+from rootward.findings import files as faults
+from rootward.findings.errors import Error
+from rootward.resolver.trust_point import State, Tracked
+from rootward.wire import names, rdata, rtypes
+from rootward.wire.records import Ds
+
+_VERSION = 1
+
+
+class _Key(msgspec.Struct, omit_defaults=True):
+    ds: str
+    state: State
+    until: int = 0
+    vouchers: list[str] = []
+
+
+class _Point(msgspec.Struct):
+    """What was learnt starting from these anchors. Other anchors start afresh, and share only revocations."""
+
+    zone: str
+    configured: list[str]
+    keys: list[_Key]
+
+
+class _Head(msgspec.Struct):
+    version: int
+
+
+class _File(_Head):
+    points: list[_Point]
+
+
+class AnchorState:
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / "trust-anchors.json"
+
+    def load(self, zone: bytes, configured: tuple[Ds, ...]) -> list[Tracked]:
+        points = [point for point in self._read() if point.zone == names.to_text(zone)]
+        own = [point for point in points if point.configured == _texts(configured)]
+        try:
+            keys = list(map(_tracked, own[0].keys)) if own else list(map(Tracked, configured))
+            revoked = [_tracked(key) for point in points for key in point.keys if key.state is State.REVOKED]
+        except ValueError as error:
+            raise self._fault(error) from None
+        return list({key.ds: key for key in keys + revoked}.values())
+
+    def save(self, zone: bytes, configured: tuple[Ds, ...], keys: list[Tracked]) -> None:
+        listed = [_Key(_texts((key.ds,))[0], key.state, key.until, _texts(key.vouchers)) for key in keys]
+        new = _Point(names.to_text(zone), _texts(configured), listed)
+        others = [point for point in self._read() if (point.zone, point.configured) != (new.zone, new.configured)]
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(self._path, [msgspec.json.format(msgspec.json.encode(_File(_VERSION, [*others, new]))), b"\n"])
+
+    def _read(self) -> list[_Point]:
+        try:
+            data = self._path.read_bytes()
+            if (version := msgspec.json.decode(data, type=_Head).version) != _VERSION:
+                raise self._fault(f"it is of version {version}, which only a later Rootward reads")
+            return msgspec.json.decode(data, type=_File).points
+        except FileNotFoundError:
+            return []
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise self._fault(error) from None
+
+    def _fault(self, cause: object) -> Error:
+        return Error(faults.ANCHOR_STATE(path=self._path, cause=cause))
+
+
+def _texts(records: tuple[Ds, ...]) -> list[str]:
+    return sorted({rdata.to_text(rtypes.DS, record.to_wire()) for record in records})
+
+
+def _tracked(key: _Key) -> Tracked:
+    ds, *vouchers = (Ds.from_wire(rdata.from_words(rtypes.DS, text.split(), None)) for text in (key.ds, *key.vouchers))
+    return Tracked(ds, key.state, key.until, tuple(vouchers))

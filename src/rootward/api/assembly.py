@@ -1,0 +1,78 @@
+"""Put a resolver together from what its user wrote."""
+
+import math
+import secrets
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from pathlib import Path
+
+import dns.name
+
+from rootward.api.anchor_state import AnchorState
+from rootward.dnssec import anchors as trust
+from rootward.net import client
+from rootward.net.addresses import DNS_PORT, parse_endpoint
+from rootward.resolver import hints
+from rootward.resolver.anchor_keeper import AnchorKeeper
+from rootward.resolver.cuts import Routes
+from rootward.resolver.engine import Engine
+from rootward.resolver.settings import Settings
+from rootward.resolver.upstream import Server, Transport
+from rootward.validator.chain import Clock
+from rootward.wire import names, times
+
+Name = str | dns.name.Name
+Zones = Mapping[str, Iterable[str]]
+
+
+def name_of(name: Name) -> bytes:
+    """In lower case. A relative name is taken as absolute: there is no search list."""
+    return names.from_text(str(name)).lower()
+
+
+def routes(
+    root_servers: Iterable[str] | None = None,
+    forward: Iterable[str] | Zones = (),
+    stub: Zones | None = None,
+    *,
+    port: int = DNS_PORT,
+    minimises: bool = True,
+) -> Routes:
+    """Only the built-in hints are primed. Those that are given may be of a root whose glue leads elsewhere."""
+    if not isinstance(forward, Mapping):
+        forward = {".": listed} if (listed := _listed(forward)) else {}
+    forwarded = {name_of(zone): _servers(given, DNS_PORT) for zone, given in forward.items()}
+    stubs = {name_of(zone): _servers(given, port) for zone, given in (stub or {}).items()}
+    if both := forwarded.keys() & stubs.keys():
+        raise ValueError(f"{names.to_text(min(both))} cannot be both a forward zone and a stub zone")
+    roots = _servers(hints.ROOT_SERVERS if root_servers is None else root_servers, port)
+    return Routes(roots, forwarded, stubs, port, primes=root_servers is None, minimises=minimises)
+
+
+def _listed(texts: Iterable[str]) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts)
+
+
+def _servers(texts: Iterable[str], port: int) -> list[Server]:
+    if servers := [Server(*parse_endpoint(text, port)) for text in _listed(texts)]:
+        return servers
+    raise ValueError("a list of servers cannot be empty")
+
+
+def negative_anchors(insecure: Iterable[str] | Mapping[str, datetime | float]) -> dict[bytes, float]:
+    if isinstance(insecure, Mapping):
+        return {name_of(name): times.to_seconds(end) for name, end in insecure.items()}
+    return dict.fromkeys(map(name_of, _listed(insecure)), math.inf)
+
+
+def engine(
+    settings: Settings,
+    anchors: Sequence[trust.Anchor],
+    state: Path | None = None,
+    transport: Transport | None = None,
+    clock: Clock | None = None,
+) -> Engine:
+    static = {anchor.zone for anchor in anchors if anchor.is_static}
+    keeper = AnchorKeeper(trust.by_zone(anchors), AnchorState(state) if state else None, static)
+    return Engine(settings, keeper, transport or client.exchange, clock or time.time, lambda: secrets.randbits(16))

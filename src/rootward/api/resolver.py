@@ -1,0 +1,108 @@
+"""A validating, caching resolver for programs."""
+
+import asyncio
+import contextlib
+import os
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypeVar
+
+from rootward import limits
+from rootward.api import assembly
+from rootward.api.answer import Answer, to_answer
+from rootward.api.assembly import Name, Zones
+from rootward.dnssec import anchors as trust
+from rootward.keys import policy
+from rootward.resolver.frontend import Frontend
+from rootward.resolver.settings import CACHE_SIZE, SMALLEST_CACHE, Settings
+from rootward.resolver.upstream import Transport
+from rootward.wire import rtypes
+
+Result = TypeVar("Result")
+
+
+class Resolver:
+    """It iterates from the root unless it is told to `forward`. Threads and event loops may share one.
+
+    `anchors` is DS or DNSKEY text: None for the root's, and [] for none at all. With a `state` folder they are
+    followed by RFC 5011. `insecure` has the zones not to validate, or maps each to the moment when that ends.
+    `forward` has servers (ADDRESS[:PORT]) or maps zones to them, as `stub` does for authoritative ones.
+    `cache_size` is in bytes, and `serve_stale` in seconds.
+    """
+
+    def __init__(
+        self,
+        *,
+        anchors: Iterable[str] | None = None,
+        root_servers: Iterable[str] | None = None,
+        insecure: Iterable[str] | Mapping[str, datetime | float] = (),
+        algorithm_policy: str = "current",
+        qname_minimisation: bool = True,
+        forward: Iterable[str] | Zones = (),
+        stub: Zones | None = None,
+        upstream_port: int = 53,
+        state: str | os.PathLike[str] | None = None,
+        cache_size: int = CACHE_SIZE,
+        serve_stale: int = 0,
+        transport: Transport | None = None,
+        clock: Callable[[], float] | None = None,
+    ) -> None:
+        if cache_size < SMALLEST_CACHE:
+            raise ValueError(f"cache_size is in bytes, and must be at least {SMALLEST_CACHE:,}")
+        routes = assembly.routes(root_servers, forward, stub, port=upstream_port, minimises=qname_minimisation)
+        allowed = policy.named(algorithm_policy)
+        settings = Settings(routes, assembly.negative_anchors(insecure), allowed, cache_size, serve_stale)
+        trusted = trust.read_texts(anchors, int((clock or time.time)()))
+        self._engine = assembly.engine(settings, trusted, Path(state) if state else None, transport, clock)
+        self._frontend = Frontend(self._engine)
+        self._turns = _Turns()
+
+    async def lookup(self, name: Name, rdtype: str | int = "A") -> Answer:
+        """Raises BogusError if the answer fails validation, and IndeterminateError if it or its proof cannot be had."""
+        owner, rtype = assembly.name_of(name), rtypes.for_question(rdtype)
+        if not (resolution := self._engine.cached(owner, rtype)):
+            async with self._turns.taken():
+                resolution = await self._engine.resolve(owner, rtype)
+        return to_answer(resolution, rtype)
+
+    def lookup_blocking(self, name: Name, rdtype: str | int = "A") -> Answer:
+        """`lookup` for code that is not asynchronous. It also works where an event loop is running."""
+        rtype = rtypes.for_question(rdtype)
+        resolution = self._engine.cached(assembly.name_of(name), rtype)
+        return to_answer(resolution, rtype) if resolution else wait_for(self.lookup(name, rdtype))
+
+    async def handle(self, query: bytes, *, tcp: bool = False) -> bytes:
+        """The response that the recursor would send. It is empty if none should be sent."""
+        response = self._frontend.handle(bytes(query), tcp)
+        return response if isinstance(response, bytes) else await response
+
+
+class _Turns:
+    """Thousands of look-ups at once take turns, rather than run out of sockets or of time."""
+
+    def __init__(self) -> None:
+        self._loops: dict[asyncio.AbstractEventLoop, tuple[asyncio.Semaphore, int]] = {}
+
+    @contextlib.asynccontextmanager
+    async def taken(self) -> AsyncIterator[None]:
+        loop = asyncio.get_running_loop()
+        turns, users = self._loops.get(loop) or (asyncio.Semaphore(limits.PENDING_LOOKUPS.value), 0)
+        self._loops[loop] = turns, users + 1
+        try:
+            async with turns:
+                yield
+        finally:
+            if users := self._loops.pop(loop)[1] - 1:
+                self._loops[loop] = turns, users
+
+
+def wait_for(work: Coroutine[Any, Any, Result]) -> Result:
+    """On a thread of its own, which leaves the caller's event loop, if it has one, as it is."""
+    thread = ThreadPoolExecutor(1)
+    try:
+        return thread.submit(asyncio.run, work).result()
+    finally:
+        thread.shutdown(wait=False)

@@ -1,0 +1,61 @@
+"""Turn the other forms of trust anchors into records of a master file."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rootward.keys import ds
+from rootward.wire import fields, names, rdata, rtypes, times
+from rootward.wire.records import DNSSEC_PROTOCOL, Dnskey, Ds
+
+_STRING_OR_COMMENT = re.compile(r'("[^"]*")|/\*.*?\*/|(?://|#)[^\n]*', re.DOTALL)
+_BLOCK = re.compile(r"\b(trust-anchors|managed-keys|trusted-keys)\s*\{([^{}]*)\}")
+_HAS_BLOCK = re.compile(r"^[^;\n]*\b(trust-anchors|managed-keys|trusted-keys)\s*\{", re.MULTILINE)
+_ENTRY = re.compile(r'"?([^\s"]+)"?\s+(?:(initial|static)-(key|ds)\s+)?(\d+\s+\d+\s+\d+)\s+"([^"]*)"')
+
+
+class Line(NamedTuple):
+    record: str
+    is_static: bool = False
+
+
+def convert(text: str, now: int) -> list[Line] | None:
+    """None for what is neither form. Raises ValueError."""
+    if text.lstrip().startswith("<"):
+        return list(_from_xml(text.lstrip(), now))
+    return list(_from_bind(text)) if _HAS_BLOCK.search(text) else None
+
+
+def _from_bind(text: str) -> Iterator[Line]:
+    for block, entries in _BLOCK.findall(_STRING_OR_COMMENT.sub(lambda match: match[1] or " ", text)):
+        for entry in filter(None, map(str.strip, entries.split(";"))):
+            if not (match := _ENTRY.fullmatch(entry)):
+                raise ValueError(f'"{" ".join(entry.split())[:60]}" is not NAME KIND NUMBER NUMBER NUMBER "DATA"')
+            name, mode, kind, numbers, data = match.groups()
+            words = [name, "DS" if kind == "ds" else "DNSKEY", *numbers.split(), *data.split()]
+            yield Line(" ".join(words), mode == "static" or block == "trusted-keys")
+
+
+def _from_xml(text: str, now: int) -> Iterator[Line]:
+    """RFC 9718 §2.2."""
+    from xml.etree import ElementTree
+
+    if "<!DOCTYPE" in text:
+        raise ValueError("it has a DOCTYPE, as a web page has and IANA's file has not")
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise ValueError(f"its XML is broken ({error})") from None
+    for element in root.findall("KeyDigest"):
+        start, end = times.parse_moment(element.get("validFrom", "")), element.get("validUntil")
+        if now < start or (end and times.parse_moment(end) < now):
+            continue
+        zone = names.from_text(root.findtext("Zone", "").strip() or "..")
+        words = ["".join(element.findtext(tag, "?").split()) for tag in ("KeyTag", "Algorithm", "DigestType", "Digest")]
+        record = Ds.from_wire(rdata.from_words(rtypes.DS, words, None))
+        if (public_key := element.findtext("PublicKey")) and record.digest_type in ds.DIGESTS:
+            flags = fields.number(element.findtext("Flags", "").strip(), 0xFFFF)
+            key = Dnskey(flags, DNSSEC_PROTOCOL, record.algorithm, fields.from_base64("".join(public_key.split())))
+            if ds.make_ds(zone, key, record.digest_type) != record:  # §4.1.2
+                continue
+        yield Line(f"{names.to_text(zone)} DS {' '.join(words)}")

@@ -1,0 +1,77 @@
+"""All that follows from one set of trust anchors. When they change, it is dropped whole."""
+
+from collections.abc import Collection
+
+from rootward.dnssec.anchors import Anchors
+from rootward.findings.errors import BogusError
+from rootward.resolver.answers import UNCHECKED, Answers
+from rootward.resolver.iterator import Iterator
+from rootward.resolver.resolution import Resolution, Walk
+from rootward.resolver.settings import Settings
+from rootward.validator.budget import Budget
+from rootward.validator.chain import Chain, Clock
+from rootward.validator.reply import Reply
+from rootward.validator.retry import first_good
+from rootward.validator.rrsets import Authenticator
+from rootward.validator.validator import Judged, Validator
+from rootward.validator.verdict import Security
+
+
+class _BadReply(BogusError):
+    def __init__(self, link: Judged) -> None:
+        self.link = link
+
+
+class Validated:
+    def __init__(
+        self, anchors: Anchors, insecure: Collection[bytes], iterator: Iterator, settings: Settings, clock: Clock
+    ) -> None:
+        authenticator, size = Authenticator(settings.policy), settings.cache_size
+        self.chain = Chain(anchors, insecure, authenticator, iterator.fetch_for_chain, clock, size // 10)
+        self.answers = Answers(self.chain, size * 6 // 10, settings.failure_ttl, clock)
+        self._iterator, self._validator = iterator, Validator(self.chain, authenticator, clock)
+
+    def cached(self, name: bytes, rtype: int, *, checking: bool, grace: int = 0) -> Resolution | None:
+        """With `grace`, links that expired up to that many seconds ago will do."""
+        walk = Walk(name, rtype, checking=checking)
+        while walk.next:
+            link = self.answers.find(walk.next, rtype, checking=checking)
+            if link is None and grace:
+                link = self.answers.find_stale(walk.next, rtype, grace, checking=checking)
+            if link is None:
+                return None
+            walk.add(link)
+        return walk.resolution()
+
+    async def follow(self, name: bytes, rtype: int, *, checking: bool) -> Resolution:
+        """Raises IndeterminateError and OverBudget."""
+        walk, budget = Walk(name, rtype, checking=checking), Budget(name, rtype)
+        pending: list[Reply] = []
+        while walk.next:
+            if not pending and walk.next != name and (held := self.answers.find(walk.next, rtype, checking=checking)):
+                walk.add(held)
+                continue
+            link = await self._judge(pending.pop(0), budget, checking) if pending else None
+            # Some servers prove the end of a chain only if they are asked for it.
+            if link is None or (checking and not link.verdict.is_usable):
+                link, pending = await self._fetch(walk.next, rtype, budget, checking)
+            kept = self.answers.keep(link)
+            walk.add(kept if link.verdict.is_usable or not checking else link)
+        return walk.resolution()
+
+    async def _judge(self, reply: Reply, budget: Budget, checking: bool) -> Judged:
+        return await self._validator.judge(reply, budget) if checking else Judged(reply, UNCHECKED)
+
+    async def _fetch(self, name: bytes, rtype: int, budget: Budget, checking: bool) -> tuple[Judged, list[Reply]]:
+        """The name's link, and the replies for the names that it leads to."""
+
+        async def judge(replies: list[Reply]) -> tuple[Judged, list[Reply]]:
+            link = await self._judge(replies[0], budget, checking)
+            if link.is_reply_at_fault and link.verdict.security is Security.BOGUS:
+                raise _BadReply(link)
+            return link, replies[1:]
+
+        try:
+            return await first_good(self._iterator.fetch, name, rtype, budget, judge)
+        except _BadReply as error:
+            return error.link, []

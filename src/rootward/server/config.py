@@ -1,0 +1,139 @@
+"""Read a daemon's TOML file. An unknown key is an error, and every error names its key."""
+
+import difflib
+import ipaddress
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+
+from rootward.findings import files as faults
+from rootward.findings.errors import Error
+from rootward.net.addresses import parse_endpoint
+from rootward.wire import names, times
+from rootward.wire.errors import is_not
+
+Config = TypeVar("Config", bound=msgspec.Struct)
+Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
+Policy = Literal["current", "sha1", "historic"]
+_SIZE = re.compile(r"([0-9]{1,15}) ?(?:([kmg])(i?)b?|b)?", re.IGNORECASE)
+
+
+class Address(str):
+    """ADDRESS[:PORT]."""
+
+
+class Network(str):
+    """ADDRESS[/LENGTH]."""
+
+
+class Name(str):
+    """A domain name."""
+
+
+class Span(int):
+    """Seconds, written as a number or as in "1h30m"."""
+
+
+class Size(int):
+    """Bytes, written as a number or as in "64MB"."""
+
+
+class Section(msgspec.Struct, forbid_unknown_fields=True, rename="kebab", kw_only=True, frozen=True):
+    pass
+
+
+class Daemon(Section, kw_only=True, frozen=True):
+    """What both daemons take."""
+
+    listen: Annotated[list[Address], msgspec.Meta(min_length=1)] = msgspec.field(
+        default_factory=lambda: [Address("127.0.0.1")]
+    )
+    workers: Annotated[int, msgspec.Meta(ge=1, le=256)] = 1
+    user: str | None = None
+    state: Path | None = None
+    metrics: Address | None = None
+    log_format: Literal["text", "json"] = "text"
+    algorithm_policy: Policy = "current"
+
+    @property
+    def state_folder(self) -> Path:
+        if self.state or (given := os.environ.get("STATE_DIRECTORY")):
+            return self.state or Path(str(given).partition(":")[0])
+        home = Path(os.path.expanduser(f"~{self.user or ''}"))
+        return Path((not self.user and os.environ.get("XDG_STATE_HOME")) or home / ".local/state") / "rootward"
+
+
+def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> Config:
+    """Flags that were given override the file. The file's paths are relative to it."""
+    try:
+        table = tomllib.loads(path.read_bytes().decode("utf-8-sig")) if path else {}
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise mistake(path, f"this is not TOML in UTF-8: {error}", "correct the file.") from None
+    base = path.parent if path else Path()
+    try:
+        config = msgspec.convert(table, kind, dec_hook=lambda wanted, value: _decode(wanted, value, base))
+    except msgspec.ValidationError as error:
+        raise mistake(path, *_explain(str(error), kind)) from None
+    given = {key: value for key, value in flags.items() if value is not None and value != []}
+    try:
+        renamed = {key.replace("_", "-"): value for key, value in given.items()}
+        over = msgspec.convert(renamed, kind, dec_hook=lambda wanted, value: _decode(wanted, value, Path()))
+    except msgspec.ValidationError as error:
+        cause, _, key = str(error).partition(" - at `$.")
+        raise ValueError(f"--{re.split(r'[^a-z-]', key)[0]}: {cause}" if key else cause) from None
+    values = {key: getattr(over, key) for key in given}
+    tables = {key: getattr(config, key) | value for key, value in values.items() if isinstance(value, dict)}
+    return msgspec.structs.replace(config, **values | tables)
+
+
+def mistake(path: Path | None, cause: str, fix: str) -> Error:
+    return Error(faults.CONFIG(path=path or "the command line", cause=cause, fix=fix))
+
+
+def _decode(kind: type, value: Any, base: Path) -> object:
+    if isinstance(value, bool) or not isinstance(value, str | int | Path):
+        raise TypeError(f"expected text, got {type(value).__name__}")
+    text = str(value)
+    if kind is Path:
+        return base / os.path.expanduser(text)
+    if kind is Span:
+        return Span(times.parse_duration(text))
+    if kind is Size:
+        if not (match := _SIZE.fullmatch(text)):
+            raise is_not(text, 'a size such as "64MB"')
+        return Size(int(match[1]) * (1024 if match[3] else 1000) ** " kmg".index((match[2] or " ").lower()))
+    if kind is Network:
+        return Network(ipaddress.ip_network(text, strict=False))
+    (parse_endpoint if kind is Address else names.from_text)(text)
+    return kind(text)
+
+
+def _explain(complaint: str, kind: type) -> tuple[str, str]:
+    cause, _, place = complaint.partition(" - at `")
+    key = place.rstrip("`").rpartition("$")[2].lstrip(".")
+    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
+        close = difflib.get_close_matches(unknown[1], list(_keys_of(msgspec.inspect.type_info(kind))), 1)
+        fix = (
+            f"write {close[0]}, if that is what is meant."
+            if close and close != [unknown[1]]
+            else "remove it, or move it."
+        )
+        return f"{key}{'.' * bool(key)}{unknown[1]}: there is no such key", fix
+    return f"{key}: {cause}" if key else cause, "correct that key."
+
+
+def _keys_of(info: msgspec.inspect.Type) -> Iterator[str]:
+    if isinstance(info, msgspec.inspect.StructType):
+        for field in info.fields:
+            yield field.encode_name
+            yield from _keys_of(field.type)
+    elif isinstance(info, msgspec.inspect.ListType):
+        yield from _keys_of(info.item_type)
+    elif isinstance(info, msgspec.inspect.UnionType):
+        for member in info.types:
+            yield from _keys_of(member)

@@ -1,0 +1,85 @@
+"""Prometheus metrics, summed over a daemon's processes through shared memory."""
+
+import asyncio
+import mmap
+import socket
+import socketserver
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from rootward.net.addresses import format_endpoint
+
+if TYPE_CHECKING:
+    from prometheus_client import Metric
+
+_INTERVAL = 0.25
+
+
+class Series(NamedTuple):
+    """It is a counter if its name ends in _total, and otherwise a gauge."""
+
+    name: str
+    help: str
+    labels: tuple[tuple[str, str], ...] = ()
+
+
+Samples = Iterable[tuple[Series, float]]
+
+
+class Board:
+    """Made before the processes are. Each has a row."""
+
+    def __init__(self, series: Sequence[Series], rows: int) -> None:
+        self._columns = {one: column for column, one in enumerate(series)}
+        self._cells = memoryview(mmap.mmap(-1, 8 * len(series) * rows)).cast("d")
+
+    async def publish(self, row: int, sample: Callable[[], Mapping[Series, float]]) -> None:
+        """Runs until it is cancelled. A process that replaces another carries its counters on."""
+        cell = {one: row * len(self._columns) + column for one, column in self._columns.items()}
+        base = {one: self._cells[at] for one, at in cell.items() if one.name.endswith("_total")}
+        while True:
+            for one, value in sample().items():
+                self._cells[cell[one]] = base.get(one, 0) + value
+            await asyncio.sleep(_INTERVAL)
+
+    def totals(self) -> Samples:
+        return [(one, sum(self._cells[column :: len(self._columns)])) for one, column in self._columns.items()]
+
+
+class Exporter:
+    """It binds at once, and answers when `run` runs."""
+
+    def __init__(self, address: str, port: int, samples: Callable[[], Samples]) -> None:
+        from prometheus_client import CollectorRegistry, MetricsHandler
+
+        class Server(socketserver.ThreadingTCPServer):
+            address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
+            allow_reuse_address = daemon_threads = True
+
+            def handle_error(self, *_: object) -> None:
+                """A client that goes away is no news."""
+
+        self._samples, registry = samples, CollectorRegistry()
+        registry.register(self)
+        try:
+            self._server = Server(
+                (address, port), type("Handler", (MetricsHandler.factory(registry),), {"timeout": 10})
+            )
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, format_endpoint(address, port)) from None
+        self.url = f"http://{format_endpoint(address, self._server.server_address[1])}/metrics"
+
+    def collect(self) -> Iterator["Metric"]:
+        from prometheus_client import Metric
+
+        families: dict[str, Metric] = {}
+        for one, value in self._samples():
+            stem = one.name.removesuffix("_total")
+            family = families.setdefault(stem, Metric(stem, one.help, "gauge" if stem == one.name else "counter"))
+            family.add_sample(one.name, dict(one.labels), value)
+        return iter(families.values())
+
+    async def run(self) -> None:
+        threading.Thread(target=self._server.serve_forever, daemon=True).start()
+        await asyncio.Event().wait()
