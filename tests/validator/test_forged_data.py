@@ -160,11 +160,12 @@ def test_an_unsigned_extra_record_that_answers_the_question_is_bogus(rdtype, ext
     assert outcome(world.resolve("www.example.", rdtype)) == ("bogus", code)
 
 
-def test_the_cname_beside_a_dname_is_derived_and_not_believed():
+def test_a_cname_that_contradicts_its_dname_is_bogus_and_the_dname_is_still_believed():
     """RFC 6672 §5.3.3."""
     world = Hierarchy()
     dname = world.honest("away.example.", "DNAME").answer
     world.forge("www.away.example.", "A", answer=[*dname, records("www.away.example.", "CNAME", "www.example.")])
+    assert outcome(world.resolve("www.away.example.")) == ("bogus", "dname-contradicted")
     assert answer_lines(world.resolve("www.away.example."))[1:] == [
         "www.away.example. cname www.other.",
         "www.other. a 192.0.2.99",

@@ -56,7 +56,6 @@ def test_every_record_of_a_proof_is_needed(denial, question):
     [
         pytest.param("www.example.", "A", "NXDOMAIN", id="name exists"),
         pytest.param("example.", "A", "NXDOMAIN", id="apex exists"),
-        pytest.param("non.terminal.example.", "A", "NXDOMAIN", id="empty non-terminal exists"),
         pytest.param("www.example.", "A", "NOERROR", id="type exists"),
         pytest.param("www.example.", "ANY", "NOERROR", id="some type exists"),
         pytest.param("alias.example.", "A", "NOERROR", id="CNAME exists"),
@@ -178,3 +177,10 @@ def test_a_compact_denial_is_a_secure_nxdomain():
     world.forge("nope.example.", "A", authority=with_signature(nsec, KEY))
     resolution = world.resolve("nope.example.")
     assert (outcome(resolution), resolution.rcode.name) == (("secure",), "NXDOMAIN")
+
+
+@each_denial
+def test_an_empty_non_terminal_never_comes_out_as_nxdomain(denial):
+    world = Hierarchy(denial)
+    world.forge("non.terminal.example.", "A", authority=whole_chain(world), rcode="NXDOMAIN")
+    assert world.resolve("non.terminal.example.").rcode.name == ("NOERROR" if denial == "nsec" else "SERVFAIL")

@@ -1,16 +1,18 @@
 """Trust anchors (RFC 4035 §4.4). A DNSKEY anchor is held as its DS, so that one rule serves both."""
 
 import io
+import re
 import time
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from rootward.dnssec import anchor_formats
 from rootward.findings import files as faults
-from rootward.findings.errors import Error
+from rootward.findings.errors import Error, ZoneError
 from rootward.keys import ds
-from rootward.wire import rtypes
+from rootward.wire import names, rtypes
 from rootward.wire.records import Dnskey, Ds
 from rootward.zone import decoding
 from rootward.zone.reader import read_rrsets
@@ -22,6 +24,7 @@ ROOT_ANCHORS = (
     ". IN DS 20326 8 2 E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D",
     ". IN DS 38696 8 2 683D2D0ACB8C9B712A1948B27F741219298D0A450D612C483AF444A4C0FB2B16",
 )
+_ONE_DS = re.compile(r"([\w.-]+)\s+(?:\d+\s+)?(?:IN\s+)?DS\s+(\d+)\s+(\d+)\s+(\d+)\s+((?:[0-9A-Fa-f]{2})+)", re.ASCII)
 
 
 class Anchor(NamedTuple):
@@ -38,7 +41,20 @@ def from_texts(texts: Iterable[str] | None) -> Anchors:
 def read_texts(texts: Iterable[str] | None, now: int) -> list[Anchor]:
     """None gives the root's anchors, and no texts give no anchors."""
     listed = ROOT_ANCHORS if texts is None else [texts] if isinstance(texts, str) else list(texts)
-    return [anchor for text in listed for anchor in _read(text.strip(), "<anchor>", now)]
+    return [anchor for text in listed for anchor in _read_text(text.strip(), now)]
+
+
+def _read_text(text: str, now: int) -> list[Anchor]:
+    """A program that is given a DS of the wrong length still runs. No key can match it, so it fails closed."""
+    try:
+        return _read(text, "<anchor>", now)
+    except ZoneError as error:
+        match = _ONE_DS.fullmatch(text)
+        if not match or int(match[2]) > 0xFFFF or max(int(match[3]), int(match[4])) > 0xFF:
+            raise
+        warnings.warn(f"no key can match this trust anchor: {error}", stacklevel=1)
+        record = Ds(int(match[2]), int(match[3]), int(match[4]), bytes.fromhex(match[5]))
+        return [Anchor(names.from_text(match[1]).lower(), record, True)]
 
 
 def read_files(paths: Iterable[Path], now: int) -> list[Anchor]:

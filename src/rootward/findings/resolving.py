@@ -102,6 +102,13 @@ WILDCARD_MISUSED = error(
     "RFC 4592 §4",
     6,
 )
+DNAME_CONTRADICTED = error(
+    "dname-contradicted",
+    "The response gives {found} as its alias, but the signed DNAME above it leads to {expected}",
+    "the response is forged, or its server is broken.",
+    "RFC 6672 §5.3.1",
+    6,
+)
 WORK_LIMIT = error(
     "work-limit",
     "Answering this would go past {limit}.",

@@ -5,10 +5,10 @@ from msgspec import Struct, structs
 from rootward.cache import Cache
 from rootward.resolver.ranges import Ranges
 from rootward.validator.chain import Chain, Clock
-from rootward.validator.reply import Kind
+from rootward.validator.reply import Kind, Reply
 from rootward.validator.validator import Judged, holder_of
 from rootward.validator.verdict import Security, Verdict
-from rootward.wire import rtypes, times
+from rootward.wire import names, rtypes, times
 from rootward.wire.records import Rrsig
 from rootward.wire.rrset import memory_of
 
@@ -17,13 +17,16 @@ UNCHECKED = Verdict(Security.INDETERMINATE)
 
 _LONGEST, _LONGEST_NEGATIVE, _LONGEST_FAILURE = times.DAY, 3 * times.HOUR, 5 * times.MINUTE
 _STALE_TTL = 30
-_EVERY_TYPE = 0
+_EVERY_TYPE, _BELOW = -1, -2
+"""In place of a type: for a name that is an alias or does not exist, and for the names below a DNAME."""
+_BESIDE_ALIAS = frozenset({rtypes.DS, rtypes.NSEC, rtypes.RRSIG, rtypes.KEY, rtypes.SIG, rtypes.NXT, rtypes.ANY})
 _Key = tuple[bytes, int, bool]
 """The name, the type, and whether it is for queries that want checking."""
 
 
 class _Entry(Struct, frozen=True, gc=False):
     link: Judged
+    stored: float
     expires: float
 
 
@@ -39,6 +42,7 @@ class Answers:
         self._links: Cache[_Key, _Entry] = Cache(capacity * 12 // 16)
         self._failures: Cache[_Key, Failure] = Cache(capacity // 16)
         self._ranges = Ranges(capacity * 3 // 16)
+        self._has_dnames = False
 
     @property
     def memory(self) -> int:
@@ -47,9 +51,10 @@ class Answers:
     def find(self, name: bytes, rtype: int, *, checking: bool) -> Judged | None:
         """With what is left of its TTL."""
         now = self._clock()
-        for key in self._keys(name, rtype, checking):
-            if (entry := self._links.get(key)) and now < entry.expires:
-                return _with_ttl(entry.link, int(entry.expires - now))
+        for entry in self._entries(name, rtype, checking):
+            if now < entry.expires:
+                ttl = min(int(entry.expires - now), entry.link.reply.ttl)
+                return _as_answer_to(name, rtype, _with_ttl(entry.link, ttl))
         if not self._ranges or not checking:
             return None
         link = self._ranges.answer(name, rtype, self._chain.closest_known_zone(holder_of(name, rtype)), now)
@@ -57,32 +62,41 @@ class Answers:
 
     def find_stale(self, name: bytes, rtype: int, grace: int, *, checking: bool) -> Judged | None:
         """RFC 8767 §4. Nothing is secure once its signatures have expired, so that is never served."""
-        now = self._clock()
-        for key in self._keys(name, rtype, checking):
-            if (entry := self._links.get(key)) and now < entry.expires + grace:
-                left = _signed_until(entry.link, int(now)) - int(now)
-                return _with_ttl(entry.link, min(left, _STALE_TTL)) if left > 0 else None
+        now = int(self._clock())
+        entry = max(self._entries(name, rtype, checking), key=lambda entry: entry.stored, default=None)
+        if entry and now < entry.expires + grace and (left := _signed_until(entry.link, now) - now) > 0:
+            return _as_answer_to(name, rtype, _with_ttl(entry.link, min(left, _STALE_TTL)))
         return None
 
-    def _keys(self, name: bytes, rtype: int, checking: bool) -> list[_Key]:
-        """RFC 2308 §5: a name that does not exist has no type at all."""
-        keys = [(name, rtype, True)] if rtype == rtypes.DS else [(name, rtype, True), (name, _EVERY_TYPE, True)]
-        return keys if checking else [*keys, (name, rtype, False)]
+    def _entries(self, name: bytes, rtype: int, checking: bool) -> list[_Entry]:
+        """Those that speak for the question. RFC 2308 §5: a name that does not exist has no type at all."""
+        keys = [(name, rtype, True)] if rtype in _BESIDE_ALIAS else [(name, rtype, True), (name, _EVERY_TYPE, True)]
+        if not checking:
+            keys.append((name, rtype, False))
+        if self._has_dnames:
+            zone = self._chain.closest_known_zone(name)
+            keys += [
+                (owner, _BELOW, True)
+                for owner in [zone, *names.descent(zone, name)]
+                if owner != name or rtype == rtypes.DNAME
+            ]
+        return list(filter(None, map(self._links.get, keys)))
 
     def keep(self, link: Judged) -> Judged:
         """Gives it with the TTL for which it is kept. Bogus data is kept briefly, for queries with CD."""
-        reply, now, is_checked = link.reply, self._clock(), link.verdict.is_usable
+        reply, now = link.reply, self._clock()
         ttl = min(reply.ttl, _LONGEST_NEGATIVE if reply.is_negative else _LONGEST)
-        if not is_checked and link.verdict is not UNCHECKED:
+        if not link.verdict.is_usable and link.verdict is not UNCHECKED:
             ttl, link = min(ttl, self._failure_ttl), Judged(reply, UNCHECKED)
         # RFC 2308 §5: a denial without a SOA is not kept.
         if not reply.is_negative or (reply.authority and reply.authority[0].rtype == rtypes.SOA):
-            key = reply.name, reply.rtype, is_checked
-            if is_checked and reply.kind is Kind.NO_NAME and reply.rtype != rtypes.DS:
-                self._links.pop(key)
-                key = reply.name, _EVERY_TYPE, True
+            key = _key_for(link)
+            self._has_dnames |= key[1] == _BELOW
+            if key[1] != reply.rtype:
+                self._links.pop((reply.name, reply.rtype, True))
             size = 400 + 2 * len(reply.name) + link.verdict.memory + memory_of(reply.answer + reply.authority)
-            self._links.put(key, _Entry(link, now + ttl), size)
+            # A DNAME stands for a whole tree, so one with no TTL is held for a second, or each name would be a query.
+            self._links.put(key, _Entry(link, now, now + max(ttl, key[1] == _BELOW)), size)
             if reply.authority and link.verdict.security is Security.SECURE:
                 self._ranges.learn(link, min(ttl, _LONGEST_NEGATIVE), now)
         return _with_ttl(link, ttl)
@@ -97,6 +111,36 @@ class Answers:
         last = self._failures.get(key)
         ttl = min(2 * last.ttl, _LONGEST_FAILURE) if last and now < last.expires + last.ttl else self._failure_ttl
         self._failures.put(key, Failure(verdict, now + ttl, ttl), 200 + len(name) + verdict.memory)
+
+
+def _key_for(link: Judged) -> _Key:
+    """Only a secure DNAME speaks for other names: a forged one would take a whole tree."""
+    reply, is_checked = link.reply, link.verdict.is_usable
+    first = reply.answer[0] if len(reply.answer) == 1 else None
+    if first and first.rtype == rtypes.DNAME:
+        if link.verdict.security is Security.SECURE and not link.wildcard:
+            return first.owner, _BELOW, True
+    elif is_checked and reply.rtype not in _BESIDE_ALIAS:
+        # Some unsigned zones put a CNAME at the apex, beside their other records.
+        is_alias = first is not None and first.rtype == rtypes.CNAME and reply.name != reply.zone
+        if is_alias or reply.kind is Kind.NO_NAME:
+            return reply.name, _EVERY_TYPE, True
+    return reply.name, reply.rtype, is_checked
+
+
+def _as_answer_to(name: bytes, rtype: int, link: Judged) -> Judged:
+    """An alias may have been kept for another question."""
+    reply = link.reply
+    if reply.is_negative or (reply.name, reply.rtype, reply.stray_target) == (name, rtype, None):
+        return link
+    alias = reply.answer[0]
+    if (alias.owner, alias.rtype) == (name, rtype):
+        return Judged(Reply(name, rtype, Kind.ANSWER, reply.answer, reply.authority, reply.zone), link.verdict)
+    target: bytes | None = alias.rdatas[0].lower()
+    if alias.rtype == rtypes.DNAME:
+        target = names.substitute(name, alias.owner, alias.rdatas[0].lower())
+    kind = Kind.ALIAS if target else Kind.NAME_TOO_LONG
+    return Judged(Reply(name, rtype, kind, reply.answer, reply.authority, reply.zone, target), link.verdict)
 
 
 def _with_ttl(link: Judged, ttl: int) -> Judged:

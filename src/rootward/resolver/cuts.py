@@ -16,6 +16,7 @@ from rootward.resolver.scrub import Referral
 from rootward.resolver.upstream import Server
 from rootward.validator.chain import Clock
 from rootward.wire import names, times
+from rootward.wire.message import Question
 from rootward.wire.rrset import RRset
 
 _THIS_NETWORK = ipaddress.ip_network("0.0.0.0/8")
@@ -50,12 +51,22 @@ class Cuts:
         self._allows_loopback = any(ipaddress.ip_address(server.address).is_loopback for server in routes.hints)
         self._configured = {zone: Cut(zone, tuple(servers)) for zone, servers in routes.stub.items()}
         self._configured |= {zone: Cut(zone, tuple(given), is_recursive=True) for zone, given in routes.forward.items()}
-        self.learnt: Cache[bytes, Cut] = Cache(capacity)
+        self._learnt: Cache[bytes, Cut] = Cache(capacity * 2 // 3)
+        self._glue: Cache[Question, tuple[tuple[Server, ...], float]] = Cache(capacity // 3)
+
+    @property
+    def memory(self) -> int:
+        return self._learnt.size + self._glue.size
+
+    def glue(self, lookup: Question) -> tuple[Server, ...]:
+        """What a zone above the host has said, in any referral. It may work where the host's own zone does not."""
+        entry = self._glue.get(lookup)
+        return entry[0] if entry and self._clock() < entry[1] else ()
 
     def closest(self, name: bytes) -> Cut:
         now = self._clock()
         for zone in names.ancestry(name):
-            if (cut := self._configured.get(zone) or self.learnt.get(zone)) and now < cut.expires:
+            if (cut := self._configured.get(zone) or self._learnt.get(zone)) and now < cut.expires:
                 return cut
         return self.hints
 
@@ -71,10 +82,13 @@ class Cuts:
         ttl = min([times.DAY, referral.servers.ttl, *(rrset.ttl for rrset in referral.glue)])
         cut = Cut(zone, self.servers_at(referral.glue), tuple(hosts), min(parent.expires, self._clock() + ttl))
         self.remember(cut)
+        for rrset in referral.glue[: limits.ADDRESSES_PER_DELEGATION.value]:
+            servers = self.servers_at([rrset])
+            self._glue.put(Question(rrset.owner, rrset.rtype), (servers, cut.expires), 300 + 150 * len(servers))
         return cut
 
     def remember(self, cut: Cut) -> None:
-        self.learnt.put(cut.zone, cut, 300 + 150 * len(cut.servers) + sum(50 + len(host) for host in cut.hosts))
+        self._learnt.put(cut.zone, cut, 300 + 150 * len(cut.servers) + sum(50 + len(host) for host in cut.hosts))
 
     def servers_at(self, addresses: Iterable[RRset]) -> tuple[Server, ...]:
         found = [data for rrset in addresses for data in rrset.rdatas][: limits.ADDRESSES_PER_DELEGATION.value]

@@ -9,12 +9,13 @@ from rootward.resolver.engine import Engine
 from rootward.resolver.resolution import Resolution
 from rootward.validator.verdict import Security
 from rootward.wire import prebuilt, respond, rtypes
-from rootward.wire.message import AD, CD, RA, Message, Option, Rcode, extended_error
+from rootward.wire.message import AD, CD, RA, RD, Message, Option, Rcode, extended_error
 from rootward.wire.respond import Response
 
 _Packet = tuple[int, int, int, float, float]
 """A response without its ID as a number, its TTL mask and its length; when it was made, and when it ends."""
 
+_NOT_CACHED = Response(Rcode.REFUSED, RA, options=(extended_error(20, "Set RD, or ask an authoritative server."),))
 _OPT_SIZE = 11
 _SMALLEST_ROOM = 512 - 12 - 4 - _OPT_SIZE - 6
 """What a plain UDP response has for a question's name and the text of an Extended DNS Error."""
@@ -44,7 +45,7 @@ class Frontend:
         question, made = query.questions[0], self._clock()
         resolution = self._engine.cached(question.name.lower(), question.rtype, checking=not query.flags & CD)
         if resolution is None:
-            return self._fetch(query, tcp)
+            return self._fetch(query, tcp) if query.flags & RD else respond.render(query, _NOT_CACHED, tcp=tcp)
         self.cache_hits += 1
         response = render(query, resolution, tcp=tcp)
         if not tcp:
@@ -71,7 +72,8 @@ class Frontend:
 
 def render(query: Message, resolution: Resolution, *, tcp: bool) -> bytes:
     rcode, flags, authority = resolution.rcode, RA, list(resolution.authority)
-    if resolution.verdict.security is Security.SECURE and (query.dnssec_ok or query.flags & AD):  # RFC 6840 §5.8
+    is_secure = resolution.verdict.security is Security.SECURE and rcode is not Rcode.YXDOMAIN  # That is an error.
+    if is_secure and (query.dnssec_ok or query.flags & AD):  # RFC 6840 §5.8
         flags |= AD
     compact_ok = resolution.is_compact and query.edns is not None and query.edns.compact_ok
     if not query.dnssec_ok:

@@ -15,10 +15,13 @@ from rootward.resolver.scrub import REFERRAL, Referral
 from rootward.resolver.upstream import Server
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Clock
+from rootward.validator.denial import signers
+from rootward.validator.proof import is_parent_side
 from rootward.validator.reply import Kind, Reply
 from rootward.validator.validator import holder_of
 from rootward.wire import names, rtypes, times
 from rootward.wire.message import Question
+from rootward.wire.records import Nsec
 from rootward.wire.rrset import memory_of
 
 _ONE_LABEL_STEPS = 4
@@ -47,24 +50,40 @@ class Iterator:
 
     @property
     def memory(self) -> int:
-        return self._cuts.learnt.size + self._addresses.size + self._uncut.size + self._evidence.size
+        return self._cuts.memory + self._addresses.size + self._uncut.size + self._evidence.size
 
     async def fetch(self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...] = ()) -> list[Reply]:
+        if rtype == rtypes.DS and (evidence := self._evidence_for(name, avoid)) and evidence.answer:
+            return [evidence]
         search, question = _Search(budget), Question(name, rtype)
         replies = await self._descend(question, search, avoid, minimise=self._routes.minimises)
         if rtype == rtypes.DS and not self._routes.minimises and _is_from_child(replies[0]):
             # RFC 4035 §4.2: a server of the child and the grandparent has hidden the parent. Look for it.
             replies = await self._descend(question, search, avoid, minimise=True)
+        for rrset in replies[0].authority:
+            if rrset.rtype == rtypes.NSEC and is_parent_side(Nsec.from_wire(rrset.rdatas[0]).types):
+                self._note(Reply(rrset.owner, rtypes.DS, Kind.NO_DATA, (), (rrset,), replies[0].zone, None, REFERRAL))
         return replies
 
     async def fetch_for_chain(
         self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...]
     ) -> list[Reply]:
         """A referral has usually just brought the DS, or its denial (RFC 4035 §3.1.4)."""
-        evidence = self._evidence.get(name) if rtype == rtypes.DS and REFERRAL not in avoid else None
-        if evidence and self._clock() <= evidence[1]:
-            return [evidence[0]]
-        return await self.fetch(name, rtype, budget, avoid)
+        evidence = self._evidence_for(name, avoid) if rtype == rtypes.DS else None
+        return [evidence] if evidence else await self.fetch(name, rtype, budget, avoid)
+
+    def has_ds(self, name: bytes, signer: bytes) -> bool:
+        evidence = self._evidence_for(name, ())
+        return evidence is not None and any(signer in signers(rrset) for rrset in evidence.answer)
+
+    def _evidence_for(self, name: bytes, avoid: tuple[Hashable, ...]) -> Reply | None:
+        entry = self._evidence.get(name)
+        return entry[0] if entry and self._clock() <= entry[1] and REFERRAL not in avoid else None
+
+    def _note(self, ds: Reply) -> None:
+        if ds.answer or ds.authority:
+            until = self._clock() + min(ds.ttl, _EVIDENCE_TTL)
+            self._evidence.put(ds.name, (ds, until), 300 + memory_of(ds.answer + ds.authority))
 
     async def _descend(
         self, question: Question, search: _Search, avoid: tuple[Hashable, ...], *, minimise: bool
@@ -79,7 +98,8 @@ class Iterator:
             result = referral or await self._ask(cut, question, search, avoid)
             if not isinstance(result, Referral):
                 return [result[0], *takewhile(lambda r: not self._cuts.is_routed_away(r.name, r.zone), result[1:])]
-            cut = self._follow(result, cut)
+            self._note(result.ds)
+            cut = self._cuts.learn(result, cut)
 
     async def _probe(self, cut: Cut, probes: list[bytes], search: _Search) -> Referral | None:
         """Use up names until one gives a referral. Some servers deny empty non-terminals, or fail on them."""
@@ -87,11 +107,8 @@ class Iterator:
             name = probes.pop(0)
             if len(name) <= len(cut.zone) or self._clock() < (self._uncut.get(name) or 0):
                 continue
-            try:
-                result = await self._ask(cut, Question(name, rtypes.A), search, most=_PROBE_TRIES)
-            except IndeterminateError:
-                break
-            if isinstance(result, Referral):
+            result = await self._ask_about(cut, name, search)
+            if result is None or isinstance(result, Referral):
                 return result
             reply = result[0]
             if reply.kind is Kind.NO_NAME or (reply.answer and reply.answer[0].rtype == rtypes.DNAME):
@@ -99,12 +116,12 @@ class Iterator:
             self._uncut.put(name, self._clock() + min(reply.ttl, times.HOUR), len(name))
         return None
 
-    def _follow(self, referral: Referral, parent: Cut) -> Cut:
-        ds = referral.ds
-        if ds.answer or ds.authority:
-            until = self._clock() + min(ds.ttl, _EVIDENCE_TTL)
-            self._evidence.put(ds.name, (ds, until), 300 + memory_of(ds.answer + ds.authority))
-        return self._cuts.learn(referral, parent)
+    async def _ask_about(self, cut: Cut, name: bytes, search: _Search) -> Useful | None:
+        """RFC 9156 §2.1 leaves the type free. One more with NS is better than giving the whole name away."""
+        for rtype, most in ((rtypes.A, _PROBE_TRIES), (rtypes.NS, 1)):
+            with contextlib.suppress(IndeterminateError):
+                return await self._ask(cut, Question(name, rtype), search, most=most)
+        return None
 
     async def _ask(
         self, cut: Cut, question: Question, search: _Search, avoid: tuple[Hashable, ...] = (), most: int = 1000
@@ -112,12 +129,15 @@ class Iterator:
         lookups = [Question(host, rtype) for host in cut.hosts for rtype in (rtypes.A, rtypes.AAAA)]
         known = [(lookup, self._known_addresses(lookup)) for lookup in lookups]
         unknown = [lookup for lookup, servers in known if servers is None and cut.zone not in search.waiting]
-        if found := [server for _, servers in known for server in servers or ()]:
+        if found := [server for lookup, servers in known for server in (*(servers or ()), *self._cuts.glue(lookup))]:
             cut = structs.replace(cut, servers=(*cut.servers, *found))
 
         async def more() -> tuple[Server, ...] | None:
-            inner = _Search(search.budget, search.waiting | {cut.zone})
-            return await self._look_up(unknown.pop(0), inner) if unknown else None
+            if not unknown:
+                return None
+            lookup = unknown.pop(0)
+            servers = await self._look_up(lookup, _Search(search.budget, search.waiting | {cut.zone}))
+            return servers + self._cuts.glue(lookup)
 
         return await self._asker.ask(cut, question, search.budget, more, avoid, most)
 

@@ -109,6 +109,7 @@ class Ranges:
             kind, proven = Kind.NO_NAME, prover.no_name(name)
         except NotProven:
             kind, proven = Kind.NO_DATA, prover.no_data(name, rtype)
+        kind = Kind.NO_DATA if proven.is_empty_non_terminal else kind
         if proven.doubt or rtypes.NXNAME in proven.types:
             raise NotProven
         reply = Reply(name, rtype, kind, (), (soa, *dict.fromkeys(proof)), zone)

@@ -8,7 +8,8 @@ from rootward import limits
 from rootward.validator.reply import Kind, Reply
 from rootward.wire import names, rtypes
 from rootward.wire.message import AA, RA, Message, Rcode, group
-from rootward.wire.rrset import RRset, negative_ttl
+from rootward.wire.records import type_covered
+from rootward.wire.rrset import IN, RRset, negative_ttl
 
 _PROOFS = (rtypes.NSEC, rtypes.NSEC3)
 REFERRAL = "a referral"
@@ -27,7 +28,7 @@ def scrub(
     response: Message, name: bytes, rtype: int, zone: bytes, source: Hashable, *, recursive: bool
 ) -> list[Reply] | Referral:
     """The alias chain as far as this response can be believed, which is at least one link."""
-    answer = [rrset for rrset in group(response.answer) if names.is_within(rrset.owner, zone)]
+    answer = [rrset for rrset in _with_stray_signatures(response) if names.is_within(rrset.owner, zone)]
     listed = [rrset for rrset in group(response.authority) if rrset.rdatas]
     authority = [rrset for rrset in listed if names.is_within(rrset.owner, zone)]
     proofs = tuple([rrset for rrset in authority if rrset.rtype in _PROOFS])
@@ -35,7 +36,8 @@ def scrub(
     while found := _positive(answer, name, rtype):
         kind, rrsets, target = found
         glue = _glue(response, rrsets[0], zone) if rtype == rtypes.NS and name == names.ROOT else ()
-        replies.append(Reply(name, rtype, kind, rrsets, proofs, zone, target, source, glue))
+        stray = _contradiction(answer, name, target) if target and rrsets[0].rtype == rtypes.DNAME else None
+        replies.append(Reply(name, rtype, kind, rrsets, proofs, zone, target, source, glue, stray))
         if target is None or not names.is_within(target, zone) or len(replies) > limits.ALIASES.value:
             return replies
         if any(target == earlier.name for earlier in replies):
@@ -50,6 +52,24 @@ def scrub(
     closest = [soa.with_ttl(negative_ttl(soa)) for soa in sorted(soas, key=lambda soa: len(soa.owner))[-1:]]
     kind = Kind.NO_NAME if response.rcode == Rcode.NXDOMAIN else Kind.NO_DATA
     return [*replies, Reply(name, rtype, kind, (), (*closest, *proofs), zone, None, source)]
+
+
+def _with_stray_signatures(response: Message) -> list[RRset]:
+    """The answer section. A signature is as good wherever it stands, and some servers misplace them."""
+    answer = group(response.answer)
+    unsigned = {(rrset.owner, rrset.rtype) for rrset in answer if not rrset.signatures}
+    strays = [
+        record
+        for record in (response.authority + response.additional if unsigned else ())
+        if record.rtype == rtypes.RRSIG and record.rclass == IN
+        if (record.owner.lower(), type_covered(record.rdata)) in unsigned
+    ]
+    return group(response.answer + strays) if strays else answer
+
+
+def _contradiction(answer: list[RRset], name: bytes, target: bytes) -> bytes | None:
+    aliases = [data for rrset in answer if (rrset.owner, rrset.rtype) == (name, rtypes.CNAME) for data in rrset.rdatas]
+    return next((alias for alias in aliases if alias.lower() != target), None)
 
 
 def _positive(answer: list[RRset], name: bytes, rtype: int) -> tuple[Kind, tuple[RRset, ...], bytes | None] | None:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from rootward.dnssec.anchors import Anchors
+from rootward.findings import resolving as faults
 from rootward.findings.errors import BogusError
 from rootward.resolver.answers import UNCHECKED, Answers
 from rootward.resolver.iterator import Iterator
@@ -14,7 +15,8 @@ from rootward.validator.reply import Reply
 from rootward.validator.retry import first_good
 from rootward.validator.rrsets import Authenticator
 from rootward.validator.validator import Judged, Validator
-from rootward.validator.verdict import Security
+from rootward.validator.verdict import Security, Verdict
+from rootward.wire import names
 
 
 class _BadReply(BogusError):
@@ -27,7 +29,7 @@ class Validated:
         self, anchors: Anchors, insecure: Collection[bytes], iterator: Iterator, settings: Settings, clock: Clock
     ) -> None:
         authenticator, size = Authenticator(settings.policy), settings.cache_size
-        self.chain = Chain(anchors, insecure, authenticator, iterator.fetch_for_chain, clock, size // 10)
+        self.chain = Chain(anchors, insecure, authenticator, iterator, clock, size // 10)
         self.answers = Answers(self.chain, size * 6 // 10, settings.failure_ttl, clock)
         self._iterator, self._validator = iterator, Validator(self.chain, authenticator, clock)
 
@@ -48,7 +50,7 @@ class Validated:
         walk, budget = Walk(name, rtype, checking=checking), Budget(name, rtype)
         pending: list[Reply] = []
         while walk.next:
-            if not pending and walk.next != name and (held := self.answers.find(walk.next, rtype, checking=checking)):
+            if not pending and (held := self.answers.find(walk.next, rtype, checking=checking)):
                 walk.add(held)
                 continue
             link = await self._judge(pending.pop(0), budget, checking) if pending else None
@@ -56,7 +58,7 @@ class Validated:
             if link is None or (checking and not link.verdict.is_usable):
                 link, pending = await self._fetch(walk.next, rtype, budget, checking)
             kept = self.answers.keep(link)
-            walk.add(kept if link.verdict.is_usable or not checking else link)
+            walk.add(_unless_contradicted(kept) if link.verdict.is_usable or not checking else link)
         return walk.resolution()
 
     async def _judge(self, reply: Reply, budget: Budget, checking: bool) -> Judged:
@@ -75,3 +77,13 @@ class Validated:
             return await first_good(self._iterator.fetch, name, rtype, budget, judge)
         except _BadReply as error:
             return error.link, []
+
+
+def _unless_contradicted(link: Judged) -> Judged:
+    """RFC 6672 §5.3.1. The DNAME is authentic all the same, and stays in the cache."""
+    reply = link.reply
+    if not (reply.stray_target and reply.target and link.verdict.security is Security.SECURE):
+        return link
+    name, found, expected = map(names.to_text, (reply.name, reply.stray_target, reply.target))
+    finding = faults.DNAME_CONTRADICTED(name, "CNAME", found=found, expected=expected)
+    return Judged(reply, Verdict(Security.BOGUS, (finding,), link.verdict.chain))

@@ -1,7 +1,8 @@
 """Walk from a trust anchor down to a name, one label at a time (RFC 4035 §5)."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
+from typing import Protocol
 
 from msgspec import structs
 
@@ -13,7 +14,7 @@ from rootward.findings import resolving as faults
 from rootward.findings.errors import BogusError, IndeterminateError
 from rootward.validator.budget import Budget
 from rootward.validator.reply import Reply
-from rootward.validator.retry import Fetch, first_good
+from rootward.validator.retry import first_good
 from rootward.validator.rrsets import Authenticator
 from rootward.validator.trust import Trust, judge_dnskey, judge_ds, unsupported
 from rootward.validator.verdict import Security, Verdict
@@ -25,18 +26,27 @@ _FAILURE_TTL = 5
 _START = Trust(Verdict(Security.SECURE), None, math.inf)
 
 
+class Source(Protocol):
+    async def fetch_for_chain(
+        self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...]
+    ) -> list[Reply]: ...
+
+    def has_ds(self, name: bytes, signer: bytes) -> bool:
+        """Whether a DS that claims this signer is at hand."""
+
+
 class Chain:
     def __init__(
         self,
         anchors: Anchors,
         insecure: Collection[bytes],
         authenticator: Authenticator,
-        fetch: Fetch,
+        source: Source,
         clock: Clock,
         capacity: int,
     ) -> None:
         self.anchors, self.insecure = anchors, insecure
-        self._authenticator, self._fetch, self._clock = authenticator, fetch, clock
+        self._authenticator, self._source, self._clock = authenticator, source, clock
         self.known: Cache[bytes, Trust] = Cache(capacity)
 
     def closest_known_zone(self, name: bytes) -> bytes:
@@ -58,9 +68,11 @@ class Chain:
         else:
             return _START.lost(Security.INSECURE, [faults.NO_ANCHOR(names.to_text(name))], math.inf)
         trust = known or await self._step(_START, start, budget)
-        for step in names.descent(start, name) if len(name) > len(start) else ():
-            if trust.keys is None:
-                break
+        steps = names.descent(start, name) if len(name) > len(start) else []
+        while steps and trust.keys:
+            # The names between a zone and a DS that it has signed are no cuts, and need no queries.
+            skipped = next((at for at, step in enumerate(steps) if self._source.has_ds(step, trust.keys.zone)), 0)
+            step, *steps = steps[skipped:]
             trust = self._remembered(step) or await self._step(trust, step, budget)
         return trust
 
@@ -88,7 +100,7 @@ class Chain:
         async def judge(replies: list[Reply]) -> tuple[Trust, list[Ds]]:
             return judge_ds(above, keys, replies[0], self._authenticator, int(self._clock()), budget)
 
-        return await first_good(self._fetch, name, rtypes.DS, budget, judge)
+        return await first_good(self._source.fetch_for_chain, name, rtypes.DS, budget, judge)
 
     async def _enter(self, above: Trust, zone: bytes, records: Sequence[Ds], source: str, budget: Budget) -> Trust:
         policy = self._authenticator.policy
@@ -99,4 +111,4 @@ class Chain:
         async def judge(replies: list[Reply]) -> Trust:
             return judge_dnskey(above, usable, source, replies[0], self._authenticator, int(self._clock()), budget)
 
-        return await first_good(self._fetch, zone, rtypes.DNSKEY, budget, judge)
+        return await first_good(self._source.fetch_for_chain, zone, rtypes.DNSKEY, budget, judge)

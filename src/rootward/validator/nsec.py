@@ -19,6 +19,8 @@ class NsecProver:
     def no_name(self, name: bytes) -> Proven:
         if name in self._records and rtypes.NXNAME in self._records[name].types:
             return Proven(self._records[name].types)
+        if name not in self._records and self._closest_encloser(name) == name:
+            return Proven(is_empty_non_terminal=True)
         wildcard = names.wildcard(self._encloser_of_missing(name))
         self._encloser_of_missing(wildcard)
         return Proven()

@@ -17,6 +17,8 @@ class Proven(Struct, frozen=True):
     """Those of the name itself, if a record matched it."""
     doubt: Finding | None = None
     """Why the proof is only insecure."""
+    is_empty_non_terminal: bool = False
+    """Some servers call such a name NXDOMAIN. The proof is signed and the code is not, so the proof wins."""
 
 
 class Prover(Protocol):

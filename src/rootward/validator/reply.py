@@ -34,6 +34,8 @@ class Reply(Struct, frozen=True):
     """Who gave it, so that another can be asked if it is bogus."""
     glue: tuple[RRset, ...] = ()
     """Only for the root's NS records: the addresses that came with them."""
+    stray_target: bytes | None = None
+    """Of a CNAME that came beside the DNAME, but does not follow from it."""
     is_compact: bool = False
     """RFC 9824: the name does not exist, but the proof is one of no data."""
 

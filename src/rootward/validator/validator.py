@@ -1,5 +1,7 @@
 """Judge one reply (RFC 4035 §5). Nothing starts out secure, and only what was checked comes out."""
 
+import contextlib
+
 from msgspec import Struct, structs
 
 from rootward.dnssec.signatures import KeySet
@@ -35,7 +37,10 @@ class Validator:
         holder = self._holder(reply)
         trust = await self._chain.trust_at(self._likely_zone(reply, holder), budget)
         if trust.keys is None:
-            return Judged(reply, trust.verdict)
+            is_doubtful = reply.kind is Kind.NO_NAME and trust.verdict.security is Security.BOGUS
+            return (is_doubtful and await self._denial_from_above(reply, holder, budget)) or Judged(
+                reply, trust.verdict
+            )
         if reply.rtype == rtypes.RRSIG and reply.kind is Kind.ANSWER:
             finding = faults.SIGNATURES_ASKED(*subject(reply.name, reply.rtype))
             return Judged(reply, Verdict(Security.INSECURE, (finding,), trust.verdict.chain))
@@ -57,6 +62,16 @@ class Validator:
         claimed = {reply.zone}.union(*map(signers, reply.answer or reply.authority))
         candidates = [zone for zone in claimed if names.is_within(holder, zone)]
         return max([self._chain.closest_known_zone(holder), *candidates], key=len)
+
+    async def _denial_from_above(self, reply: Reply, holder: bytes, budget: Budget) -> Judged | None:
+        """RFC 6840 §5.10: an anchor may be for a zone that does not exist, as one under a higher anchor proves."""
+        anchor = self._chain.closest_known_zone(holder)
+        above = [zone for rrset in reply.authority for zone in signers(rrset) if names.is_below(anchor, zone)]
+        if above and (trust := await self._chain.trust_at(max(above, key=len), budget)).keys:
+            with contextlib.suppress(BogusError):
+                judged = self._check_denial(reply, trust, trust.keys, budget)
+                return judged if judged.verdict.security is Security.SECURE else None
+        return None
 
     async def _excuse_or_condemn(self, holder: bytes, trust: Trust, error: BogusError, budget: Budget) -> Verdict:
         """RFC 4035 §5: a lack of good signatures is excused only by a proven unsigned delegation."""
@@ -99,7 +114,7 @@ class Validator:
                 ttl = min([negative_ttl(soa.rrset), *(record.ttl for record in denial.rrsets)])  # RFC 9077 §3.4
                 authority = tuple(record.with_ttl(ttl) for record in (soa.rrset, *denial.rrsets))
         is_compact = rtypes.NXNAME in proven.types
-        kind = Kind.NO_NAME if is_compact else reply.kind
+        kind = Kind.NO_NAME if is_compact else Kind.NO_DATA if proven.is_empty_non_terminal else reply.kind
         checked = structs.replace(reply, kind=kind, authority=authority, zone=keys.zone, is_compact=is_compact)
         return Judged(checked, _verdict(trust, [denial_step(checked)], doubts))
 

@@ -1,0 +1,139 @@
+"""RFC 5011, under a moved clock."""
+
+import dataclasses
+import json
+
+import pytest
+
+from rootward import BogusError, Error, Key
+from support.hierarchy import DAY, NOW
+from support.internet import ROOT, Internet, zone
+
+OLD, NEW, THIRD = (Key.generate(".", "ED25519", role="ksk") for _ in range(3))
+
+
+def revoked(key):
+    return dataclasses.replace(key, timing={**key.timing, "Revoke": NOW - DAY})
+
+
+def standing_by(key):
+    return dataclasses.replace(key, timing={**key.timing, "Activate": NOW + 999 * DAY})
+
+
+class Root:
+    def __init__(self, folder, anchors=(OLD,)):
+        self.net, self.folder, self.anchors = Internet(), folder, [key.ds() for key in anchors]
+        self.restart()
+
+    def restart(self):
+        self.resolver = self.net.resolver(anchors=self.anchors, state=self.folder)
+
+    def on_day(self, day, *keys):
+        """The security of an answer, once the root is signed with these keys."""
+        self.net.now = NOW + day * DAY
+        self.net.serve(ROOT, zone(".", keys=keys, now=self.net.now))
+        try:
+            return self.resolver.lookup_blocking("ns.").security
+        except BogusError:
+            return "bogus"
+
+    def states(self):
+        points = json.loads((self.folder / "trust-anchors.json").read_text())["points"]
+        return {int(key["ds"].split()[0]): key["state"] for key in points[-1]["keys"]}
+
+
+def test_a_rollover_runs_to_its_end_with_restarts_on_the_way(tmp_path):
+    root = Root(tmp_path)
+    assert root.on_day(0, OLD) == root.on_day(1, OLD, standing_by(NEW)) == "secure"
+    assert root.states() == {OLD.tag: "valid", NEW.tag: "pending"}
+    root.restart()
+    assert root.on_day(30, OLD, standing_by(NEW)) == "secure"
+    assert root.states()[NEW.tag] == "pending"
+    assert root.on_day(31, OLD, standing_by(NEW)) == "secure"
+    root.restart()
+    assert root.on_day(32, revoked(OLD), NEW) == root.on_day(70, NEW) == "secure"
+    assert root.states() == {OLD.tag: "revoked", NEW.tag: "valid"}
+    root.restart()
+    assert (root.on_day(71, NEW), root.on_day(72, OLD)) == ("secure", "bogus")
+
+
+def test_a_new_key_is_not_trusted_during_its_hold_down_nor_just_because_that_has_passed(tmp_path):
+    root = Root(tmp_path)
+    root.on_day(0, OLD, NEW)
+    assert root.on_day(29, NEW) == root.on_day(40, NEW) == "bogus"
+
+
+def test_the_hold_down_starts_again_if_the_key_goes_away(tmp_path):
+    root = Root(tmp_path)
+    for day, keys in ((0, [OLD, NEW]), (20, [OLD]), (21, [OLD, NEW]), (40, [OLD, NEW])):
+        root.on_day(day, *keys)
+    assert root.states()[NEW.tag] == "pending"
+
+
+def test_the_hold_down_starts_again_if_the_key_that_brought_it_is_revoked(tmp_path):
+    root = Root(tmp_path, [OLD, THIRD])
+    root.on_day(0, OLD, standing_by(THIRD), standing_by(NEW))
+    root.on_day(31, revoked(OLD), THIRD, standing_by(NEW))
+    assert root.states() == {OLD.tag: "revoked", THIRD.tag: "valid", NEW.tag: "pending"}
+
+
+def test_a_key_that_goes_missing_is_still_an_anchor(tmp_path):
+    root = Root(tmp_path, [OLD, NEW])
+    root.on_day(0, OLD)
+    assert root.states()[NEW.tag] == "missing"
+    assert root.on_day(99, NEW) == "secure"
+
+
+def test_only_a_key_itself_can_revoke_it(tmp_path):
+    root = Root(tmp_path, [OLD, NEW])
+    root.on_day(0, OLD, dataclasses.replace(revoked(NEW), secret=None))
+    assert root.states()[NEW.tag] == "missing"
+
+
+def test_a_zone_whose_anchors_are_all_revoked_is_insecure(tmp_path):
+    assert Root(tmp_path).on_day(0, revoked(OLD), NEW) == "insecure"
+
+
+def test_other_anchors_start_afresh_but_a_revocation_holds(tmp_path):
+    Root(tmp_path, [OLD, NEW]).on_day(0, revoked(OLD), NEW)
+    root = Root(tmp_path, [OLD, THIRD])
+    assert [root.on_day(day, key) for day, key in enumerate([NEW, OLD, THIRD], 1)] == ["bogus", "bogus", "secure"]
+
+
+def test_a_static_anchor_is_not_followed(tmp_path):
+    root = Root(tmp_path)
+    root.anchors = [f'trust-anchors {{ . static-ds {OLD.tag} 15 2 "{OLD.ds().split()[-1]}"; }};']
+    root.restart()
+    assert [root.on_day(day, *keys) for day, keys in ((0, [OLD, NEW]), (31, [OLD, NEW]), (32, [NEW]))][-1] == "bogus"
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_write_that_fails_leaves_the_old_state_and_is_tried_again(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    root = Root(tmp_path)
+    root.on_day(0, OLD, NEW)
+    with monkeypatch.context() as patch:
+        patch.setattr("os.fsync", full)
+        assert root.on_day(31, OLD, NEW) == "secure"
+    assert root.states()[NEW.tag] == "pending"
+    assert root.on_day(32, NEW) == "secure"
+    assert root.states()[NEW.tag] == "valid"
+
+
+@pytest.mark.parametrize(("text", "words"), [("{", "truncated"), ('{"version": 2}', "version 2")])
+def test_state_that_cannot_be_read_is_an_error_and_is_left_alone(tmp_path, text, words):
+    (tmp_path / "trust-anchors.json").write_text(text)
+    with pytest.raises(Error, match=words):
+        Root(tmp_path)
+    assert (tmp_path / "trust-anchors.json").read_text() == text
+
+
+def test_state_of_version_1_opens(tmp_path):
+    old, new = (key.ds().partition(" DS ")[2] for key in (OLD, NEW))
+    keys = [{"ds": old, "state": "valid"}, {"ds": new, "state": "pending", "until": NOW, "vouchers": [old]}]
+    state = {"version": 1, "points": [{"zone": ".", "configured": [old], "keys": keys}]}
+    (tmp_path / "trust-anchors.json").write_text(json.dumps(state))
+    root = Root(tmp_path)
+    assert root.on_day(0, OLD, NEW) == root.on_day(1, NEW) == "secure"
