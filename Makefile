@@ -17,8 +17,9 @@ lint: .venv/installed-dev
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports
 
-bench: .venv/installed
-	$(BIN)/python benchmarks/zone_tools.py
+BENCHMARKS ?= zone_tools recursor
+bench: .venv/installed-dev
+	@for name in $(BENCHMARKS); do PYTHONPATH=tests $(BIN)/python benchmarks/$$name.py || exit; done
 
 clean:
 	rm -rf .venv build dist

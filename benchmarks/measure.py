@@ -11,9 +11,11 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import rootward
 
+Figure = TypeVar("Figure")
 Command = Sequence[object]
 ROOTWARD = [Path(sys.executable).with_name("rootward")]
 
@@ -65,14 +67,14 @@ def megabytes(pid: int) -> float:
     return total * 1024 / 1e6
 
 
-def medians(jobs: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:
+def medians(jobs: Mapping[str, Callable[[], Figure]], rounds: int) -> dict[str, Figure]:
     """The jobs take turns, so that a noisy spell falls on all of them."""
-    results: dict[str, list[float]] = {name: [] for name in jobs}
+    results: dict[str, list[Figure]] = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
             results[name].append(job())
-            print(f"  {name}: {results[name][-1]:,.2f}", file=sys.stderr)
-    return {name: statistics.median(values) for name, values in results.items()}
+            print(f"  {name}: {results[name][-1]:.4g}", file=sys.stderr)
+    return {name: statistics.median_low(values) for name, values in results.items()}
 
 
 def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

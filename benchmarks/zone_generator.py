@@ -16,6 +16,11 @@ def owners(count: int) -> Iterator[str]:
         yield "".join(chance.choices(_LETTERS, k=chance.randrange(3, 11))) + str(number)
 
 
+def hosts(count: int) -> list[str]:
+    """The names that have addresses."""
+    return [f"{owner}.{ORIGIN}" for number, owner in enumerate(owners(count)) if number % 10 < 5]
+
+
 def lines(count: int) -> Iterator[str]:
     chance = random.Random(0)
     yield from (f"$ORIGIN {ORIGIN}", "$TTL 3600", "@ IN SOA ns1 hostmaster 1 7200 3600 1209600 3600")

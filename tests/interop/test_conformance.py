@@ -4,6 +4,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from rootward import Zone, sign_zone
 from support import needs, peers
 from support.commands import rootward
@@ -42,3 +44,12 @@ def test_all_types_signed_by_us_pass_dnssec_verify(tmp_path, key_for):
     zone = Zone.from_file(needs.shared("conformance/zones/bind/all-types.axfr"))
     sign_zone(zone, [key_for()]).to_file(tmp_path / "signed")
     assert "Zone fully signed" in peers.run("dnssec-verify", "-z", "-o", "example.", tmp_path / "signed").stdout
+
+
+@pytest.mark.parametrize(("kind", "share"), [("validation", "0.97"), ("iteration", "0.85")])
+def test_the_recorded_resolver_scenarios_pass_and_none_is_wrongly_secure(kind, share):
+    script, cases = needs.shared("checks/scenarios.py"), needs.shared(f"conformance/scenarios/{kind}")
+    done = subprocess.run(
+        [sys.executable, script, "--min-pass", share, cases], capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stdout + done.stderr

@@ -4,8 +4,32 @@ import contextlib
 import re
 import subprocess
 import sys
+import time
+import urllib.request
+from pathlib import Path
 
 COMMAND = [sys.executable, "-m", "rootward"]
+
+
+def wait_until(condition, patience=60):
+    """For what another process does. Gives the condition's value."""
+    deadline = time.monotonic() + patience
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.02)
+    return value
+
+
+def metrics_of(process):
+    """By name, with labels."""
+    url = re.search(r"metrics are at (http://[^\s\"]+)", process.log)[1]
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60) as page:
+        lines = [line.rpartition(" ") for line in page.read().decode().splitlines() if not line.startswith("#")]
+    return {name: float(value) for name, _, value in lines}
+
+
+def children_of(process):
+    return [int(pid) for pid in Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()]
 
 
 def rootward(*arguments, expect=0, **options):
@@ -28,7 +52,7 @@ def daemon(*arguments, listen=("127.0.0.1:0",)):
                 line = process.stderr.readline()
                 assert line, f"it did not start:\n{process.log}"
                 process.log += line
-                process.endpoints += re.findall(r"listening on (\S+)", line)
+                process.endpoints += re.findall(r"listening on (\S+) ", line)
             process.port = int(process.endpoints[0].rpartition(":")[2])
             yield process
         finally:

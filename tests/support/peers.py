@@ -25,6 +25,10 @@ class Server(NamedTuple):
         return f"[{self.address}]:{self.port}" if ":" in self.address else f"{self.address}:{self.port}"
 
 
+class Running(Server):
+    """It also has the `pid` of its process, and the lines of its `log`."""
+
+
 def run(program, *arguments, expect=0, **options):
     """A peer's finished process, which must have exited with `expect` (None: anything)."""
     command = [needs.peer(program), *map(str, arguments)]
@@ -86,8 +90,8 @@ remote-control:
 """
         for origin, path in zones.items():
             config += f'zone:\n    name: "{origin}"\n    zonefile: "{Path(path).resolve()}"\n'
-        with _running("nsd", Path(folder), config, "nsd started"):
-            yield server
+        with _running("nsd", server, Path(folder), config, "nsd started") as running:
+            yield running
 
 
 @contextlib.contextmanager
@@ -126,8 +130,8 @@ server:
 """ + "".join(f"    {line}\n" for line in lines)
         for origin, (host, host_port) in {".": next(iter(stubs.values())), **stubs}.items():
             config += f'stub-zone:\n    name: "{origin}"\n    stub-addr: {_loopback(host)}@{host_port}\n'
-        with _running("unbound", Path(folder), config, "start of service"):
-            yield server
+        with _running("unbound", server, Path(folder), config, "start of service") as running:
+            yield running
 
 
 def _loopback(address):
@@ -137,7 +141,7 @@ def _loopback(address):
 
 
 @contextlib.contextmanager
-def _running(program, folder, config, ready):
+def _running(program, server, folder, config, ready):
     """Wait for the line `ready`. The rest of the log is printed, for pytest to show beside a failure."""
     path = folder / f"{program}.conf"
     path.write_text(config)
@@ -158,10 +162,12 @@ def _running(program, folder, config, ready):
         try:
             settled.wait(_PATIENCE)
             assert any(ready in line for line in log), f"{program} did not start"
-            yield
+            running = Running(*server)
+            running.pid, running.log = process.pid, log
+            yield running
         finally:
             # NSD is several processes, and none has state worth saving.
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             follower.join(_PATIENCE)
-            print(*log, sep="", end="")
+            print(*log if "PYTEST_CURRENT_TEST" in os.environ else (), sep="", end="")

@@ -95,8 +95,9 @@ class Answers:
             if key[1] != reply.rtype:
                 self._links.pop((reply.name, reply.rtype, True))
             size = 400 + 2 * len(reply.name) + link.verdict.memory + memory_of(reply.answer + reply.authority)
-            # A DNAME stands for a whole tree, so one with no TTL is held for a second, or each name would be a query.
-            self._links.put(key, _Entry(link, now, now + max(ttl, key[1] == _BELOW)), size)
+            # A DNAME with no TTL is held through the next second, as in Unbound: a whole tree of names hangs on it.
+            expires = int(now) + 2 if key[1] == _BELOW and not ttl else now + ttl
+            self._links.put(key, _Entry(link, now, expires), size)
             if reply.authority and link.verdict.security is Security.SECURE:
                 self._ranges.learn(link, min(ttl, _LONGEST_NEGATIVE), now)
         return _with_ttl(link, ttl)

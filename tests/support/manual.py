@@ -1,0 +1,11 @@
+"""The examples in the manual."""
+
+import re
+
+from support.needs import PROJECT
+
+
+def blocks(page, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```", (PROJECT / page).read_text(), re.DOTALL | re.MULTILINE)
+    assert found, f"{page} has no {language} example"
+    return found
