@@ -79,8 +79,6 @@ def medians(jobs: Mapping[str, Callable[[], Figure]], rounds: int) -> dict[str, 
 
 def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0].strip("\t: ")
-    print(
-        f"\n{model or platform.machine()}, {len(os.sched_getaffinity(0))} cores, Python {platform.python_version()}\n"
-    )
+    print(f"\n{model or platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     for row in (heading, ["---"] * len(heading), *rows):
         print("|", " | ".join(row), "|")

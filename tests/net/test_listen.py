@@ -13,12 +13,18 @@ import dns.rcode
 import pytest
 
 from rootward import limits
+from rootward.net import batches
 from rootward.net.client import exchange
 from rootward.net.listen import Listener, bind
 from support import needs, peers
 
 QUERY = dns.message.make_query("example.", "A", id=7).to_wire()
 IDLE = limits.TCP_IDLE_TIME.value
+
+
+@pytest.fixture(autouse=True, params=["batched", "plain"])
+def _both_paths(request, monkeypatch):
+    monkeypatch.setattr(batches, "IS_AVAILABLE", batches.IS_AVAILABLE and request.param == "batched")
 
 
 class Loop(asyncio.SelectorEventLoop):
@@ -43,6 +49,10 @@ def on_a_loop(test):
                 watchdog.cancel()
 
     return run
+
+
+async def later(query, *_):
+    return query
 
 
 def echo(query, *_):
@@ -151,9 +161,10 @@ def test_a_port_in_use_is_named_in_the_error(kind):
     assert (caught.value.errno, caught.value.filename) == (errno.EADDRINUSE, f"127.0.0.1:{port}")
 
 
+@pytest.mark.parametrize("handler", [echo, later])
 @pytest.mark.parametrize(("wildcard", "asked"), [("0.0.0.0", "127.0.0.2"), ("::", "::1")])
 @on_a_loop
-async def test_on_a_wildcard_address_the_response_comes_from_the_address_asked(monkeypatch, wildcard, asked):
+async def test_on_a_wildcard_address_the_response_comes_from_the_address_asked(monkeypatch, handler, wildcard, asked):
     """RFC 2181 §4.1. The sockets are tied to the loopback interface, so no other host can reach them."""
 
     def bind_to_loopback(sock, where, plain_bind=socket.socket.bind):
@@ -164,7 +175,7 @@ async def test_on_a_wildcard_address_the_response_comes_from_the_address_asked(m
         plain_bind(sock, where)
 
     monkeypatch.setattr(socket.socket, "bind", bind_to_loopback)
-    async with listening(echo, wildcard) as rig:
+    async with listening(handler, wildcard) as rig:
         with socket.socket(socket.AF_INET6 if ":" in asked else socket.AF_INET, socket.SOCK_DGRAM) as client:
             client.setblocking(False)
             client.sendto(QUERY, (peers.usable(asked), rig.where[1]))
@@ -300,3 +311,20 @@ async def test_closing_cancels_unfinished_work_and_frees_the_port():
     again = bind(*rig.where)
     with again.udp, again.tcp:
         assert str(again) == f"127.0.0.1:{rig.where[1]}"
+
+
+@on_a_loop
+async def test_each_of_a_burst_of_datagrams_is_answered_at_once_later_or_never():
+    def mixed(query, address, _):
+        return [query + address.encode(), later(query + address.encode()) if query[0] % 3 == 1 else b"", b""][
+            query[0] % 3
+        ]
+
+    async with listening(mixed) as rig:
+        with socket.socket(type=socket.SOCK_DGRAM) as client:
+            client.setblocking(False)
+            queries = [bytes([number]) * (1 + number) for number in range(100)]
+            for query in queries:
+                client.sendto(query, rig.where)
+            expected = {query + b"127.0.0.1" for query in queries if query[0] % 3 != 2}
+            assert {await asyncio.get_running_loop().sock_recv(client, 512) for _ in expected} == expected

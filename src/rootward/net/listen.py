@@ -6,12 +6,14 @@ import errno
 import logging
 import socket
 import sys
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import NamedTuple, cast
 
 from rootward import limits
+from rootward.net import batches
 from rootward.net.addresses import format_endpoint
+from rootward.net.batches import Ancillary, Peer
 from rootward.wire import respond
 from rootward.wire.message import HEADER, MAX_SIZE, Rcode
 
@@ -93,8 +95,7 @@ class Listener:
     async def start(self, endpoint: Endpoint) -> None:
         loop = asyncio.get_running_loop()
         self._endpoints.append(endpoint)
-        read = self._read_with_destination if _report_destination(endpoint.udp) else self._read_datagrams
-        loop.add_reader(endpoint.udp, read, endpoint.udp)
+        loop.add_reader(endpoint.udp, self._reader_for(endpoint.udp))
         backlog = limits.TCP_CONNECTIONS.value
         self._servers.append(await loop.create_server(lambda: _Connection(self), sock=endpoint.tcp, backlog=backlog))
 
@@ -112,14 +113,6 @@ class Listener:
     def _read_datagrams(self, sock: socket.socket) -> None:
         for _ in range(_BURST):
             try:
-                query, peer = sock.recvfrom(MAX_SIZE)
-            except OSError:
-                return
-            self.dispatch(query, peer[0], False, partial(_send, sock, peer, ()))
-
-    def _read_with_destination(self, sock: socket.socket) -> None:
-        for _ in range(_BURST):
-            try:
                 query, destination, _flags, peer = sock.recvmsg(MAX_SIZE, _ANCILLARY_SIZE)
             except OSError:
                 return
@@ -130,29 +123,36 @@ class Listener:
             response = self._handler(query, address, tcp)
         except Exception as error:  # No packet stops the server.
             response = _failure(query, error)
+        self._deliver(query, response, send)
+
+    def _deliver(self, query: bytes, response: bytes | Awaitable[bytes], send: Callable[[bytes], None]) -> None:
         if isinstance(response, bytes):
             send(response)
             return
-        task = asyncio.ensure_future(_finish(query, response, send))
+        task = asyncio.get_running_loop().create_task(_finish(query, response, send))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
+    def _reader_for(self, sock: socket.socket) -> Callable[[], None]:
+        def defer(query: bytes, response: bytes | Awaitable[bytes], peer: Peer, source: Ancillary) -> None:
+            self._deliver(query, response, partial(_send, sock, peer, source))
 
-def _report_destination(sock: socket.socket) -> bool:
+        _report_destination(sock)
+        if batches.IS_AVAILABLE:
+            return batches.Batches(sock, self._handler, _failure, defer).serve
+        return partial(self._read_datagrams, sock)
+
+
+def _report_destination(sock: socket.socket) -> None:
     """RFC 2181 §4.1: a socket on a wildcard address must be told which address to answer from."""
     address = sock.getsockname()[0]
     if address == "::":
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
     elif address == "0.0.0.0" and _IP_PKTINFO:
         sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
-    else:
-        return False
-    return True
 
 
-def _send(
-    sock: socket.socket, peer: tuple[str, int], source: Sequence[tuple[int, int, bytes]], response: bytes
-) -> None:
+def _send(sock: socket.socket, peer: Peer, source: Ancillary, response: bytes) -> None:
     if response:
         with contextlib.suppress(OSError):
             sock.sendmsg([response], source, 0, peer)
