@@ -7,8 +7,8 @@ from typing import NamedTuple
 from rootward.keys import ds
 from rootward.wire import fields, names, rdata, rtypes, times
 from rootward.wire.records import DNSSEC_PROTOCOL, Dnskey, Ds
+from rootward.zone.decoding import without_bind_comments
 
-_STRING_OR_COMMENT = re.compile(r'("[^"]*")|/\*.*?\*/|(?://|#)[^\n]*', re.DOTALL)
 _BLOCK = re.compile(r"\b(trust-anchors|managed-keys|trusted-keys)\s*\{([^{}]*)\}")
 _HAS_BLOCK = re.compile(r"^[^;\n]*\b(trust-anchors|managed-keys|trusted-keys)\s*\{", re.MULTILINE)
 _ENTRY = re.compile(r'"?([^\s"]+)"?\s+(?:(initial|static)-(key|ds)\s+)?(\d+\s+\d+\s+\d+)\s+"([^"]*)"')
@@ -27,7 +27,7 @@ def convert(text: str, now: int) -> list[Line] | None:
 
 
 def _from_bind(text: str) -> Iterator[Line]:
-    for block, entries in _BLOCK.findall(_STRING_OR_COMMENT.sub(lambda match: match[1] or " ", text)):
+    for block, entries in _BLOCK.findall(without_bind_comments(text)):
         for entry in filter(None, map(str.strip, entries.split(";"))):
             if not (match := _ENTRY.fullmatch(entry)):
                 raise ValueError(f'"{" ".join(entry.split())[:60]}" is not NAME KIND NUMBER NUMBER NUMBER "DATA"')

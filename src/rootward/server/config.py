@@ -43,6 +43,9 @@ class Size(int):
     """Bytes, written as a number or as in "64MB"."""
 
 
+LOOPBACK = [Network("127.0.0.0/8"), Network("::1/128")]
+
+
 class Section(msgspec.Struct, forbid_unknown_fields=True, rename="kebab", kw_only=True, frozen=True):
     pass
 
@@ -69,7 +72,7 @@ class Daemon(Section, kw_only=True, frozen=True):
 
 
 def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> Config:
-    """Flags that were given override the file. The file's paths are relative to it."""
+    """`flags` is shaped like the file, and overrides it except where it has None. The file's paths are relative to it."""
     try:
         table = tomllib.loads(path.read_bytes().decode("utf-8-sig")) if path else {}
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
@@ -79,16 +82,29 @@ def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> 
         config = msgspec.convert(table, kind, dec_hook=lambda wanted, value: _decode(wanted, value, base))
     except msgspec.ValidationError as error:
         raise mistake(path, *_explain(str(error), kind)) from None
-    given = {key: value for key, value in flags.items() if value is not None and value != []}
+    given = _said(flags)
     try:
-        renamed = {key.replace("_", "-"): value for key, value in given.items()}
-        over = msgspec.convert(renamed, kind, dec_hook=lambda wanted, value: _decode(wanted, value, Path()))
+        over = msgspec.convert(given, kind, dec_hook=lambda wanted, value: _decode(wanted, value, Path()))
     except msgspec.ValidationError as error:
         cause, _, key = str(error).partition(" - at `$.")
-        raise ValueError(f"--{re.split(r'[^a-z-]', key)[0]}: {cause}" if key else cause) from None
-    values = {key: getattr(over, key) for key in given}
-    tables = {key: getattr(config, key) | value for key, value in values.items() if isinstance(value, dict)}
-    return msgspec.structs.replace(config, **values | tables)
+        raise ValueError(f"--{re.findall(r'[a-z-]+', key)[-1]}: {cause}" if key else cause) from None
+    return _overlaid(config, over, given)
+
+
+def _said(flags: Mapping[str, Any]) -> dict[str, Any]:
+    tables = {key: _said(value) or None if isinstance(value, dict) else value for key, value in flags.items()}
+    return {key: value for key, value in tables.items() if value is not None and value != []}
+
+
+def _overlaid(config: Config, over: Config, given: Mapping[str, Any]) -> Config:
+    values = {}
+    for key, said in given.items():
+        name = key.replace("-", "_")
+        old, new = getattr(config, name), getattr(over, name)
+        if isinstance(new, msgspec.Struct):
+            new = _overlaid(old, new, said)
+        values[name] = old | new if isinstance(new, dict) else new
+    return msgspec.structs.replace(config, **values)
 
 
 def mistake(path: Path | None, cause: str, fix: str) -> Error:

@@ -33,7 +33,6 @@ from rootward.wire.respond import Response
 
 PORT = 5301
 _log = logging.getLogger(__name__)
-_LOOPBACK = [Network("127.0.0.0/8"), Network("::1/128")]
 _PROHIBITED = Response(Rcode.REFUSED, options=(extended_error(18, "This recursor does not serve your address."),))
 _UPKEEP_INTERVAL = 600
 
@@ -51,7 +50,7 @@ VERDICTS = {
 
 
 class Config(config.Daemon, kw_only=True, frozen=True):
-    allow: list[Network] = msgspec.field(default_factory=_LOOPBACK.copy)
+    allow: list[Network] = msgspec.field(default_factory=config.LOOPBACK.copy)
     anchors: list[Path] | None = None
     follow_anchors: bool = True
     root_hints: Path | None = None
@@ -96,7 +95,7 @@ def run(chosen: Config, clock: Clock = time.time) -> None:
     board = Board([QUERIES, HITS, REFUSED, DISPLACED, UPSTREAM, PENDING, MEMORY, *VERDICTS.values()], chosen.workers)
     process = daemon.Daemon(chosen, PORT, board.totals)
     listened = [ipaddress.ip_address(addresses.parse_endpoint(text)[0]) for text in chosen.listen]
-    if chosen.allow == _LOOPBACK and not all(address.is_loopback for address in listened):
+    if chosen.allow == config.LOOPBACK and not all(address.is_loopback for address in listened):
         _log.warning("only loopback clients are answered; name the others with --allow")
 
     async def work(number: int) -> None:

@@ -75,3 +75,8 @@ def blocks(pieces: Iterator[str], longest_line: int) -> Iterator[Block]:
                 break
         text += piece
     yield Block(text, line, True)
+
+
+def without_bind_comments(text: str) -> str:
+    """For the parts of BIND's configuration that hold keys."""
+    return re.sub(r'("[^"]*")|/\*.*?\*/|(?://|#)[^\n]*', lambda match: match[1] or " ", text, flags=re.DOTALL)
