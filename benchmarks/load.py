@@ -36,6 +36,10 @@ def on_the_clients_core() -> None:
     os.sched_setaffinity(0, _CORES[1:2])
 
 
+def on_all_cores() -> None:
+    os.sched_setaffinity(0, _CORES)
+
+
 def cpu_seconds(pid: int) -> float:
     fields = [Path(f"/proc/{member}/stat").read_text().rpartition(")")[2].split() for member in family(pid)]
     return sum(int(row[11]) + int(row[12]) for row in fields) / os.sysconf("SC_CLK_TCK")

@@ -77,6 +77,14 @@ def medians(jobs: Mapping[str, Callable[[], Figure]], rounds: int) -> dict[str, 
     return {name: statistics.median_low(values) for name, values in results.items()}
 
 
+def row(job: str, ours: float, peers: dict[str, float], unit: str = "s") -> list[str]:
+    def show(value: float) -> str:
+        return f"{value:,.{0 if unit == 'MB' else 1 if value > 1 else 2}f} {unit}"
+
+    beside = "; ".join(f"{name} {show(value)}" for name, value in peers.items())
+    return [job, show(ours), beside, f"{ours / min(peers.values()):.2f}"]
+
+
 def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0].strip("\t: ")
     print(f"\n{model or platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")

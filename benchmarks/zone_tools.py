@@ -13,7 +13,7 @@ from pathlib import Path
 import zone_generator
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
-from measure import ROOTWARD, Command, compile_rootward, medians, peak_megabytes, peer, print_table, seconds
+from measure import ROOTWARD, Command, compile_rootward, medians, peak_megabytes, peer, print_table, row, seconds
 from zone_generator import ORIGIN
 
 CORES = 2
@@ -114,14 +114,6 @@ def times(bench: Bench, rounds: int) -> dict[str, float]:
         "import typer": partial(bench.time, [sys.executable, "-c", "import typer"]),
     }
     return medians(jobs, rounds) | medians(starts, 5 * rounds)
-
-
-def row(job: str, ours: float, peers: dict[str, float], unit: str = "s") -> list[str]:
-    def show(value: float) -> str:
-        return f"{value:,.{0 if unit != 's' else 1 if value > 1 else 2}f} {unit}"
-
-    beside = "; ".join(f"{name} {show(value)}" for name, value in peers.items())
-    return [job, show(ours), beside, f"{ours / min(peers.values()):.2f}"]
 
 
 def compare(bench: Bench, rounds: int) -> tuple[list[list[str]], float, float]:

@@ -48,6 +48,7 @@ REFUSED = {
     "cut short": (xml()[:-9], "XML is broken"),
     "a web page": ("<!DOCTYPE html><html></html>", "web page"),
     "a bad entry": ("trust-anchors { example. initial-ds 1 2; };", "initial-ds 1 2"),
+    "an open block after a good one": (FORMS["static-key"][0] + "\n" + FORMS["trusted-keys"][0][:-2], "not closed"),
     "a short digest": (KEY.ds()[:-2], "32 bytes"),
     "nothing": ("example. A 192.0.2.1", "no DS or DNSKEY"),
 }

@@ -4,11 +4,26 @@ import contextlib
 import re
 import subprocess
 import sys
+import threading
 import time
 import urllib.request
 from pathlib import Path
 
 COMMAND = [sys.executable, "-m", "rootward"]
+
+
+def _follow(process, words):
+    """Read its log up to the next line that has these words."""
+    watchdog = threading.Timer(60, process.terminate)
+    watchdog.start()
+    try:
+        while words not in (line := process.stderr.readline()):
+            assert line, f"it did not say {words!r}:\n{process.log}"
+            process.log += line
+    finally:
+        watchdog.cancel()
+    process.log += line
+    return line
 
 
 def wait_until(condition, patience=60):
@@ -42,10 +57,10 @@ def rootward(*arguments, expect=0, **options):
 
 
 @contextlib.contextmanager
-def daemon(*arguments, listen=("127.0.0.1:0",)):
-    """A running daemon. It has `endpoints` (ADDR:PORT for each of `listen`), the first one's `port`, and `log`."""
+def daemon(*arguments, listen=("127.0.0.1:0",), **options):
+    """A running daemon. It has `endpoints` (one for each of `listen`), the first one's `port`, `log` and `said`."""
     command = [*COMMAND, *map(str, arguments), *(f"--listen={address}" for address in listen)]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as process:
         try:
             process.endpoints, process.log = [], ""
             while len(process.endpoints) < len(listen):
@@ -54,6 +69,7 @@ def daemon(*arguments, listen=("127.0.0.1:0",)):
                 process.log += line
                 process.endpoints += re.findall(r"listening on (\S+) ", line)
             process.port = int(process.endpoints[0].rpartition(":")[2])
+            process.said = lambda words: _follow(process, words)
             yield process
         finally:
             process.terminate()

@@ -67,8 +67,8 @@ def usable(address):
 
 
 @contextlib.contextmanager
-def nsd(zones, address="127.0.0.1", port=None):
-    """NSD, authoritative for `zones`: a mapping from each origin to its master file."""
+def nsd(zones, address="127.0.0.1", port=None, more=""):
+    """NSD, authoritative for `zones`: a mapping from each origin to its master file. `more` is configuration."""
     server = Server(_loopback(address), port or free_port(address))
     with tempfile.TemporaryDirectory() as folder:
         config = f"""
@@ -90,7 +90,7 @@ remote-control:
 """
         for origin, path in zones.items():
             config += f'zone:\n    name: "{origin}"\n    zonefile: "{Path(path).resolve()}"\n'
-        with _running("nsd", server, Path(folder), config, "nsd started") as running:
+        with _running("nsd", server, Path(folder), config + more, "nsd started") as running:
             yield running
 
 
@@ -134,6 +134,46 @@ server:
             yield running
 
 
+@contextlib.contextmanager
+def named(folder, more, port=None):
+    """BIND, with `more` configuration. It notifies only those that are listed, and asks no one."""
+    server = Server("127.0.0.1", port or free_port())
+    config = f"""
+options {{
+    directory "{folder}"; pid-file none; session-keyfile none;
+    listen-on port {server.port} {{ 127.0.0.1; }}; listen-on-v6 {{ none; }};
+    recursion no; dnssec-validation no; notify explicit; notify-delay 0; max-ixfr-ratio unlimited;
+}};
+controls {{ }};
+"""
+    with _running("named", server, folder, config + more, " running\n", ["-g", "-4", "-n", "1"]) as running:
+        yield running
+
+
+@contextlib.contextmanager
+def knot(folder, more, port=None):
+    """Knot, with `more` configuration."""
+    server = Server("127.0.0.1", port or free_port())
+    config = f"""
+server:
+    listen: 127.0.0.1@{server.port}
+    rundir: "{folder}"
+    udp-workers: 1
+    tcp-workers: 1
+    background-workers: 1
+database:
+    storage: "{folder}"
+log:
+  - target: stderr
+    any: info
+template:
+  - id: default
+    storage: "{folder}"
+"""
+    with _running("knotd", server, folder, config + more, "server started", []) as running:
+        yield running
+
+
 def _loopback(address):
     if not ipaddress.ip_address(address).is_loopback:
         raise ValueError(f"peers run on loopback only, not on {address}")
@@ -141,11 +181,11 @@ def _loopback(address):
 
 
 @contextlib.contextmanager
-def _running(program, server, folder, config, ready):
+def _running(program, server, folder, config, ready, flags=("-d",)):
     """Wait for the line `ready`. The rest of the log is printed, for pytest to show beside a failure."""
     path = folder / f"{program}.conf"
     path.write_text(config)
-    command = [needs.peer(program), "-d", "-c", path]
+    command = [needs.peer(program), *flags, "-c", path]
     process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, errors="replace", start_new_session=True)
     log, settled = [], threading.Event()
 

@@ -6,7 +6,7 @@ from rootward import limits
 from rootward.authority.proofs import Proofs, proofs_for
 from rootward.authority.search import Kind, Match, apex_node, records, search
 from rootward.wire import names, rdata, rtypes
-from rootward.wire.message import AA, Rcode
+from rootward.wire.message import AA, Rcode, extended_error
 from rootward.wire.respond import Response
 from rootward.wire.rrset import RRset, negative_ttl
 from rootward.zone.nodes import Node
@@ -14,19 +14,22 @@ from rootward.zone.zone import ZoneView
 
 _WANT_ADDRESSES = frozenset({rtypes.NS, rtypes.MX, rtypes.SRV})
 _MOST_TARGETS = 32
+_NOT_READY = extended_error(14, "This zone has not loaded, or has expired.")
 
 
 class Answerer:
     """Answers one question."""
 
-    def __init__(self, zone: ZoneView, rtype: int, *, dnssec: bool) -> None:
-        self._zone, self._rtype, self._dnssec = zone, rtype, dnssec
+    def __init__(self, zone: ZoneView, rtype: int, *, dnssec: bool, tcp: bool) -> None:
+        self._zone, self._rtype, self._dnssec, self._tcp = zone, rtype, dnssec, tcp
         self._apex = apex_node(zone)
         self._proofs = proofs_for(zone, self._apex) if dnssec else Proofs()
         self._response = Response(flags=AA)
 
     def answer(self, name: bytes) -> Response:
         """Aliases are followed while they stay in the zone and do not loop."""
+        if rtypes.SOA not in self._apex:
+            return Response(Rcode.SERVFAIL, options=(_NOT_READY,))
         seen: set[bytes] = set()
         current: bytes | None = name
         while current and names.is_within(current, self._zone.apex) and current.lower() not in seen:
@@ -37,6 +40,7 @@ class Answerer:
     def _step(self, name: bytes) -> bytes | None:
         """Gives the name to go on with."""
         match = search(self._zone, self._apex, name, self._rtype)
+        self._response.source = self._response.source or (self._zone.apex if match.kind is Kind.MISSING else match.name)
         if match.kind is Kind.DNAME:
             return self._redirect(name, match.node[rtypes.DNAME])
         if match.kind is Kind.DELEGATION:
@@ -68,7 +72,9 @@ class Answerer:
         if self._rtype == rtypes.RRSIG:
             return [rrset.signature_records() for rrset in node.values() if rrset.signatures]
         if self._rtype == rtypes.ANY:
-            return [rrset for rrset in node.values() if rrset.rdatas and (self._dnssec or rrset.rtype != rtypes.NSEC)]
+            held = [rrset for rrset in node.values() if rrset.rdatas and (self._dnssec or rrset.rtype != rtypes.NSEC)]
+            # RFC 8482 §4.1: over UDP, one RRset is no use for amplifying an attack.
+            return held if self._tcp else sorted(held, key=lambda rrset: rrset.rtype == rtypes.NSEC)[:1]
         rrset = records(node, self._rtype)
         return [rrset] if rrset else []
 

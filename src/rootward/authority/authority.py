@@ -1,6 +1,6 @@
 """An authoritative name server without the sockets."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from rootward.authority.answers import Answerer
 from rootward.authority.proofs import CannotProve
@@ -11,6 +11,9 @@ from rootward.wire import names, respond, rtypes
 from rootward.wire.message import Message, Question, Rcode, extended_error
 from rootward.wire.respond import Response
 from rootward.zone.zone import ZoneView
+
+Finder = Callable[[bytes], ZoneView | None]
+"""Gives the zone with that apex, which is in lower case."""
 
 _NOT_AUTHORITATIVE = extended_error(20)
 
@@ -30,25 +33,27 @@ class Authority:
         request = respond.screen(query)
         if isinstance(request, bytes):
             return request
-        return respond.render(request, self._answer(request), tcp=tcp)
+        return respond.render(request, answer(request, self._zones.get, tcp=tcp), tcp=tcp)
 
-    def _answer(self, query: Message) -> Response:
-        question = query.questions[0]
-        zone = self._zone_for(question)
-        if zone is None:
-            return Response(Rcode.REFUSED, options=(_NOT_AUTHORITATIVE,))
-        try:
-            return Answerer(zone, question.rtype, dnssec=query.dnssec_ok).answer(question.name)
-        except CannotProve:
-            return Response(Rcode.SERVFAIL)
 
-    def _zone_for(self, question: Question) -> ZoneView | None:
-        """The closest zone. RFC 4035 §3.1.4.1: for a DS that is the parent, if it is held too."""
-        name = question.name.lower()
-        held = (self._zones[ancestor] for ancestor in names.ancestry(name) if ancestor in self._zones)
-        closest = next(held, None)
-        if closest and question.rtype == rtypes.DS and len(closest.apex) == len(name):
-            parent = next(held, None)
-            if parent and search(parent, apex_node(parent), name, rtypes.DS).kind is not Kind.DELEGATION:
-                return parent
-        return closest
+def answer(query: Message, find: Finder, *, tcp: bool) -> Response:
+    question = query.questions[0]
+    zone = _zone_for(question, find)
+    if zone is None:
+        return Response(Rcode.REFUSED, options=(_NOT_AUTHORITATIVE,))
+    try:
+        return Answerer(zone, question.rtype, dnssec=query.dnssec_ok, tcp=tcp).answer(question.name)
+    except CannotProve:
+        return Response(Rcode.SERVFAIL)
+
+
+def _zone_for(question: Question, find: Finder) -> ZoneView | None:
+    """The closest zone. RFC 4035 §3.1.4.1: for a DS that is the parent, if it is held too."""
+    name = question.name.lower()
+    held = filter(None, map(find, names.ancestry(name)))
+    closest = next(held, None)
+    if closest and question.rtype == rtypes.DS and len(closest.apex) == len(name):
+        parent = next(held, None)
+        if parent and search(parent, apex_node(parent), name, rtypes.DS).kind is not Kind.DELEGATION:
+            return parent
+    return closest

@@ -28,6 +28,10 @@ class Proofs:
     def wildcard_no_data(self, name: bytes, encloser: bytes) -> list[RRset]:
         return []
 
+    def for_any_name_below(self, encloser: bytes) -> list[RRset] | None:
+        """What `no_name` has besides `wildcard_answer`. None if that depends on the name."""
+        return []
+
 
 class NsecProofs(Proofs):
     def __init__(self, zone: ZoneView) -> None:
@@ -35,8 +39,10 @@ class NsecProofs(Proofs):
 
     def _at_or_before(self, name: bytes) -> list[RRset]:
         """RFC 4035 §3.1.3.5. Glue has no NSEC, and is passed over."""
-        rrsets = (node.get(rtypes.NSEC) for node in self._zone.nodes.backwards_from(names.sort_key(name)))
-        return next(([rrset] for rrset in rrsets if rrset and rrset.rdatas), [])
+        for node in self._zone.nodes.backwards_from(names.sort_key(name)):
+            if (rrset := node.get(rtypes.NSEC)) and rrset.rdatas:
+                return [rrset]
+        return []
 
     def no_data(self, name: bytes) -> list[RRset]:
         return self._at_or_before(name)
@@ -46,6 +52,9 @@ class NsecProofs(Proofs):
 
     def wildcard_answer(self, name: bytes, encloser: bytes) -> list[RRset]:
         return self._at_or_before(name)
+
+    def for_any_name_below(self, encloser: bytes) -> list[RRset] | None:
+        return self._at_or_before(names.wildcard(encloser))
 
     wildcard_no_data = no_name
 
@@ -89,6 +98,10 @@ class Nsec3Proofs(Proofs):
 
     def wildcard_answer(self, name: bytes, encloser: bytes) -> list[RRset]:
         return self._covering(names.descent(encloser, name)[0])
+
+    def for_any_name_below(self, encloser: bytes) -> list[RRset] | None:
+        rrsets, matches = self._find(encloser)
+        return rrsets + self._find(names.wildcard(encloser))[0] if matches else None
 
     wildcard_no_data = no_name
 

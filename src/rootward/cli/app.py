@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import rootward
-from rootward.cli import check, ds, keygen, lookup, recursor, serve, sign, verify
+from rootward.cli import check, ds, dump, keygen, lookup, recursor, serve, sign, verify
 
 app = typer.Typer(
     add_completion=False,
@@ -23,6 +23,7 @@ for command in (
     sign.sign,
     verify.verify,
     serve.serve,
+    dump.dump,
     recursor.recursor,
     lookup.lookup,
 ):

@@ -1,44 +1,97 @@
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rootward.cli import options
 
-_PORT = 5300
+if TYPE_CHECKING:
+    from rootward.server.serve_config import Rules
 
 
 def serve(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Zone files, signed or not.")],
-    listen: Annotated[
-        list[str] | None, typer.Option(metavar="ADDR:PORT", help=f"May be repeated. [default: 127.0.0.1:{_PORT}]")
-    ] = None,
+    files: Annotated[list[Path] | None, typer.Argument(metavar="FILE...", help="Zone files, signed or not.")] = None,
+    listen: options.Listen = None,
     origin: options.Origin = None,
+    sign: Annotated[bool | None, typer.Option(help="Sign the zones, and keep them signed.")] = None,
+    nsec3: Annotated[bool, typer.Option("--nsec3", help="Deny by NSEC3.")] = False,
+    keys: Annotated[
+        Path | None,
+        typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys. [default: keys beside FILE]"),
+    ] = None,
+    allow_transfer: Annotated[
+        list[str] | None, typer.Option(metavar="CIDR", help="Who may transfer the zones. May be repeated.")
+    ] = None,
+    notify: Annotated[
+        list[str] | None, typer.Option(metavar="ADDR:PORT", help="Whom to tell of changes. May be repeated.")
+    ] = None,
+    update_key: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="A TSIG key that may change any record. May be repeated.")
+    ] = None,
+    algorithm_policy: options.OptionalPolicy = None,
+    workers: options.Workers = None,
+    state: options.State = None,
+    metrics: options.Metrics = None,
+    config: options.Config = None,
+    check: options.Check = False,
     now: options.Now = None,
 ) -> None:
-    """Answer for zones over UDP and TCP, until SIGTERM or Ctrl-C.
+    """Answer for zones, as a primary, a secondary or a signer.
 
-    Example: rootward serve example.com.zone.signed --listen 127.0.0.1:5300 --listen [::1]:5300
+    It listens on 127.0.0.1:5300 unless told otherwise, reloads on SIGHUP, and stops on SIGTERM or Ctrl-C.
+
+    Example: rootward serve example.com.zone --sign --listen 127.0.0.1:5300 --listen [::1]:5300
     """
-    import asyncio
+    from rootward.server import config as settings
+    from rootward.server.serve import Server
+    from rootward.server.serve_config import Config, Rules
 
-    from rootward.authority.authority import Authority
-    from rootward.cli import output
-    from rootward.server import config, daemon, zones
-    from rootward.wire import names
-
-    if origin and len(files) > 1:
+    if bool(files) == bool(config):
+        raise typer.BadParameter("give zone files or --config, but not both")
+    if origin and len(files or ()) != 1:
         raise typer.BadParameter("it can name the zone of one file only", param_hint="--origin")
+    flags = {
+        "zone": [{"file": file, **({"name": origin} if origin else {})} for file in files or ()],
+        "defaults": {
+            "sign": sign,
+            "denial": "nsec3" if nsec3 else None,
+            "keys": keys,
+            "allow-transfer": allow_transfer,
+            "notify": notify,
+        },
+        "update-keys": update_key,
+        "listen": listen,
+        "algorithm-policy": algorithm_policy and algorithm_policy.value,
+        "workers": workers,
+        "state": state,
+        "metrics": metrics,
+    }
+    clock = options.running_clock(now)
+
+    def read_rules() -> Rules:
+        return Rules(settings.load(Config, config, flags), config, clock())
+
     with options.usage_errors():
-        chosen = config.load(config.Daemon, None, {"listen": listen})
-    apex, moment = options.parsed(names.from_text, origin, "--origin"), options.moment(now)
-    daemon.prepare(chosen)
+        rules = read_rules()
+    if check:
+        _check_files(rules)
+    else:
+        raise typer.Exit(Server(rules, read_rules, clock).run())
+
+
+def _check_files(rules: "Rules") -> None:
+    from rootward.cli import output, zones
+    from rootward.signer.verify import check_zone
+
+    findings = []
     with output.workers(None) as workers:
-        authority = Authority([zones.load(file, apex, moment, workers) for file in files])
-    process = daemon.Daemon(chosen, _PORT, list)
-
-    async def work() -> None:
-        async with daemon.listening(lambda query, _, tcp: authority.handle(query, tcp=tcp), process.endpoints[0]):
-            await asyncio.Event().wait()
-
-    process.run({"worker 1": work})
+        for chosen in (zone.chosen for zone in rules.zones):
+            if chosen.file:
+                findings += zones.examine(chosen.file, chosen.name, workers, lambda z: check_zone(z, workers))[
+                    1
+                ].findings
+    output.print_findings(findings, sys.stderr)
+    if any(finding.is_error for finding in findings):
+        raise typer.Exit(output.FAULTY)
+    print("The settings and the zone files are sound.")

@@ -85,18 +85,9 @@ class SigningRun:
                     )
                 )
             return keys
-        if missing := list(
-            keyring.missing_private_keys(zone, previous.zone if previous else None, [], str(self._folder))
-        ):
-            raise ZoneError(*missing)
-        for algorithm in self._algorithms or [DEFAULT_ALGORITHM]:
-            with options.usage_errors("--algorithm"):
-                others = [key.dnskey for key in self._new_keys]
-                self._new_keys.append(
-                    keyfiles.create_key(
-                        self._folder, zone.apex, algorithm, "csk", self._settings.timing.now, others=others
-                    )
-                )
+        earlier, algorithms = previous.zone if previous else None, self._algorithms or [DEFAULT_ALGORITHM]
+        with options.usage_errors("--algorithm"):
+            self._new_keys = keyring.first_keys(zone, earlier, self._folder, algorithms, self._settings.timing.now)
         return self._new_keys
 
     def report(self, outcome: Outcome, *, as_json: bool) -> None:

@@ -1,7 +1,9 @@
 """Send one query over UDP or TCP. The caller sets the timeout."""
 
 import asyncio
+import contextlib
 import socket
+from collections.abc import AsyncGenerator
 
 from rootward.wire import names
 from rootward.wire.message import HEADER, MAX_SIZE, TWO_SHORTS
@@ -32,10 +34,20 @@ def _belongs_to(query: bytes, response: bytes) -> bool:
 
 
 async def _over_tcp(query: bytes, address: str, port: int) -> bytes:
-    reader, writer = await asyncio.open_connection(address, port)
+    async with contextlib.aclosing(responses(query, address, port)) as stream:
+        return await anext(stream)
+
+
+async def responses(query: bytes, address: str, port: int, silence: float | None = None) -> AsyncGenerator[bytes, None]:
+    """The messages that come back over TCP. It ends only by raising OSError, or by being closed."""
+    reader, writer = await asyncio.wait_for(asyncio.open_connection(address, port), silence)
     try:
         writer.write(len(query).to_bytes(2) + query)
-        return await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
+        while True:
+            async with asyncio.timeout(silence):
+                wire = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
+            yield wire
+            await asyncio.sleep(0)
     except asyncio.IncompleteReadError:
         raise ConnectionResetError(0, "the connection was closed early") from None
     finally:

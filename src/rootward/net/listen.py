@@ -6,19 +6,23 @@ import errno
 import logging
 import socket
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine, Generator
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 from rootward import limits
 from rootward.net import batches
 from rootward.net.addresses import format_endpoint
 from rootward.net.batches import Ancillary, Peer
+from rootward.net.connection import Connection
 from rootward.wire import respond
 from rootward.wire.message import HEADER, MAX_SIZE, Rcode
 
-Handler = Callable[[bytes, str, bool], bytes | Awaitable[bytes]]
-"""Takes a message, its sender's address and whether it came by TCP. An empty response is not sent."""
+Reply = bytes | Awaitable[bytes] | Generator[bytes, None, None]
+"""An empty response is not sent. Only over TCP can there be a series of them."""
+
+Handler = Callable[[bytes, str, bool], Reply]
+"""Takes a message, its sender's address and whether it came by TCP."""
 
 _log = logging.getLogger(__name__)
 _BURST = 64
@@ -89,7 +93,7 @@ class Listener:
         self._endpoints: list[Endpoint] = []
         self._servers: list[asyncio.Server] = []
         self._tasks: set[asyncio.Future[None]] = set()
-        self.connections: dict[_Connection, None] = {}
+        self.connections: dict[Connection, None] = {}
         """The one that has been idle longest is first."""
 
     async def start(self, endpoint: Endpoint) -> None:
@@ -97,7 +101,7 @@ class Listener:
         self._endpoints.append(endpoint)
         loop.add_reader(endpoint.udp, self._reader_for(endpoint.udp))
         backlog = limits.TCP_CONNECTIONS.value
-        self._servers.append(await loop.create_server(lambda: _Connection(self), sock=endpoint.tcp, backlog=backlog))
+        self._servers.append(await loop.create_server(lambda: Connection(self), sock=endpoint.tcp, backlog=backlog))
 
     def close(self) -> None:
         for endpoint in self._endpoints:
@@ -116,26 +120,28 @@ class Listener:
                 query, destination, _flags, peer = sock.recvmsg(MAX_SIZE, _ANCILLARY_SIZE)
             except OSError:
                 return
-            self.dispatch(query, peer[0], False, partial(_send, sock, peer, destination))
+            self.deliver(query, self.answer(query, peer[0], False), partial(_send, sock, peer, destination))
 
-    def dispatch(self, query: bytes, address: str, tcp: bool, send: Callable[[bytes], None]) -> None:
+    def answer(self, query: bytes, address: str, tcp: bool) -> Reply:
         try:
-            response = self._handler(query, address, tcp)
+            return self._handler(query, address, tcp)
         except Exception as error:  # No packet stops the server.
-            response = _failure(query, error)
-        self._deliver(query, response, send)
+            return _failure(query, error)
 
-    def _deliver(self, query: bytes, response: bytes | Awaitable[bytes], send: Callable[[bytes], None]) -> None:
+    def deliver(self, query: bytes, response: Reply, send: Callable[[bytes], None]) -> None:
         if isinstance(response, bytes):
             send(response)
-            return
-        task = asyncio.get_running_loop().create_task(_finish(query, response, send))
+        elif not isinstance(response, Generator):
+            self.spawn(_finish(query, response, send))
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.get_running_loop().create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
     def _reader_for(self, sock: socket.socket) -> Callable[[], None]:
-        def defer(query: bytes, response: bytes | Awaitable[bytes], peer: Peer, source: Ancillary) -> None:
-            self._deliver(query, response, partial(_send, sock, peer, source))
+        def defer(query: bytes, response: Reply, peer: Peer, source: Ancillary) -> None:
+            self.deliver(query, response, partial(_send, sock, peer, source))
 
         _report_destination(sock)
         if batches.IS_AVAILABLE:
@@ -169,96 +175,3 @@ async def _finish(query: bytes, pending: Awaitable[bytes], send: Callable[[bytes
 def _failure(query: bytes, error: Exception) -> bytes:
     _log.error("internal error on the query %s: %r", query[:300].hex(), error)
     return respond.bare_error(query, Rcode.SERVFAIL) if len(query) >= HEADER.size else respond.NO_RESPONSE
-
-
-class _Connection(asyncio.Protocol):
-    """Only a whole query counts as activity, so a client that trickles bytes is closed like an idle one."""
-
-    def __init__(self, listener: Listener) -> None:
-        self._listener = listener
-        self._buffer = bytearray()
-        self._pending = 0
-        self._is_blocked = self._is_draining = self._has_ended = False
-        self._timer: asyncio.TimerHandle | None = None
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        self._address = (transport.get_extra_info("peername") or ("",))[0]
-        if len(self._listener.connections) >= limits.TCP_CONNECTIONS.value:
-            next(iter(self._listener.connections)).close()
-        self._mark_active()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._listener.connections.pop(self, None)
-        if self._timer:
-            self._timer.cancel()
-
-    def close(self) -> None:
-        self.connection_lost(None)
-        self._transport.abort()
-
-    def data_received(self, data: bytes) -> None:
-        self._buffer += data
-        self._drain()
-
-    def eof_received(self) -> bool:
-        self._has_ended = True
-        self._drain()
-        return True
-
-    def pause_writing(self) -> None:
-        self._is_blocked = True
-
-    def resume_writing(self) -> None:
-        self._is_blocked = False
-        self._drain()
-
-    def _drain(self) -> None:
-        """Answer the queries that have arrived, and read no more while the client is behind."""
-        if self._is_draining or self._transport.is_closing():
-            return
-        self._is_draining = True
-        for _ in range(_BURST):
-            if self._is_busy() or not self._has_query() or self._transport.is_closing():
-                break
-            end = 2 + int.from_bytes(self._buffer[:2])
-            query = bytes(self._buffer[2:end])
-            del self._buffer[:end]
-            self._pending += 1
-            self._listener.dispatch(query, self._address, True, self._send)
-        else:
-            asyncio.get_running_loop().call_soon(self._drain)
-        self._is_draining = False
-        if self._has_ended:
-            if not self._pending and not self._has_query():
-                self._transport.close()
-        elif not self._transport.is_closing():
-            (self._transport.pause_reading if self._has_query() else self._transport.resume_reading)()
-
-    def _is_busy(self) -> bool:
-        return self._is_blocked or self._pending >= limits.TCP_PIPELINE.value
-
-    def _has_query(self) -> bool:
-        return len(self._buffer) >= 2 + int.from_bytes(self._buffer[:2])
-
-    def _send(self, response: bytes) -> None:
-        self._pending -= 1
-        if self._transport.is_closing():
-            return
-        if not response:
-            self._transport.close()
-            return
-        self._transport.write(len(response).to_bytes(2) + response)
-        self._mark_active()
-        self._drain()
-
-    def _mark_active(self) -> None:
-        self.connection_lost(None)
-        self._listener.connections[self] = None
-        self._timer = asyncio.get_running_loop().call_later(limits.TCP_IDLE_TIME.value, self._time_out)
-
-    def _time_out(self) -> None:
-        if self._pending:
-            self._mark_active()
-        else:
-            self.close()

@@ -72,7 +72,7 @@ class Daemon(Section, kw_only=True, frozen=True):
 
 
 def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> Config:
-    """`flags` is shaped like the file, and overrides it except where it has None. The file's paths are relative to it."""
+    """`flags` is shaped like the file, and overrides it except where it has None. Paths are relative to it."""
     try:
         table = tomllib.loads(path.read_bytes().decode("utf-8-sig")) if path else {}
     except (tomllib.TOMLDecodeError, UnicodeError) as error:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import importlib
 import logging
 import os
 import signal
@@ -40,8 +41,10 @@ class Daemon:
         if settings.user:
             _become(settings.user)
 
-    def run(self, roles: Mapping[str, Role]) -> None:
-        Supervisor({**roles, **({"metrics": self._exporter.run} if self._exporter else {})}).run(self._announce)
+    def run(self, roles: Mapping[str, Role], on_hangup: Callable[[], object] = list) -> None:
+        Supervisor({**roles, **({"metrics": self._exporter.run} if self._exporter else {})}).run(
+            self._announce, on_hangup
+        )
         _log.info("stopped")
 
     def _announce(self) -> None:
@@ -70,9 +73,20 @@ def _allow_open_files(count: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(count, hard) if hard >= 0 else count, hard))
 
 
+def _import_ahead() -> None:
+    """Python may be installed where the other user cannot read, such as root's home."""
+    import dns.rdata
+
+    dns.rdata.load_all_types(disable_dynamic_load=False)
+    for name in ("concurrent.futures.thread", "encodings.idna", "encodings.utf_8_sig", "idna.uts46data", "uvloop"):
+        with contextlib.suppress(ImportError):
+            importlib.import_module(name)
+
+
 def _become(user: str) -> None:
     import pwd
 
+    _import_ahead()
     try:
         account = pwd.getpwnam(user)
         if os.getuid() != account.pw_uid:

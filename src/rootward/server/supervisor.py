@@ -19,13 +19,32 @@ _SHORTEST_LIFE = 1.0
 _TIME_TO_STOP = 10
 
 
+class Failed(Exception):
+    """A role raises it, once it has logged why, to end with that exit code."""
+
+
+def run_once(role: Role) -> int:
+    """In a process of its own. Gives its exit code."""
+    lifeline, held = os.pipe()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _WATCHED)
+    if not (pid := os.fork()):
+        os.close(held)
+        _live("loading", role, lifeline)
+    try:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        return abs(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+    finally:
+        os.close(lifeline)
+        os.close(held)
+
+
 class Supervisor:
     def __init__(self, roles: Mapping[str, Role]) -> None:
         self._roles = roles
         self._children: dict[int, tuple[str, float]] = {}
         self._lifeline, self._held = os.pipe()
 
-    def run(self, on_start: Callable[[], None]) -> None:
+    def run(self, on_start: Callable[[], None], on_hangup: Callable[[], object]) -> None:
         """Until SIGTERM or SIGINT."""
         signal.signal(signal.SIGCHLD, lambda *_: None)  # Some systems discard a signal that has no handler.
         signal.pthread_sigmask(signal.SIG_BLOCK, _WATCHED)
@@ -36,6 +55,7 @@ class Supervisor:
             on_start()
             while (number := signal.sigwait(_WATCHED)) in (signal.SIGCHLD, signal.SIGHUP):
                 if number == signal.SIGHUP:
+                    on_hangup()
                     self._signal_all(signal.SIGHUP)
                 self._replace_the_dead()
         finally:
@@ -79,12 +99,14 @@ class Supervisor:
 def _live(name: str, role: Role, lifeline: int) -> NoReturn:
     try:
         for number in (signal.SIGINT, signal.SIGHUP):
-            signal.signal(number, signal.SIG_IGN)
+            signal.signal(number, lambda *_: None)  # SIG_IGN would discard one that is waiting.
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         gc.set_threshold(50_000, 20, 1000)  # A large cache makes full collections long, and it holds no cycles.
         with asyncio.Runner(loop_factory=_new_loop) as runner:
             runner.run(_until_stopped(role, lifeline))
-        os._exit(0)
+            os._exit(0)  # Without waiting for threads: what they have not committed is abandoned.
+    except Failed as failed:
+        os._exit(failed.args[0])
     except BaseException as error:
         _log.error("%s failed: %r", name, error, exc_info=bool(os.environ.get("ROOTWARD_DEBUG")))
     finally:
@@ -105,6 +127,7 @@ async def _until_stopped(role: Role, lifeline: int) -> None:
     loop.set_exception_handler(lambda _, about: _log.error("%s: %r", about["message"], about.get("exception")))
     loop.add_signal_handler(signal.SIGTERM, task.cancel)
     loop.add_reader(lifeline, os._exit, 1)
+    await asyncio.sleep(0)  # The role adds its own handlers first.
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _WATCHED)
     with contextlib.suppress(asyncio.CancelledError):
         await task

@@ -4,14 +4,17 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
+from rootward import limits
 from rootward.dnssec import nsec3
 from rootward.findings import content as faults
 from rootward.findings.model import Finding, FindingLog
 from rootward.parallel import Workers
 from rootward.signer import apex
 from rootward.wire import bitmaps, names, rdata, rtypes
-from rootward.zone.nodes import Node, owner_of, rrsets_of
-from rootward.zone.spans import Cut, Span, Standing, spans
+from rootward.zone.builder import message_size, too_large
+from rootward.zone.changes import Editable
+from rootward.zone.nodes import Node, owner_of, pack, rrsets_of
+from rootward.zone.spans import Cut, Span, Standing, cut_above, spans
 from rootward.zone.zone import Zone
 
 _BESIDE_CNAME = frozenset({rtypes.CNAME, rtypes.NSEC, rtypes.KEY, rtypes.SIG, rtypes.NXT})
@@ -43,6 +46,16 @@ def check_content(zone: Zone, workers: Workers) -> tuple[Finding, ...]:
         if rrset.rdatas and nsec3.hash_in_owner(rrset.owner, zone.apex) is None:
             log.add(faults.NSEC3_OWNER(*rrset.subject))
     return log.folded()
+
+
+def check_change(zone: Editable) -> Iterator[Finding]:
+    """The errors at the names that a change has touched."""
+    for key in zone.nodes.touched:
+        if node := zone.nodes.get(key):
+            yield from _survey(Span(zone.apex, [key], [pack(node)], cut_above(zone, owner_of(node)))).findings
+            yield from (too_large(rrset) for rrset in node.values() if message_size(rrset) > limits.RRSET_SIZE.value)
+            if key == names.sort_key(zone.apex):
+                yield from apex.check_apex(Zone.of_apex(node))
 
 
 def _survey(span: Span) -> _Survey:

@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from msgspec import structs
-
 from rootward.dnssec import nsec3, zonemd
 from rootward.findings import signing as faults
 from rootward.findings.errors import ZoneError
@@ -19,8 +17,8 @@ from rootward.signer.settings import Settings, next_serial
 from rootward.signer.sign_spans import Denial, HashesJob, NodesJob, Signed, own_data, sign_hashes, sign_nodes
 from rootward.signer.verify import Demands, check_zone, verify_zone
 from rootward.wire import names, rtypes
-from rootward.wire.records import Nsec3Param, Soa, Zonemd
-from rootward.wire.rrset import RRset, distinct, negative_ttl
+from rootward.wire.records import Nsec3Param, Zonemd
+from rootward.wire.rrset import RRset, negative_ttl, with_serial
 from rootward.zone.nodes import NodeTable, owner_of
 from rootward.zone.spans import SPAN_SIZE, Span, spans
 from rootward.zone.zone import Zone
@@ -58,7 +56,7 @@ def sign_zone(
     earlier = previous.zone if previous else None
     if missing := list(keyring.missing_private_keys(zone, earlier, keys, key_source)):
         raise ZoneError(*missing)
-    denial = _choose_denial(zone, settings)
+    denial = choose_denial(zone, settings)
     ring = keyring.choose(zone, keys, settings.timing.now, settings.algorithm_policy, nsec3=bool(denial.parameters))
     prepared = _with_new_apex(zone, ring.dnskeys, denial, settings, earlier)
     report = check_zone(prepared, workers)
@@ -70,7 +68,7 @@ def sign_zone(
     )
     outcome = Outcome(prepared, ring.entry_points, settings.timing.expiration, findings)
     _sign_all(outcome, plan, denial, earlier, workers)
-    outcome.zone = _with_digest(outcome.zone, plan)
+    outcome.zone = with_digest(outcome.zone, plan)
     if verify:
         report = verify_zone(outcome.zone, settings.timing.now, workers, Demands())
         if not report.ok:
@@ -78,7 +76,7 @@ def sign_zone(
     return outcome
 
 
-def _choose_denial(zone: Zone, settings: Settings) -> Denial:
+def choose_denial(zone: Zone, settings: Settings) -> Denial:
     hashed = settings.opt_out or (
         bool(zone.apex_rdatas(rtypes.NSEC3PARAM)) if settings.nsec3 is None else settings.nsec3
     )
@@ -93,19 +91,21 @@ def _with_new_apex(zone: Zone, dnskeys: RRset, denial: Denial, settings: Setting
     node = own_data(zone.apex_node()) | {rtypes.DNSKEY: dnskeys}
     soa = node[rtypes.SOA]
     serial = next_serial(settings.serial, zone.serial, earlier.serial if earlier else None, settings.timing.now)
-    renumbered = structs.replace(Soa.from_wire(soa.rdatas[0]), serial=serial).to_wire()
-    node[rtypes.SOA] = structs.replace(soa, rdatas=(renumbered, *soa.rdatas[1:]))
+    node[rtypes.SOA] = with_serial(soa, serial)
     node.pop(rtypes.NSEC3PARAM, None)
     if denial.parameters:
         node[rtypes.NSEC3PARAM] = RRset(zone.apex, rtypes.NSEC3PARAM, denial.ttl, (denial.parameters.to_wire(),))
     if settings.zonemd or rtypes.ZONEMD in node:
-        given = map(Zonemd.from_wire, zone.apex_rdatas(rtypes.ZONEMD))
-        algorithms = {record.hash_algorithm for record in given if zonemd.is_known(record)} or {zonemd.SHA384}
         placeholders = tuple(
-            Zonemd(serial, zonemd.SIMPLE, algorithm, b"\0").to_wire() for algorithm in sorted(algorithms)
+            Zonemd(serial, zonemd.SIMPLE, algorithm, b"\0").to_wire() for algorithm in _digest_algorithms(zone)
         )
         node[rtypes.ZONEMD] = RRset(zone.apex, rtypes.ZONEMD, soa.ttl, placeholders)
     return Zone(zone.apex, zone.nodes, NodeTable([], [])).with_apex_node(node)
+
+
+def _digest_algorithms(zone: Zone) -> list[int]:
+    given = map(Zonemd.from_wire, zone.apex_rdatas(rtypes.ZONEMD))
+    return sorted({record.hash_algorithm for record in given if zonemd.is_known(record)} or {zonemd.SHA384})
 
 
 def _sign_all(outcome: Outcome, plan: Plan, denial: Denial, earlier: Zone | None, workers: Workers) -> None:
@@ -150,14 +150,16 @@ def _hash_jobs(chain: list[tuple[bytes, bytes]], plan: Plan, denial: Denial, ear
         yield HashesJob(plan, denial, links, following, earlier.between(first, last))
 
 
-def _with_digest(zone: Zone, plan: Plan) -> Zone:
+def with_digest(zone: Zone, plan: Plan | None) -> Zone:
+    """With its ZONEMD records, if it has any, made anew. They are signed if there is a plan."""
     placeholder = zone.apex_node().get(rtypes.ZONEMD)
     if placeholder is None:
         return zone
-    digests = zonemd.digests(zone, [Zonemd.from_wire(data).hash_algorithm for data in placeholder.rdatas])
+    digests = zonemd.digests(zone, _digest_algorithms(zone))
     records = [Zonemd(zone.serial, zonemd.SIMPLE, algorithm, digest).to_wire() for algorithm, digest in digests.items()]
-    rrset = RRset(zone.apex, rtypes.ZONEMD, placeholder.ttl, distinct(rtypes.ZONEMD, records))
-    node, signer = {rtypes.ZONEMD: rrset}, RRsetSigner(plan)
-    signer.queue(node, node, {})
-    signer.flush()
+    node = {rtypes.ZONEMD: RRset(zone.apex, rtypes.ZONEMD, placeholder.ttl, tuple(records))}
+    if plan:
+        signer = RRsetSigner(plan)
+        signer.queue(node, node, {})
+        signer.flush()
     return zone.with_apex_rrset(node[rtypes.ZONEMD])

@@ -41,7 +41,7 @@ class NsecRun(Struct):
         elif len(rrset.rdatas) > 1:
             yield faults.DENIAL_UNEXPECTED(*rrset.subject, cause="is one of several at this name")
         elif (found := Nsec.from_wire(rrset.rdatas[0]).types) != types:
-            yield _wrong_bitmap(rrset.subject, found, types)
+            yield wrong_bitmap(rrset.subject, found, types)
 
     def join(self, following: "NsecRun") -> Iterator[Finding]:
         if following.first is None:
@@ -52,7 +52,7 @@ class NsecRun(Struct):
         self.first, self.last = self.first or following.first, following.last
 
 
-def _wrong_bitmap(where: tuple[str, str], found: frozenset[int], expected: frozenset[int]) -> Finding:
+def wrong_bitmap(where: tuple[str, str], found: frozenset[int], expected: frozenset[int]) -> Finding:
     return faults.DENIAL_BITMAP(*where, found=bitmaps.describe(found), expected=bitmaps.describe(expected))
 
 
@@ -84,7 +84,7 @@ class Nsec3Chain:
             if record is None:
                 yield from self._check_absence(digest, link, order, is_needed=digest in needed)
             elif bitmaps.encode(record.types) != link.bitmap:
-                yield _wrong_bitmap(subject(link.name, rtypes.NSEC3), record.types, bitmaps.decode(link.bitmap))
+                yield wrong_bitmap(subject(link.name, rtypes.NSEC3), record.types, bitmaps.decode(link.bitmap))
 
     def _check_absence(self, digest: bytes, link: Link, order: list[bytes], *, is_needed: bool) -> Iterator[Finding]:
         """Only an unsigned delegation, and what is empty above it, may be left out, and only under opt-out."""

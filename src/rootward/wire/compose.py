@@ -16,7 +16,10 @@ _MOST_HOPS = 10
 class Composer:
     """Builds one message, section by section in order."""
 
-    def __init__(self, questions: Sequence[Question], edns: Edns | None, limit: int = MAX_SIZE) -> None:
+    def __init__(
+        self, questions: Sequence[Question], edns: Edns | None, limit: int = MAX_SIZE, *, keeps_case: bool = False
+    ) -> None:
+        self._keeps_case = keeps_case
         self._wire = bytearray(HEADER.size)
         self._counts = [len(questions), 0, 0, 0]
         self._pointers: dict[bytes, tuple[bytes, int, bytes]] = {}
@@ -45,6 +48,10 @@ class Composer:
         self._counts[section] += count
         return True
 
+    @property
+    def size(self) -> int:
+        return len(self._wire)
+
     def finish(self, ident: int, flags: int, rcode: int = 0) -> bytes:
         questions, answer, authority, additional = self._counts
         opt = b""
@@ -59,7 +66,7 @@ class Composer:
     def _write_records(self, owner: bytes, rtype: int, ttl: int, rdatas: tuple[bytes, ...]) -> int:
         wire = self._wire
         for data in rdatas:
-            self._write_name(owner)
+            self._write_name(owner, match_case=self._keeps_case)
             wire += RECORD_HEADER.pack(rtype, IN, ttl, len(data))
             if rtype not in COMPRESSED:
                 wire += data

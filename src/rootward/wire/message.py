@@ -12,6 +12,9 @@ from rootward.wire.records import type_covered
 from rootward.wire.rrset import IN, RECORD_HEADER, RRset, distinct
 
 QR, OPCODE, AA, TC, RD, RA, AD, CD = 0x8000, 0x7800, 0x0400, 0x0200, 0x0100, 0x0080, 0x0020, 0x0010
+NOTIFY, UPDATE = 4 << 11, 5 << 11
+"""Opcodes, as they stand among the flags."""
+NO_CLASS, ANY_CLASS = 254, 255
 DO, CO = 0x8000, 0x4000
 EDNS_SIZE = 1232
 PLAIN_UDP_SIZE = 512
@@ -29,8 +32,12 @@ class Rcode(IntEnum):
     NOTIMP = 4
     REFUSED = 5
     YXDOMAIN = 6
+    YXRRSET = 7
+    NXRRSET = 8
     NOTAUTH = 9
+    NOTZONE = 10
     BADVERS = 16
+    BADCOOKIE = 23
 
 
 def rcode_to_text(rcode: int) -> str:
@@ -77,6 +84,8 @@ class Message(Struct, frozen=True):
     authority: list[Record]
     additional: list[Record]
     edns: Edns | None
+    last_record_at: int = 0
+    """Where a transaction signature would start."""
 
     @property
     def dnssec_ok(self) -> bool:
@@ -100,16 +109,16 @@ def parse(wire: bytes) -> Message:
             name, offset = names.read(wire, offset)
             questions.append(Question(name, *TWO_SHORTS.unpack_from(wire, offset)))
             offset += TWO_SHORTS.size
-        answer, offset = _read_records(wire, offset, counts[0])
-        authority, offset = _read_records(wire, offset, counts[1])
-        additional, offset = _read_records(wire, offset, counts[2])
+        answer, _, offset = _read_records(wire, offset, counts[0])
+        authority, _, offset = _read_records(wire, offset, counts[1])
+        additional, last, offset = _read_records(wire, offset, counts[2])
     except struct.error:
         raise WireError("the message is cut short") from None
     if offset != len(wire):
         raise WireError("bytes follow the end of the message")
     opts = [record for record in (*answer, *authority, *additional) if record.rtype == rtypes.OPT]
     if not opts:
-        return Message(ident, flags, flags & 0xF, questions, answer, authority, additional, None)
+        return Message(ident, flags, flags & 0xF, questions, answer, authority, additional, None, last)
     opt = opts[0]
     if len(opts) > 1 or opt.owner != names.ROOT or opt not in additional:
         raise BadEdns("an OPT record is out of place", ident, flags, questions)
@@ -117,21 +126,24 @@ def parse(wire: bytes) -> Message:
     if (options := _read_options(opt.rdata)) is None:
         raise BadEdns("an EDNS option is cut short", ident, flags, questions)
     edns = Edns(opt.rclass, bool(opt.ttl & DO), opt.ttl >> 16 & 0xFF, options, bool(opt.ttl & CO))
-    return Message(ident, flags, opt.ttl >> 24 << 4 | flags & 0xF, questions, answer, authority, additional, edns)
+    return Message(ident, flags, opt.ttl >> 24 << 4 | flags & 0xF, questions, answer, authority, additional, edns, last)
 
 
-def _read_records(wire: bytes, offset: int, count: int) -> tuple[list[Record], int]:
-    records = []
+def _read_records(wire: bytes, offset: int, count: int) -> tuple[list[Record], int, int]:
+    """With where the last one starts and ends."""
+    records, last = [], offset
     for _ in range(count):
+        last = offset
         owner, offset = names.read(wire, offset)
         rtype, rclass, ttl, length = RECORD_HEADER.unpack_from(wire, offset)
         start = offset + RECORD_HEADER.size
         offset = start + length
         if offset > len(wire):
             raise WireError("a record runs past the end of the message")
-        data = rdata.from_message(rtype, wire, start, offset) if rclass == IN else wire[start:offset]
+        is_typed = rclass == IN or (rclass == NO_CLASS and length)  # RFC 2136 §2.5.4
+        data = rdata.from_message(rtype, wire, start, offset) if is_typed else wire[start:offset]
         records.append(Record(owner, rtype, rclass, ttl, data))
-    return records, offset
+    return records, last, offset
 
 
 def _read_options(data: bytes) -> tuple[Option, ...] | None:

@@ -100,6 +100,12 @@ def _from_generic(rtype: int, words: Sequence[str]) -> bytes:
     length, rdata = fields.number(words[0], MAX_LENGTH), fields.from_hex("".join(words[1:]))
     if length != len(rdata):
         raise TextError(f"the length says {length} bytes, but {len(rdata)} follow", words[0])
+    check(rtype, rdata)
+    return rdata
+
+
+def check(rtype: int, rdata: bytes) -> None:
+    """Raises TextError unless it is sound data of its type."""
     try:
         if rtype in LAYOUTS:
             split(rtype, rdata)
@@ -109,7 +115,6 @@ def _from_generic(rtype: int, words: Sequence[str]) -> bytes:
         raise TextError(f"this is not the data of a {rtypes.to_text(rtype)} record: {error}") from None
     if rtype in _DIGESTS:
         _check_digest(rtype, rdata)
-    return rdata
 
 
 def split(rtype: int, rdata: bytes) -> list[bytes]:

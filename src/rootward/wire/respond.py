@@ -11,7 +11,6 @@ from rootward.wire.rtypes import ANY, AXFR, IXFR, NXNAME, OPT, TSIG, is_data
 
 NO_RESPONSE = b""
 _COPIED_FLAGS = OPCODE | RD | CD
-_ANY_CLASS = 255
 _MOST_RECORDS = 8
 """No query needs more, and thousands of compressed names would be slow to read."""
 
@@ -27,25 +26,34 @@ class Response(Struct):
     additional: list[RRset] = field(default_factory=list)
     options: tuple[Option, ...] = ()
     compact_ok: bool = False
+    source: bytes = b""
+    """The name that it was made from: the one asked for, a wildcard, a cut or the apex. Rate limiting goes by it."""
 
 
 def screen(wire: bytes, flags: int = 0) -> Message | bytes:
     """A well-formed query of class IN, or else the bytes to send in reply, with `flags` set."""
+    query = read(wire, flags)
+    rcode = None if isinstance(query, bytes) else objection(query)
+    return query if isinstance(query, bytes) or rcode is None else render(query, Response(rcode, flags), tcp=False)
+
+
+def read(wire: bytes, flags: int = 0, *, takes_updates: bool = False) -> Message | bytes:
+    """A well-formed request of any kind, or else the bytes to send in reply."""
     if len(wire) < HEADER.size or wire[2] & QR >> 8:
         return NO_RESPONSE
-    if sum(HEADER.unpack_from(wire)[2:]) > _MOST_RECORDS:
+    _, its_flags, *counts = HEADER.unpack_from(wire)
+    if sum(counts) > _MOST_RECORDS and not (takes_updates and its_flags & OPCODE == message.UPDATE):
         return bare_error(wire, Rcode.NOTIMP if wire[2] & OPCODE >> 8 else Rcode.FORMERR)
     try:
-        query = message.parse(wire)
+        return message.parse(wire)
     except message.BadEdns as error:
         return render(error.rest, Response(Rcode.FORMERR, flags), tcp=False)
     except WireError:
         return bare_error(wire, Rcode.FORMERR)
-    rcode = _objection(query)
-    return query if rcode is None else render(query, Response(rcode, flags), tcp=False)
 
 
-def _objection(query: Message) -> Rcode | None:
+def objection(query: Message) -> Rcode | None:
+    """Why it is not a query that can be answered from data."""
     if query.edns and query.edns.version:
         return Rcode.BADVERS
     if query.flags & OPCODE:
@@ -55,7 +63,7 @@ def _objection(query: Message) -> Rcode | None:
     question = query.questions[0]
     if question.rtype in (OPT, TSIG, NXNAME):
         return Rcode.FORMERR
-    if question.rclass not in (IN, _ANY_CLASS) or question.rtype in (AXFR, IXFR):
+    if question.rclass not in (IN, message.ANY_CLASS) or question.rtype in (AXFR, IXFR):
         return Rcode.REFUSED
     return None if is_data(question.rtype) or question.rtype == ANY else Rcode.NOTIMP
 
@@ -72,12 +80,15 @@ def size_limit(query: Message, *, tcp: bool) -> int:
     return max(message.PLAIN_UDP_SIZE, min(query.edns.size, EDNS_SIZE) if query.edns else 0)
 
 
-def render(query: Message, response: Response, *, tcp: bool) -> bytes:
-    """RFC 4035 §3.1.1: an RRset goes with its signatures or the response is truncated."""
+def render(query: Message, response: Response, *, tcp: bool, reserve: int = 0) -> bytes:
+    """RFC 4035 §3.1.1: an RRset goes with its signatures or the response is truncated.
+
+    `reserve` is room for a transaction signature. With one, a truncated response has only the question (RFC 8945 §5.3).
+    """
     signed = query.dnssec_ok
     edns = Edns(dnssec_ok=signed, options=response.options, compact_ok=response.compact_ok) if query.edns else None
     flags = QR | query.flags & _COPIED_FLAGS | response.flags
-    composer = Composer(query.questions[:1], edns, size_limit(query, tcp=tcp))
+    composer = Composer(query.questions[:1], edns, size_limit(query, tcp=tcp) - reserve)
     if (
         composer.add(ANSWER, response.answer, signatures=signed)
         and composer.add(AUTHORITY, response.authority, signatures=signed)
@@ -85,6 +96,8 @@ def render(query: Message, response: Response, *, tcp: bool) -> bytes:
     ):
         for rrset in response.additional:
             composer.add(ADDITIONAL, [rrset], signatures=signed)
+    elif reserve:
+        return Composer(query.questions[:1], edns).finish(query.id, flags | TC)
     else:
         flags |= TC
     return composer.finish(query.id, flags, response.rcode)

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from rootward.wire import names, rdata, rtypes
 from rootward.wire.layouts import LOWERCASED
@@ -83,6 +83,15 @@ def distinct(rtype: int, rdatas: Iterable[bytes]) -> tuple[bytes, ...]:
     for data in rdatas:
         spellings.setdefault(rdata.canonical(rtype, data), data)
     return tuple([spellings[data] for data in sorted(spellings)])
+
+
+def serial_of(soa: RRset) -> int:
+    return Soa.from_wire(soa.rdatas[0]).serial
+
+
+def with_serial(soa: RRset, serial: int) -> RRset:
+    renumbered = structs.replace(Soa.from_wire(soa.rdatas[0]), serial=serial).to_wire()
+    return RRset(soa.owner, soa.rtype, soa.ttl, (renumbered, *soa.rdatas[1:]))
 
 
 def negative_ttl(soa: RRset) -> int:

@@ -33,9 +33,12 @@ _INCLUDE = re.compile(r"\$INCLUDE", re.IGNORECASE)
 _Job = tuple[str, Block, Context]
 
 
-def read_file(path: Path, origin: bytes | None = None, workers: Workers | None = None) -> Zone:
+def read_file(
+    path: Path, origin: bytes | None = None, workers: Workers | None = None, included: list[Path] | None = None
+) -> Zone:
+    """The files that it includes are added to `included`."""
     with path.open("rb") as stream:
-        return read_stream(stream, str(path), origin, workers, path=path)
+        return read_stream(stream, str(path), origin, workers, path=path, included=included)
 
 
 def read_text(text: str, origin: bytes | None = None) -> Zone:
@@ -50,6 +53,7 @@ def read_stream(
     *,
     path: Path | None = None,
     may_include: bool = True,
+    included: list[Path] | None = None,
 ) -> Zone:
     """Raises ZoneError with all the errors that were found."""
     reading = _Reading(workers or Workers(), may_include=may_include)
@@ -57,6 +61,8 @@ def read_stream(
     first = next(blocks)
     start = origin or first_origin(first) or (_origin_from_name(path.name) if path else None)
     reading.run(file, chain([first], blocks), Context(start), path)
+    if included is not None:
+        included += reading.included
     return reading.to_zone(origin or reading.soa_owner or start)
 
 
@@ -98,7 +104,7 @@ class _Reading:
         self._may_include = may_include
         self._errors = 0
         self._open_files: list[Path | None] = []
-        self._included = 0
+        self.included: list[Path] = []
 
     def run(self, file: str, blocks: Iterator[Block], context: Context, path: Path | None) -> None:
         try:
@@ -168,9 +174,9 @@ class _Reading:
     def _include(self, name: str, context: Context, place: Place) -> None:
         including = self._open_files[-1]
         beside = including.parent / name if including else Path(name)
-        self._included += 1
         try:
             path = Path(name) if not beside.exists() and Path(name).exists() else beside
+            self.included.append(path)
             self._check_include(path, place)
             with path.open("rb") as stream:
                 self._read(str(path), _blocks_of(stream), context, path)
@@ -182,7 +188,7 @@ class _Reading:
             what, limit, fix = "this $INCLUDE is a loop, and so", limits.INCLUDE_DEPTH, "remove it."
         elif len(self._open_files) > limits.INCLUDE_DEPTH.value:
             what, limit, fix = "this $INCLUDE", limits.INCLUDE_DEPTH, "include the file from nearer the top."
-        elif self._included > limits.INCLUDE_COUNT.value:
+        elif len(self.included) > limits.INCLUDE_COUNT.value:
             what, limit, fix = "this $INCLUDE", limits.INCLUDE_COUNT, "join some of the files."
         else:
             return

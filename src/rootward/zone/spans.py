@@ -6,8 +6,8 @@ from enum import Enum
 from msgspec import Struct
 
 from rootward.wire import names, rtypes
-from rootward.zone.nodes import Node, owner_of, unpack
-from rootward.zone.zone import Zone
+from rootward.zone.nodes import Node, owner_of, pack, unpack
+from rootward.zone.zone import Zone, ZoneView
 
 SPAN_SIZE = 1000
 
@@ -65,7 +65,12 @@ def _cut_at(key: bytes, node: Node, apex_key: bytes) -> Cut | None:
     return None
 
 
-def cut_above(zone: Zone, name: bytes) -> Cut | None:
+def standing_of(zone: ZoneView, key: bytes, node: Node) -> Standing:
+    span = Span(zone.apex, [key], [pack(node)], cut_above(zone, owner_of(node)))
+    return next(iter(span))[2]
+
+
+def cut_above(zone: ZoneView, name: bytes) -> Cut | None:
     apex_key = names.sort_key(zone.apex)
     for ancestor in [zone.apex, *names.descent(zone.apex, name)][:-1]:
         key = names.sort_key(ancestor)

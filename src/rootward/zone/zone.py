@@ -81,6 +81,12 @@ class Zone:
         rrset = self.apex_node().get(rtype)
         return rrset.rdatas if rrset else ()
 
+    @staticmethod
+    def of_apex(node: Node) -> "Zone":
+        """For the checks that read only the apex."""
+        apex = node[rtypes.SOA].owner
+        return Zone(apex, NodeTable([names.sort_key(apex)], [pack(node)]), NodeTable([], []))
+
     def with_apex_node(self, node: Node) -> "Zone":
         return Zone(self.apex, NodeTable(self.nodes.keys, [pack(node), *self.nodes.packed[1:]]), self.hashed)
 

@@ -1,0 +1,132 @@
+"""Take in a zone, or its changes (RFC 5936 §2.2, RFC 1995 §4). Nothing comes of a transfer until it is whole."""
+
+from collections.abc import Container
+
+from msgspec import structs
+
+from rootward.findings.model import FindingLog
+from rootward.wire import names, rtypes, times
+from rootward.wire.compose import AUTHORITY, Composer
+from rootward.wire.message import Question, Record
+from rootward.wire.records import Soa, type_covered
+from rootward.wire.rrset import IN, RRset, subject
+from rootward.zone.builder import Builder, RRsetTooLarge, Tables
+from rootward.zone.changes import Editable, add_record, remove_record
+from rootward.zone.nodes import NodeTable
+from rootward.zone.zone import Zone
+
+Step = tuple[bool, Record]
+"""Whether the record is added, or else removed."""
+
+_DRAFTS_HELD = 20_000
+
+
+class TransferFailed(Exception):
+    """Its text says why."""
+
+
+class Inconsistent(TransferFailed):
+    """The whole zone may still be had."""
+
+
+def request(ident: int, apex: bytes, soa: RRset | None) -> bytes:
+    """With the SOA of the version that is held, it asks for changes."""
+    composer = Composer([Question(apex, rtypes.IXFR if soa else rtypes.AXFR)], None)
+    composer.add(AUTHORITY, [soa] if soa else [], signatures=False)
+    return composer.finish(ident, 0)
+
+
+class Incoming:
+    """When it `is_complete`, there is a `zone`, or there are `steps`, or neither if the primary has nothing newer."""
+
+    def __init__(self, apex: bytes, held: int | None, *, incremental: bool) -> None:
+        self._apex, self._held, self._incremental = apex, held, incremental
+        self.is_complete = False
+        self.zone: Zone | None = None
+        self.steps: list[Step] = []
+        self.soa: Record | None = None
+        self.serial = 0
+        self._log = FindingLog()
+        self._builder, self._tables = Builder(self._log), Tables()
+        self._take = self._first
+        self._is_adding, self._reached = True, held
+
+    def feed(self, records: list[Record]) -> None:
+        """Raises TransferFailed."""
+        try:
+            for record in records:
+                if self.is_complete:
+                    if self.zone or self.steps:
+                        raise TransferFailed("records follow its last SOA")
+                    return
+                self._take(record)
+        except RRsetTooLarge as error:
+            raise TransferFailed(error.finding.message) from None
+
+    def _serial_in(self, record: Record) -> int | None:
+        is_soa = record.rtype == rtypes.SOA and record.rclass == IN and record.owner.lower() == self._apex
+        return Soa.from_wire(record.rdata).serial if is_soa else None
+
+    def _is_of_the_zone(self, record: Record) -> bool:
+        is_data = record.rclass == IN and rtypes.is_data(record.rtype) and record.rtype != rtypes.SOA
+        return is_data and names.is_within(record.owner, self._apex)
+
+    def _first(self, record: Record) -> None:
+        if (serial := self._serial_in(record)) is None:
+            raise TransferFailed("it does not start with the zone's SOA")
+        self.soa, self.serial, self._take = record, serial, self._second
+        self.is_complete = self._held is not None and not times.serial_lt(self._held, serial)
+
+    def _second(self, record: Record) -> None:
+        is_changes = self._incremental and self._serial_in(record) not in (None, self.serial)
+        self._take = self._change if is_changes else self._whole
+        self._take(record)
+
+    def _whole(self, record: Record) -> None:
+        is_end = self._serial_in(record) is not None
+        if is_end and self._serial_in(record) != self.serial:
+            raise TransferFailed("its last SOA differs from its first")
+        if is_end or self._is_of_the_zone(record):
+            self._builder.add(record.owner, record.rtype, _ttl_of(record), record.rdata)
+        if is_end or len(self._builder) > _DRAFTS_HELD:
+            self._tables.absorb(self._builder.take(), self._log)
+        if is_end:
+            self.zone = Zone(record.owner, NodeTable.of(self._tables.nodes), NodeTable.of(self._tables.hashed))
+            self.is_complete = True
+
+    def _change(self, record: Record) -> None:
+        serial = self._serial_in(record)
+        if serial is None:
+            self.steps += [(self._is_adding, record)] if self._is_of_the_zone(record) else []
+        elif not self._is_adding:
+            self._is_adding, self._reached = True, serial
+        elif serial != self._reached:
+            raise Inconsistent(f"its changes go on from serial {serial}, not {self._reached}")
+        elif serial == self.serial:
+            self.steps.append((True, record))
+            self.is_complete = True
+        else:
+            self._is_adding = False
+
+
+def _ttl_of(record: Record) -> int:
+    return record.ttl if record.ttl <= times.MAX_TTL else 0
+
+
+def apply_steps(zone: Editable, steps: list[Step], ignored: Container[int] = ()) -> None:
+    """Raises Inconsistent if a record to be removed is not there."""
+    for is_adding, record in steps:
+        if record.rtype in ignored:
+            continue
+        covered = type_covered(record.rdata) if record.rtype == rtypes.RRSIG else record.rtype
+        table, key = zone.hashed if covered == rtypes.NSEC3 else zone.nodes, names.sort_key(record.owner)
+        node = table.get(key) or {}
+        if record.rtype == rtypes.SOA:
+            node[rtypes.SOA] = structs.replace(node[rtypes.SOA], rdatas=())
+        if is_adding:
+            add_record(node, record.owner, record.rtype, _ttl_of(record), record.rdata)
+        elif not remove_record(node, record.rtype, record.rdata):
+            raise Inconsistent(
+                "it removes a {1} record that {0} does not have".format(*subject(record.owner, record.rtype))
+            )
+        table.put(key, node)

@@ -1,0 +1,34 @@
+"""What keeps a server from taking a new version of a zone."""
+
+from rootward.findings.model import error, warning
+
+EDIT_CONFLICT = error(
+    "edit-conflict",
+    "The zone file and a dynamic update have each replaced the same record, with different ones.",
+    "make them agree, by another update or in the file. `rootward dump --unsigned` shows what is served.",
+)
+UPDATES_UNSIGNED = error(
+    "updates-unsigned",
+    "The zone file is signed elsewhere, but the server holds dynamic updates that the file lacks.",
+    "let the server sign the zone, or take the updates into the file with `rootward dump --unsigned`.",
+)
+SERIAL_NOT_RAISED = warning(
+    "serial-not-raised",
+    "The zone has changed, but its serial {serial} is not above {before}, so secondaries will not notice.",
+    "raise the serial in the file.",
+    "RFC 1034 §4.3.5",
+)
+CATALOG_BROKEN = error(
+    "catalog-broken", "This catalog is not followed, because {cause}.", "mend it at its producer.", "RFC 9432 §5.1"
+)
+STORE_VERSION = error(
+    "store-version",
+    "The zone store in {path} is of version {version}, which only a later Rootward reads.",
+    "upgrade, or give another --state.",
+)
+NOT_STORED = error(
+    "not-stored", "There is no version of this zone in {path}.", "give the server's --state or --config."
+)
+TSIG_KEY_FILE = error(
+    "tsig-key-file", "{path}: {cause}.", "give a file as `tsig-keygen NAME` writes it.", "RFC 8945 §6"
+)

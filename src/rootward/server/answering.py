@@ -1,0 +1,156 @@
+"""A worker of the authoritative server: every message that comes in, and what goes back."""
+
+from rootward.authority import authority, cookies
+from rootward.authority.cookies import Cookies
+from rootward.net import addresses
+from rootward.net.listen import Reply
+from rootward.server.privileged import Asked, Privileged
+from rootward.server.rate_limit import RateLimiter
+from rootward.server.serve_config import Rules
+from rootward.server.served import Served
+from rootward.store.store import Store
+from rootward.transaction.tsig import Exchange, NotAuthentic
+from rootward.validator.chain import Clock
+from rootward.wire import prebuilt, respond
+from rootward.wire.errors import WireError
+from rootward.wire.message import AA, TC, Message, Rcode
+from rootward.wire.prebuilt import COOKIE, PlainQuery
+from rootward.wire.respond import NO_RESPONSE, Response
+
+_COOKIE_SIZE = 28
+_SLIP = 2
+"""Of the responses that are held back, one in this many is replaced by a small one that an honest client can act on."""
+
+
+class Worker:
+    """`generation` is shared with the keeper, which raises it after each change."""
+
+    def __init__(
+        self,
+        store: Store,
+        rules: Rules,
+        generation: memoryview,
+        limiter: RateLimiter,
+        privileged: Privileged,
+        clock: Clock,
+    ) -> None:
+        self._store, self._generation, self._limiter, self._privileged, self._clock = (
+            store,
+            generation,
+            limiter,
+            privileged,
+            clock,
+        )
+        self.queries = self.limited = 0
+        self._seen, self._served = -1, Served(store.view(), 0)
+        self.follow(rules)
+
+    def follow(self, rules: Rules) -> None:
+        chosen, self._rules = rules.chosen, rules
+        self._rate = chosen.rate_limit
+        self._is_exempt = addresses.matcher(chosen.rate_limit_exempt if self._rate else ["0.0.0.0/0", "::/0"])
+        self._cookies = Cookies(bytes.fromhex(chosen.cookie_secret or "") or self._served.view.secret)
+
+    def catch_up(self) -> None:
+        if self._generation[0] != self._seen:
+            seen, served = (
+                self._generation[0],
+                Served(self._store.view(), self._rules.chosen.cache_size // self._rules.chosen.workers),
+            )
+            self._served.view.close()
+            self._seen, self._served = seen, served
+
+    def handle(self, wire: bytes, address: str, tcp: bool) -> Reply:
+        self.queries += 1
+        if self._generation[0] != self._seen:
+            self.catch_up()
+        if tcp:
+            return self._any(wire, address, tcp)
+        packet = self._served.packets.get(wire[2:])
+        if packet and self._is_exempt(address):
+            return wire[:2] + packet[2:]
+        query = None if packet else prebuilt.read_plain(wire)
+        if query and (not query.cookie or cookies.is_well_formed(query.cookie)):
+            return self._plain(query, address)
+        if packet:
+            return self._held_back(wire, b"") if self._is_over(address, packet[:2]) else wire[:2] + packet[2:]
+        return self._any(wire, address, tcp)
+
+    def _plain(self, query: PlainQuery, address: str) -> Reply:
+        packet = self._served.packets.get(query.general) or self._make(query)
+        if packet is None or len(packet) + _COOKIE_SIZE * bool(query.cookie) > query.size_limit:
+            return self._any(query.wire, address, False)
+        cookie, is_proven = (
+            self._cookies.respond(query.cookie, address, int(self._clock())) if query.cookie else (b"", False)
+        )
+        if not is_proven and self._is_over(address, packet[:2]):
+            return self._held_back(query.wire, cookie)
+        return prebuilt.addressed(packet, query, cookie)
+
+    def _make(self, query: PlainQuery) -> bytes | None:
+        """The response to the general query, with its kind in place of its ID. None if it has EDNS options."""
+        if denied := self._served.deny_quickly(query):
+            return _kind(Rcode.NXDOMAIN, denied[1], 0) + denied[0][2:]
+        general = respond.screen(bytes(2) + query.general)
+        if isinstance(general, bytes):
+            return None
+        response = authority.answer(general, self._served.find, tcp=False)
+        if response.options:
+            return None
+        packet = _kind_of(general, response) + respond.render(general, response, tcp=False)[2:]
+        self._served.keep(query.general, packet)
+        return packet
+
+    def _is_over(self, address: str, kind: bytes) -> bool:
+        return not self._is_exempt(address) and self._limiter.count(address, kind, self._clock()) > self._rate
+
+    def _held_back(self, wire: bytes, cookie: bytes) -> bytes:
+        """A client can get past the limit by TCP, or with the cookie that it is given (RFC 7873 §5.2.3)."""
+        self.limited += 1
+        query = respond.read(wire) if self.limited % _SLIP == 0 else NO_RESPONSE
+        if isinstance(query, bytes):
+            return NO_RESPONSE
+        response = Response(Rcode.BADCOOKIE, options=((COOKIE, cookie),)) if cookie else Response(flags=AA | TC)
+        return respond.render(query, response, tcp=False)
+
+    def _any(self, wire: bytes, address: str, tcp: bool) -> Reply:
+        query = respond.read(wire, takes_updates=True)
+        if isinstance(query, bytes):
+            return query if tcp or not self._is_over(address, _kind(Rcode.FORMERR, b"", 0)) else NO_RESPONSE
+        given = next((data for code, data in query.edns.options if code == COOKIE), None) if query.edns else None
+        try:
+            if given is not None and not cookies.is_well_formed(given):
+                raise WireError("a cookie has a wrong length")
+            exchange = Exchange.accept(wire, query, self._rules.keys, self._clock)
+        except WireError:
+            return respond.render(query, Response(Rcode.FORMERR), tcp=tcp)
+        except NotAuthentic as error:
+            self._privileged.log_refusal("a request", address, str(error))
+            return error.seal(respond.render(query, Response(Rcode.NOTAUTH), tcp=tcp))
+        cookie, is_proven = self._cookies.respond(given, address, int(self._clock())) if given else (b"", False)
+        asked = Asked(wire, query, address, tcp, exchange, ((COOKIE, cookie),) if cookie else ())
+        response = self._response_to(asked)
+        if not isinstance(response, Response):
+            return response
+        if not (tcp or is_proven or exchange) and self._is_over(address, _kind_of(query, response)):
+            return self._held_back(wire, cookie)
+        return asked.reply(response)
+
+    def _response_to(self, asked: Asked) -> Response | Reply:
+        query = asked.query
+        rcode = respond.objection(query)
+        if rcode is None:
+            return authority.answer(query, self._served.find, tcp=asked.tcp)
+        if rcode is not Rcode.BADVERS and Privileged.takes(query):
+            return self._privileged.handle(asked, self._served, self._rules)
+        wants_only_a_cookie = asked.options and not query.questions and rcode is Rcode.FORMERR  # RFC 7873 §5.4
+        return Response(Rcode.NOERROR if wants_only_a_cookie else rcode)
+
+
+def _kind(rcode: int, source: bytes, rtype: int) -> bytes:
+    return (hash((rcode, source, rtype)) & 0xFFFF).to_bytes(2)
+
+
+def _kind_of(query: Message, response: Response) -> bytes:
+    """Answers are alike if they are of one RRset, and denials and referrals if they are from one name."""
+    return _kind(response.rcode, response.source.lower(), query.questions[0].rtype if response.answer else 0)

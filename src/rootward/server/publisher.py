@@ -1,0 +1,205 @@
+"""Make each new version of one zone: check it, sign it, verify it, and only then commit it.
+
+Its methods block, and are called one at a time. They raise Error and OSError, and then the last version stays.
+"""
+
+import logging
+from collections.abc import Callable, Iterable
+from itertools import islice, takewhile
+from pathlib import Path
+
+from msgspec import structs
+
+from rootward.findings import serving as faults
+from rootward.findings.errors import ZoneError
+from rootward.findings.model import Finding, FindingLog
+from rootward.parallel import Workers, available_cores
+from rootward.server.serve_config import ZoneRules
+from rootward.server.zone_signing import REPLACED, Signing, ZoneKeys, signing_for, source_apex, without_signing
+from rootward.signer.content import check_change
+from rootward.signer.settings import next_serial
+from rootward.signer.sign import Previous, sign_zone, with_digest
+from rootward.signer.sign_change import sign_change
+from rootward.signer.sign_spans import own_data
+from rootward.signer.verify_change import verify_change
+from rootward.store.store import Store
+from rootward.store.version import About, Version
+from rootward.validator.chain import Clock
+from rootward.wire import names, rtypes, times
+from rootward.wire.rrset import negative_ttl, serial_of, with_serial
+from rootward.zone.nodes import Node, unpack
+from rootward.zone.zone import Zone
+
+Note = Callable[[Version], None]
+"""Writes down, in the same transaction, where a version came from."""
+
+_log = logging.getLogger(__name__)
+_FEW = 2000
+"""Past this many names, signing on all cores is quicker than a change in place."""
+_RENEWED_AT_ONCE = 200
+_CHECK_KEYS_EVERY = 60
+
+
+class Publisher:
+    def __init__(self, store: Store, apex: bytes, rules: ZoneRules, state: Path, clock: Clock) -> None:
+        self.store, self.apex, self.rules, self.clock = store, apex, rules, clock
+        self.name, self._key = names.to_text(apex), names.sort_key(apex)
+        self.is_catalog = bool(rules.chosen.catalog) and rules.apex == apex
+        self._keys = ZoneKeys(apex, rules, state)
+
+    def about(self) -> About:
+        with self.store.view() as view:
+            return version.about if (version := view.zone(self.apex)) else About(self.apex, 0)
+
+    def current(self) -> Zone | None:
+        with self.store.view() as view:
+            version = view.zone(self.apex)
+            return version.snapshot() if version and version.about.serial is not None else None
+
+    def note(self, note: Note) -> None:
+        with self.store.change(self.clock()) as change:
+            note(change.edit(self.apex))
+
+    def signs(self, source: Zone | None = None) -> bool:
+        """A zone that was signed here goes on being signed unless that is turned off, since its DS may be out."""
+        if self.is_catalog:
+            return False
+        if self.rules.chosen.sign is not None:
+            return self.rules.chosen.sign
+        return bool(self.about().signing) and not (source and is_signed(source.apex_node()))
+
+    def publish(self, source: Zone, previous: Zone | None, note: Note, *, owns_serial: bool = False) -> None:
+        """Unless it signs or `owns_serial`, the source is served exactly as it is."""
+        if self.signs(source):
+            self._publish_signed(source, previous, note)
+            return
+        if owns_serial and previous and not times.serial_lt(previous.serial, source.serial):
+            is_same = not _differences(previous, source)
+            source = previous if is_same and not self.about().signing else self._renumbered(source, previous.serial)
+        elif previous and not times.serial_lt(previous.serial, source.serial) and _differences(previous, source):
+            report(
+                self.name, [faults.SERIAL_NOT_RAISED(self.name, "SOA", serial=source.serial, before=previous.serial)]
+            )
+        self._replace(source, source, b"", note)
+
+    def _renumbered(self, zone: Zone, above: int) -> Zone:
+        serial = next_serial("keep", zone.serial, above, int(self.clock()))
+        return with_digest(zone.with_apex_rrset(with_serial(zone.apex_node()[rtypes.SOA], serial)), None)
+
+    def _publish_signed(self, source: Zone, previous: Zone | None, note: Note) -> None:
+        keys = self._keys.get(source, previous, self.clock())
+        signing = signing_for(source, keys, self.rules, self.clock())
+        changes = _differences(previous, source) if previous and self.about().signing == signing.digest else None
+        if previous is None or changes is None or len(changes) > _FEW:
+            self._sign_whole(source, previous, note)
+            return
+        with self.store.change(self.clock()) as change:
+            version = change.edit(self.apex)
+            if changes or times.serial_lt(previous.serial, source.serial):
+                made = {rtype: rrset for rtype, rrset in previous.apex_node().items() if rtype in REPLACED}
+                for key, node in changes.items():
+                    version.nodes.put(key, node)
+                version.nodes.put(self._key, source_apex(source.apex_node()) | made)
+                self.finish(version, signing)
+            _note_source(version, source, signing.digest, note)
+
+    def _sign_whole(self, source: Zone, previous: Zone | None, note: Note) -> None:
+        now = self.clock()
+        keys = self._keys.get(source, previous, now)
+        earlier = Previous(previous, bool(self.about().signing)) if previous else None
+        with Workers(available_cores()) as workers:
+            outcome = sign_zone(
+                source, keys, self.rules.signing(now), workers, earlier, key_source=str(self._keys.folder)
+            )
+        self._replace(outcome.zone, source, signing_for(source, keys, self.rules, now).digest, note)
+
+    def _replace(self, zone: Zone, source: Zone, digest: bytes, note: Note) -> None:
+        with self.store.change(self.clock()) as change:
+            version = change.edit(self.apex)
+            version.replace_with(zone)
+            _note_source(version, source, digest, note)
+
+    def signing(self) -> Signing | None:
+        """For a change in place. If other keys or settings are now in force, the whole zone is signed first."""
+        with self.store.view() as view:
+            version = view.zone(self.apex)
+            if version is None or not version.about.signing:
+                return None
+            about, published = version.about, version.nodes.get(self._key) or {}
+        source = Zone.of_apex(source_apex(published, about.given))
+        signing = signing_for(
+            source, self._keys.get(source, Zone.of_apex(published), self.clock()), self.rules, self.clock()
+        )
+        if signing.digest != about.signing:
+            self._sign_again()
+        return signing
+
+    def _sign_again(self) -> None:
+        if previous := self.current():
+            self._sign_whole(without_signing(previous, self.about().given), previous, lambda _: None)
+
+    def finish(self, version: Version, signing: Signing | None) -> None:
+        """Make what has been put into a sound version, with a higher serial."""
+        _refuse_errors(check_change(version))
+        apex, now = version.nodes.get(self._key) or {}, int(self.clock())
+        serial = next_serial("keep", serial_of(apex[rtypes.SOA]), version.about.serial, now)
+        version.nodes.put(self._key, apex | {rtypes.SOA: with_serial(apex[rtypes.SOA], serial)})
+        if signing:
+            sign_change(version, signing.plan, structs.replace(signing.denial, ttl=negative_ttl(apex[rtypes.SOA])))
+        if rtypes.ZONEMD in apex:
+            version.nodes.put(self._key, with_digest(version.snapshot(), signing.plan if signing else None).apex_node())
+        if signing:
+            _refuse_errors(verify_change(version, now))
+
+    def renew(self, *, only_expired: bool = False) -> float:
+        """Renew some of the signatures that are due, and give the seconds until it should be called again."""
+        signing = self.signing()
+        if signing is None:
+            return _CHECK_KEYS_EVERY
+        timing = signing.plan.timing
+        with self.store.view() as view:
+            first = (version.first_expiration() if (version := view.zone(self.apex)) else None) or timing.expiration
+        if first <= timing.now:
+            self._sign_again()
+        elif first <= timing.now + timing.refresh and not only_expired:
+            with self.store.change(timing.now) as change:
+                version = change.edit(self.apex)
+                due = takewhile(lambda entry: entry[0] <= timing.now + timing.refresh, version.expiries())
+                for _, table, key in list(islice(due, _RENEWED_AT_ONCE)):
+                    table.put(key, table.get(key) or {})
+                self.finish(version, signing)
+        return min(_CHECK_KEYS_EVERY, max(first - timing.refresh - self.clock(), 0))
+
+
+def is_signed(apex: Node) -> bool:
+    return bool(apex[rtypes.SOA].signatures)
+
+
+def report(name: str, findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        more = f" (and {finding.count - 1:,} more like it)" if finding.count > 1 else ""
+        level = logging.ERROR if finding.is_error else logging.WARNING
+        _log.log(level, "%s: %s%s Fix: %s [%s]", finding.code, finding, more, finding.fix, name)
+
+
+def _refuse_errors(findings: Iterable[Finding]) -> None:
+    if errors := FindingLog(finding for finding in findings if finding.is_error).folded():
+        raise ZoneError(*errors)
+
+
+def _note_source(version: Version, source: Zone, digest: bytes, note: Note) -> None:
+    apex = own_data(source.apex_node())
+    version.about.signing, version.about.given = digest, [apex[rtype] for rtype in REPLACED if digest and rtype in apex]
+    note(version)
+
+
+def _differences(old: Zone, new: Zone) -> dict[bytes, Node]:
+    """The new nodes whose data differs, apart from the serial and from all that signing makes."""
+    apexes = [source_apex(zone.apex_node()) for zone in (old, new)]
+    first, second = (apex | {rtypes.SOA: with_serial(apex[rtypes.SOA], 0)} for apex in apexes)
+    changes, held = {} if first == second else {new.nodes.keys[0]: apexes[1]}, dict(islice(old.nodes, 1, None))
+    for key, packed in islice(new.nodes, 1, None):
+        if (before := held.pop(key, None)) != packed:
+            node = own_data(unpack(packed))
+            changes |= {key: node} if node != (own_data(unpack(before)) if before else {}) else {}
+    return changes | {key: {} for key in held}

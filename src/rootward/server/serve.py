@@ -1,0 +1,147 @@
+"""The authoritative server: its state folder, and its processes."""
+
+import asyncio
+import logging
+import mmap
+import signal
+import threading
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+
+from msgspec import structs
+
+from rootward.findings.errors import Error
+from rootward.server import daemon, state
+from rootward.server.answering import Worker
+from rootward.server.keeper import Keeper
+from rootward.server.link import Link
+from rootward.server.metrics import Board, Samples, Series
+from rootward.server.privileged import Privileged
+from rootward.server.rate_limit import RateLimiter
+from rootward.server.serve_config import Rules
+from rootward.server.supervisor import Failed, run_once
+from rootward.store.store import Store
+from rootward.validator.chain import Clock
+from rootward.wire import names
+
+PORT = 5300
+_log = logging.getLogger(__name__)
+_FIXED = ("listen", "workers", "user", "state", "metrics", "log_format")
+
+QUERIES = Series("rootward_queries_total", "Messages received.")
+LIMITED = Series("rootward_rate_limited_total", "Responses held back by rate limiting.")
+COUNTED = {
+    "refused": Series("rootward_refused_total", "Transfers, updates and NOTIFYs that were not allowed."),
+    **{
+        word: Series("rootward_updates_total", "Updates from keys with a grant.", (("outcome", word),))
+        for word in ("applied", "rejected")
+    },
+    **{kind: Series("rootward_transfers_total", "Transfers sent.", (("kind", kind),)) for kind in ("AXFR", "IXFR")},
+}
+SERIAL = Series("rootward_zone_serial", "The serial that is served.")
+IS_SERVED = Series("rootward_zone_served", "1, or 0 if the zone has not loaded or has expired.")
+EXPIRY = Series("rootward_zone_signature_expiry_seconds", "Until the zone's first signature expires.")
+
+
+class Server:
+    """Every process is forked from this one, and opens the store for itself."""
+
+    def __init__(self, rules: Rules, read_rules: Callable[[], Rules], clock: Clock) -> None:
+        self._read_rules, self._clock = read_rules, clock
+        self._rules = rules
+        chosen = self._rules.chosen
+        self._board, self._limiter = Board([QUERIES, LIMITED, *COUNTED.values()], chosen.workers), RateLimiter()
+        self._links = [Link() for _ in range(chosen.workers)]
+        self._generation = memoryview(mmap.mmap(-1, 8)).cast("Q")
+        self._folder = Path()
+        self._metrics_lock = threading.Lock()
+        self._metrics_store = cache(lambda: Store(self._folder))
+
+    def run(self) -> int:
+        """Gives the exit code."""
+        daemon.prepare(self._rules.chosen)
+        process = daemon.Daemon(self._rules.chosen, PORT, self._samples)
+        with state.claimed(self._rules) as self._folder:
+            if status := run_once(self._load):  # In a process of its own, whose memory then goes back.
+                return status
+            workers = {f"worker {n + 1}": partial(self._work, n, process) for n in range(len(self._links))}
+            process.run({"keeper": self._keep, **workers}, self._reread)
+        return 0
+
+    def _new_keeper(self) -> Keeper:
+        def raise_generation() -> None:
+            with lock:
+                self._generation[0] += 1
+
+        lock = threading.Lock()
+        raise_generation()  # The last keeper may have died just after a commit.
+        store = Store(self._folder, on_commit=raise_generation)
+        return Keeper(store, self._rules, self._rules.chosen.state_folder, self._clock)
+
+    async def _load(self) -> None:
+        try:
+            keeper = self._new_keeper()
+            if await keeper.load():
+                return
+            failures = keeper.failures
+        except (Error, OSError) as error:
+            failures = [error]
+            _log.error("%s", error)
+        raise Failed(2 if failures and isinstance(failures[0], OSError) else 1)
+
+    async def _keep(self) -> None:
+        keeper, hangup = self._new_keeper(), asyncio.Event()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hangup.set)
+
+        async def reload_on_hangup() -> None:
+            while await hangup.wait():
+                hangup.clear()
+                await keeper.reload(self._reread(is_quiet=True))
+
+        await keeper.start()
+        for link in self._links:
+            link.serve(keeper.handle)
+        await asyncio.gather(keeper.follow_catalogs(), reload_on_hangup())
+
+    async def _work(self, number: int, process: daemon.Daemon) -> None:
+        store, link = Store(self._folder), self._links[number]
+        privileged = Privileged(store, link, self._clock)
+        worker = Worker(store, self._rules, self._generation, self._limiter, privileged, self._clock)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, lambda: worker.follow(self._reread(is_quiet=True)))
+
+        def sample() -> dict[Series, float]:
+            worker.catch_up()  # An idle worker must not hold an old version open.
+            counted = {series: privileged.counts[word] for word, series in COUNTED.items()}
+            return {QUERIES: worker.queries, LIMITED: worker.limited, **counted}
+
+        link.open()
+        async with daemon.listening(worker.handle, process.endpoints[number]):
+            await self._board.publish(number, sample)
+
+    def _reread(self, *, is_quiet: bool = False) -> Rules:
+        """Each process does this for itself on SIGHUP, and only the supervisor speaks."""
+        try:
+            rules = self._read_rules()
+        except (Error, OSError, ValueError) as error:
+            if not is_quiet:
+                _log.error("the configuration stays as it was: %s", error)
+            return self._rules
+        fixed = {key: getattr(self._rules.chosen, key) for key in _FIXED}
+        if not is_quiet and (changed := [key for key in _FIXED if getattr(rules.chosen, key) != fixed[key]]):
+            _log.warning("a change to %s takes a restart", ", ".join(changed).replace("_", "-"))
+        rules.chosen = structs.replace(rules.chosen, **fixed)
+        self._rules = rules
+        return rules
+
+    def _samples(self) -> Samples:
+        yield from self._board.totals()
+        with self._metrics_lock, self._metrics_store().view() as view:
+            zones = [(version.about, version.first_expiration()) for version in view.zones() if version.about.is_active]
+        for about, expiration in zones:
+            is_served = about.serial is not None and not about.is_expired
+            values = {IS_SERVED: is_served, SERIAL: about.serial, EXPIRY: expiration and expiration - self._clock()}
+            labels = (("zone", names.to_text(about.apex)),)
+            yield from (
+                (series._replace(labels=labels), value) for series, value in values.items() if value is not None
+            )

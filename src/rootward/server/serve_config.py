@@ -1,0 +1,199 @@
+"""What `serve` is told to do, and the rules for each zone that follow from it."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import structs
+
+from rootward.authority.update import Grant
+from rootward.dnssec import anchors
+from rootward.keys.algorithms import ALGORITHMS
+from rootward.keys.policy import POLICIES
+from rootward.net import addresses
+from rootward.server import config
+from rootward.server.config import LOOPBACK, Address, Name, Network, Section, Size, Span
+from rootward.signer.settings import Settings, Timing
+from rootward.store.version import About
+from rootward.transaction import tsig_keys
+from rootward.transaction.tsig import TsigKey
+from rootward.wire import algorithm_numbers, names, rtypes
+
+
+class GrantConfig(Section, kw_only=True, frozen=True):
+    key: Name
+    names: list[Name] = []
+    subtrees: list[Name] = []
+    types: list[str] = []
+
+
+class Defaults(Section, kw_only=True, frozen=True):
+    """What every zone takes. None is for what was not said."""
+
+    sign: bool | None = None
+    keys: Path | None = None
+    algorithm: str | int | None = None
+    denial: Literal["nsec", "nsec3", "opt-out"] | None = None
+    zonemd: bool | None = None
+    validity: Span | None = None
+    refresh: Span | None = None
+    jitter: Span | None = None
+    allow_transfer: list[Network] | None = None
+    transfer_keys: list[Name] | None = None
+    notify: list[Address] | None = None
+    primary_key: Name | None = None
+    verify: bool | None = None
+    anchors: list[Path] | None = None
+
+
+class ZoneConfig(Defaults, kw_only=True, frozen=True):
+    name: Name | None = None
+    file: Path | None = None
+    primaries: list[Address] = []
+    catalog: Literal["produce", "consume"] | None = None
+    in_catalog: bool = True
+    grant: list[GrantConfig] = []
+
+
+class Config(config.Daemon, kw_only=True, frozen=True):
+    defaults: Defaults = Defaults()
+    zone: list[ZoneConfig] = []
+    tsig_keys: list[Path] = []
+    update_keys: list[Path] = []
+    cache_size: Size = Size(64_000_000)
+    rate_limit: Annotated[int, msgspec.Meta(ge=0, le=1_000_000)] = 200
+    rate_limit_exempt: list[Network] = msgspec.field(default_factory=LOOPBACK.copy)
+    cookie_secret: Annotated[str, msgspec.Meta(pattern="^[0-9a-fA-F]{32}$")] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class ZoneRules:
+    chosen: ZoneConfig
+    """With the defaults filled in."""
+    apex: bytes | None
+    """None where only the file can tell."""
+    path: bytes
+    grants: Mapping[bytes, list[Grant]]
+    """By the key's name."""
+    primary_key: TsigKey | None
+    transfer_keys: list[TsigKey]
+    is_transfer_address: Callable[[str], bool]
+    anchors: anchors.Anchors
+    algorithms: list[int]
+    policy: str
+
+    def may_transfer(self, address: str, key: TsigKey | None) -> bool:
+        """Where both networks and keys are listed, it takes both."""
+        networks, keys = self.chosen.allow_transfer, self.transfer_keys
+        return (
+            bool(networks or keys) and (not networks or self.is_transfer_address(address)) and (not keys or key in keys)
+        )
+
+    def may_notify(self, address: str, key: TsigKey | None) -> bool:
+        listed = [addresses.parse_endpoint(text)[0] for text in self.chosen.primaries]
+        return address in listed or (bool(listed) and key is not None and key == self.primary_key)
+
+    def signing(self, now: float) -> Settings:
+        chosen = self.chosen
+        timing = Timing.choose(int(now), validity=chosen.validity, refresh=chosen.refresh, jitter=chosen.jitter)
+        nsec3 = None if chosen.denial is None else chosen.denial != "nsec"
+        return Settings(timing, nsec3, chosen.denial == "opt-out", bool(chosen.zonemd), "keep", POLICIES[self.policy])
+
+
+class Rules:
+    """A configuration that has been checked, with its keys read. Making one raises Error and OSError."""
+
+    def __init__(self, chosen: Config, source: Path | None, now: float) -> None:
+        self.chosen, self._source = chosen, source
+        self.keys: dict[bytes, TsigKey] = {}
+        self._updaters = [key for path in chosen.update_keys for key in tsig_keys.read(path)]
+        for key in [*self._updaters, *(key for path in chosen.tsig_keys for key in tsig_keys.read(path))]:
+            if self.keys.setdefault(key.name, key) != key:
+                raise config.mistake(
+                    source, f"tsig-keys: two different keys are called {names.to_text(key.name)}", "rename one."
+                )
+        if not chosen.zone:
+            raise config.mistake(source, "there is no zone", "add a [[zone]] table.")
+        self.zones = [self._rules_for(zone, f"zone[{index}]", now) for index, zone in enumerate(chosen.zone)]
+        self._known: dict[bytes, ZoneRules] = {}
+        for index, rules in enumerate(self.zones):
+            if self._known.setdefault(rules.apex or rules.path, rules) is not rules:
+                raise config.mistake(source, f"zone[{index}]: this zone is listed twice", "remove one.")
+
+    def of(self, about: About) -> ZoneRules | None:
+        """A catalog's members follow its rules."""
+        return self._known.get(about.apex) or self._known.get(about.path) or self._known.get(about.catalog)
+
+    @property
+    def only_serves_files(self) -> bool:
+        return all(rules.path and not rules.grants and not rules.chosen.sign for rules in self.zones)
+
+    def _rules_for(self, zone: ZoneConfig, where: str, now: float) -> ZoneRules:
+        unsaid = {
+            key: getattr(self.chosen.defaults, key) for key in Defaults.__struct_fields__ if getattr(zone, key) is None
+        }
+        zone = structs.replace(zone, **unsaid)
+        apex = names.from_text(zone.name).lower() if zone.name else None
+        self._check_source(zone, where)
+        with self._blaming(f"{where}.algorithm"):
+            algorithm = algorithm_numbers.from_text(str(zone.algorithm or "ECDSAP256SHA256"))
+            if algorithm not in ALGORITHMS.keys() & POLICIES[self.chosen.algorithm_policy].algorithms:
+                raise ValueError(f"{zone.algorithm} is outside the algorithm policy")
+        rules = ZoneRules(
+            zone,
+            apex,
+            os.fsencode(zone.file.absolute()) if zone.file else b"",
+            self._grants(zone, apex, where),
+            self._key(zone.primary_key, f"{where}.primary-key") if zone.primary_key else None,
+            [self._key(name, f"{where}.transfer-keys") for name in zone.transfer_keys or ()],
+            addresses.matcher(zone.allow_transfer or ()),
+            anchors.by_zone(anchors.read_files(zone.anchors or (), int(now))),
+            [algorithm],
+            self.chosen.algorithm_policy,
+        )
+        with self._blaming(f"{where}.validity"):
+            rules.signing(now)
+        return rules
+
+    def _check_source(self, zone: ZoneConfig, where: str) -> None:
+        problems = {
+            'a zone has one source: file, primaries, or catalog = "produce"': (
+                bool(zone.file) + bool(zone.primaries) + (zone.catalog == "produce") != 1
+            ),
+            "name is missing": not (zone.name or zone.file),
+            "a catalog to consume needs primaries": zone.catalog == "consume" and not zone.primaries,
+            "only a zone that comes from a file takes updates, and so grants": bool(zone.grant and not zone.file),
+        }
+        for problem in filter(problems.get, problems):
+            raise config.mistake(self._source, f"{where}: {problem}", "correct that table.")
+
+    def _key(self, name: str, where: str) -> TsigKey:
+        if key := self.keys.get(names.from_text(name).lower()):
+            return key
+        raise config.mistake(self._source, f"{where}: there is no key called {name}", "list its file in tsig-keys.")
+
+    def _grants(self, zone: ZoneConfig, apex: bytes | None, where: str) -> dict[bytes, list[Grant]]:
+        grants = {key.name: [Grant()] for key in self._updaters if zone.file}
+        for index, given in enumerate(zone.grant):
+            with self._blaming(place := f"{where}.grant[{index}]"):
+                owners, subtrees = (
+                    frozenset(names.from_text(n).lower() for n in part) for part in (given.names, given.subtrees)
+                )
+                if outside := [name for name in owners | subtrees if apex and not names.is_within(name, apex)]:
+                    raise ValueError(f"{names.to_text(outside[0])} is outside the zone; write names in full")
+                grant = Grant(owners, subtrees, frozenset(map(rtypes.from_text, given.types)))
+                if not all(map(rtypes.is_data, grant.types)):
+                    raise ValueError("a type is not one of data; leave types out to grant them all")
+            grants.setdefault(self._key(given.key, f"{place}.key").name, []).append(grant)
+        return grants
+
+    @contextlib.contextmanager
+    def _blaming(self, where: str) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise config.mistake(self._source, f"{where}: {error}", "correct that key.") from None

@@ -1,0 +1,56 @@
+"""The zones as a worker sees them between two changes, with all that it has worked out from them."""
+
+from rootward.authority.deny_quickly import QuickDenier
+from rootward.store.store import View
+from rootward.store.version import Version
+from rootward.wire import names
+from rootward.wire.prebuilt import PlainQuery
+from rootward.zone.nodes import NodeTable
+from rootward.zone.zone import Zone, ZoneView
+
+_MOST_NAMES = 20_000
+_PACKET_OVERHEAD = 130
+
+
+class Served:
+    def __init__(self, view: View, cache_size: int) -> None:
+        self.view, self._capacity = view, cache_size
+        self.packets: dict[bytes, bytes] = {}
+        """By the query without its ID: the response, whose ID is its kind for rate limiting."""
+        self._size = 0
+        self._zones: dict[bytes, ZoneView | None] = {}
+        self._deniers: dict[bytes, QuickDenier] = {}
+
+    def version(self, apex: bytes) -> Version | None:
+        version = self.view.zone(apex)
+        return version if version and version.about.is_active else None
+
+    def find(self, apex: bytes) -> ZoneView | None:
+        """A zone that has expired, or has not loaded, is there but empty."""
+        if apex not in self._zones:
+            if len(self._zones) >= _MOST_NAMES:
+                self._zones.clear()
+                self._deniers.clear()
+            version = self.version(apex)
+            is_empty = version is not None and version.about.is_expired
+            self._zones[apex] = Zone(apex, NodeTable([], []), NodeTable([], [])) if is_empty else version
+        return self._zones[apex]
+
+    def deny_quickly(self, query: PlainQuery) -> tuple[bytes, bytes] | None:
+        """The response, and the apex of its zone."""
+        name = query.name
+        if self.view.has_zone(name):
+            return None
+        while not (zone := self.find(name := names.parent(name))):
+            if name == names.ROOT:
+                return None
+        denier = self._deniers.get(name) or self._deniers.setdefault(name, QuickDenier(zone))
+        response = denier.deny(query)
+        return (response, name) if response else None
+
+    def keep(self, query: bytes, response: bytes) -> None:
+        self._size += len(query) + len(response) + _PACKET_OVERHEAD
+        if self._size > self._capacity:
+            self.packets.clear()
+            self._size = 0
+        self.packets[query] = response

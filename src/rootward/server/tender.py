@@ -1,0 +1,188 @@
+"""Look after one zone over time: refresh it, renew its signatures, and tell its secondaries."""
+
+import asyncio
+import contextlib
+import logging
+import random
+import secrets
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from rootward.authority.transfer_in import Inconsistent, TransferFailed
+from rootward.findings.errors import Error
+from rootward.net import client
+from rootward.net.addresses import format_endpoint, parse_endpoint
+from rootward.server import secondary
+from rootward.server.publisher import Publisher, report
+from rootward.store.version import Version
+from rootward.transaction.tsig import Exchange
+from rootward.wire import compose, message, rtypes, times
+from rootward.wire.errors import WireError
+from rootward.wire.message import AA, NOTIFY, Question
+from rootward.wire.records import Soa
+
+Result = TypeVar("Result")
+_log = logging.getLogger(__name__)
+_NOTIFY_WAITS = (1, 2, 5, 15, 60)
+_PAUSE = 0.2
+"""Between two batches of renewals, so that they are spread out and updates get their turn."""
+_AFTER_FAILURE = 30
+
+
+def complain(publisher: Publisher, error: Exception) -> None:
+    if isinstance(error, Error):
+        report(publisher.name, error.findings)
+    else:
+        _log.error("%s: %s", publisher.name, error if isinstance(error, OSError) else repr(error))
+    serial = publisher.about().serial
+    _log.error("%s: %s", publisher.name, "it has no version to serve" if serial is None else f"serial {serial} stays")
+
+
+def mark_if_expired(publisher: Publisher) -> float:
+    """RFC 1034 §4.3.5. Gives the seconds until it would be."""
+    soa, about = _soa_of(publisher), publisher.about()
+    if soa is None or about.refreshed is None or about.is_expired:
+        return times.DAY
+    if (left := about.refreshed + max(soa.expire, soa.refresh) - publisher.clock()) > 0:
+        return left
+
+    def note(version: Version) -> None:
+        version.about.is_expired = True
+
+    publisher.note(note)
+    _log.error("%s: it has expired, and is not served until a primary answers", publisher.name)
+    return times.DAY
+
+
+def _soa_of(publisher: Publisher) -> Soa | None:
+    with publisher.store.view() as view:
+        version = view.zone(publisher.apex)
+        return Soa.from_wire(version.soa.rdatas[0]) if version and version.about.serial is not None else None
+
+
+class Tender:
+    def __init__(self, publisher: Publisher, transfers: asyncio.Semaphore, on_change: Callable[[], None]) -> None:
+        self.publisher, self._transfers, self._on_change = publisher, transfers, on_change
+        self._lock = asyncio.Lock()
+        self.refresh_wanted = asyncio.Event()
+        self._changed: list[asyncio.Event] = []
+        self._tasks: list[asyncio.Task[None]] = []
+
+    def start(self) -> None:
+        chosen, self._changed = self.publisher.rules.chosen, []
+        jobs = [self._repeat(self._renew), *(self._notify_of_changes(target) for target in chosen.notify or ())]
+        if chosen.primaries:
+            jobs += [self._repeat(self._refresh, self.refresh_wanted), self._repeat(self._expire)]
+        self._tasks = list(map(asyncio.create_task, jobs))
+
+    async def stop(self) -> None:
+        """Once what it is writing is written."""
+        async with self._lock:
+            for task in self._tasks:
+                task.cancel()
+
+    async def do(self, work: Callable[[Publisher], Result]) -> Result:
+        """On a thread, with nothing else being done to this zone."""
+        async with self._lock:
+            before = self.publisher.about().changes
+            try:
+                return await asyncio.to_thread(work, self.publisher)
+            finally:
+                if self.publisher.about().changes != before:
+                    for event in self._changed:
+                        event.set()
+                    self._on_change()
+
+    async def _repeat(self, job: Callable[[], Awaitable[float]], sooner: asyncio.Event | None = None) -> None:
+        """The job gives the seconds until it is next due."""
+        sooner = sooner or self._on_each_change()
+        while True:
+            sooner.clear()
+            try:
+                delay = await job()
+            except Exception as error:  # One zone's trouble stops nothing else.
+                complain(self.publisher, error)
+                delay = _AFTER_FAILURE
+            await asyncio.sleep(_PAUSE)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(delay - _PAUSE):
+                    await sooner.wait()
+
+    def _on_each_change(self) -> asyncio.Event:
+        self._changed.append(asyncio.Event())
+        return self._changed[-1]
+
+    async def _renew(self) -> float:
+        return await self.do(Publisher.renew) if self.publisher.about().signing else times.DAY
+
+    async def _expire(self) -> float:
+        """Being confirmed is no change, so an expired zone is looked at again by the clock."""
+        soa = _soa_of(self.publisher)
+        return min(await self.do(mark_if_expired), soa.expire if soa else times.DAY)
+
+    async def _refresh(self) -> float:
+        """Every primary is asked until one has something newer, since the first may be behind."""
+        is_confirmed = False
+        for primary in map(parse_endpoint, self.publisher.rules.chosen.primaries):
+            try:
+                is_new, is_confirmed = await self._transfer_from(primary), True
+            except TransferFailed as error:
+                _log.warning("%s: no transfer from %s: %s", self.publisher.name, format_endpoint(*primary), error)
+            except (Error, OSError) as error:
+                complain(self.publisher, error)
+            else:
+                if is_new:
+                    break
+        soa = _soa_of(self.publisher)
+        wait = (soa.refresh if is_confirmed else soa.retry) if soa else 10
+        return min(max(wait, 1), times.DAY) * random.uniform(0.9, 1)
+
+    async def _transfer_from(self, primary: tuple[str, int], *, incremental: bool = True) -> bool:
+        try:
+            async with self._transfers:
+                incoming = await secondary.receive(self.publisher, primary, incremental=incremental)
+                await self.do(lambda publisher: secondary.adopt(publisher, incoming))
+        except Inconsistent as error:
+            if not incremental:
+                raise
+            _log.info("%s: asking for the whole zone, because %s", self.publisher.name, error)
+            return await self._transfer_from(primary, incremental=False)
+        if kind := "AXFR" if incoming.zone else "IXFR" if incoming.steps else None:
+            _log.info(
+                "%s: took serial %d by %s from %s",
+                self.publisher.name,
+                incoming.serial,
+                kind,
+                format_endpoint(*primary),
+            )
+        return kind is not None
+
+    async def _notify_of_changes(self, target: str) -> None:
+        changed = self._on_each_change()
+        while True:
+            if self.publisher.about().serial is not None:
+                await self._notify(parse_endpoint(target))
+            await asyncio.sleep(_PAUSE)
+            await changed.wait()
+            changed.clear()
+
+    async def _notify(self, target: tuple[str, int]) -> None:
+        """RFC 1996 §3.6. The response only ends the retries, so it is not authenticated."""
+        publisher, problem = self.publisher, "it did not answer"
+        for wait in _NOTIFY_WAITS:
+            wire = compose.query(secrets.randbits(16), NOTIFY | AA, Question(publisher.apex, rtypes.SOA), None)
+            for key in publisher.rules.transfer_keys[:1]:
+                wire = Exchange(key, publisher.clock).sign(wire)
+            try:
+                async with asyncio.timeout(wait):
+                    rcode = message.parse(await client.exchange(wire, *target, tcp=False)).rcode
+            except TimeoutError:
+                continue
+            except (OSError, WireError):
+                await asyncio.sleep(wait)
+                continue
+            if not rcode:
+                return
+            problem = f"it answered {message.rcode_to_text(rcode)}"
+            break
+        _log.warning("%s: could not notify %s: %s", publisher.name, format_endpoint(*target), problem)

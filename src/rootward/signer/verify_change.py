@@ -1,0 +1,71 @@
+"""Verify a change to a zone that verified before it, from what the zone now publishes."""
+
+from collections.abc import Iterator
+
+from rootward.dnssec import nsec3
+from rootward.dnssec.signatures import KeySet
+from rootward.findings import signing as faults
+from rootward.findings.model import Finding
+from rootward.signer.apex import zone_keys
+from rootward.signer.reach import after_in_chain, before_in_chain, nsec3_types, reach, with_ancestors
+from rootward.signer.verify_chain import NsecRun, wrong_bitmap
+from rootward.signer.verify_signatures import SignatureAudit
+from rootward.wire import fields, names, rtypes
+from rootward.wire.records import Nsec3, Nsec3Param
+from rootward.wire.rrset import subject
+from rootward.zone.changes import Editable
+from rootward.zone.nodes import Node, owner_of
+from rootward.zone.spans import standing_of
+from rootward.zone.zone import Zone
+
+
+def verify_change(zone: Editable, now: int) -> Iterator[Finding]:
+    apex, owners = Zone.of_apex(zone.nodes.get(names.sort_key(zone.apex)) or {}), reach(zone)
+    keys = zone_keys(apex)
+    audit = SignatureAudit(KeySet(zone.apex, keys), frozenset(k.algorithm for k in keys if not k.is_revoked), now, None)
+    for table, touched in ((zone.nodes, owners), (zone.hashed, zone.hashed.touched)):
+        for key in touched:
+            if node := table.get(key):
+                own, before = (
+                    node if table is zone.hashed else standing_of(zone, key, node).own_types,
+                    table.before(key),
+                )
+                for rtype, rrset in node.items():
+                    if rrset != before.get(rtype) or (rtype in own) != bool(rrset.signatures):
+                        yield from audit.check(rrset, is_own=rtype in own)
+    if listed := apex.apex_rdatas(rtypes.NSEC3PARAM):
+        yield from _check_nsec3(zone, with_ancestors(owners.values(), zone.apex), Nsec3Param.from_wire(listed[0]))
+        return
+    for key in owners:
+        yield from _check_nsec(zone, key)
+
+
+def _check_nsec(zone: Editable, key: bytes) -> Iterator[Finding]:
+    run = NsecRun()
+    for node in (before_in_chain(zone.nodes, key, rtypes.NSEC), zone.nodes.get(key)):
+        if node:
+            yield from run.add(node, standing_of(zone, names.sort_key(owner_of(node)), node))
+    yield from run.join(NsecRun(owner_of(after_in_chain(zone.nodes, key, rtypes.NSEC))))
+
+
+def _record(node: Node) -> Nsec3:
+    return Nsec3.from_wire(node[rtypes.NSEC3].rdatas[0])
+
+
+def _check_nsec3(zone: Editable, owners: set[bytes], parameters: Nsec3Param) -> Iterator[Finding]:
+    for name in owners:
+        key = names.sort_key(nsec3.hashed_owner(nsec3.hash_name(name, parameters), zone.apex))
+        own, before = zone.hashed.get(key), before_in_chain(zone.hashed, key, rtypes.NSEC3)
+        types, where = nsec3_types(zone, name, opt_out=_record(before).opts_out), subject(name, rtypes.NSEC3)
+        if own is None and types is not None:
+            yield faults.DENIAL_MISSING(*where, detail="")
+        elif own and types is None:
+            yield faults.DENIAL_UNEXPECTED(*where, cause="is the hash of no name in the zone")
+        elif own and types is not None and _record(own).types != types:
+            yield wrong_bitmap(where, _record(own).types, types)
+        for node in filter(None, (before, own)):
+            following = owner_of(after_in_chain(zone.hashed, names.sort_key(owner_of(node)), rtypes.NSEC3))
+            if (found := _record(node).next_hash) != nsec3.hash_in_owner(following, zone.apex):
+                yield faults.DENIAL_CHAIN_BROKEN(
+                    *where, found=fields.to_base32hex(found), expected=names.to_text(following)
+                )

@@ -1,0 +1,221 @@
+"""RFC 2136, RFC 3007 and RFC 8945, and what happens when the file is edited too."""
+
+from unittest import mock
+
+import dns.message
+import dns.rdataclass
+import dns.rrset
+import dns.tsig
+import pytest
+
+from support.serving import GRANT, KEYS, code, update
+from support.signing import signed_text
+
+BODY = 'www A 192.0.2.80\nwww A 192.0.2.81\nwww TXT "a"\nalias CNAME www\nin.empty A 192.0.2.3\n'
+ADD = "add new 60 A 192.0.2.9"
+ACME = (
+    GRANT
+    + '[[zone.grant]]\nkey = "acme"\nnames = ["_acme-challenge.example"]\nsubtrees = ["lab.example"]\ntypes = ["TXT"]\n'
+)
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("present www", "NOERROR"),
+        ("present WWW TXT", "NOERROR"),
+        ("present alias CNAME WWW", "NOERROR"),
+        ("absent empty", "NOERROR"),
+        ("absent www MX", "NOERROR"),
+        ("present nope", "NXDOMAIN"),
+        ("present empty", "NXDOMAIN"),
+        ("present www MX", "NXRRSET"),
+        ("present www A 192.0.2.80", "NXRRSET"),
+        ("absent www", "YXDOMAIN"),
+        ("absent www A", "YXRRSET"),
+        ("present www.other.", "NOTZONE"),
+        ("add www.other. 60 A 192.0.2.1", "NOTZONE"),
+        (r"add www 60 ANY \# 0", "FORMERR"),
+        ("add www 60 NSEC example. A", "REFUSED"),
+        ("add @ 60 DNSKEY 257 3 13 AAAA", "REFUSED"),
+        (f"add @ 60 DS 1 13 2 {'00' * 32}", "REFUSED"),
+    ],
+)
+def test_an_update_has_its_code_and_takes_effect_whole_or_not_at_all(rig, line, expected):
+    server = rig(BODY)
+    assert server.update(ADD, line) == expected
+    assert (server.data("new"), server.zone().serial) == ((["192.0.2.9"], 2) if expected == "NOERROR" else ([], 1))
+
+
+def test_an_update_to_a_zone_that_is_not_served_is_notauth(rig):
+    assert [rig().update(ADD, zone=zone) for zone in ("other.", "sub.example.")] == ["NOTAUTH"] * 2
+
+
+def test_an_unknown_opcode_is_notimp(rig):
+    message = dns.message.make_query("example.", "SOA")
+    message.set_opcode(2)
+    assert code(rig().send(message)) == "NOTIMP"
+
+
+@pytest.mark.parametrize("flaw", ["zone type", "two zones", "prerequisite ttl", "deletion ttl", "short digest"])
+def test_a_malformed_update_is_formerr(rig, flaw):
+    message = update("present www", "delete www TXT", ADD)
+    if flaw == "zone type":
+        message.zone[0].rdtype = 1
+    elif flaw == "two zones":
+        message.zone.append(message.zone[0])
+    elif flaw == "short digest":
+        message.add("sub", 60, dns.rdata.GenericRdata(1, 43, b"\0\1\x0d\2short"))
+    else:
+        section = message.prerequisite if flaw == "prerequisite ttl" else message.update
+        section[0] = dns.rrset.from_rdata(section[0].name, 5, dns.rdata.GenericRdata(dns.rdataclass.ANY, 16, b""))
+    server = rig(BODY)
+    with mock.patch("time.time", server.clock):
+        assert server.exchange(message.to_wire())[0][3] & 0xF == 1
+    assert server.zone().serial == 1
+
+
+@pytest.mark.parametrize(
+    ("lines", "question", "expected"),
+    [
+        (["delete www A 192.0.2.80"], "www A", ["192.0.2.81"]),
+        (["delete alias CNAME WWW"], "alias CNAME", []),
+        (["delete www A"], "www A", []),
+        (["delete www"], "www TXT", []),
+        (["replace www 60 A 192.0.2.9"], "www A", ["192.0.2.9"]),
+        ([ADD, "delete new"], "new A", []),
+        (["add www 60 CNAME ns"], "www CNAME", []),
+        (["add alias 60 TXT x"], "alias TXT", ['"a"', "www.example."]),
+        (["add alias 60 CNAME ns"], "alias CNAME", ["ns.example."]),
+        (["delete @", "delete @ NS", "delete @ NS ns", "delete @ SOA"], "@ NS", ["ns.example."]),
+        (["add @ 60 NS other.", "delete @ NS ns"], "@ NS", ["other."]),
+        (["add @ 60 SOA a b 0 1 1 1 1"], "@ SOA", ["ns.example. hostmaster.example. 1 7200 3600 1209600 300"]),
+        (["add @ 60 SOA a b 50 1 1 1 1"], "@ SOA", ["a.example. b.example. 50 1 1 1 1"]),
+    ],
+)
+@pytest.mark.parametrize("sign", ["true", "false"])
+def test_each_kind_of_change_does_what_rfc_2136_says(rig, sign, lines, question, expected):
+    server = rig(BODY, f"sign = {sign}\n{GRANT}")
+    assert (server.update(*lines), server.data(*question.split())) == ("NOERROR", expected)
+
+
+def test_an_update_that_changes_nothing_keeps_the_serial(rig):
+    server = rig(BODY, f"sign = true\n{GRANT}")
+    assert (server.update("add www 3600 A 192.0.2.80", "delete nope"), server.zone().serial) == ("NOERROR", 1)
+
+
+@pytest.mark.parametrize(
+    ("key", "line", "expected"),
+    [
+        (None, ADD, "REFUSED"),
+        ("xfr", ADD, "REFUSED"),
+        ("acme", "add _ACME-challenge 60 TXT token", "NOERROR"),
+        ("acme", "add a.b.lab 60 TXT token", "NOERROR"),
+        ("acme", "add _acme-challenge 60 A 192.0.2.9", "REFUSED"),
+        ("acme", "add x._acme-challenge 60 TXT token", "REFUSED"),
+        ("acme", "add xlab 60 TXT token", "REFUSED"),
+        ("acme", "delete lab", "REFUSED"),
+        ("acme", "delete www TXT", "REFUSED"),
+    ],
+)
+def test_a_key_changes_only_what_it_is_granted(rig, key, line, expected):
+    server = rig(BODY + "lab A 192.0.2.7", ACME)
+    assert (server.update(line, key=key), server.zone().serial) == (expected, 1 + (expected == "NOERROR"))
+
+
+def test_nothing_is_allowed_by_default(rig):
+    server = rig(BODY, "")
+    assert (server.update(ADD), code(server.send(dns.message.make_query("example.", "AXFR")))) == ("REFUSED", "REFUSED")
+
+
+@pytest.mark.parametrize(
+    ("key", "skew", "error"),
+    [
+        (dns.tsig.Key("stranger", b"secret"), 0, dns.tsig.PeerBadKey),
+        (dns.tsig.Key("admin", KEYS["admin"].secret, "hmac-sha1"), 0, dns.tsig.PeerBadKey),
+        (dns.tsig.Key("admin", b"secret"), 301, dns.tsig.PeerBadSignature),
+        (KEYS["admin"], 301, dns.tsig.PeerBadTime),
+        (KEYS["admin"], -301, dns.tsig.PeerBadTime),
+    ],
+    ids=["unknown", "algorithm", "secret before time", "ahead", "behind"],
+)
+def test_a_bad_signature_gets_its_tsig_error_and_changes_nothing(rig, key, skew, error):
+    server, message = rig(BODY), update(ADD, key=key)
+    with mock.patch("time.time", lambda: server.now + skew), pytest.raises(error):
+        dns.message.from_wire(server.exchange(message.to_wire())[0], keyring=key, request_mac=message.mac)
+    assert server.zone().serial == 1
+
+
+def test_flipping_any_bit_of_a_signed_update_changes_nothing_or_the_same(rig):
+    server = rig(BODY)
+    with mock.patch("time.time", server.clock):
+        wire = update(ADD).to_wire()
+    before, accepted = set(server.zone().to_text().splitlines()), []
+    for bit in range(16, 8 * len(wire)):  # The ID may change on the way (§4.3.2), and so may a name's letter case.
+        flipped = (int.from_bytes(wire) ^ 1 << 8 * len(wire) - 1 - bit).to_bytes(len(wire))
+        accepted += [
+            flipped for reply in server.exchange(flipped) if reply and not reply[3] & 0xF and reply[2] & 0x78 == 0x28
+        ]
+    assert {flipped.lower() for flipped in accepted} == {wire.lower()}
+    assert len(set(server.zone().to_text().splitlines()) - before) == 2
+
+
+def test_an_update_that_comes_again_gets_its_first_answer_and_changes_nothing(rig):
+    server = rig(BODY)
+    with mock.patch("time.time", server.clock):
+        accepted, rejected = update("absent new", ADD).to_wire(), update("present later", "delete www").to_wire()
+    first = [server.exchange(wire)[0][:4] for wire in (accepted, rejected)]
+    server.update("delete new", "add later 60 A 192.0.2.9")
+    server.configure()
+    assert [server.exchange(wire)[0][:4] for wire in (accepted, rejected)] == first
+    assert (server.data("new"), len(server.data("www"))) == ([], 2)
+
+
+def test_a_zone_that_is_signed_elsewhere_takes_no_update(rig):
+    server = rig()
+    server.file.write_text(signed_text())
+    assert (server.reload(), server.update(ADD)) == ([], "REFUSED")
+    assert server.zone().to_text() == server.file.read_text()
+
+
+@pytest.mark.parametrize("sign", ["true", "false"])
+def test_an_edit_to_the_file_and_earlier_updates_are_both_kept(rig, sign):
+    server = rig(BODY, f"sign = {sign}\n{GRANT}")
+    server.update(ADD, "delete alias", "delete www A 192.0.2.80", "add www 3600 TXT updated", "add @ 60 TXT apex")
+    for serial, body in (
+        (3, BODY + "www TXT edited\nfile A 192.0.2.7"),
+        (4, BODY + "www TXT edited\nfile A 192.0.2.8"),
+    ):
+        assert (server.reload(body), server.zone().serial, server.data("file")) == ([], serial, [body.split()[-1]])
+        assert (server.data("new"), server.data("alias"), server.data("www")) == (["192.0.2.9"], [], ["192.0.2.81"])
+        assert (server.data("www", "TXT"), server.data("@", "TXT")) == (['"a"', '"edited"', '"updated"'], ['"apex"'])
+    assert (server.reload(body + "\n; a comment"), server.zone().serial) == ([], 4)
+
+
+def test_once_the_file_has_an_update_the_file_can_remove_it(rig):
+    server = rig(BODY)
+    server.update(ADD)
+    server.reload(BODY + "new 60 A 192.0.2.9")
+    server.reload(BODY)
+    assert (server.data("new"), server.zone().serial) == ([], 3)
+
+
+@pytest.mark.parametrize(
+    ("line", "body", "fault"),
+    [
+        ("replace www 3600 TXT updated", BODY.replace('"a"', "edited"), "edit-conflict"),
+        (ADD, BODY + "new CNAME www", "cname-and-other-data"),
+    ],
+)
+def test_an_edit_that_contradicts_an_update_is_refused_and_the_last_version_stays(rig, line, body, fault):
+    server = rig(BODY)
+    server.update(line)
+    before = server.zone().to_text()
+    assert (server.reload(body), server.zone().to_text()) == ([fault], before)
+
+
+def test_a_file_signed_elsewhere_cannot_displace_updates(rig):
+    server = rig()
+    server.update(ADD)
+    server.file.write_text(signed_text())
+    assert (server.reload(), server.data("new")) == (["updates-unsigned"], ["192.0.2.9"])

@@ -1,0 +1,135 @@
+"""The authoritative server: all of it in one process under a moved clock, and a client for the real one."""
+
+import asyncio
+import base64
+import contextlib
+import hashlib
+import inspect
+from unittest import mock
+
+import dns.message
+import dns.query
+import dns.rcode
+import dns.tsig
+import dns.update
+
+from rootward import Zone
+from rootward.server import config
+from rootward.server.answering import Worker
+from rootward.server.keeper import Keeper
+from rootward.server.privileged import Privileged
+from rootward.server.rate_limit import RateLimiter
+from rootward.server.serve_config import Config, Rules
+from rootward.store.store import Store
+from support.signing import APEX, NOW
+from support.zones import zone_text
+
+KEYS = {name: dns.tsig.Key(name, hashlib.sha256(name.encode()).digest()) for name in ("admin", "acme", "xfr")}
+SECRETS = {name: base64.b64encode(key.secret).decode() for name, key in KEYS.items()}
+GRANT = '[[zone.grant]]\nkey = "admin"\n'
+
+
+def key_block(name):
+    return f'key "{name}" {{\n\talgorithm hmac-sha256;\n\tsecret "{SECRETS[name]}";\n}};\n'
+
+
+def write_config(folder, text):
+    """With a state folder and the keys, in the folder."""
+    folder.mkdir(exist_ok=True)
+    (folder / "tsig.key").write_text("".join(map(key_block, KEYS)))
+    (folder / "serve.toml").write_text(f'state = "state"\ntsig-keys = ["tsig.key"]\n{text}')
+    return folder / "serve.toml"
+
+
+def update(*lines, key="admin", zone="example."):
+    """Each line is a method of dnspython's UpdateMessage and its arguments, as in "add www 60 A 192.0.2.1"."""
+    message = dns.update.UpdateMessage(zone, keyring=KEYS[key] if isinstance(key, str) else key)
+    for line in lines:
+        method, name, *rest = line.split(None, 4 if line.startswith(("add", "replace")) else 3)
+        getattr(message, method)(name, *(int(word) if word.isdigit() else word for word in rest))
+    return message
+
+
+def code(response):
+    return dns.rcode.to_text(response.rcode())
+
+
+def data(response):
+    return sorted(str(rdata) for rrset in response.answer if rrset.rdtype.name != "RRSIG" for rdata in rrset)
+
+
+def over_tcp(port, message):
+    return dns.query.tcp(message, "127.0.0.1", 60, port)
+
+
+def look_up(port, name, rdtype="A"):
+    return data(dns.query.udp_with_fallback(dns.message.make_query(name, rdtype), "127.0.0.1", 60, port)[0])
+
+
+def transferred(port, origin="example.", key=None):
+    query = dns.query.xfr("127.0.0.1", origin, port=port, keyring=KEYS.get(key), relativize=False, lifetime=60)
+    return Zone.from_text("\n".join(str(rrset) for message in query for rrset in message.answer), origin)
+
+
+class Rig(contextlib.ExitStack):
+    """It serves example. from a file. `zone` and `top` are more TOML, for that zone and for the server."""
+
+    def __init__(self, folder, body="", zone=GRANT, top=""):
+        super().__init__()
+        self.folder, self.file, self.now = folder, folder / "example.zone", NOW
+        self.file.write_text(zone_text(body))
+        self._runner = self.enter_context(asyncio.Runner())
+        generation = memoryview(bytearray(8)).cast("Q")
+        self.store = Store(folder, on_commit=lambda: generation.__setitem__(0, generation[0] + 1))
+        self.callback(self.store.close)
+        self.configure(zone, top)
+        privileged = Privileged(self.store, self, self.clock)
+        self.worker = Worker(self.store, self.keeper.rules, generation, RateLimiter(), privileged, self.clock)
+
+    def clock(self):
+        return self.now
+
+    def configure(self, zone=GRANT, top=""):
+        """As a restart does. Gives the codes of what went wrong."""
+        path = write_config(self.folder, f'{top}\n[[zone]]\nfile = "example.zone"\n{zone}')
+        self.keeper = Keeper(self.store, Rules(config.load(Config, path, {}), path, self.now), self.folder, self.clock)
+        return self.reload()
+
+    def reload(self, body=None):
+        if body is not None:
+            self.file.write_text(zone_text(body))
+        self._runner.run(self.keeper.load())
+        return [finding.code for error in self.keeper.failures for finding in error.findings if finding.is_error]
+
+    @property
+    def publisher(self):
+        return self.keeper._tenders[APEX].publisher
+
+    async def ask(self, request):
+        """It is its own link to the keeper."""
+        return await self.keeper.handle(request)
+
+    def exchange(self, wire, address="127.0.0.1", tcp=True):
+        """The messages that come back."""
+        reply = self.worker.handle(wire, address, tcp)
+        return (
+            [self._runner.run(reply)]
+            if inspect.iscoroutine(reply)
+            else [reply]
+            if isinstance(reply, bytes)
+            else list(reply)
+        )
+
+    def send(self, message, **options):
+        with mock.patch("time.time", self.clock):
+            (wire,) = self.exchange(message.to_wire(), **options)
+            return dns.message.from_wire(wire, keyring=message.keyring, request_mac=message.mac) if wire else None
+
+    def update(self, *lines, **options):
+        return code(self.send(update(*lines, **options)))
+
+    def data(self, name, rdtype="A"):
+        return data(self.send(dns.message.make_query(f"{name}.example.".lstrip("@."), rdtype), tcp=False))
+
+    def zone(self):
+        return self.publisher.current()
