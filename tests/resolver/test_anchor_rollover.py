@@ -3,6 +3,8 @@
 import dataclasses
 import json
 
+import dns.dnssec
+import dns.rdata
 import pytest
 
 from rootward import BogusError, Error, Key
@@ -137,3 +139,33 @@ def test_state_of_version_1_opens(tmp_path):
     (tmp_path / "trust-anchors.json").write_text(json.dumps(state))
     root = Root(tmp_path)
     assert root.on_day(0, OLD, NEW) == root.on_day(1, NEW) == "secure"
+
+
+def test_a_state_file_that_goes_missing_takes_no_anchor_from_a_running_resolver(tmp_path):
+    root = Root(tmp_path)
+    for day, keys in ((0, [OLD, NEW]), (31, [OLD, NEW]), (32, [revoked(OLD), NEW])):
+        root.on_day(day, *keys)
+    (tmp_path / "trust-anchors.json").unlink()
+    assert root.on_day(33, NEW) == "secure"
+    assert root.states() == {OLD.tag: "revoked", NEW.tag: "valid"}
+
+
+def test_a_revocation_that_another_worker_stored_holds_even_if_the_refresh_fails(tmp_path):
+    def lose_first_keys(_, response):
+        if response.question[0].rdtype.name == "DNSKEY":
+            idle.net.hooks.clear()
+            raise ConnectionRefusedError
+
+    idle = Root(tmp_path, [OLD, NEW])
+    Root(tmp_path, [OLD, NEW]).on_day(0, revoked(OLD), NEW)
+    idle.net.hooks.append(lose_first_keys)
+    assert idle.on_day(1, OLD) == "bogus"
+
+
+def test_an_anchor_with_a_sha1_digest_still_counts_once_another_key_is_trusted(tmp_path):
+    root = Root(tmp_path)
+    dnskey = dns.rdata.from_wire("IN", "DNSKEY", wire := OLD.dnskey.to_wire(), 0, len(wire))
+    root.anchors = [f". DS {dns.dnssec.make_ds('.', dnskey, 'SHA1', policy=dns.dnssec.allow_all_policy)}"]
+    root.restart()
+    assert [root.on_day(day, OLD, standing_by(NEW)) for day in (0, 31)] == ["secure"] * 2
+    assert root.states() == {OLD.tag: "valid", NEW.tag: "valid"}

@@ -27,7 +27,10 @@ def convert(text: str, now: int) -> list[Line] | None:
 
 
 def _from_bind(text: str) -> Iterator[Line]:
-    for block, entries in _BLOCK.findall(without_bind_comments(text)):
+    text = without_bind_comments(text)
+    if unclosed := _HAS_BLOCK.search(_BLOCK.sub("", text).replace(";", " ")):
+        raise ValueError(f"a {unclosed[1]} block is not closed")
+    for block, entries in _BLOCK.findall(text):
         for entry in filter(None, map(str.strip, entries.split(";"))):
             if not (match := _ENTRY.fullmatch(entry)):
                 raise ValueError(f'"{" ".join(entry.split())[:60]}" is not NAME KIND NUMBER NUMBER NUMBER "DATA"')

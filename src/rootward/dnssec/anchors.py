@@ -4,6 +4,7 @@ import io
 import re
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -96,6 +97,14 @@ def strongest(records: Iterable[Ds], algorithms: Iterable[int]) -> list[Ds]:
     allowed = set(algorithms)
     usable = [record for record in records if record.algorithm in allowed and record.digest_type in ds.DIGESTS]
     return [record for record in usable if record.digest_type != ds.SHA1] or usable
+
+
+def strongest_of_each(records: Iterable[Ds], algorithms: Iterable[int]) -> list[Ds]:
+    """For trust anchors, each of which stands alone: SHA-1 gives way only to a better digest of the same key."""
+    allowed, by_key = set(algorithms), defaultdict(list)
+    for record in records:
+        by_key[record.algorithm, record.key_tag].append(record)
+    return [record for group in by_key.values() for record in strongest(group, allowed)]
 
 
 def entry_keys(zone: bytes, records: Iterable[Ds], keys: Iterable[Dnskey]) -> list[Dnskey]:

@@ -10,7 +10,7 @@ from rootward import limits
 from rootward.dnssec.anchors import Anchors
 from rootward.findings.errors import Error
 from rootward.keys.policy import AlgorithmPolicy
-from rootward.resolver.trust_point import Observation, State, Tracked, observe, time_to_refresh
+from rootward.resolver.trust_point import Observation, Tracked, merged, observe, time_to_refresh
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Clock
 from rootward.validator.reply import Kind
@@ -50,9 +50,10 @@ class AnchorKeeper:
         return {zone: records for zone, records in (self._configured | current).items() if records}
 
     def claim_due(self, now: float) -> list[bytes]:
-        """The zones to `refresh`, which no other caller is then given."""
+        """The zones to `refresh`, which no other caller is then given. What is stored of them holds at once."""
         zones = [zone for zone, moment in self._next.items() if moment <= now]
         self._next |= dict.fromkeys(zones, now + time_to_refresh(None))
+        self._keys |= {zone: self._latest(zone) for zone in zones}
         return zones
 
     async def refresh(self, zones: list[bytes], fetch: Fetch, policy: AlgorithmPolicy, clock: Clock) -> None:
@@ -75,15 +76,16 @@ class AnchorKeeper:
         await asyncio.gather(*map(refresh_one, zones))
 
     def _latest(self, zone: bytes) -> list[Tracked]:
-        """Other workers share the storage."""
+        """Other workers share the storage. If it has fallen behind, it is written again."""
         if self._storage and zone not in self._unsaved:
             try:
                 stored = self._storage.load(zone, self._configured[zone])
             except (OSError, Error):
                 self._unsaved.add(zone)
             else:
-                revoked = {key.ds: key for key in self._keys[zone] if key.state is State.REVOKED}
-                return list(({key.ds: key for key in stored} | revoked).values())
+                if (keys := merged(stored, self._keys[zone])) != stored:
+                    self._unsaved.add(zone)
+                return keys
         return self._keys[zone]
 
     def _adopt(self, zone: bytes, before: list[Tracked], after: list[Tracked]) -> None:

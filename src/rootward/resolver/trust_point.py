@@ -94,6 +94,16 @@ def _moved(tracked: Tracked, now: int, *, is_present: bool) -> Tracked | None:
     return Tracked(tracked.ds, State.VALID if is_present else State.MISSING)
 
 
+def merged(stored: list[Tracked], held: list[Tracked]) -> list[Tracked]:
+    """The stored keys, except that only a revocation ends an anchor, and nothing ends a revocation."""
+    keys = {key.ds: key for key in stored}
+    for key in held:
+        other = keys.get(key.ds)
+        if key.state is State.REVOKED or (key.is_anchor and (other is None or other.state is State.PENDING)):
+            keys[key.ds] = key
+    return list(keys.values())
+
+
 def time_to_refresh(interval: int | None) -> int:
     """§2.3. After a failure it is always the hour, which is both allowed and the soonest."""
     return max(times.HOUR, min(15 * times.DAY, (interval or 0) // 2))

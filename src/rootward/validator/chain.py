@@ -104,7 +104,8 @@ class Chain:
 
     async def _enter(self, above: Trust, zone: bytes, records: Sequence[Ds], source: str, budget: Budget) -> Trust:
         policy = self._authenticator.policy
-        usable = trust_anchors.strongest(records, policy.algorithms)
+        choose = trust_anchors.strongest if above.keys else trust_anchors.strongest_of_each
+        usable = choose(records, policy.algorithms)
         if not usable:
             return above.lost(Security.INSECURE, [unsupported(zone, records, policy)], math.inf)
 
