@@ -8,6 +8,7 @@ from msgspec import structs
 
 import rootward
 from rootward.keys import policy
+from rootward.resolver.settings import FAILURE_TTL
 from support.hierarchy import (
     DENIALS,
     Hierarchy,
@@ -166,6 +167,7 @@ def test_a_cname_that_contradicts_its_dname_is_bogus_and_the_dname_is_still_beli
     dname = world.honest("away.example.", "DNAME").answer
     world.forge("www.away.example.", "A", answer=[*dname, records("www.away.example.", "CNAME", "www.example.")])
     assert outcome(world.resolve("www.away.example.")) == ("bogus", "dname-contradicted")
+    world.now += FAILURE_TTL
     assert answer_lines(world.resolve("www.away.example."))[1:] == [
         "www.away.example. cname www.other.",
         "www.other. a 192.0.2.99",
@@ -249,3 +251,11 @@ def test_a_soa_signed_only_by_too_small_a_key_does_not_ride_on_a_secure_denial()
     soa, _, *proof = world.honest("nope.example.").authority
     world.forge("nope.example.", "A", authority=[soa, signature(soa, small), *proof], rcode="NXDOMAIN")
     assert outcome(world.resolve("nope.example.")) == ("insecure", "algorithm-unsupported")
+
+
+@pytest.mark.parametrize("zone", ["child.example.", "unsigned.example."])
+def test_a_childs_alias_at_its_apex_cannot_stand_in_for_the_parents_word_on_its_ds(zone):
+    world, alias = Hierarchy(), records(zone, "CNAME", "other.")
+    world.resolve(f"www.{zone}")
+    world.forge(zone, "DS", answer=with_signature(alias, key_of(zone)))
+    assert outcome(world.resolve(zone, "DS"))[0] == "bogus"

@@ -3,7 +3,7 @@
 import dns.flags
 import pytest
 
-from support.hierarchy import DENIALS, Hierarchy, answer_lines, outcome
+from support.hierarchy import DENIALS, Hierarchy, answer_lines, key_of, outcome, records, with_signature
 
 WWW = ["www.example. a 192.0.2.80", "www.example. a 192.0.2.81"]
 each_denial = pytest.mark.parametrize("denial", DENIALS)
@@ -136,3 +136,15 @@ def test_every_query_sets_do_and_cd_and_not_ad():
     world.resolve("www.child.example.")
     seen = {(query.flags & (dns.flags.CD | dns.flags.AD), query.ednsflags) for query in world.queries}
     assert seen == {(dns.flags.CD, dns.flags.DO)}
+
+
+def test_one_response_may_hold_the_nsec_records_of_both_sides_of_a_cut():
+    world = Hierarchy()
+    both = [
+        *with_signature(records("child.example.", "NSEC", "childz.example. NS DS RRSIG NSEC"), key_of("example.")),
+        *world.honest("nope.child.example.").authority,
+    ]
+    alias = with_signature(records("childa.example.", "CNAME", "nope.child.example."), key_of("example."), labels=1)
+    world.forge("childa.example.", "A", answer=alias, authority=both, rcode="NXDOMAIN")
+    resolution = world.resolve("childa.example.")
+    assert (outcome(resolution), resolution.rcode.name) == (("secure",), "NXDOMAIN")

@@ -1,6 +1,7 @@
 """Each bound on one client query and on one RRset refuses by name."""
 
 import dataclasses
+from unittest import mock
 
 import dns.rrset
 import pytest
@@ -8,6 +9,7 @@ from msgspec import structs
 
 from rootward import limits
 from rootward.dnssec import signatures
+from rootward.validator.nsec import NsecProver
 from support.hierarchy import (
     NOW,
     Hierarchy,
@@ -126,3 +128,13 @@ def test_many_keys_with_one_tag_times_many_signatures_cost_a_few_checks(monkeypa
 def test_an_oversized_rsa_key_is_not_used(exponent, modulus, limit):
     key = structs.replace(KEY.dnskey, algorithm=8, public_key=bytes([exponent]) + b"\xff" * (exponent + modulus))
     assert_refused(resolve_with([key], [wrong_signatures(1, key)]), "bogus", "key-unusable", limit)
+
+
+def test_a_wildcards_proof_is_checked_once_however_many_rrsets_rest_on_it(monkeypatch):
+    world = Hierarchy(extra="".join(f"*.many TYPE{65280 + n} \\# 0\n" for n in range(20)))
+    parts = [world.honest("x.many.example.", f"TYPE{65280 + n}") for n in range(20)]
+    answer = [rrset for part in parts for rrset in part.answer]
+    world.forge("x.many.example.", "ANY", answer=answer, authority=parts[0].authority)
+    monkeypatch.setattr("rootward.validator.denial.NsecProver", prover := mock.Mock(wraps=NsecProver))
+    assert outcome(world.resolve("x.many.example.", "ANY")) == ("secure",)
+    assert prover.call_count == 1

@@ -13,7 +13,7 @@ from rootward.validator.nsec3 import Nsec3Prover, usable_records
 from rootward.validator.proof import NotProven, Proven, Prover
 from rootward.validator.rrsets import Authenticator
 from rootward.wire import names, rtypes
-from rootward.wire.records import Rrsig
+from rootward.wire.records import Nsec, Rrsig
 from rootward.wire.rrset import RRset, subject
 
 
@@ -25,7 +25,7 @@ class Denial:
     ) -> None:
         self._zone, self._budget, self._policy = keys.zone, budget, authenticator.policy
         authentic = [
-            authenticator.authenticate_exactly(rrset, keys, now, budget)
+            authenticator.authenticate_exactly(_own_side(rrset, keys.zone), keys, now, budget)
             for rrset in authority
             if rrset.rtype in (rtypes.NSEC, rtypes.NSEC3) and keys.zone in signers(rrset)
         ]
@@ -67,6 +67,16 @@ class Denial:
                 doubt=faults.NSEC3_ITERATIONS(names.to_text(name), zone=zone, iterations=iterations, most=most)
             )
         return proof(prover)
+
+
+def _own_side(rrset: RRset, zone: bytes) -> RRset:
+    """RFC 4035 §5.3.2: the NSEC records of both sides of a cut share an owner, but are two RRsets."""
+    if rrset.rtype != rtypes.NSEC or len(rrset.rdatas) == 1:
+        return rrset
+    is_apex = rrset.owner == zone
+    rdatas = tuple(data for data in rrset.rdatas if (rtypes.SOA in Nsec.from_wire(data).types) == is_apex)
+    signatures = tuple(data for data in rrset.signatures if Rrsig.from_wire(data).signer.lower() == zone)
+    return structs.replace(rrset, rdatas=rdatas or rrset.rdatas, signatures=signatures)
 
 
 def signers(rrset: RRset) -> set[bytes]:

@@ -16,7 +16,7 @@ from rootward.validator.rrsets import Authenticator
 from rootward.validator.trust import Trust
 from rootward.validator.verdict import Security, Step, Verdict
 from rootward.wire import names, rtypes
-from rootward.wire.rrset import RRset, negative_ttl, subject
+from rootward.wire.rrset import negative_ttl, subject
 
 
 class Judged(Struct, frozen=True, gc=False):
@@ -51,7 +51,7 @@ class Validator:
 
     def _holder(self, reply: Reply) -> bytes:
         """The name whose zone must have signed."""
-        name = reply.name if reply.kind is Kind.ALIAS else holder_of(reply.name, reply.rtype)
+        name = holder_of(reply.name, reply.rtype)
         if reply.answer and names.is_below(name, owner := reply.answer[0].owner):
             # A DNAME speaks for no name in a zone that is known to lie below it.
             return max(owner, self._chain.closest_known_zone(name), key=len)
@@ -86,20 +86,22 @@ class Validator:
 
     def _check_answer(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> Judged:
         answer, steps, doubts, now = [], [], [], int(self._clock())
-        proof: tuple[RRset, ...] = ()
-        wildcard = None
+        denial = wildcard = None
         for rrset in reply.answer:
             authentic = self._authenticator.authenticate(rrset, keys, now, budget)
             detail = f"signed by key {authentic.key_tag}"
             if authentic.encloser:
-                denial = Denial(reply.authority, keys, self._authenticator, now, budget)
-                doubts.append(denial.no_closer_match(rrset.owner, rrset.rtype, authentic.encloser).doubt)
-                proof, wildcard = denial.rrsets, names.wildcard(authentic.encloser)
+                denial = denial or Denial(reply.authority, keys, self._authenticator, now, budget)
+                if wildcard != names.wildcard(authentic.encloser):
+                    doubts.append(denial.no_closer_match(rrset.owner, rrset.rtype, authentic.encloser).doubt)
+                wildcard = names.wildcard(authentic.encloser)
                 detail += f" as {names.to_text(wildcard)}, with proof that no name is closer"
             answer.append(authentic.rrset)
             doubts.append(authentic.weakness)
             steps.append(Step(*rrset.subject, detail))
-        checked = structs.replace(reply, answer=tuple(answer), authority=proof, zone=keys.zone)
+        checked = structs.replace(
+            reply, answer=tuple(answer), authority=denial.rrsets if denial else (), zone=keys.zone
+        )
         return Judged(checked, _verdict(trust, steps, doubts), wildcard)
 
     def _check_denial(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> Judged:
