@@ -260,3 +260,66 @@ def test_a_flood_of_names_stays_within_the_caches_size(pattern):
     grown = tracemalloc.take_snapshot().filter_traces([tracemalloc.Filter(False, "*/wire/names.py")])
     tracemalloc.stop()
     assert sum(trace.size for trace in grown.traces) < 1.5 * size
+
+
+def test_data_with_no_ttl_is_never_served_stale():
+    """RFC 8767 §7."""
+    net = Internet(child="once 0 A 203.0.113.9")
+    resolver = net.resolver(serve_stale=DAY)
+    assert gist(ask(resolver, "once.signed.test.")) == "NOERROR AD 203.0.113.9"
+    net.servers.clear()
+    assert gist(ask(resolver, "once.signed.test.")) == "SERVFAIL"
+
+
+def test_stale_data_does_not_come_back_once_a_denial_without_a_soa_has_replaced_it():
+    """RFC 8767 §4."""
+    net = Internet()
+    resolver = net.resolver(serve_stale=DAY)
+    ask(resolver, "short.plain.test.")
+    net.now += 100
+    net.serve(CHILD, zone("plain.test.", keys=()))
+    net.hooks.append(lambda _, response: without("SOA")(response))
+    assert gist(ask(resolver, "short.plain.test.")) == "NXDOMAIN"
+    net.servers.clear()
+    assert gist(ask(resolver, "short.plain.test.")) == "SERVFAIL"
+
+
+def test_a_stale_nxdomain_does_not_come_back_once_the_name_has_been_seen():
+    net = Internet()
+    resolver = net.resolver(serve_stale=DAY)
+    ask(resolver, "new.plain.test.")
+    net.now += 400
+    net.serve(CHILD, zone("plain.test.", "new A 203.0.113.7", keys=()))
+    assert gist(ask(resolver, "new.plain.test.")) == "NOERROR 203.0.113.7"
+    net.servers.clear()
+    assert gist(ask(resolver, "new.plain.test.", "MX")) == "SERVFAIL"
+
+
+def test_a_query_after_a_negative_anchor_has_ended_does_not_join_one_from_before():
+    async def both():
+        net.gate = asyncio.Event()
+        early = asyncio.create_task(resolver.lookup("www.signed.test."))
+        while not net.log:
+            await asyncio.sleep(0)
+        net.now += 100
+        asyncio.get_running_loop().call_later(0, net.gate.set)
+        return [answer.security for answer in await asyncio.gather(early, resolver.lookup("www.signed.test."))]
+
+    net = Internet()
+    resolver = net.resolver(insecure={"signed.test.": NOW + 100})
+    assert asyncio.run(both()) == ["insecure", "secure"]
+
+
+@pytest.mark.parametrize("algorithm", [1, 2])
+def test_a_costly_nsec3_beside_a_good_proof_is_never_hashed_for_other_names(algorithm, monkeypatch):
+    def add_costly(_, response):
+        if response.rcode() == dns.rcode.NXDOMAIN:
+            costly = records(f"{'0' * 32}.signed.test.", "NSEC3", f"{algorithm} 0 65535 - {'v' * 32} A")
+            response.authority += with_signature(costly, key_of("signed.test."))
+
+    net, hashed = Internet(), []
+    net.hooks.append(add_costly)
+    resolver = net.resolver()
+    monkeypatch.setattr("rootward.dnssec.nsec3.hash_name", lambda name, _: hashed.append(name) or bytes(20))
+    assert [gist(ask(resolver, f"{name}.signed.test.")) for name in ("nope", "zzz")] == ["NXDOMAIN AD"] * 2
+    assert not hashed

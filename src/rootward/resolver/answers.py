@@ -37,11 +37,11 @@ class Failure(Struct, frozen=True, gc=False):
 
 
 class Answers:
-    def __init__(self, chain: Chain, capacity: int, failure_ttl: int, clock: Clock) -> None:
+    def __init__(self, chain: Chain, capacity: int, failure_ttl: int, most_iterations: int, clock: Clock) -> None:
         self._chain, self._failure_ttl, self._clock = chain, failure_ttl, clock
         self._links: Cache[_Key, _Entry] = Cache(capacity * 12 // 16)
         self._failures: Cache[_Key, Failure] = Cache(capacity // 16)
-        self._ranges = Ranges(capacity * 3 // 16)
+        self._ranges = Ranges(capacity * 3 // 16, most_iterations)
         self._has_dnames = False
 
     @property
@@ -61,10 +61,12 @@ class Answers:
         return link and _with_ttl(link, link.reply.ttl)
 
     def find_stale(self, name: bytes, rtype: int, grace: int, *, checking: bool) -> Judged | None:
-        """RFC 8767 §4. Nothing is secure once its signatures have expired, so that is never served."""
+        """RFC 8767 §4. Never what had a TTL of 0 (§7), nor what is no longer secure as its signatures have expired."""
         now = int(self._clock())
         entry = max(self._entries(name, rtype, checking), key=lambda entry: entry.stored, default=None)
-        if entry and now < entry.expires + grace and (left := _signed_until(entry.link, now) - now) > 0:
+        if entry is None or not entry.link.reply.ttl:
+            return None
+        if now < entry.expires + grace and (left := _signed_until(entry.link, now) - now) > 0:
             return _as_answer_to(name, rtype, _with_ttl(entry.link, min(left, _STALE_TTL)))
         return None
 
@@ -88,12 +90,12 @@ class Answers:
         ttl = min(reply.ttl, _LONGEST_NEGATIVE if reply.is_negative else _LONGEST)
         if not link.verdict.is_usable and link.verdict is not UNCHECKED:
             ttl, link = min(ttl, self._failure_ttl), Judged(reply, UNCHECKED)
+        if link.verdict.is_usable:
+            self._drop_superseded(reply)
         # RFC 2308 §5: a denial without a SOA is not kept.
         if not reply.is_negative or (reply.authority and reply.authority[0].rtype == rtypes.SOA):
             key = _key_for(link)
             self._has_dnames |= key[1] == _BELOW
-            if key[1] != reply.rtype:
-                self._links.pop((reply.name, reply.rtype, True))
             size = 400 + 2 * len(reply.name) + link.verdict.memory + memory_of(reply.answer + reply.authority)
             # A DNAME with no TTL is held through the next second, as in Unbound: a whole tree of names hangs on it.
             expires = int(now) + 2 if key[1] == _BELOW and not ttl else now + ttl
@@ -101,6 +103,12 @@ class Answers:
             if reply.authority and link.verdict.security is Security.SECURE:
                 self._ranges.learn(link, min(ttl, _LONGEST_NEGATIVE), now)
         return _with_ttl(link, ttl)
+
+    def _drop_superseded(self, reply: Reply) -> None:
+        """RFC 8767 §4: what a newer reply has replaced must not come back as stale data."""
+        for rtype in (reply.rtype,) if reply.rtype in _BESIDE_ALIAS else (reply.rtype, _EVERY_TYPE):
+            if self._links.peek(key := (reply.name, rtype, True)):
+                self._links.pop(key)
 
     def failure(self, name: bytes, rtype: int, *, checking: bool) -> Verdict | None:
         failure = self._failures.get((name, rtype, checking))

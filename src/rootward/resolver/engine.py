@@ -66,7 +66,8 @@ class Engine:
             await self.upkeep()
             if resolution := self.cached(name, rtype, checking=checking):
                 return resolution
-        work = self._flights.run((name, rtype, checking), lambda: self._work(name, rtype, checking))
+        validated = self.validated
+        work = self._flights.run((validated, name, rtype, checking), lambda: _work(validated, name, rtype, checking))
         if not self._stale(name, rtype, checking) or len(self._refreshing) >= limits.PENDING_QUERIES.value:
             return self._or_stale(await work, name, rtype, checking)
         task = asyncio.ensure_future(work)
@@ -75,22 +76,6 @@ class Engine:
         await asyncio.wait([task], timeout=_CLIENT_PATIENCE)
         stale = None if task.done() else self._stale(name, rtype, checking)
         return stale or self._or_stale(await task, name, rtype, checking)
-
-    async def _work(self, name: bytes, rtype: int, checking: bool) -> Resolution:
-        validated = self.validated
-        try:
-            async with asyncio.timeout(limits.QUERY_TIME.value):
-                resolution = await validated.follow(name, rtype, checking=checking)
-        except TimeoutError:
-            resolution = _failed(faults.TIMED_OUT(*subject(name, rtype), limit=limits.QUERY_TIME))
-        except IndeterminateError as error:
-            resolution = _failed(*error.findings)
-        except OverBudget as error:
-            security = Security.BOGUS if error.is_from_validation else Security.INDETERMINATE
-            resolution = Resolution(Verdict(security, error.findings))
-        if resolution.rcode is Rcode.SERVFAIL:
-            validated.answers.failed(name, rtype, resolution.verdict, checking=checking)
-        return resolution
 
     def _or_stale(self, resolution: Resolution, name: bytes, rtype: int, checking: bool) -> Resolution:
         """Stale data stands in for what cannot be had, never for what is bogus."""
@@ -125,6 +110,22 @@ class Engine:
 
     def _next_change(self) -> float:
         return min([self._keeper.due, *(self.settings.insecure[name] for name in self.validated.chain.insecure)])
+
+
+async def _work(validated: Validated, name: bytes, rtype: int, checking: bool) -> Resolution:
+    try:
+        async with asyncio.timeout(limits.QUERY_TIME.value):
+            resolution = await validated.follow(name, rtype, checking=checking)
+    except TimeoutError:
+        resolution = _failed(faults.TIMED_OUT(*subject(name, rtype), limit=limits.QUERY_TIME))
+    except IndeterminateError as error:
+        resolution = _failed(*error.findings)
+    except OverBudget as error:
+        security = Security.BOGUS if error.is_from_validation else Security.INDETERMINATE
+        resolution = Resolution(Verdict(security, error.findings))
+    if resolution.rcode is Rcode.SERVFAIL:
+        validated.answers.failed(name, rtype, resolution.verdict, checking=checking)
+    return resolution
 
 
 def _failed(*findings: Finding) -> Resolution:

@@ -35,7 +35,8 @@ class _Chain(Struct):
 
 
 class Ranges:
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, most_iterations: int) -> None:
+        self._most_iterations = most_iterations
         self.records: Cache[_Key, tuple[RRset, float]] = Cache(capacity, self._unlist)
         self._chains: dict[bytes, _Chain] = {}
         self._lock = threading.Lock()
@@ -65,6 +66,9 @@ class Ranges:
             if record.flags or not place:  # RFC 8198 §5.2: an opt-out span proves nothing.
                 return
             parameters = record.parameters
+            # A secure reply may carry records that its proof did not use, and that no validator would hash for.
+            if parameters.hash_algorithm != nsec3.SHA1 or parameters.iterations > self._most_iterations:
+                return
         chain = self._chains.get(zone)
         if chain is None or chain.parameters != parameters:
             chain = self._chains[zone] = _Chain(parameters, steps)

@@ -30,7 +30,7 @@ class Validated:
     ) -> None:
         authenticator, size = Authenticator(settings.policy), settings.cache_size
         self.chain = Chain(anchors, insecure, authenticator, iterator, clock, size // 10)
-        self.answers = Answers(self.chain, size * 6 // 10, settings.failure_ttl, clock)
+        self.answers = Answers(self.chain, size * 6 // 10, settings.failure_ttl, settings.policy.most_iterations, clock)
         self._iterator, self._validator = iterator, Validator(self.chain, authenticator, clock)
 
     def cached(self, name: bytes, rtype: int, *, checking: bool, grace: int = 0) -> Resolution | None:
