@@ -31,6 +31,7 @@ def peer(program: str) -> str:
 
 
 def seconds(command: Command, folder: Path) -> float:
+    os.sync()  # Or it would pay for writing out what the last command left in memory.
     start = time.perf_counter()
     done = subprocess.run(list(map(str, command)), cwd=folder, capture_output=True, text=True)
     if done.returncode:

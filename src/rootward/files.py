@@ -17,8 +17,13 @@ def check_replaceable(path: Path) -> None:
         raise OSError(errno.ENOENT, "No such folder", str(path.parent))
 
 
-def write_atomically(path: Path, chunks: Iterable[bytes], *, mode: int = 0o666, replace: bool = True) -> None:
-    """A replaced file keeps its permissions. Without `replace`, an existing one raises FileExistsError."""
+def write_atomically(
+    path: Path, chunks: Iterable[bytes], *, mode: int = 0o666, replace: bool = True, is_durable: bool = True
+) -> None:
+    """A replaced file keeps its permissions. Without `replace`, an existing one raises FileExistsError.
+
+    A file that is checked against a digest before it is used need not be durable.
+    """
     check_replaceable(path)
     target = Path(os.path.realpath(path)) if replace else path
     temporary = target.with_name(f".rootward-{secrets.token_hex(6)}.tmp")
@@ -26,7 +31,8 @@ def write_atomically(path: Path, chunks: Iterable[bytes], *, mode: int = 0o666, 
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.writelines(chunks)
             file.flush()
-            os.fsync(file.fileno())
+            if is_durable:
+                os.fsync(file.fileno())
         if replace:
             _copy_access(target, temporary)
             os.replace(temporary, target)

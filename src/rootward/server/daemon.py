@@ -77,7 +77,7 @@ def _import_ahead() -> None:
     """Python may be installed where the other user cannot read, such as root's home."""
     import dns.rdata
 
-    dns.rdata.load_all_types(disable_dynamic_load=False)
+    dns.rdata.load_all_types(disable_dynamic_load=False)  # type: ignore[no-untyped-call]
     for name in ("concurrent.futures.thread", "encodings.idna", "encodings.utf_8_sig", "idna.uts46data", "uvloop"):
         with contextlib.suppress(ImportError):
             importlib.import_module(name)

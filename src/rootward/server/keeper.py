@@ -220,7 +220,7 @@ class Keeper:
         def update(publisher: Publisher) -> Outcome:
             if self._clock() > request.deadline:  # Its sender has been told that it failed.
                 return Rcode.SERVFAIL, "the zone was busy for too long"
-            return primary.update(publisher, parsed, request.key, request.identity)
+            return primary.update(publisher, parsed, request.grants, request.identity)
 
         try:
             return await tender.do(update)

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from rootward import limits
+from rootward.authority.update import Grant
 from rootward.wire.message import Rcode
 
 Outcome = tuple[Rcode, str]
@@ -19,7 +20,7 @@ _LARGEST = 1 << 17
 
 class Request(msgspec.Struct, frozen=True, array_like=True):
     wire: bytes
-    key: bytes
+    grants: list[Grant]
     identity: bytes
     deadline: float
 

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from rootward.authority.update import Rejected, apply_update
+from rootward.authority.update import Grant, Rejected, apply_update
 from rootward.findings import serving as faults
 from rootward.findings.errors import ZoneError
 from rootward.parallel import Workers, available_cores
@@ -80,7 +80,7 @@ def load(publisher: Publisher, loaded: Loaded) -> None:
         for key, packed in kept.items():
             version.bases.write(key, packed)
 
-    owns_serial = bool(bases or publisher.rules.grants or publisher.about().signing) and not is_signed_elsewhere
+    owns_serial = bool(bases or publisher.rules.takes_updates or publisher.about().signing) and not is_signed_elsewhere
     publisher.publish(zone, previous, note, owns_serial=owns_serial)
     if kept:
         _log.info(
@@ -107,7 +107,7 @@ def _updatable(node: Node, is_apex: bool) -> Node:
     return source_apex(node) if is_apex else own_data(node)
 
 
-def update(publisher: Publisher, message: Message, key: bytes, request: bytes) -> tuple[Rcode, str]:
+def update(publisher: Publisher, message: Message, grants: list[Grant], request: bytes) -> tuple[Rcode, str]:
     """A request that has come before gets its first outcome again, and changes nothing."""
     signing, now = publisher.signing(), int(publisher.clock())
     try:
@@ -119,7 +119,7 @@ def update(publisher: Publisher, message: Message, key: bytes, request: bytes) -
                 return Rcode.SERVFAIL, "the zone has not loaded"
             if version.soa.signatures and not signing:
                 raise Rejected(Rcode.REFUSED, "the zone is signed elsewhere, and a change would break its signatures")
-            apply_update(version, message, publisher.rules.grants.get(key, ()))
+            apply_update(version, message, grants)
             for touched in version.nodes.touched:
                 if version.bases.raw(touched) is None:
                     version.bases.write(touched, pack(own_data(version.nodes.before(touched))))

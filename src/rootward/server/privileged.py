@@ -87,11 +87,13 @@ class Privileged:
         if cause := _objection(asked, allowed):
             self.log_refusal(what, asked.sender, cause)
             return Response(Rcode.REFUSED, options=(extended_error(_PROHIBITED),))
-        return self._pass_on(asked, what) if opcode else self._transfer(asked, version)
+        return self._pass_on(asked, allowed, what) if opcode else self._transfer(asked, version)
 
-    async def _pass_on(self, asked: Asked, what: str) -> bytes:
+    async def _pass_on(self, asked: Asked, allowed: ZoneRules, what: str) -> bytes:
         key, identity = (asked.exchange.key.name, asked.exchange.request) if asked.exchange else (b"", b"")
-        rcode, cause = await self._keeper.ask(Request(asked.wire, key, identity, self._clock() + link.PATIENCE))
+        rcode, cause = await self._keeper.ask(
+            Request(asked.wire, allowed.grants.get(key, []), identity, self._clock() + link.PATIENCE)
+        )
         if asked.query.flags & OPCODE == NOTIFY:
             return asked.reply(Response(rcode, AA))
         self.counts["rejected" if rcode else "applied"] += 1

@@ -86,6 +86,10 @@ class ZoneRules:
     algorithms: list[int]
     policy: str
 
+    @property
+    def takes_updates(self) -> bool:
+        return bool(self.grants)
+
     def may_transfer(self, address: str, key: TsigKey | None) -> bool:
         """Where both networks and keys are listed, it takes both."""
         networks, keys = self.chosen.allow_transfer, self.transfer_keys
@@ -130,7 +134,7 @@ class Rules:
 
     @property
     def only_serves_files(self) -> bool:
-        return all(rules.path and not rules.grants and not rules.chosen.sign for rules in self.zones)
+        return all(rules.path and not rules.takes_updates and not rules.chosen.sign for rules in self.zones)
 
     def _rules_for(self, zone: ZoneConfig, where: str, now: float) -> ZoneRules:
         unsaid = {

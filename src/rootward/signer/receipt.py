@@ -61,7 +61,7 @@ class Receipt:
         note = {"version": _VERSION, "sha256": _write(path, writer.chunks(zone, workers))}
         with contextlib.suppress(OSError):  # The key folder may be read-only.
             if len(zone.nodes) >= _WORTH_PACKING:
-                note["packed"] = _write(_packed_copy(path), _pieces(zone), mode=0o600)
+                note["packed"] = _write(_packed_copy(path), _pieces(zone), is_copy=True)
             write_atomically(self._path, [json.dumps(note).encode()])
 
     def discard(self) -> None:
@@ -100,7 +100,7 @@ def _pieces(zone: Zone) -> Iterator[bytes]:
             yield len(piece).to_bytes(4) + piece
 
 
-def _write(path: Path, chunks: Iterable[bytes], mode: int = 0o666) -> str:
+def _write(path: Path, chunks: Iterable[bytes], *, is_copy: bool = False) -> str:
     """Gives the digest of what it wrote."""
     digest = hashlib.sha256()
 
@@ -109,5 +109,5 @@ def _write(path: Path, chunks: Iterable[bytes], mode: int = 0o666) -> str:
             digest.update(chunk)
             yield chunk
 
-    write_atomically(path, hashed(), mode=mode)
+    write_atomically(path, hashed(), mode=0o600 if is_copy else 0o666, is_durable=not is_copy)
     return digest.hexdigest()

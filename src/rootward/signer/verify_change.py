@@ -1,6 +1,6 @@
 """Verify a change to a zone that verified before it, from what the zone now publishes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from rootward.dnssec import nsec3
 from rootward.dnssec.signatures import KeySet
@@ -12,7 +12,7 @@ from rootward.signer.verify_chain import NsecRun, wrong_bitmap
 from rootward.signer.verify_signatures import SignatureAudit
 from rootward.wire import fields, names, rtypes
 from rootward.wire.records import Nsec3, Nsec3Param
-from rootward.wire.rrset import subject
+from rootward.wire.rrset import RRset, subject
 from rootward.zone.changes import Editable
 from rootward.zone.nodes import Node, owner_of
 from rootward.zone.spans import standing_of
@@ -23,7 +23,21 @@ def verify_change(zone: Editable, now: int) -> Iterator[Finding]:
     apex, owners = Zone.of_apex(zone.nodes.get(names.sort_key(zone.apex)) or {}), reach(zone)
     keys = zone_keys(apex)
     audit = SignatureAudit(KeySet(zone.apex, keys), frozenset(k.algorithm for k in keys if not k.is_revoked), now, None)
-    for table, touched in ((zone.nodes, owners), (zone.hashed, zone.hashed.touched)):
+    changed = list(_changed(zone, owners))
+    for rrset in audit.sift([rrset for rrset, is_own in changed if is_own]):
+        yield from audit.check(rrset, is_own=True)
+    for rrset in (rrset for rrset, is_own in changed if not is_own):
+        yield from audit.check(rrset, is_own=False)
+    if listed := apex.apex_rdatas(rtypes.NSEC3PARAM):
+        yield from _check_nsec3(zone, with_ancestors(owners.values(), zone.apex), Nsec3Param.from_wire(listed[0]))
+        return
+    for key in owners:
+        yield from _check_nsec(zone, key)
+
+
+def _changed(zone: Editable, keys: Iterable[bytes]) -> Iterator[tuple[RRset, bool]]:
+    """The RRsets that are new or have a new standing, and whether each is the zone's own."""
+    for table, touched in ((zone.nodes, keys), (zone.hashed, zone.hashed.touched)):
         for key in touched:
             if node := table.get(key):
                 own, before = (
@@ -32,12 +46,7 @@ def verify_change(zone: Editable, now: int) -> Iterator[Finding]:
                 )
                 for rtype, rrset in node.items():
                     if rrset != before.get(rtype) or (rtype in own) != bool(rrset.signatures):
-                        yield from audit.check(rrset, is_own=rtype in own)
-    if listed := apex.apex_rdatas(rtypes.NSEC3PARAM):
-        yield from _check_nsec3(zone, with_ancestors(owners.values(), zone.apex), Nsec3Param.from_wire(listed[0]))
-        return
-    for key in owners:
-        yield from _check_nsec(zone, key)
+                        yield rrset, rtype in own
 
 
 def _check_nsec(zone: Editable, key: bytes) -> Iterator[Finding]:

@@ -6,7 +6,7 @@ from enum import Enum
 from msgspec import Struct
 
 from rootward.wire import names, rtypes
-from rootward.zone.nodes import Node, owner_of, pack, unpack
+from rootward.zone.nodes import Node, owner_of, unpack
 from rootward.zone.zone import Zone, ZoneView
 
 SPAN_SIZE = 1000
@@ -66,8 +66,10 @@ def _cut_at(key: bytes, node: Node, apex_key: bytes) -> Cut | None:
 
 
 def standing_of(zone: ZoneView, key: bytes, node: Node) -> Standing:
-    span = Span(zone.apex, [key], [pack(node)], cut_above(zone, owner_of(node)))
-    return next(iter(span))[2]
+    if above := cut_above(zone, owner_of(node)):
+        return above.below
+    cut = _cut_at(key, node, names.sort_key(zone.apex)) if rtypes.NS in node else None
+    return Standing.DELEGATION if cut and cut.below is Standing.BELOW_DELEGATION else Standing.AUTHORITATIVE
 
 
 def cut_above(zone: ZoneView, name: bytes) -> Cut | None:
