@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, cast
 from rootward import limits
 
 if TYPE_CHECKING:
-    from rootward.net.listen import Listener
+    from rootward.net.listen import Listener, Responses
 
 _log = logging.getLogger(__name__)
 _BURST = 64
@@ -71,11 +71,7 @@ class Connection(asyncio.Protocol):
             query = bytes(self._buffer[2:end])
             del self._buffer[:end]
             self._pending += 1
-            response = self._listener.answer(query, self._address, True)
-            if isinstance(response, Generator):
-                self._listener.spawn(self._stream(response))
-            else:
-                self._listener.deliver(query, response, self._send)
+            self._listener.deliver(query, self._listener.answer(query, self._address, True), self._send)
         else:
             asyncio.get_running_loop().call_soon(self._drain)
         self._is_draining = False
@@ -91,7 +87,10 @@ class Connection(asyncio.Protocol):
     def _has_query(self) -> bool:
         return len(self._buffer) >= 2 + int.from_bytes(self._buffer[:2])
 
-    def _send(self, response: bytes) -> None:
+    def _send(self, response: "Responses") -> None:
+        if not isinstance(response, bytes):
+            self._listener.spawn(self._stream(response))
+            return
         self._pending -= 1
         if self._transport.is_closing():
             return

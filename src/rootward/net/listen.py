@@ -18,8 +18,9 @@ from rootward.net.connection import Connection
 from rootward.wire import respond
 from rootward.wire.message import HEADER, MAX_SIZE, Rcode
 
-Reply = bytes | Awaitable[bytes] | Generator[bytes, None, None]
+Responses = bytes | Generator[bytes, None, None]
 """An empty response is not sent. Only over TCP can there be a series of them."""
+Reply = Responses | Awaitable[Responses]
 
 Handler = Callable[[bytes, str, bool], Reply]
 """Takes a message, its sender's address and whether it came by TCP."""
@@ -128,10 +129,10 @@ class Listener:
         except Exception as error:  # No packet stops the server.
             return _failure(query, error)
 
-    def deliver(self, query: bytes, response: Reply, send: Callable[[bytes], None]) -> None:
-        if isinstance(response, bytes):
+    def deliver(self, query: bytes, response: Reply, send: Callable[[Responses], None]) -> None:
+        if isinstance(response, bytes | Generator):
             send(response)
-        elif not isinstance(response, Generator):
+        else:
             self.spawn(_finish(query, response, send))
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> None:
@@ -158,13 +159,13 @@ def _report_destination(sock: socket.socket) -> None:
         sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
 
 
-def _send(sock: socket.socket, peer: Peer, source: Ancillary, response: bytes) -> None:
-    if response:
+def _send(sock: socket.socket, peer: Peer, source: Ancillary, response: Responses) -> None:
+    if response and isinstance(response, bytes):
         with contextlib.suppress(OSError):
             sock.sendmsg([response], source, 0, peer)
 
 
-async def _finish(query: bytes, pending: Awaitable[bytes], send: Callable[[bytes], None]) -> None:
+async def _finish(query: bytes, pending: Awaitable[Responses], send: Callable[[Responses], None]) -> None:
     try:
         response = await pending
     except Exception as error:

@@ -14,10 +14,12 @@ from rootward.parallel import Workers, available_cores
 from rootward.server.publisher import Publisher, is_signed, report
 from rootward.server.serve_config import ZoneRules
 from rootward.server.zone_signing import source_apex
+from rootward.signer.sign import with_digest
 from rootward.signer.sign_spans import own_data
 from rootward.signer.verify import check_zone
 from rootward.store.version import About, Version
 from rootward.wire.message import Message, Rcode
+from rootward.wire.rrset import serial_of
 from rootward.zone import reader
 from rootward.zone.merge import merge
 from rootward.zone.nodes import Node, NodeTable, pack, unpack
@@ -76,12 +78,15 @@ def load(publisher: Publisher, loaded: Loaded) -> None:
         about = version.about
         about.path, about.stamps, about.is_active = publisher.rules.path, loaded.stamps, True
         about.refreshed, about.is_expired, about.source_serial, about.catalog = None, False, None, b""
+        about.is_renumbered = serial_of(version.soa) != loaded.zone.serial
         version.bases.clear()
         for key, packed in kept.items():
             version.bases.write(key, packed)
 
-    owns_serial = bool(bases or publisher.rules.takes_updates or publisher.about().signing) and not is_signed_elsewhere
-    publisher.publish(zone, previous, note, owns_serial=owns_serial)
+    about = publisher.about()
+    owns_serial = bool(bases or publisher.rules.takes_updates or about.signing or about.is_renumbered)
+    zone = with_digest(zone, None) if kept else zone
+    publisher.publish(zone, previous, note, owns_serial=owns_serial and not is_signed_elsewhere)
     if kept:
         _log.info(
             "%s: kept the dynamic updates to %d of its names, which its file does not have", zone.origin, len(kept)
@@ -113,7 +118,7 @@ def update(publisher: Publisher, message: Message, grants: list[Grant], request:
     try:
         with publisher.store.change(now) as change:
             if outcome := change.outcome_of(request):
-                return Rcode(outcome[0]), "it has come before"
+                return Rcode(outcome[0]), outcome[1]
             version = change.edit(publisher.apex)
             if version.about.serial is None:
                 return Rcode.SERVFAIL, "the zone has not loaded"
@@ -125,10 +130,10 @@ def update(publisher: Publisher, message: Message, grants: list[Grant], request:
                     version.bases.write(touched, pack(own_data(version.nodes.before(touched))))
             if version.nodes.touched:
                 publisher.finish(version, signing)
-            change.note_outcome(request, bytes([Rcode.NOERROR]), now)
+            change.note_outcome(request, Rcode.NOERROR, "", now)
         return Rcode.NOERROR, f"serial {version.about.serial}"
     except (Rejected, ZoneError) as error:
         rcode = error.rcode if isinstance(error, Rejected) else Rcode.REFUSED
         with publisher.store.change(now) as change:
-            change.note_outcome(request, bytes([rcode]), now)
+            change.note_outcome(request, rcode, str(error), now)
         return rcode, str(error)

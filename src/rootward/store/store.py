@@ -29,6 +29,7 @@ class View:
     def __init__(self, transaction: "lmdb.Transaction[bytes]") -> None:
         self._transaction = transaction
         self._abouts, self._general = Table(transaction, b"a"), Table(transaction, b"g")
+        self._requests = Table(transaction, b"r")
 
     def __enter__(self) -> Self:
         return self
@@ -42,6 +43,11 @@ class View:
     def zone(self, apex: bytes) -> Version | None:
         packed = self._abouts.raw(apex.lower())
         return Version(self._transaction, _decode_about(packed)) if packed else None
+
+    def outcome_of(self, request: bytes) -> tuple[int, str] | None:
+        """The code and the cause with which a request was answered."""
+        packed = self._requests.raw(request)
+        return (packed[0], packed[1:].decode()) if packed else None
 
     def has_zone(self, apex: bytes) -> bool:
         return self._transaction.get(b"a" + apex) is not None
@@ -59,7 +65,6 @@ class Change(View):
     def __init__(self, transaction: "lmdb.Transaction[bytes]") -> None:
         super().__init__(transaction)
         self._opened: dict[bytes, Version] = {}
-        self._requests = Table(transaction, b"r")
 
     def edit(self, apex: bytes) -> Version:
         """A zone that is not there is added, with no version."""
@@ -72,14 +77,11 @@ class Change(View):
         del self._opened[apex]
         self._abouts.write(apex, None)
 
-    def outcome_of(self, request: bytes) -> bytes | None:
-        return self._requests.raw(request)
-
-    def note_outcome(self, request: bytes, outcome: bytes, now: int) -> None:
-        """A request is known by eight bytes that say until when it could come again, and then its signature."""
+    def note_outcome(self, request: bytes, rcode: int, cause: str, now: int) -> None:
+        """A request is known by eight bytes that say until when it could come again, and then its digest."""
         while (oldest := next(self._requests.items(), None)) and int.from_bytes(oldest[0][:8]) < now:
             self._requests.write(oldest[0], None)
-        self._requests.write(request, outcome)
+        self._requests.write(request, bytes([rcode]) + cause.encode())
 
     def _next_number(self) -> int:
         number = int.from_bytes(self._general.raw(b"number") or b"") + 1
