@@ -16,9 +16,10 @@ from rootward import Zone, sign_zone
 from rootward.dnssec.signatures import KeySigner
 from rootward.keys import keyfiles
 from rootward.signer import sign_change
+from rootward.store import tables
 from support.serving import GRANT, Rig
 from support.signing import APEX, DAY, DENIALS, NOW, codes, new_key, records, verified
-from support.zones import AWKWARD
+from support.zones import AWKWARD, zone_text
 
 HOSTS = "".join(f"host{number} A 192.0.2.1\n" for number in range(300))
 OWNERS = st.lists(st.sampled_from(["a", "B", "*", r"\000"]), max_size=3).map(lambda labels: ".".join(labels) or "@")
@@ -149,3 +150,31 @@ def test_a_zone_is_unsigned_only_when_that_is_asked_for(rig):
     assert is_valid(server) and server.data("new")
     server.configure("sign = false")
     assert (codes(verified(server.zone().to_text())), server.zone().serial) == ({"zone-unsigned"}, 3)
+
+
+@pytest.mark.parametrize("line", ["delete ns A", "add sub 60 NS ns.sub", "add mail 60 MX 5 mail.example.example."])
+def test_no_update_keeps_the_zone_from_being_signed_again(rig, line):
+    server = rig("", signing())
+    server.update(line)
+    server.now += 90 * DAY
+    server.publisher.renew()
+    assert is_valid(server)
+
+
+@pytest.mark.parametrize("serials", [[5, 5, 6], [5, 4, 5, 6]], ids=["not raised", "lowered"])
+def test_a_secondary_whose_serial_has_stood_for_two_versions_gets_the_whole_zone(rig, serials):
+    server, copy = rig("", 'allow-transfer = ["127.0.0.1"]'), dns.versioned.Zone("example.", relativize=False)
+    for number, serial in enumerate(serials):
+        server.file.write_text(zone_text(f"www TXT {min(number, 1)}").replace("hostmaster 1", f"hostmaster {serial}"))
+        server.reload()
+        if serial > 5 or not number:
+            follow(server, copy)
+    assert Zone.from_text(copy.to_text(relativize=False)).to_text() == server.zone().to_text()
+
+
+@pytest.mark.parametrize("last", ["", "z.co A 192.0.2.1"])
+def test_an_update_under_opt_out_does_not_read_the_other_delegations(rig, monkeypatch, last):
+    server, read = rig("".join(f"d{n}.co NS ns.test.\n" for n in range(300)) + last, signing("opt-out")), []
+    monkeypatch.setattr(tables, "unpack", lambda packed, real=tables.unpack: read.append(packed) or real(packed))
+    assert server.update("add new.co 60 NS ns.test.") == "NOERROR"
+    assert len(set(read)) < 30

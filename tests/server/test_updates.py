@@ -6,6 +6,7 @@ import dns.message
 import dns.rdataclass
 import dns.rrset
 import dns.tsig
+import dns.zone
 import pytest
 
 from support.serving import GRANT, KEYS, code, update
@@ -219,3 +220,41 @@ def test_a_file_signed_elsewhere_cannot_displace_updates(rig):
     server.update(ADD)
     server.file.write_text(signed_text())
     assert (server.reload(), server.data("new")) == (["updates-unsigned"], ["192.0.2.9"])
+
+
+@pytest.mark.parametrize("record", ["DNSKEY 256 3 15 " + "A" * 43 + "=", "NSEC3PARAM 1 0 0 -"])
+def test_an_edit_to_what_signing_would_replace_is_served_in_an_unsigned_zone(rig, record):
+    server = rig(BODY)
+    assert (server.reload(f"{BODY}\n@ {record}"), server.zone().serial) == ([], 2)
+    assert server.data("@", record.split()[0])
+
+
+def test_a_file_that_is_no_longer_signed_replaces_the_one_that_was(rig):
+    server = rig()
+    server.file.write_text(signed_text(""))
+    server.reload()
+    assert (server.reload(""), server.data("@", "DNSKEY")) == ([], [])
+
+
+def test_the_digest_covers_the_updates_that_are_merged_into_a_file(rig):
+    server = rig(f"@ ZONEMD 1 1 1 {'00' * 48}")
+    server.update(ADD)
+    server.file.write_text(server.file.read_text().replace("hostmaster 1", "hostmaster 9"))
+    assert (server.reload(), server.zone().serial) == ([], 9)
+    dns.zone.from_text(server.zone().to_text(), "example.", relativize=False).verify_digest()
+
+
+@pytest.mark.parametrize("first", [GRANT, f"sign = true\n{GRANT}"], ids=["updated", "signed"])
+def test_the_serial_does_not_fall_back_to_the_files_when_updates_and_signing_end(rig, first):
+    server = rig(BODY, first)
+    server.update(ADD)
+    server.file.write_text(server.file.read_text() + "new 60 A 192.0.2.9")
+    server.configure("sign = false")
+    before = server.zone().serial
+    assert (server.reload(BODY), server.zone().serial) == ([], before + 1)
+
+
+@pytest.mark.parametrize("sign", ["true", "false"])
+def test_an_update_cannot_uncover_a_fault_that_a_delegation_hid(rig, sign):
+    server = rig("sub NS ns.test.\nx.sub CNAME test.\nx.sub TXT other", f"sign = {sign}\n{GRANT}")
+    assert server.update("delete sub NS") == "REFUSED"

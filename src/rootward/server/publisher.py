@@ -17,6 +17,7 @@ from rootward.parallel import Workers, available_cores
 from rootward.server.serve_config import ZoneRules
 from rootward.server.zone_signing import REPLACED, Signing, ZoneKeys, signing_for, source_apex, without_signing
 from rootward.signer.content import check_change
+from rootward.signer.reach import uncovered
 from rootward.signer.settings import next_serial
 from rootward.signer.sign import Previous, sign_zone, with_digest
 from rootward.signer.sign_change import sign_change
@@ -73,18 +74,15 @@ class Publisher:
         if self.signs(source):
             self._publish_signed(source, previous, note)
             return
-        if owns_serial and previous and not times.serial_lt(previous.serial, source.serial):
-            is_same = not _differences(previous, source)
-            source = previous if is_same and not self.about().signing else self._renumbered(source, previous.serial)
-        elif previous and not times.serial_lt(previous.serial, source.serial) and _differences(previous, source):
-            report(
-                self.name, [faults.SERIAL_NOT_RAISED(self.name, "SOA", serial=source.serial, before=previous.serial)]
-            )
+        if previous and not times.serial_lt(previous.serial, source.serial):
+            if owns_serial:
+                is_same = _is_same(previous, _numbered(source, previous.serial))
+                serial = next_serial("keep", source.serial, previous.serial, int(self.clock()))
+                source = previous if is_same else _numbered(source, serial)
+            elif not _is_same(previous, source):
+                fault = faults.SERIAL_NOT_RAISED(self.name, "SOA", serial=source.serial, before=previous.serial)
+                report(self.name, [fault])
         self._replace(source, source, b"", note)
-
-    def _renumbered(self, zone: Zone, above: int) -> Zone:
-        serial = next_serial("keep", zone.serial, above, int(self.clock()))
-        return with_digest(zone.with_apex_rrset(with_serial(zone.apex_node()[rtypes.SOA], serial)), None)
 
     def _publish_signed(self, source: Zone, previous: Zone | None, note: Note) -> None:
         keys = self._keys.get(source, previous, self.clock())
@@ -140,6 +138,8 @@ class Publisher:
 
     def finish(self, version: Version, signing: Signing | None) -> None:
         """Make what has been put into a sound version, with a higher serial."""
+        for key, node in uncovered(version):
+            version.nodes.put(key, node)
         _refuse_errors(check_change(version))
         apex, now = version.nodes.get(self._key) or {}, int(self.clock())
         serial = next_serial("keep", serial_of(apex[rtypes.SOA]), version.about.serial, now)
@@ -191,6 +191,14 @@ def _note_source(version: Version, source: Zone, digest: bytes, note: Note) -> N
     apex = own_data(source.apex_node())
     version.about.signing, version.about.given = digest, [apex[rtype] for rtype in REPLACED if digest and rtype in apex]
     note(version)
+
+
+def _numbered(zone: Zone, serial: int) -> Zone:
+    return with_digest(zone.with_apex_rrset(with_serial(zone.apex_node()[rtypes.SOA], serial)), None)
+
+
+def _is_same(old: Zone, new: Zone) -> bool:
+    return old.nodes.packed == new.nodes.packed and old.hashed.packed == new.hashed.packed
 
 
 def _differences(old: Zone, new: Zone) -> dict[bytes, Node]:

@@ -47,7 +47,8 @@ def _holds_more_than_files(folder: Path, rules: Rules) -> bool:
         return False
     paths = {zone.path for zone in rules.zones}
     with contextlib.closing(Store(folder)) as store, store.view() as view:
-        return any(v.about.path in paths and (v.about.signing or any(v.bases.items())) for v in view.zones())
+        ours = [version for version in view.zones() if version.about.path in paths]
+        return any(one.about.signing or one.about.is_renumbered or any(one.bases.items()) for one in ours)
 
 
 @contextlib.contextmanager

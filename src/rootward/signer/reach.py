@@ -1,15 +1,19 @@
 """Which names a change to a signed zone bears on, and what their denial records must say."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import takewhile
 
+from rootward.dnssec import nsec3
 from rootward.signer.links import is_unsigned_delegation, listed_types
 from rootward.signer.sign_spans import own_data
 from rootward.wire import names, rtypes
+from rootward.wire.records import Nsec3Param
 from rootward.wire.rrset import negative_ttl
 from rootward.zone.changes import Editable, EditableNodes
 from rootward.zone.nodes import Node, owner_of
 from rootward.zone.spans import cut_above, standing_of
+
+_FEW = 64
 
 
 def reach(zone: Editable) -> dict[bytes, bytes]:
@@ -22,6 +26,17 @@ def reach(zone: Editable) -> dict[bytes, bytes]:
             if _bearing(before) != _bearing(after):
                 found |= {other: owner_of(node) for other, node in _at_and_below(zone.nodes, key)}
     return found
+
+
+def uncovered(zone: Editable) -> list[tuple[bytes, Node]]:
+    """The nodes at and below each cut that is gone. What they hold was not checked while it was hidden."""
+    return [
+        entry
+        for key in zone.nodes.touched
+        if (cuts := zone.nodes.before(key).keys() & {rtypes.NS, rtypes.DNAME})
+        and cuts.difference(zone.nodes.get(key) or ())
+        for entry in _at_and_below(zone.nodes, key)
+    ]
 
 
 def _bearing(node: Node) -> tuple[bool, bool, int | None]:
@@ -37,14 +52,40 @@ def with_ancestors(owners: Iterable[bytes], apex: bytes) -> set[bytes]:
     return {step.lower() for owner in owners for step in (apex, *names.descent(apex, owner))}
 
 
-def nsec3_types(zone: Editable, name: bytes, *, opt_out: bool) -> frozenset[int] | None:
+def nsec3_types(
+    zone: Editable, name: bytes, reached: Mapping[bytes, bytes], parameters: Nsec3Param, *, opt_out: bool
+) -> frozenset[int] | None:
     """RFC 5155 §7.1: what the name's NSEC3 record lists, or None if it has none."""
     key = names.sort_key(name)
     if node := zone.nodes.get(key):
         return _listed(zone, key, node, opt_out)
-    if cut_above(zone, name) or all(_listed(zone, *entry, opt_out) is None for entry in _at_and_below(zone.nodes, key)):
+    if cut_above(zone, name):
         return None
-    return frozenset()
+    is_listed = _follows_from_before(zone, name, reached, parameters) if opt_out and len(reached) <= _FEW else None
+    if is_listed is None:
+        is_listed = any(_listed(zone, *entry, opt_out) is not None for entry in _at_and_below(zone.nodes, key))
+    return frozenset() if is_listed else None
+
+
+def _follows_from_before(
+    zone: Editable, name: bytes, reached: Mapping[bytes, bytes], parameters: Nsec3Param
+) -> bool | None:
+    """Whether an empty name has a record under opt-out, without reading every unsigned delegation below it.
+
+    None if it may have lost the last name that gave it one.
+    """
+
+    def had_record(owner: bytes) -> bool:
+        hashed = nsec3.hashed_owner(nsec3.hash_name(owner.lower(), parameters), zone.apex)
+        return bool(zone.hashed.before(names.sort_key(hashed)))
+
+    prefix = names.sort_key(name)
+    below = [key for key in reached if key.startswith(prefix)]
+    if any((node := zone.nodes.get(key)) and _listed(zone, key, node, True) is not None for key in below):
+        return True
+    if not had_record(name):
+        return False
+    return None if any(had_record(reached[key]) for key in below) else True
 
 
 def _listed(zone: Editable, key: bytes, node: Node, opt_out: bool) -> frozenset[int] | None:

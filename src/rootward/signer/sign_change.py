@@ -26,7 +26,7 @@ def sign_change(zone: Editable, plan: Plan, denial: Denial) -> None:
             bare[rtypes.NSEC] = RRset(owner_of(bare), rtypes.NSEC, denial.ttl, (b"",))  # It only marks its place yet.
         zone.nodes.put(key, bare)
     if denial.parameters:
-        _relink_nsec3(zone, with_ancestors(owners.values(), zone.apex), denial, denial.parameters)
+        _relink_nsec3(zone, owners, denial, denial.parameters)
     else:
         _relink_nsec(zone, owners)
     signer = RRsetSigner(plan)
@@ -54,10 +54,10 @@ def _relink_nsec(zone: Editable, keys: Collection[bytes]) -> None:
             zone.nodes.put(key, node | {rtypes.NSEC: structs.replace(node[rtypes.NSEC], rdatas=(record,))})
 
 
-def _relink_nsec3(zone: Editable, owners: set[bytes], denial: Denial, parameters: Nsec3Param) -> None:
-    for name in owners:
+def _relink_nsec3(zone: Editable, owners: dict[bytes, bytes], denial: Denial, parameters: Nsec3Param) -> None:
+    for name in with_ancestors(owners.values(), zone.apex):
         owner = nsec3.hashed_owner(nsec3.hash_name(name, parameters), zone.apex)
-        key, types = names.sort_key(owner), nsec3_types(zone, name, opt_out=denial.opt_out)
+        key, types = names.sort_key(owner), nsec3_types(zone, name, owners, parameters, opt_out=denial.opt_out)
         held = (zone.hashed.get(key) or {}).get(rtypes.NSEC3)
         if types is None and held:
             zone.hashed.put(key, {})

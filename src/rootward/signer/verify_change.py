@@ -29,7 +29,7 @@ def verify_change(zone: Editable, now: int) -> Iterator[Finding]:
     for rrset in (rrset for rrset, is_own in changed if not is_own):
         yield from audit.check(rrset, is_own=False)
     if listed := apex.apex_rdatas(rtypes.NSEC3PARAM):
-        yield from _check_nsec3(zone, with_ancestors(owners.values(), zone.apex), Nsec3Param.from_wire(listed[0]))
+        yield from _check_nsec3(zone, owners, Nsec3Param.from_wire(listed[0]))
         return
     for key in owners:
         yield from _check_nsec(zone, key)
@@ -61,11 +61,12 @@ def _record(node: Node) -> Nsec3:
     return Nsec3.from_wire(node[rtypes.NSEC3].rdatas[0])
 
 
-def _check_nsec3(zone: Editable, owners: set[bytes], parameters: Nsec3Param) -> Iterator[Finding]:
-    for name in owners:
+def _check_nsec3(zone: Editable, owners: dict[bytes, bytes], parameters: Nsec3Param) -> Iterator[Finding]:
+    for name in with_ancestors(owners.values(), zone.apex):
         key = names.sort_key(nsec3.hashed_owner(nsec3.hash_name(name, parameters), zone.apex))
         own, before = zone.hashed.get(key), before_in_chain(zone.hashed, key, rtypes.NSEC3)
-        types, where = nsec3_types(zone, name, opt_out=_record(before).opts_out), subject(name, rtypes.NSEC3)
+        types = nsec3_types(zone, name, owners, parameters, opt_out=_record(before).opts_out)
+        where = subject(name, rtypes.NSEC3)
         if own is None and types is not None:
             yield faults.DENIAL_MISSING(*where, detail="")
         elif own and types is None:

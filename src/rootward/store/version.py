@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 TABLES = b"nhjdb"
 _SMALLEST_JOURNAL = 1_000_000
 _MOMENT_SIZE = 5
+_MOST_AMBIGUOUS = 64
 _decode_changeset = msgspec.msgpack.Decoder(Changeset).decode
 
 
@@ -34,6 +36,10 @@ class About(msgspec.Struct, omit_defaults=True):
     changes: int = 0
     size: int = 0
     journal_size: int = 0
+    ambiguous: list[int] = []
+    """Serials that a secondary may hold with other records than the journal assumes. The latest are first."""
+    is_renumbered: bool = False
+    """Whether it was given another serial than its file's."""
     path: bytes = b""
     stamps: list[tuple[bytes, int, int]] = []
     """Each file that was read, with the time of its last change and its size."""
@@ -76,6 +82,8 @@ class Version:
 
     def changes_since(self, serial: int) -> Iterator[Changeset] | None:
         """Oldest first. None if the journal does not reach back so far."""
+        if serial in self.about.ambiguous:
+            return None
         for age, entry in enumerate(self._journal.values_backwards()):
             if int.from_bytes(entry[:4]) == serial:
                 return (
@@ -131,6 +139,9 @@ class Version:
         """RFC 1995 §5: the journal is never much larger than the zone. A serial that did not rise ends it."""
         about, old = self.about, self.nodes.before(names.sort_key(self.apex)).get(rtypes.SOA)
         if old is None or not times.serial_lt(serial_of(old), serial_of(self.soa)):
+            earlier = [int.from_bytes(entry[:4]) for entry in islice(self._journal.values_backwards(), _MOST_AMBIGUOUS)]
+            serials = [serial_of(old), *earlier, *about.ambiguous] if old else []
+            about.ambiguous = list(dict.fromkeys(serials))[:_MOST_AMBIGUOUS]
             self._journal.clear()
             about.journal_size = 0
             return
