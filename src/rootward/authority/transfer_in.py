@@ -78,7 +78,9 @@ class Incoming:
         self.is_complete = self._held is not None and not times.serial_lt(self._held, serial)
 
     def _second(self, record: Record) -> None:
-        is_changes = self._incremental and self._serial_in(record) not in (None, self.serial)
+        if self._incremental and self._serial_in(record) == self.serial:
+            raise Inconsistent("it has a new serial, and neither changes nor records")
+        is_changes = self._incremental and self._serial_in(record) is not None
         self._take = self._change if is_changes else self._whole
         self._take(record)
 

@@ -2,12 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import TypeVar
 
-from rootward import limits
 from rootward.authority import catalog
 from rootward.dnssec import signatures
 from rootward.findings import content
@@ -16,22 +16,27 @@ from rootward.server import primary
 from rootward.server.link import Outcome, Request
 from rootward.server.publisher import Publisher, report
 from rootward.server.serve_config import Rules, ZoneRules
-from rootward.server.tender import Tender, complain, mark_if_expired
+from rootward.server.tender import Tender, Traffic, complain, mark_if_expired
 from rootward.store.store import Store
 from rootward.store.version import About, Version
 from rootward.validator.chain import Clock
 from rootward.wire import message, names
 from rootward.wire.message import NOTIFY, OPCODE, Rcode
-from rootward.wire.records import Rrsig
+from rootward.wire.records import Rrsig, Soa
+
+Result = TypeVar("Result")
+_Listed = dict[bytes, dict[bytes, catalog.Member] | None]
+"""The members of each catalog that is consumed, or None if it cannot be followed."""
 
 _log = logging.getLogger(__name__)
+_AFTER_FAILURE = 30
 
 
 class Keeper:
     def __init__(self, store: Store, rules: Rules, state: Path, clock: Clock) -> None:
         self._store, self.rules, self._state, self._clock = store, rules, state, clock
         self._tenders: dict[bytes, Tender] = {}
-        self._transfers = asyncio.Semaphore(limits.TRANSFERS_IN.value)
+        self._traffic = Traffic()
         self._arranging = asyncio.Lock()
         self._catalog_changed = asyncio.Event()
         self.failures: list[Exception] = []
@@ -45,7 +50,7 @@ class Keeper:
         tender, on_change = self._tenders.get(apex), partial(self._on_change, apex)
         if tender is None or tender.publisher.rules is not rules:
             publisher = Publisher(self._store, apex, rules, self._state, self._clock)
-            tender = self._tenders.setdefault(apex, Tender(publisher, self._transfers, on_change))
+            tender = self._tenders.setdefault(apex, Tender(publisher, self._traffic, on_change))
             tender.publisher = publisher
         return tender
 
@@ -65,13 +70,20 @@ class Keeper:
             apex = await self._load_file(rules, about, named | wanted.keys()) if rules.path else rules.apex
             wanted |= {apex: rules} if apex else {}
         await asyncio.to_thread(self._activate, wanted)
-        for apex in self._tenders.keys() - wanted.keys():
+        members = {about.apex: wanted[about.catalog] for about in self._stored() if about.is_active and about.catalog}
+        for apex in self._tenders.keys() - wanted.keys() - members.keys():
             await self._tenders.pop(apex).stop()
-        for apex, rules in wanted.items():
+        for apex, rules in (wanted | self._overdue(members)).items():
             await self._attempt(self._tender(apex, rules), _make_fit_to_serve)
         return any(
             not rules.path or self._tenders[apex].publisher.about().serial is not None for apex, rules in wanted.items()
         )
+
+    def _overdue(self, members: dict[bytes, ZoneRules]) -> dict[bytes, ZoneRules]:
+        """Those that have expired, or whose signatures have. The others need not hold up the start."""
+        with self._store.view() as view:
+            now, versions = self._clock(), filter(None, map(view.zone, members))
+            return {version.apex: members[version.apex] for version in versions if _is_overdue(version, now)}
 
     async def _load_file(self, rules: ZoneRules, about: About | None, taken: set[bytes]) -> bytes | None:
         """Gives the zone's apex, if that is known."""
@@ -82,14 +94,16 @@ class Keeper:
             loaded = await asyncio.to_thread(primary.read, rules)
             if not rules.apex and loaded.zone.apex.lower() in taken:
                 raise ZoneError(content.ZONE_TWICE(loaded.zone.origin))
-        except (Error, OSError) as error:
+        except Exception as error:  # One zone's trouble stops nothing else.
             self.failures.append(error)
             if apex:
                 complain(self._tender(apex, rules).publisher, error)
             elif isinstance(error, Error):
                 report(str(rules.chosen.file), error.findings)
-            else:
+            elif isinstance(error, OSError):
                 _log.error("%s: %s", error.filename, error.strerror)
+            else:
+                _log.error("%s: %r", rules.chosen.file, error)
             return apex
         apex = loaded.zone.apex.lower()
         is_loaded = await self._attempt(self._tender(apex, rules), lambda publisher: primary.load(publisher, loaded))
@@ -147,13 +161,24 @@ class Keeper:
 
     async def _follow_catalogs(self) -> None:
         """Those that are consumed come first, so that their members are in those that are produced."""
-        for kind, follow in (("consume", self._consume), ("produce", self._produce)):
-            for tender in list(self._tenders.values()):
-                if tender.publisher.is_catalog and tender.publisher.rules.chosen.catalog == kind:
-                    try:
-                        await follow(tender)
-                    except (Error, OSError) as error:
-                        complain(tender.publisher, error)
+        catalogs = [tender for tender in self._tenders.values() if tender.publisher.is_catalog]
+        consumed = [tender for tender in catalogs if tender.publisher.rules.chosen.catalog == "consume"]
+        listed = {tender.publisher.apex: await self._step(tender, tender.do(_members)) for tender in consumed}
+        for follow in (self._drop_members, self._add_members):  # What leaves one catalog is free for another.
+            for tender in consumed:
+                await self._step(tender, follow(tender, listed))
+        for tender in catalogs:
+            if tender not in consumed:
+                await self._step(tender, self._produce(tender))
+
+    async def _step(self, tender: Tender, work: Awaitable[Result]) -> Result | None:
+        try:
+            return await work
+        except Exception as error:  # One catalog's trouble stops nothing else.
+            complain(tender.publisher, error)
+            if isinstance(error, OSError):
+                asyncio.get_running_loop().call_later(_AFTER_FAILURE, self._catalog_changed.set)
+            return None
 
     async def _produce(self, tender: Tender) -> None:
         publishers = [other.publisher for other in self._tenders.values()]
@@ -166,36 +191,44 @@ class Keeper:
 
         await tender.do(publish)
 
-    async def _consume(self, tender: Tender) -> None:
-        """RFC 9432 §5."""
+    async def _drop_members(self, tender: Tender, listed: _Listed) -> None:
+        """RFC 9432 §5.3."""
+        apex = tender.publisher.apex
+        if (members := listed[apex]) is not None:
+            held = [about.apex for about in self._stored() if about.catalog == apex]
+            await self._rearrange(tender, [name for name in held if name not in members], {})
+
+    async def _add_members(self, tender: Tender, listed: _Listed) -> None:
+        """RFC 9432 §5.2, §5.4 and §5.5."""
         apex, stored = tender.publisher.apex, {about.apex: about for about in self._stored()}
-        members = await tender.do(_members)
-        if members is None:
-            return
-        gone = [name for name, about in stored.items() if about.catalog == apex and name not in members]
-        new = {}
-        for name, member in members.items():
+        reset, new = [], {}
+        for name, member in (listed[apex] or {}).items():
             about = stored.get(name)
-            if about and about.is_active and about.catalog != apex and not await self._is_handed_over(about, apex):
+            if about and about.is_active and about.catalog != apex and not _is_handed_over(about, apex, listed):
                 _log.error(
                     "%s: its member %s is ignored, being served already", names.to_text(apex), names.to_text(name)
                 )
             elif not (about and about.catalog == apex and about.label == member.label):
                 new[name] = member.label
-                gone += [name] if about and about.catalog and about.label != member.label else []
-        for name in [*gone, *new]:
-            if leaving := self._tenders.pop(name, None):
-                await leaving.stop()
-        await asyncio.to_thread(self._change_members, apex, gone, new)
+                reset += [name] if about and about.catalog and about.label != member.label else []
+        await self._rearrange(tender, reset, new)
+
+    async def _rearrange(self, tender: Tender, gone: list[bytes], new: dict[bytes, bytes]) -> None:
+        """If the change cannot be stored, the zones are looked after as before."""
+        if not (gone or new):
+            return
+        stopped = {name: self._tenders.pop(name) for name in {*gone, *new} if name in self._tenders}
+        for one in stopped.values():
+            await one.stop()
+        try:
+            await asyncio.to_thread(self._change_members, tender.publisher.apex, gone, new)
+        except OSError:
+            self._tenders |= stopped
+            for one in stopped.values():
+                one.start()
+            raise
         for name in new:
             self._tender(name, tender.publisher.rules).start()
-
-    async def _is_handed_over(self, about: About, taker: bytes) -> bool:
-        try:
-            members = await self._tenders[about.catalog].do(_members) if about.catalog in self._tenders else None
-        except ZoneError:
-            return False
-        return members is not None and about.apex in members and members[about.apex].moves_to == taker
 
     def _change_members(self, apex: bytes, gone: list[bytes], new: dict[bytes, bytes]) -> None:
         with self._store.change(self._clock()) as change:
@@ -232,6 +265,18 @@ class Keeper:
 def _members(publisher: Publisher) -> dict[bytes, catalog.Member] | None:
     zone = publisher.current()
     return catalog.members_of(zone) if zone and not publisher.about().is_expired else None
+
+
+def _is_handed_over(about: About, taker: bytes, listed: _Listed) -> bool:
+    member = (listed.get(about.catalog) or {}).get(about.apex)
+    return member is not None and member.moves_to == taker
+
+
+def _is_overdue(version: Version, now: float) -> bool:
+    about, first = version.about, version.first_expiration()
+    if about.serial is None or about.refreshed is None:
+        return False
+    return about.refreshed + Soa.from_wire(version.soa.rdatas[0]).expire <= now or (first is not None and first <= now)
 
 
 def _make_fit_to_serve(publisher: Publisher) -> None:

@@ -5,10 +5,12 @@ import contextlib
 import logging
 import random
 import secrets
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from rootward.authority.transfer_in import Inconsistent, TransferFailed
+from rootward import limits
+from rootward.authority.transfer_in import Incoming, Inconsistent, TransferFailed
 from rootward.findings.errors import Error
 from rootward.net import client
 from rootward.net.addresses import format_endpoint, parse_endpoint
@@ -24,6 +26,9 @@ from rootward.wire.records import Soa
 Result = TypeVar("Result")
 _log = logging.getLogger(__name__)
 _NOTIFY_WAITS = (1, 2, 5, 15, 60)
+_NOTIFY_PATIENCE = 2
+_NOTIFIES_AT_ONCE = 32
+_SLOW_FAILURE, _PASSED_OVER_FOR = 20, 300
 _PAUSE = 0.2
 """Between two batches of renewals, so that they are spread out and updates get their turn."""
 _AFTER_FAILURE = 30
@@ -54,15 +59,49 @@ def mark_if_expired(publisher: Publisher) -> float:
     return times.DAY
 
 
+def _adopt(publisher: Publisher, primary: tuple[str, int], incoming: Incoming) -> None:
+    if primary not in map(parse_endpoint, publisher.rules.chosen.primaries):
+        raise TransferFailed("it is no longer one of the zone's primaries")
+    held = publisher.about().source_serial
+    secondary.adopt(publisher, incoming)
+    if not incoming.zone and held is not None and times.serial_lt(incoming.serial, held):
+        _log.warning(
+            "%s: %s has serial %d, which is below the %d that is held; nothing is taken from it until it is above",
+            publisher.name,
+            format_endpoint(*primary),
+            incoming.serial,
+            held,
+        )
+
+
 def _soa_of(publisher: Publisher) -> Soa | None:
     with publisher.store.view() as view:
         version = view.zone(publisher.apex)
         return Soa.from_wire(version.soa.rdatas[0]) if version and version.about.serial is not None else None
 
 
+def _notification(publisher: Publisher) -> bytes:
+    wire = compose.query(secrets.randbits(16), NOTIFY | AA, Question(publisher.apex, rtypes.SOA), None)
+    keys = publisher.rules.transfer_keys
+    return Exchange(keys[0], publisher.clock).sign(wire) if keys else wire
+
+
+class _PassedOver(Exception):
+    """The primary has lately kept another zone waiting in vain, and this zone has another."""
+
+
+class Traffic:
+    """What all zones share, so that thousands neither flood a peer nor each wait for one that is down."""
+
+    def __init__(self) -> None:
+        self.transfers = asyncio.Semaphore(limits.TRANSFERS_IN.value)
+        self.notifies = defaultdict[tuple[str, int], asyncio.Semaphore](lambda: asyncio.Semaphore(_NOTIFIES_AT_ONCE))
+        self.silent_until: dict[tuple[str, int], float] = {}
+
+
 class Tender:
-    def __init__(self, publisher: Publisher, transfers: asyncio.Semaphore, on_change: Callable[[], None]) -> None:
-        self.publisher, self._transfers, self._on_change = publisher, transfers, on_change
+    def __init__(self, publisher: Publisher, traffic: Traffic, on_change: Callable[[], None]) -> None:
+        self.publisher, self._traffic, self._on_change = publisher, traffic, on_change
         self._lock = asyncio.Lock()
         self.refresh_wanted = asyncio.Event()
         self._changed: list[asyncio.Event] = []
@@ -118,30 +157,33 @@ class Tender:
     async def _expire(self) -> float:
         """Being confirmed is no change, so an expired zone is looked at again by the clock."""
         soa = _soa_of(self.publisher)
-        return min(await self.do(mark_if_expired), soa.expire if soa else times.DAY)
+        return min(await self.do(mark_if_expired), max(soa.expire, soa.refresh, 1) if soa else times.DAY)
 
     async def _refresh(self) -> float:
         """Every primary is asked until one has something newer, since the first may be behind."""
-        is_confirmed = False
+        is_confirmed = is_passed_over = False
         for primary in map(parse_endpoint, self.publisher.rules.chosen.primaries):
             try:
                 is_new, is_confirmed = await self._transfer_from(primary), True
+            except _PassedOver:
+                is_passed_over = True
             except TransferFailed as error:
                 _log.warning("%s: no transfer from %s: %s", self.publisher.name, format_endpoint(*primary), error)
-            except (Error, OSError) as error:
+            except Exception as error:  # The next primary may do better.
                 complain(self.publisher, error)
             else:
                 if is_new:
                     break
         soa = _soa_of(self.publisher)
         wait = (soa.refresh if is_confirmed else soa.retry) if soa else 10
+        wait = min(wait, soa.retry) if soa and is_passed_over else wait
         return min(max(wait, 1), times.DAY) * random.uniform(0.9, 1)
 
     async def _transfer_from(self, primary: tuple[str, int], *, incremental: bool = True) -> bool:
         try:
-            async with self._transfers:
-                incoming = await secondary.receive(self.publisher, primary, incremental=incremental)
-                await self.do(lambda publisher: secondary.adopt(publisher, incoming))
+            async with self._traffic.transfers:
+                incoming = await self._receive(primary, incremental=incremental)
+                await self.do(lambda publisher: _adopt(publisher, primary, incoming))
         except Inconsistent as error:
             if not incremental:
                 raise
@@ -157,6 +199,20 @@ class Tender:
             )
         return kind is not None
 
+    async def _receive(self, primary: tuple[str, int], *, incremental: bool) -> Incoming:
+        publisher, silent_until = self.publisher, self._traffic.silent_until
+        started, listed = publisher.clock(), map(parse_endpoint, publisher.rules.chosen.primaries)
+        if silent_until.get(primary, 0) > started and any(silent_until.get(one, 0) <= started for one in listed):
+            raise _PassedOver
+        try:
+            incoming = await secondary.receive(publisher, primary, incremental=incremental)
+        except TransferFailed as error:
+            if publisher.clock() - started >= _SLOW_FAILURE and not isinstance(error, Inconsistent):
+                silent_until[primary] = publisher.clock() + _PASSED_OVER_FOR
+            raise
+        silent_until.pop(primary, None)
+        return incoming
+
     async def _notify_of_changes(self, target: str) -> None:
         changed = self._on_each_change()
         while True:
@@ -170,13 +226,11 @@ class Tender:
         """RFC 1996 §3.6. The response only ends the retries, so it is not authenticated."""
         publisher, problem = self.publisher, "it did not answer"
         for wait in _NOTIFY_WAITS:
-            wire = compose.query(secrets.randbits(16), NOTIFY | AA, Question(publisher.apex, rtypes.SOA), None)
-            for key in publisher.rules.transfer_keys[:1]:
-                wire = Exchange(key, publisher.clock).sign(wire)
             try:
-                async with asyncio.timeout(wait):
-                    rcode = message.parse(await client.exchange(wire, *target, tcp=False)).rcode
+                async with self._traffic.notifies[target], asyncio.timeout(min(wait, _NOTIFY_PATIENCE)):
+                    rcode = message.parse(await client.exchange(_notification(publisher), *target, tcp=False)).rcode
             except TimeoutError:
+                await asyncio.sleep(max(wait - _NOTIFY_PATIENCE, 0))
                 continue
             except (OSError, WireError):
                 await asyncio.sleep(wait)

@@ -1,0 +1,217 @@
+"""What the keeper does with the zones in a store, with the network taken away."""
+
+import asyncio
+import contextlib
+from unittest import mock
+
+import dns.message
+import dns.rrset
+import pytest
+
+from rootward import Zone
+from rootward.authority import catalog
+from rootward.authority.transfer_in import Incoming, Inconsistent, TransferFailed
+from rootward.net import client
+from rootward.server import config, primary, secondary
+from rootward.server.keeper import Keeper
+from rootward.server.serve_config import Config, Rules
+from rootward.store.store import Change, Store
+from rootward.wire import message, names
+from support.serving import write_config
+from support.signing import APEX, DAY, NOW, verified
+from support.zones import zone_text
+
+
+def consumed(name):
+    return f'[[zone]]\nname = "{name}"\ncatalog = "consume"\nprimaries = ["127.0.0.1"]\n'
+
+
+def listing(origin, members, serial=1):
+    body = "".join(f"{member}zones PTR {member}\n" for member in members)
+    return zone_text(f'version TXT "2"\n{body}', origin).replace("hostmaster 1", f"hostmaster {serial}")
+
+
+class Site(contextlib.ExitStack):
+    """`offered` has the text of each zone at the primary. A transfer waits until `gate` is open."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.folder, self.now, self.offered = folder, NOW, {}
+        self.store = self.enter_context(contextlib.closing(Store(folder)))
+        self.run = self.enter_context(asyncio.Runner()).run
+        self.gate = asyncio.Event()
+        self.gate.set()
+
+    def rules(self, text):
+        path = write_config(self.folder, text)
+        return Rules(config.load(Config, path, {}), path, self.now)
+
+    def restart(self, text):
+        self.keeper = Keeper(self.store, self.rules(text), self.folder, lambda: self.now)
+        return self.run(self.keeper.load())
+
+    async def receive(self, publisher, *_, **__):
+        await self.gate.wait()
+        incoming, held = Incoming(publisher.apex, None, incremental=False), publisher.about().source_serial
+        zone = Zone.from_text(self.offered[publisher.name])
+        incoming.zone, incoming.serial = zone if zone.serial > (held or 0) else None, zone.serial
+        return incoming
+
+    def refresh(self, *origins):
+        for origin in origins:
+            self.run(self.keeper._tenders[names.from_text(origin)]._refresh())
+
+    def follow(self):
+        """The members are not looked after."""
+
+        async def follow():
+            self.gate.clear()
+            await self.keeper._follow_catalogs()
+            for tender in self.keeper._tenders.values():
+                await tender.stop()
+            self.gate.set()
+
+        self.run(follow())
+
+    def about(self):
+        with self.store.view() as view:
+            return view.zone(APEX) and view.zone(APEX).about
+
+    def text(self):
+        with self.store.view() as view:
+            return view.zone(APEX).snapshot().to_text()
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    with Site(tmp_path) as site:
+        monkeypatch.setattr(secondary, "receive", site.receive)
+        yield site
+
+
+def test_after_a_long_stop_a_catalogs_members_are_signed_again_and_expired_before_they_are_served(site):
+    site.offered = {"cat.": listing("cat.", ["example."]), "example.": zone_text()}
+    site.restart(text := consumed("cat") + "sign = true")
+    site.refresh("cat.")
+    site.follow()
+    site.refresh("example.")
+    site.now += 90 * DAY
+    site.restart(text)
+    assert (site.about().is_expired, verified(site.text(), now=site.now).ok) == (True, True)
+
+
+def test_a_member_that_leaves_one_catalog_is_taken_by_another_that_lists_it(site):
+    site.offered = {"a.": listing("a.", []), "b.": listing("b.", ["example."])}
+    site.restart(consumed("a") + consumed("b"))
+    site.refresh("a.", "b.")
+    site.follow()
+    site.offered = {"a.": listing("a.", ["example."], 2), "b.": listing("b.", [], 2)}
+    site.refresh("a.", "b.")
+    site.follow()
+    assert site.about().catalog == names.from_text("a.")
+
+
+def test_a_catalog_is_not_read_again_for_each_member_that_another_lists(site, monkeypatch):
+    site.offered = {origin: listing(origin, [f"m{n}." for n in range(50)]) for origin in ("a.", "b.")}
+    site.restart(consumed("a") + consumed("b"))
+    site.refresh("a.", "b.")
+    read = []
+    monkeypatch.setattr(catalog, "members_of", lambda zone, real=catalog.members_of: read.append(1) or real(zone))
+    site.follow()
+    assert len(read) < 5
+
+
+def test_a_transfer_that_a_reload_overtakes_does_not_replace_the_file(site):
+    site.offered = {"example.": zone_text("www TXT transferred")}
+    (site.folder / "example.zone").write_text(zone_text("www TXT file"))
+    site.restart('[[zone]]\nname = "example"\nprimaries = ["127.0.0.1"]')
+
+    async def overtake():
+        site.gate.clear()
+        transfer = asyncio.create_task(site.keeper._tenders[APEX]._refresh())
+        site.keeper.rules = site.rules('[[zone]]\nfile = "example.zone"')
+        await site.keeper.load()
+        site.gate.set()
+        await transfer
+
+    site.run(overtake())
+    assert '"file"' in site.text()
+
+
+def test_a_primary_whose_serial_has_gone_back_is_reported(site, caplog):
+    site.restart('[[zone]]\nname = "example"\nprimaries = ["127.0.0.1"]')
+    for serial in (7, 3):
+        site.offered = {"example.": listing("example.", [], serial)}
+        site.refresh("example.")
+    assert "has serial 3, which is below the 7" in caplog.text
+
+
+def test_zones_do_not_each_wait_for_a_primary_that_is_down(site, monkeypatch):
+    asked = []
+
+    async def receive(publisher, primary, **_):
+        asked.append(primary[1])
+        if primary[1] == 1:
+            site.now += 30
+            raise TransferFailed("it fell silent")
+        return await site.receive(publisher)
+
+    monkeypatch.setattr(secondary, "receive", receive)
+    site.offered = {origin: zone_text("", origin) for origin in ("a.", "b.")}
+    site.restart("".join(f'[[zone]]\nname = "{o}"\nprimaries = ["127.0.0.1:1", "127.0.0.1:2"]\n' for o in site.offered))
+    site.refresh("a.", "b.")
+    site.now += 600
+    site.refresh("b.")
+    assert asked == [1, 2, 2, 1, 2]
+
+
+def test_a_member_whose_removal_cannot_be_stored_is_still_refreshed(site, monkeypatch):
+    site.offered = {"cat.": listing("cat.", ["example."]), "example.": zone_text()}
+    site.restart(consumed("cat"))
+    site.refresh("cat.")
+    site.follow()
+    site.offered["cat."] = listing("cat.", [], 2)
+    site.refresh("cat.")
+    with mock.patch.object(Change, "commit", side_effect=OSError("No space left on device")):
+        site.follow()
+    site.refresh("example.")
+    assert site.about().serial == 1
+
+
+def test_whatever_goes_wrong_in_reading_one_file_the_others_load(site, monkeypatch):
+    def read(rules, real=primary.read):
+        if rules.path.endswith(b"large"):
+            raise MemoryError
+        return real(rules)
+
+    monkeypatch.setattr(primary, "read", read)
+    (site.folder / "example.zone").write_text(zone_text())
+    assert site.restart('[[zone]]\nfile = "large"\n[[zone]]\nfile = "example.zone"')
+
+
+def test_many_zones_notify_a_secondary_a_few_at_a_time(site, monkeypatch):
+    waiting, crowds, all_sent = set(), [], asyncio.Event()
+
+    async def exchange(wire, *_, **__):
+        waiting.add(wire)
+        crowds.append(len(waiting))
+        if len(crowds) == 100:
+            all_sent.set()
+        await asyncio.to_thread(int)
+        waiting.remove(wire)
+        return wire
+
+    monkeypatch.setattr(client, "exchange", exchange)
+    for n in range(100):
+        (site.folder / f"z{n}").write_text(zone_text("", f"z{n}."))
+    site.restart('[defaults]\nnotify = ["127.0.0.1"]\n' + "".join(f'[[zone]]\nfile = "z{n}"\n' for n in range(100)))
+    site.run(site.keeper.start())
+    site.run(all_sent.wait())
+    assert max(crowds) <= 32
+
+
+def test_changes_that_are_only_two_soa_records_do_not_empty_the_zone():
+    response = dns.message.make_response(dns.message.make_query("example.", "IXFR"))
+    response.answer = [dns.rrset.from_text("example.", 60, "IN", "SOA", "ns. h. 2 1 1 1 1")] * 2
+    with pytest.raises(Inconsistent):
+        Incoming(APEX, 1, incremental=True).feed(message.parse(response.to_wire()).answer)
