@@ -178,3 +178,10 @@ def test_an_update_under_opt_out_does_not_read_the_other_delegations(rig, monkey
     monkeypatch.setattr(tables, "unpack", lambda packed, real=tables.unpack: read.append(packed) or real(packed))
     assert server.update("add new.co 60 NS ns.test.") == "NOERROR"
     assert len(set(read)) < 30
+
+
+def test_an_edit_to_the_digests_algorithm_is_followed(rig):
+    server = rig(f"@ ZONEMD 1 1 1 {'00' * 48}", signing())
+    server.reload(f"@ ZONEMD 1 1 2 {'00' * 64}")
+    server.update("add new 60 A 192.0.2.9")
+    assert is_valid(server) and [fields[2] for *_, fields in records(server.zone().to_text(), "ZONEMD")] == ["2"]

@@ -17,6 +17,7 @@ from rootward.signer.rrsets import Plan
 from rootward.signer.sign import choose_denial
 from rootward.signer.sign_spans import Denial, own_data
 from rootward.wire import rtypes
+from rootward.wire.records import Zonemd
 from rootward.wire.rrset import RRset
 from rootward.zone.nodes import Node, NodeTable, pack, unpack
 from rootward.zone.zone import Zone
@@ -45,7 +46,8 @@ def signing_for(source: Zone, keys: list[Key], rules: ZoneRules, now: float) -> 
         signers,
         denial.parameters,
         denial.opt_out,
-        settings.zonemd or bool(source.apex_rdatas(rtypes.ZONEMD)),
+        sorted({Zonemd.from_wire(data).hash_algorithm for data in source.apex_rdatas(rtypes.ZONEMD)})
+        or settings.zonemd,
     )
     plan = Plan(ring, settings.timing, frozenset(key for part in signers for key in part), trusts_earlier=True)
     return Signing(plan, denial, hashlib.sha256(msgspec.msgpack.encode(facts)).digest())
