@@ -200,3 +200,11 @@ def test_keys_that_expire_between_two_readings_of_the_clock_do_not_make_a_zone_i
     moments = itertools.chain([NOW + 3599] * readings, itertools.repeat(NOW + 3600))
     world.clock = lambda: next(moments)
     assert outcome(world.resolve("mail.example.")) == ("secure",)
+
+
+@pytest.mark.parametrize("name", ["www.unsigned.example.", "nope.unsigned.example."])
+def test_unsigned_data_is_indeterminate_while_the_ds_that_would_excuse_it_cannot_be_had(name):
+    """RFC 4035 §4.3."""
+    world = Hierarchy()
+    world.forge("unsigned.example.", "DS", rcode="SERVFAIL")
+    assert outcome(world.resolve(name))[:2] == ("indeterminate", "no-server-answered")

@@ -69,7 +69,7 @@ class Validated:
 
         async def judge(replies: list[Reply]) -> tuple[Judged, list[Reply]]:
             link = await self._judge(replies[0], budget, checking)
-            if link.is_reply_at_fault and link.verdict.security is Security.BOGUS:
+            if link.is_reply_at_fault and not link.verdict.is_usable:
                 raise _BadReply(link)
             return link, replies[1:]
 

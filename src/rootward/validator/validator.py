@@ -25,7 +25,7 @@ class Judged(Struct, frozen=True, gc=False):
     wildcard: bytes | None = None
     """The one that its answer was made from."""
     is_reply_at_fault: bool = False
-    """It is bogus although the chain of trust holds, so another server may do better."""
+    """It failed although the chain of trust holds, so another server may do better."""
 
 
 class Validator:
@@ -47,7 +47,8 @@ class Validator:
         try:
             return (self._check_denial if reply.is_negative else self._check_answer)(reply, trust, trust.keys, budget)
         except BogusError as error:
-            return Judged(reply, await self._excuse_or_condemn(holder, trust, error, budget), is_reply_at_fault=True)
+            verdict = await self._excuse_or_condemn(reply, holder, trust, error, budget)
+            return Judged(reply, verdict, is_reply_at_fault=True)
 
     def _holder(self, reply: Reply) -> bytes:
         """The name whose zone must have signed."""
@@ -73,7 +74,9 @@ class Validator:
                 return judged if judged.verdict.security is Security.SECURE else None
         return None
 
-    async def _excuse_or_condemn(self, holder: bytes, trust: Trust, error: BogusError, budget: Budget) -> Verdict:
+    async def _excuse_or_condemn(
+        self, reply: Reply, holder: bytes, trust: Trust, error: BogusError, budget: Budget
+    ) -> Verdict:
         """RFC 4035 §5: a lack of good signatures is excused only by a proven unsigned delegation."""
         try:
             deeper = (await self._chain.trust_at(holder, budget)).verdict
@@ -81,6 +84,9 @@ class Validator:
             return Verdict(Security.BOGUS, error.findings + over.findings, trust.verdict.chain)
         if deeper.security is Security.INSECURE:
             return deeper
+        is_signed = any(rrset.signatures for rrset in reply.answer or reply.authority)
+        if deeper.security is Security.INDETERMINATE and not is_signed:  # §4.3: whether it should be is unknown.
+            return structs.replace(deeper, findings=deeper.findings + error.findings)
         causes = [finding for finding in deeper.findings if finding.code not in {f.code for f in error.findings}]
         return Verdict(Security.BOGUS, (*error.findings, *causes), deeper.chain)
 
