@@ -1,4 +1,5 @@
 import asyncio
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import dns.name
@@ -132,3 +133,25 @@ def test_a_broken_zone_is_not_blamed_on_the_systems_resolver(home):
     with pytest.raises(rootward.BogusError) as raised:
         look_up("www.example")
     assert ([finding.code for finding in raised.value.findings], net.log) == (["signature-missing"], [])
+
+
+def test_a_slow_refresh_goes_on_after_a_blocking_lookup_has_had_stale_data(monkeypatch):
+    """RFC 8767 §5."""
+
+    async def slow(*query, tcp):
+        await asyncio.to_thread(released.wait, 10)
+        return await prompt(*query, tcp=tcp)
+
+    monkeypatch.setattr("rootward.resolver.engine._CLIENT_PATIENCE", 0)
+    net, released, others = Internet(), threading.Event(), set(threading.enumerate())
+    prompt, net.transport = net.transport, slow
+    resolver = net.resolver(serve_stale=3600)
+    released.set()
+    resolver.lookup_blocking("short.signed.test.")
+    released.clear()
+    net.now += 100
+    stale = resolver.lookup_blocking("short.signed.test.")
+    released.set()
+    for thread in set(threading.enumerate()) - others:
+        thread.join()
+    assert [len(answer.findings) for answer in (stale, resolver.lookup_blocking("short.signed.test."))] == [1, 0]

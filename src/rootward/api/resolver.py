@@ -3,9 +3,10 @@
 import asyncio
 import contextlib
 import os
+import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
@@ -100,9 +101,23 @@ class _Turns:
 
 
 def wait_for(work: Coroutine[Any, Any, Result]) -> Result:
-    """On a thread of its own, which leaves the caller's event loop, if it has one, as it is."""
-    thread = ThreadPoolExecutor(1)
-    try:
-        return thread.submit(asyncio.run, work).result()
-    finally:
-        thread.shutdown(wait=False)
+    """On a thread of its own, which leaves the caller's event loop, if it has one, as it is.
+
+    The thread outlasts the call while it refreshes data that was given stale (RFC 8767 §5).
+    """
+    outcome: Future[Result] = Future()
+
+    async def finish() -> None:
+        outcome.set_result(await work)
+        if rest := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(rest, timeout=limits.QUERY_TIME.value)
+
+    def run() -> None:
+        try:
+            asyncio.run(finish())
+        except BaseException as error:
+            if not outcome.done():
+                outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome.result()
