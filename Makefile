@@ -17,7 +17,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports
 
-BENCHMARKS ?= zone_tools recursor authoritative
+BENCHMARKS ?= zone_tools recursor authoritative sig0_flood
 bench: .venv/installed-dev
 	@for name in $(BENCHMARKS); do PYTHONPATH=tests $(BIN)/python benchmarks/$$name.py || exit; done
 

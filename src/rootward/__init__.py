@@ -1,9 +1,10 @@
-"""The whole of DNSSEC in one package. The names here are the public interface; every module is private."""
+"""The whole of DNSSEC in one package. The names here are the public interface; every module but sig0 is private."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from rootward import sig0
     from rootward.api.answer import Answer
     from rootward.api.lookup import lookup
     from rootward.api.resolver import Resolver
@@ -32,6 +33,7 @@ __all__ = [
     "Zone",
     "ZoneError",
     "lookup",
+    "sig0",
     "sign_zone",
     "verify_zone",
 ]
@@ -53,6 +55,8 @@ if not TYPE_CHECKING:
 
     def __getattr__(name):
         """Names are imported on first use, so that the command starts quickly."""
+        if name == "sig0":
+            return import_module("rootward.sig0")
         for module, names in _HOMES.items():
             if name in names:
                 globals()[name] = value = getattr(import_module(f"rootward.{module}"), name)

@@ -40,6 +40,12 @@ KEYS_PER_TAG = Limit("keys-per-tag", 4, "keys")
 RSA_MODULUS = Limit("rsa-modulus", 4096, "bits")
 RSA_EXPONENT = Limit("rsa-exponent", 64, "bits")
 
+SIG0_BRACKET = Limit("sig0-bracket", 300, "seconds either way")
+SIG0_CHECKS = Limit("sig0-checks", 2, "checks")
+SIG0_PER_SOURCE = Limit("sig0-per-source", 50, "requests a second")
+SIG0_IN_ALL = Limit("sig0-in-all", 200, "requests a second")
+SIG0_PENDING = Limit("sig0-pending", 128, "requests")
+
 TCP_CONNECTIONS = Limit("tcp-connections", 512, "connections")
 TCP_IDLE_TIME = Limit("tcp-idle-time", 10, "seconds")
 TRANSFERS_OUT = Limit("transfers-out", 16, "transfers")

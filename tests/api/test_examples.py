@@ -73,7 +73,7 @@ def test_a_caa_policy_is_found_further_up_and_a_failure_is_not_its_absence(run):
     assert run("find_caa.py www.signed.test", lambda _, response: without("CAA")(response)).startswith("failed")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/sig0.md"])
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
     """The transport answers for every address, so no packet leaves."""
     net = Internet()

@@ -167,7 +167,9 @@ zone:
     catalog-zone: cat
 """
     with peers.knot(tmp_path, more) as knot:
-        wait_until(lambda: look_up(knot.port, "cat.", "SOA") and look_up(knot.port, "example.", "SOA"))
+        wait_until(
+            lambda: all(over_tcp(knot.port, dns.message.make_query(zone, "SOA")).answer for zone in ("cat", "example"))
+        )
         text = f'[[zone]]\nname = "cat"\ncatalog = "consume"\nprimaries = ["{knot}"]'
         with daemon("serve", "--config", write_config(tmp_path / "ours", text)) as ours:
             assert wait_until(lambda: look_up(ours.port, "ns.example.")) == ["192.0.2.1"]
@@ -197,6 +199,12 @@ def test_their_clients_update_us_as_an_acme_client_does(tmp_path, client, algori
 
 def test_dig_gets_a_cookie_that_it_finds_good(tmp_path):
     (tmp_path / "example.zone").write_text(zone_text())
-    with daemon("serve", tmp_path / "example.zone") as ours:
-        for question in (["ns.example"], ["nope.example"], ["+header-only"], ["+tcp", "ns.example"]):
+    with daemon("serve", tmp_path / "example.zone", "--allow-transfer=127.0.0.1") as ours:
+        for question in (
+            ["+comments", "example", "AXFR"],
+            ["ns.example"],
+            ["nope.example"],
+            ["+header-only"],
+            ["+tcp", "ns.example"],
+        ):
             assert "(good)" in peers.run("dig", "@127.0.0.1", "-p", ours.port, *question).stdout

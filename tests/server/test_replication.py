@@ -178,8 +178,8 @@ def test_a_transfer_that_breaks_off_or_is_not_authentic_changes_nothing(tmp_path
     good, start = KEYS["xfr"], [soa(2), host("192.0.2.66")]
     scripts = {
         "closed early": [(start, good)],
-        "its response is not signed": [(start, good), ([soa(2)], None)],
-        "wrong signature": [([*start, soa(2)], dns.tsig.Key("xfr", b"other"))],
+        "the response is not signed": [(start, good), ([soa(2)], None)],
+        "bad signature": [([*start, soa(2)], dns.tsig.Key("xfr", b"other"))],
         "last SOA differs": [([*start, soa(3)], good)],
         "does not start": [([host("192.0.2.66")], good)],
     }
@@ -193,6 +193,8 @@ def test_a_transfer_that_breaks_off_or_is_not_authentic_changes_nothing(tmp_path
         primary.script = lambda kind: [(changes if kind == "IXFR" else [soa(2), host("192.0.2.2"), soa(2)], good)]
         secondary.said("took serial 2 by AXFR")
         assert look_up(secondary.port, "www.example.") == ["192.0.2.2"]
+        primary.script = lambda kind: [([soa(3)] if kind == "IXFR" else [soa(3), soa(3)], good)]
+        secondary.said("took serial 3 by AXFR")
 
 
 def test_a_zone_expires_without_its_primary_and_comes_back_with_it(tmp_path):

@@ -112,13 +112,8 @@ class Rig(contextlib.ExitStack):
     def exchange(self, wire, address="127.0.0.1", tcp=True):
         """The messages that come back."""
         reply = self.worker.handle(wire, address, tcp)
-        return (
-            [self._runner.run(reply)]
-            if inspect.iscoroutine(reply)
-            else [reply]
-            if isinstance(reply, bytes)
-            else list(reply)
-        )
+        reply = self._runner.run(reply) if inspect.iscoroutine(reply) else reply
+        return [reply] if isinstance(reply, bytes) else list(reply)
 
     def send(self, message, **options):
         with mock.patch("time.time", self.clock):

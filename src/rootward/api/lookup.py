@@ -13,6 +13,7 @@ from rootward.resolver.cuts import Routes
 from rootward.resolver.engine import Engine
 from rootward.resolver.resolution import Resolution
 from rootward.resolver.settings import Settings
+from rootward.resolver.upstream import Transport
 from rootward.wire import rtypes, times
 
 
@@ -57,9 +58,12 @@ def resolve_once(
     *,
     by_system: bool,
     fallback: bool,
+    transport: Transport | None = None,
 ) -> Resolution:
     def engine_for(chosen: Routes) -> Engine:
-        return assembly.engine(Settings(chosen, policy=allowed), anchors, clock=None if now is None else lambda: now)
+        return assembly.engine(
+            Settings(chosen, policy=allowed), anchors, transport=transport, clock=None if now is None else lambda: now
+        )
 
     if by_system:
         return wait_for(system.resolve(name, rtype, routes, engine_for, fallback=fallback))

@@ -9,7 +9,7 @@ from msgspec import structs
 from rootward.wire import rtypes, times
 from rootward.wire.compose import ANSWER, Composer
 from rootward.wire.errors import WireError
-from rootward.wire.message import AA, MAX_SIZE, QR, RD, Edns, Message
+from rootward.wire.message import AA, MAX_SIZE, QR, RD, Edns, Message, Option
 from rootward.wire.records import Soa
 from rootward.wire.rrset import IN, RRset, serial_of
 from rootward.zone.changes import Changeset
@@ -45,9 +45,9 @@ def contents(zone: Transferable, serial: int | None) -> tuple[str, Iterator[RRse
     return "AXFR", chain([soa], rest, [soa])
 
 
-def messages(query: Message, rrsets: Iterable[RRset], reserve: int) -> Iterator[bytes]:
+def messages(query: Message, rrsets: Iterable[RRset], reserve: int, options: tuple[Option, ...]) -> Iterator[bytes]:
     """An RRset that fills a message goes a record at a time. Names keep their letter case (RFC 5936 §3.4)."""
-    edns = Edns(dnssec_ok=query.dnssec_ok) if query.edns else None
+    edns = Edns(dnssec_ok=query.dnssec_ok, options=options) if query.edns else None
     flags, composer = QR | AA | query.flags & RD, Composer(query.questions, edns, MAX_SIZE - reserve, keeps_case=True)
     for rrset in rrsets:
         if composer.size < _USUAL_SIZE and composer.add(ANSWER, [rrset], signatures=True):

@@ -15,6 +15,7 @@ from rootward.zone.nodes import Node
 _OF_THE_SIGNER = frozenset({rtypes.RRSIG, rtypes.NSEC, rtypes.NSEC3})
 _OF_THE_SIGNER_AT_APEX = _OF_THE_SIGNER | {rtypes.DNSKEY, rtypes.NSEC3PARAM, rtypes.ZONEMD}
 _BESIDE_CNAME = frozenset({rtypes.CNAME, rtypes.NSEC, rtypes.KEY, rtypes.SIG, rtypes.NXT})
+_OF_A_CUT = frozenset({rtypes.SOA, rtypes.NS, rtypes.DS, rtypes.DNAME, rtypes.CDS, rtypes.CDNSKEY})
 _WKS = rtypes.BY_MNEMONIC["WKS"]
 
 
@@ -30,11 +31,21 @@ class Grant(Struct, frozen=True):
     owners: frozenset[bytes] = frozenset()
     subtrees: frozenset[bytes] = frozenset()
     types: frozenset[int] = frozenset()
+    excluded: frozenset[int] = frozenset()
+
+    def for_own_name(self, name: bytes) -> "Grant | None":
+        """RFC 3007 §3.1.1: unless the types say so, a key may not make its name a cut."""
+        excluded = frozenset() if self.types else _OF_A_CUT
+        return Grant(frozenset({name}), types=self.types, excluded=excluded) if self.allows(name, None) else None
 
     def allows(self, owner: bytes, rtype: int | None) -> bool:
         """With no type: whether it allows anything at that name."""
         is_here = owner in self.owners or not self.subtrees.isdisjoint(names.ancestry(owner))
-        return (is_here or not (self.owners or self.subtrees)) and (rtype in self.types or not (self.types and rtype))
+        return (
+            rtype not in self.excluded
+            and (is_here or not (self.owners or self.subtrees))
+            and (rtype in self.types or not (self.types and rtype))
+        )
 
 
 def apply_update(zone: Editable, update: Message, grants: Sequence[Grant]) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import rootward
-from rootward.cli import check, ds, dump, keygen, lookup, recursor, serve, sign, verify
+from rootward.cli import check, ds, dump, keygen, lookup, recursor, serve, sign, transfer, update, verify
 
 app = typer.Typer(
     add_completion=False,
@@ -26,6 +26,8 @@ for command in (
     dump.dump,
     recursor.recursor,
     lookup.lookup,
+    update.update,
+    transfer.transfer,
 ):
     app.command()(command)
 

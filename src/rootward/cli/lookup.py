@@ -1,4 +1,5 @@
 import sys
+import time
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -18,6 +19,8 @@ def lookup(
     root_hints: options.RootHints = None,
     upstream_port: options.UpstreamPort = None,
     fallback: Annotated[bool, typer.Option(help="Iterate if the system's resolver strips DNSSEC.")] = True,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
     require_secure: Annotated[bool, typer.Option("--require-secure", help="Fail on an insecure answer too.")] = False,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
     now: options.Now = None,
@@ -35,6 +38,7 @@ def lookup(
     from rootward.cli import output
     from rootward.dnssec import anchors
     from rootward.keys.policy import POLICIES
+    from rootward.net.requests import sealed_transport
     from rootward.resolver import hints
     from rootward.wire import rtypes
     from rootward.wire.rrset import subject
@@ -45,6 +49,9 @@ def lookup(
         raise typer.BadParameter("give a name, and at most one type")
     if servers and iterate:
         raise typer.BadParameter("give a server or --iterate, not both")
+    if (key or server_key) and not servers:
+        raise typer.BadParameter("--key and --server-key are for the server given with @")
+    transport = sealed_transport(options.credentials(key, server_key), time.time) if key or server_key else None
     roots, moment = hints.from_file(root_hints) if root_hints else None, options.moment(now)
     with options.usage_errors():
         name, rtype = assembly.name_of(question[0]), rtypes.for_question(question[1] if question[1:] else "A")
@@ -52,7 +59,15 @@ def lookup(
     trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
     allowed, by_system = POLICIES[algorithm_policy], not (servers or iterate or roots)
     resolution = resolve_once(
-        name, rtype, routes, trusted, allowed, moment if now else None, by_system=by_system, fallback=fallback
+        name,
+        rtype,
+        routes,
+        trusted,
+        allowed,
+        moment if now else None,
+        by_system=by_system,
+        fallback=fallback,
+        transport=transport,
     )
     (_print_json if as_json else _print_text)(resolution, *subject(name, rtype))
     verdict = resolution.verdict

@@ -5,9 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
+
+if TYPE_CHECKING:
+    from rootward.transaction.credentials import Credentials
 
 Value = TypeVar("Value")
 
@@ -41,6 +44,15 @@ Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file o
 Check = Annotated[bool, typer.Option("--check", help="Check the settings, and exit.")]
 Metrics = Annotated[str | None, typer.Option(metavar="ADDR:PORT", help="Where to give Prometheus metrics.")]
 OptionalPolicy = Annotated[Policy | None, typer.Option(help="Which algorithms are trusted. [default: current]")]
+ZoneOutput = Annotated[
+    Path | None, typer.Option("--output", "-f", metavar="FILE", help="Where to write. [default: standard output]")
+]
+HostKey = Annotated[Path | None, typer.Option(metavar="FILE", help="A key with which to sign responses, by SIG(0).")]
+SignResponsesTo = Annotated[
+    list[str] | None, typer.Option(metavar="CIDR", help="Clients whose every response is signed. May be repeated.")
+]
+Key = Annotated[Path | None, typer.Option("--key", "-k", metavar="FILE", help="A SIG(0) or TSIG key to sign with.")]
+ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The KEY that must have signed each response.")]
 RootHints = Annotated[Path | None, typer.Option(metavar="FILE", help="The root's servers, as in named.root.")]
 UpstreamPort = Annotated[
     int | None, typer.Option(min=1, max=65535, metavar="PORT", help="Of the name servers when iterating. [default: 53]")
@@ -73,3 +85,11 @@ def running_clock(text: str | None) -> Callable[[], float]:
     """One that starts at --now."""
     offset = moment(text) - time.time()
     return time.time if text is None else lambda: time.time() + offset
+
+
+def credentials(key: Path | None, server_key: Path | None) -> "Credentials":
+    from rootward.transaction import credentials
+
+    own = credentials.read_signing(key) if key else None
+    with usage_errors("--server-key"):
+        return credentials.choose(own, server_key)

@@ -17,6 +17,8 @@ def recursor(
     root_hints: options.RootHints = None,
     upstream_port: options.UpstreamPort = None,
     algorithm_policy: options.OptionalPolicy = None,
+    host_key: options.HostKey = None,
+    sign_responses_to: options.SignResponsesTo = None,
     workers: options.Workers = None,
     state: options.State = None,
     metrics: options.Metrics = None,
@@ -32,6 +34,7 @@ def recursor(
     """
     from rootward.server import config as files
     from rootward.server import recursor as server
+    from rootward.server.host_key import HostKey
 
     flags = {
         "listen": listen,
@@ -41,6 +44,8 @@ def recursor(
         "root-hints": root_hints,
         "upstream-port": upstream_port,
         "algorithm-policy": algorithm_policy and algorithm_policy.value,
+        "host-key": host_key,
+        "sign-responses-to": sign_responses_to,
         "workers": workers,
         "state": state,
         "metrics": metrics,
@@ -49,6 +54,7 @@ def recursor(
         chosen = files.load(server.Config, config, flags)
     if check:
         server.build_engine(chosen, options.running_clock(now))
+        HostKey(chosen)
         print("The settings are sound.")
     else:
         server.run(chosen, options.running_clock(now))

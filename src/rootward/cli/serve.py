@@ -27,9 +27,12 @@ def serve(
         list[str] | None, typer.Option(metavar="ADDR:PORT", help="Whom to tell of changes. May be repeated.")
     ] = None,
     update_key: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="A TSIG key that may change any record. May be repeated.")
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A TSIG key or a KEY that may change any record. May be repeated."),
     ] = None,
     algorithm_policy: options.OptionalPolicy = None,
+    host_key: options.HostKey = None,
+    sign_responses_to: options.SignResponsesTo = None,
     workers: options.Workers = None,
     state: options.State = None,
     metrics: options.Metrics = None,
@@ -63,6 +66,8 @@ def serve(
         "update-keys": update_key,
         "listen": listen,
         "algorithm-policy": algorithm_policy and algorithm_policy.value,
+        "host-key": host_key,
+        "sign-responses-to": sign_responses_to,
         "workers": workers,
         "state": state,
         "metrics": metrics,
@@ -70,7 +75,7 @@ def serve(
     clock = options.running_clock(now)
 
     def read_rules() -> Rules:
-        return Rules(settings.load(Config, config, flags), config, clock())
+        return Rules(settings.load(Config, config, flags), config, clock(), clock)
 
     with options.usage_errors():
         rules = read_rules()

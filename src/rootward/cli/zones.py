@@ -8,6 +8,7 @@ from typing import TextIO
 import typer
 
 from rootward.cli import options, output
+from rootward.files import write_atomically
 from rootward.findings.errors import ZoneError
 from rootward.parallel import Workers
 from rootward.signer.verify import Report
@@ -28,6 +29,14 @@ def read_zone(file: Path, origin: str | None, workers: Workers) -> Zone:
 def print_zone(zone: Zone, workers: Workers) -> None:
     sys.stdout.buffer.writelines(writer.chunks(zone, workers))
     sys.stdout.buffer.flush()
+
+
+def write_zone(zone: Zone, path: Path | None) -> None:
+    with output.workers(None) as workers:
+        if path is None or path == STANDARD_STREAM:
+            print_zone(zone, workers)
+        else:
+            write_atomically(path, writer.chunks(zone, workers))
 
 
 def examine(

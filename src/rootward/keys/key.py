@@ -14,7 +14,13 @@ from rootward.keys.algorithms import ALGORITHMS, DEFAULT_ALGORITHM, PrivateKey, 
 from rootward.wire import algorithm_numbers, names
 from rootward.wire.records import DNSSEC_PROTOCOL, REVOKE, SECURE_ENTRY_POINT, ZONE_KEY, Dnskey
 
-ROLE_FLAGS = {"csk": ZONE_KEY | SECURE_ENTRY_POINT, "ksk": ZONE_KEY | SECURE_ENTRY_POINT, "zsk": ZONE_KEY}
+ROLE_FLAGS = {
+    "csk": ZONE_KEY | SECURE_ENTRY_POINT,
+    "ksk": ZONE_KEY | SECURE_ENTRY_POINT,
+    "zsk": ZONE_KEY,
+    "host": 0x0200,
+    "user": 0,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +39,7 @@ class Key:
     def generate(
         name: str, algorithm: str | int = DEFAULT_ALGORITHM, *, role: str = "csk", bits: int | None = None
     ) -> "Key":
-        """A new key for the zone `name`. The role is csk, ksk or zsk; `bits` is for RSA."""
+        """A new key for `name`. The role is csk, ksk or zsk, or for SIG(0) host or user. `bits` is for RSA."""
         number = algorithm if isinstance(algorithm, int) else algorithm_numbers.from_text(algorithm)
         return generate(names.from_text(str(name)), number, role, int(time.time()), bits=bits)
 

@@ -1,8 +1,10 @@
 """BIND's key files: `K<name>+<algorithm>+<tag>.key` and `.private`, in private key format 1.3."""
 
 import errno
+import os
 import re
 from collections.abc import Collection
+from functools import lru_cache
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
@@ -59,7 +61,7 @@ def read_public_key(path: Path) -> Key:
     with public.open("rb") as stream:
         rrsets = read_rrsets(stream, str(public), _NO_TTL)
     if len(rrsets) != 1 or rrsets[0].rtype not in (rtypes.DNSKEY, rtypes.KEY) or len(rrsets[0].rdatas) != 1:
-        raise _fault(public, "it should hold one DNSKEY record and nothing else")
+        raise _fault(public, "it should hold one DNSKEY or KEY record and nothing else")
     (rrset,) = rrsets
     dnskey = Dnskey.from_wire(rrset.rdatas[0])
     return Key(rrset.owner.lower(), dnskey, None, ttl=None if rrset.ttl == _NO_TTL else rrset.ttl)
@@ -119,9 +121,17 @@ def _timing(entries: dict[str, str], path: Path) -> dict[str, int]:
 
 def key_paths(folder: Path, owner: bytes) -> list[Path]:
     """The .key file of each of the zone's pairs, even where only the other file exists."""
-    wanted = b".".join(names.labels(owner.lower())) + b"."
-    matches = ((path, _FILE_NAME.fullmatch(path.name)) for path in (folder.iterdir() if folder.exists() else ()))
-    return sorted({_pair(path)[0] for path, match in matches if match and unquote_to_bytes(match[1]).lower() == wanted})
+    files = _files_by_owner(tuple(os.listdir(folder))) if folder.exists() else {}
+    return sorted({_pair(folder / name)[0] for name in files.get(b".".join(names.labels(owner.lower())) + b".", ())})
+
+
+@lru_cache(maxsize=4)
+def _files_by_owner(listing: tuple[str, ...]) -> dict[bytes, list[str]]:
+    """Remembered, because a server asks for each of thousands of zones in turn."""
+    files: dict[bytes, list[str]] = {}
+    for match in filter(None, map(_FILE_NAME.fullmatch, listing)):
+        files.setdefault(unquote_to_bytes(match[1]).lower(), []).append(match[0])
+    return files
 
 
 def read_zone_keys(folder: Path, owner: bytes) -> list[Key]:
@@ -167,9 +177,10 @@ def _timing_lines(key: Key) -> list[str]:
 
 
 def _public_text(key: Key) -> str:
-    owner, kind = names.to_text(key.owner), "key-signing" if key.dnskey.is_entry_point else "zone-signing"
+    owner, rtype = names.to_text(key.owner), "DNSKEY" if key.dnskey.is_zone_key else "KEY"
+    kind = "SIG(0)" if rtype == "KEY" else "key-signing" if key.dnskey.is_entry_point else "zone-signing"
     ttl = "" if key.ttl is None else f" {key.ttl}"
-    record = f"{owner}{ttl} IN DNSKEY {rdata.to_text(rtypes.DNSKEY, key.dnskey.to_wire())}"
+    record = f"{owner}{ttl} IN {rtype} {rdata.to_text(rtypes.DNSKEY, key.dnskey.to_wire())}"
     comments = [f"The {kind} key {key.tag} of {owner}", *_timing_lines(key)]
     return "".join(f"; {comment}\n" for comment in comments) + record + "\n"
 

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
@@ -38,6 +39,14 @@ def matcher(networks: Iterable[str]) -> Callable[[str], bool]:
         return bool(address) and any(ipaddress.ip_address(address) in network for network in listed)
 
     return matches
+
+
+@lru_cache(maxsize=4096)
+def network_of(address: str) -> object:
+    """Its /24 or its /56, which is what limits are counted by."""
+    if ":" in address:
+        return socket.inet_pton(socket.AF_INET6, address.partition("%")[0])[:7]
+    return address.rpartition(".")[0]
 
 
 def system_resolvers() -> list[tuple[str, int]]:

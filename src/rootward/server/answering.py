@@ -1,15 +1,21 @@
 """A worker of the authoritative server: every message that comes in, and what goes back."""
 
+from collections.abc import Awaitable, Generator
+
 from rootward.authority import authority, cookies
 from rootward.authority.cookies import Cookies
 from rootward.net import addresses
-from rootward.net.listen import Reply
-from rootward.server.privileged import Asked, Privileged
+from rootward.net.listen import Reply, Responses
+from rootward.server.host_key import sealed
+from rootward.server.privileged import Asked, Outcome, Privileged
 from rootward.server.rate_limit import RateLimiter
+from rootward.server.rations import Rations
 from rootward.server.serve_config import Rules
 from rootward.server.served import Served
 from rootward.store.store import Store
-from rootward.transaction.tsig import Exchange, NotAuthentic
+from rootward.transaction import sig0
+from rootward.transaction.seal import NotAuthentic
+from rootward.transaction.tsig import Exchange
 from rootward.validator.chain import Clock
 from rootward.wire import prebuilt, respond
 from rootward.wire.errors import WireError
@@ -42,11 +48,13 @@ class Worker:
             clock,
         )
         self.queries = self.limited = 0
+        self.rations = Rations(clock)
         self._seen, self._served = -1, Served(store.view(), 0)
         self.follow(rules)
 
     def follow(self, rules: Rules) -> None:
         chosen, self._rules = rules.chosen, rules
+        self._is_listed = rules.host_key.is_listed if chosen.sign_responses_to else None
         self._rate = chosen.rate_limit
         self._is_exempt = addresses.matcher(chosen.rate_limit_exempt if self._rate else ["0.0.0.0/0", "::/0"])
         self._cookies = Cookies(bytes.fromhex(chosen.cookie_secret or "") or self._served.view.secret)
@@ -64,7 +72,7 @@ class Worker:
         self.queries += 1
         if self._generation[0] != self._seen:
             self.catch_up()
-        if tcp:
+        if tcp or (self._is_listed and self._is_listed(address)):
             return self._any(wire, address, tcp)
         packet = self._served.packets.get(wire[2:])
         if packet and self._is_exempt(address):
@@ -121,22 +129,51 @@ class Worker:
         try:
             if given is not None and not cookies.is_well_formed(given):
                 raise WireError("a cookie has a wrong length")
-            exchange = Exchange.accept(wire, query, self._rules.keys, self._clock)
+            exchange, signed = Exchange.accept(wire, query, self._rules.keys, self._clock), sig0.find(wire, query)
         except WireError:
             return respond.render(query, Response(Rcode.FORMERR), tcp=tcp)
         except NotAuthentic as error:
             self._privileged.log_refusal("a request", address, str(error))
             return error.seal(respond.render(query, Response(Rcode.NOTAUTH), tcp=tcp))
         cookie, is_proven = self._cookies.respond(given, address, int(self._clock())) if given else (b"", False)
-        asked = Asked(wire, query, address, tcp, exchange, ((COOKIE, cookie),) if cookie else ())
-        response = self._response_to(asked)
-        if not isinstance(response, Response):
-            return response
-        if not (tcp or is_proven or exchange) and self._is_over(address, _kind_of(query, response)):
+        asked = Asked(wire, query, address, tcp, ((COOKIE, cookie),) if cookie else ())
+        if exchange:
+            asked = asked._replace(seal=exchange, key=exchange.key.name, identity=exchange.request)
+        else:
+            seal = self._rules.host_key.seal_for(wire, query, address, self._clock)
+            is_needed = (
+                signed and Privileged.takes(query) and Privileged.needs_its_sig0(asked, self._served, self._rules)
+            )
+            if seal or is_needed:
+                refusal = self.rations.refusal(query, address, tcp)
+                return refusal or self._with_public_keys(asked._replace(seal=seal), signed if is_needed else None, seal)
+        outcome = self._outcome_of(asked)
+        if not isinstance(outcome, Response):
+            return outcome if isinstance(outcome, Generator) else _reply_later(asked, outcome)
+        if not (tcp or is_proven or exchange) and self._is_over(address, _kind_of(query, outcome)):
             return self._held_back(wire, cookie)
-        return asked.reply(response)
+        return asked.reply(outcome)
 
-    def _response_to(self, asked: Asked) -> Response | Reply:
+    async def _with_public_keys(
+        self, asked: Asked, signed: sig0.Signed | None, seal: sig0.Responder | None
+    ) -> Responses:
+        async with self.rations.admit(asked.address, asked.tcp):
+            self.catch_up()
+            proved = (
+                await self._privileged.authenticate(asked, signed, self._served, self._rules, self.rations)
+                if signed
+                else asked
+            )
+            self.catch_up()
+            outcome = self._outcome_of(proved) if isinstance(proved, Asked) else proved
+            if not isinstance(outcome, Response | Generator):
+                outcome = await outcome
+            if not isinstance(outcome, Response):
+                return outcome
+            wire = asked.render(outcome)
+            return await sealed(wire, asked.query, asked.tcp, seal, self.rations) if seal else wire
+
+    def _outcome_of(self, asked: Asked) -> Outcome | Awaitable[Outcome]:
         query = asked.query
         rcode = respond.objection(query)
         if rcode is None:
@@ -145,6 +182,11 @@ class Worker:
             return self._privileged.handle(asked, self._served, self._rules)
         wants_only_a_cookie = asked.options and not query.questions and rcode is Rcode.FORMERR  # RFC 7873 §5.4
         return Response(Rcode.NOERROR if wants_only_a_cookie else rcode)
+
+
+async def _reply_later(asked: Asked, pending: Awaitable[Outcome]) -> Responses:
+    outcome = await pending
+    return asked.reply(outcome) if isinstance(outcome, Response) else outcome
 
 
 def _kind(rcode: int, source: bytes, rtype: int) -> bytes:

@@ -16,6 +16,7 @@ from rootward.findings.errors import Error
 from rootward.net.addresses import parse_endpoint
 from rootward.wire import names, times
 from rootward.wire.errors import is_not
+from rootward.zone import decoding
 
 Config = TypeVar("Config", bound=msgspec.Struct)
 Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
@@ -62,6 +63,8 @@ class Daemon(Section, kw_only=True, frozen=True):
     metrics: Address | None = None
     log_format: Literal["text", "json"] = "text"
     algorithm_policy: Policy = "current"
+    host_key: Path | None = None
+    sign_responses_to: list[Network] = []
 
     @property
     def state_folder(self) -> Path:
@@ -71,12 +74,21 @@ class Daemon(Section, kw_only=True, frozen=True):
         return Path((not self.user and os.environ.get("XDG_STATE_HOME")) or home / ".local/state") / "rootward"
 
 
+class Resolving(Section, kw_only=True, frozen=True):
+    """How a server looks up the KEY records of its clients."""
+
+    forward: list[Address] = []
+    anchors: list[Path] | None = None
+    root_hints: Path | None = None
+    upstream_port: Port = 53
+
+
 def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> Config:
     """`flags` is shaped like the file, and overrides it except where it has None. Paths are relative to it."""
     try:
-        table = tomllib.loads(path.read_bytes().decode("utf-8-sig")) if path else {}
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise mistake(path, f"this is not TOML in UTF-8: {error}", "correct the file.") from None
+        table = tomllib.loads(_text_of(path)) if path else {}
+    except tomllib.TOMLDecodeError as error:
+        raise mistake(path, f"this is not TOML: {error}", "correct that line; text goes in straight quotes.") from None
     base = path.parent if path else Path()
     try:
         config = msgspec.convert(table, kind, dec_hook=lambda wanted, value: _decode(wanted, value, base))
@@ -88,7 +100,15 @@ def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> 
     except msgspec.ValidationError as error:
         cause, _, key = str(error).partition(" - at `$.")
         raise ValueError(f"--{re.findall(r'[a-z-]+', key)[-1]}: {cause}" if key else cause) from None
-    return _overlaid(config, over, given)
+    config = _overlaid(config, over, given)
+    if isinstance(config, Daemon) and config.sign_responses_to and not config.host_key:
+        raise mistake(path, "sign-responses-to: there is no key to sign with", "give host-key.")
+    return config
+
+
+def _text_of(path: Path) -> str:
+    with path.open("rb") as stream:
+        return "".join(decoding.decode(stream))
 
 
 def _said(flags: Mapping[str, Any]) -> dict[str, Any]:

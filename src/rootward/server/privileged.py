@@ -2,21 +2,26 @@
 
 import logging
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Awaitable, Generator
+from functools import partial
 from typing import NamedTuple
 
 from msgspec import structs
 
 from rootward import limits
 from rootward.authority import transfer_out
-from rootward.net.listen import Reply
-from rootward.server import link
+from rootward.authority.update import Grant
+from rootward.findings import transactions as faults
+from rootward.keys.policy import POLICIES
+from rootward.server import link, signers
 from rootward.server.link import Link, Request
+from rootward.server.rations import Rations
 from rootward.server.serve_config import Rules, ZoneRules
 from rootward.server.served import Served
 from rootward.store.store import Store
 from rootward.store.version import Version
-from rootward.transaction.tsig import Exchange
+from rootward.transaction.seal import NotAuthentic, Seal
+from rootward.transaction.sig0 import Signed
 from rootward.validator.chain import Clock
 from rootward.wire import names, respond, rtypes
 from rootward.wire.message import AA, NOTIFY, OPCODE, UPDATE, Message, Option, Rcode, extended_error
@@ -35,18 +40,33 @@ class Asked(NamedTuple):
     query: Message
     address: str
     tcp: bool
-    exchange: Exchange | None
     options: tuple[Option, ...]
     """For the response."""
+    seal: Seal | None = None
+    key: bytes | None = None
+    """The name of the key that is proved to have signed it."""
+    identity: bytes = b""
 
     @property
     def sender(self) -> str:
-        return self.address + (f" with the key {names.to_text(self.exchange.key.name)}" if self.exchange else "")
+        return self.address + (f" with the key {names.to_text(self.key)}" if self.key else "")
+
+    @property
+    def what(self) -> str:
+        kind = {UPDATE: "an update", NOTIFY: "a NOTIFY"}.get(self.query.flags & OPCODE, "a transfer")
+        return f"{kind} of {names.to_text(self.query.questions[0].name)}"
+
+    def render(self, response: Response) -> bytes:
+        """With room for its signature."""
+        response = structs.replace(response, options=response.options + self.options)
+        return respond.render(self.query, response, tcp=self.tcp, reserve=self.seal.size if self.seal else 0)
 
     def reply(self, response: Response) -> bytes:
-        response = structs.replace(response, options=response.options + self.options)
-        wire = respond.render(self.query, response, tcp=self.tcp, reserve=self.exchange.size if self.exchange else 0)
-        return self.exchange.sign(wire) if self.exchange else wire
+        return self.seal.sign(self.render(response)) if self.seal else self.render(response)
+
+
+Outcome = Response | Generator[bytes, None, None]
+_FORBIDDEN = Response(Rcode.REFUSED, options=(extended_error(_PROHIBITED),))
 
 
 class Privileged:
@@ -71,39 +91,70 @@ class Privileged:
         if self._logged <= _REFUSALS_LOGGED:
             _log.warning("refused %s from %s: %s", what, sender, cause)
 
-    def handle(self, asked: Asked, served: Served, rules: Rules) -> Response | Reply:
+    def handle(self, asked: Asked, served: Served, rules: Rules) -> Outcome | Awaitable[Outcome]:
+        """A SIG(0) is not looked at here."""
         query, opcode = asked.query, asked.query.flags & OPCODE
         if len(query.questions) != 1 or (opcode and query.questions[0].rtype != rtypes.SOA):
             return Response(Rcode.FORMERR)
-        question = query.questions[0]
-        version = served.version(question.name) if question.rclass == IN else None
-        allowed = rules.of(version.about) if version else None
-        what = (
-            f"{ {UPDATE: 'an update', NOTIFY: 'a NOTIFY'}.get(opcode, 'a transfer') } of {names.to_text(question.name)}"
-        )
+        version, allowed = _zone_of(query, served, rules)
         if version is None or allowed is None:
-            self.log_refusal(what, asked.sender, "it is not a zone of this server")
+            self.log_refusal(asked.what, asked.sender, "it is not a zone of this server")
             return Response(Rcode.NOTAUTH)
-        if cause := _objection(asked, allowed):
-            self.log_refusal(what, asked.sender, cause)
-            return Response(Rcode.REFUSED, options=(extended_error(_PROHIBITED),))
-        return self._pass_on(asked, allowed, what) if opcode else self._transfer(asked, version)
+        if cause := _objection(asked, allowed, version.apex):
+            self.log_refusal(asked.what, asked.sender, cause)
+            return _FORBIDDEN
+        grants = allowed.grants_of(asked.key, version.apex) if asked.key else []
+        return self._pass_on(asked, grants) if opcode else self._transfer(asked, version)
 
-    async def _pass_on(self, asked: Asked, allowed: ZoneRules, what: str) -> bytes:
-        key, identity = (asked.exchange.key.name, asked.exchange.request) if asked.exchange else (b"", b"")
+    @staticmethod
+    def needs_its_sig0(asked: Asked, served: Served, rules: Rules) -> bool:
+        """RFC 2931 §3.2: one that nothing requires is ignored."""
+        version, allowed = _zone_of(asked.query, served, rules) if len(asked.query.questions) == 1 else (None, None)
+        return bool(version and allowed and _objection(asked, allowed, version.apex))
+
+    async def authenticate(
+        self, asked: Asked, signed: Signed, served: Served, rules: Rules, rations: Rations
+    ) -> Asked | Response:
+        """The request with its key, or else the response. All that is cheap is checked first."""
+        now, (version, allowed) = int(self._clock()), _zone_of(asked.query, served, rules)
+        claimed = asked._replace(key=signed.signer, identity=signed.identity(now))
+        earlier = served.view.outcome_of(claimed.identity)
+        cause = _objection(claimed, allowed, version.apex) if version and allowed else "it is not a zone of this server"
+        is_configured = signed.signer in rules.public_keys or signed.signer in rules.keys
+        keys = rules.public_keys.get(signed.signer, []) if is_configured else signers.served_keys(served, signed.signer)
+        try:
+            if keys is None and rules.resolver and not cause:
+                signed.check_time(now)
+                keys = await signers.looked_up_keys(rules.resolver, signed.signer)
+            policy = POLICIES[rules.chosen.algorithm_policy]
+            candidates = signed.candidates(key for key in keys or () if is_configured or policy.allows(key.dnskey))
+            signed.check_time(int(self._clock()))
+            if not cause:
+                await rations.run(partial(signed.check_signature, candidates))
+                if asked.tcp or (asked.query.flags & OPCODE == UPDATE and not earlier):  # A replay is anyone's.
+                    rations.refund(asked.address, asked.tcp)
+                return claimed
+        except NotAuthentic as error:
+            is_unknown = error.findings[0].code == faults.KEY_UNKNOWN.code
+            if is_unknown and earlier:  # The update itself removed the key that signed it.
+                return _as_response(Rcode(earlier[0]), earlier[1])
+            self.log_refusal(asked.what, asked.sender, str(error))
+            return _FORBIDDEN if is_unknown else _as_response(Rcode.NOTAUTH, str(error))
+        self.log_refusal(asked.what, claimed.sender, cause)
+        return _FORBIDDEN
+
+    async def _pass_on(self, asked: Asked, grants: list[Grant]) -> Response:
         rcode, cause = await self._keeper.ask(
-            Request(asked.wire, allowed.grants.get(key, []), identity, self._clock() + link.PATIENCE)
+            Request(asked.wire, grants, asked.identity, self._clock() + link.PATIENCE)
         )
         if asked.query.flags & OPCODE == NOTIFY:
-            return asked.reply(Response(rcode, AA))
+            return Response(rcode, AA)
         self.counts["rejected" if rcode else "applied"] += 1
-        _log.log(
-            logging.WARNING if rcode else logging.INFO, "%s from %s: %s, %s", what, asked.sender, rcode.name, cause
-        )
-        reason = extended_error(_OTHER, cause.encode("ascii", "replace")[:_LONGEST_CAUSE].decode())
-        return asked.reply(Response(rcode, options=(reason,) if rcode else ()))
+        level = logging.WARNING if rcode else logging.INFO
+        _log.log(level, "%s from %s: %s, %s", asked.what, asked.sender, rcode.name, cause or "as before")
+        return _as_response(rcode, cause)
 
-    def _transfer(self, asked: Asked, version: Version) -> Response | Reply:
+    def _transfer(self, asked: Asked, version: Version) -> Outcome:
         is_whole = asked.query.questions[0].rtype == rtypes.AXFR
         serial = None if is_whole else transfer_out.clients_serial(asked.query)
         if (is_whole and not asked.tcp) or (not is_whole and serial is None):
@@ -117,7 +168,7 @@ class Privileged:
     def _stream(self, asked: Asked, apex: bytes, serial: int | None) -> Generator[bytes, None, None]:
         """It has a view of its own, so it sends one whole version however long it takes."""
         with self._store.view() as view:
-            version, exchange = view.zone(apex), asked.exchange
+            version, seal = view.zone(apex), asked.seal
             if version is None or version.about.serial is None or self._transfers >= limits.TRANSFERS_OUT.value:
                 yield asked.reply(
                     Response(Rcode.SERVFAIL, options=(extended_error(_OTHER, str(limits.TRANSFERS_OUT)),))
@@ -126,8 +177,8 @@ class Privileged:
             kind, rrsets = transfer_out.contents(version, serial)
             self._transfers += 1
             try:
-                for wire in transfer_out.messages(asked.query, rrsets, exchange.size if exchange else 0):
-                    yield exchange.sign(wire) if exchange else wire
+                for wire in transfer_out.messages(asked.query, rrsets, seal.size if seal else 0, asked.options):
+                    yield seal.sign(wire) if seal else wire
             finally:
                 self._transfers -= 1
             if kind:
@@ -137,12 +188,22 @@ class Privileged:
                 )
 
 
-def _objection(asked: Asked, allowed: ZoneRules) -> str | None:
-    opcode, key = asked.query.flags & OPCODE, asked.exchange.key if asked.exchange else None
+def _zone_of(query: Message, served: Served, rules: Rules) -> tuple[Version | None, ZoneRules | None]:
+    version = served.version(query.questions[0].name) if query.questions[0].rclass == IN else None
+    return version, rules.of(version.about) if version else None
+
+
+def _objection(asked: Asked, allowed: ZoneRules, apex: bytes) -> str | None:
+    opcode, key = asked.query.flags & OPCODE, asked.key
     if opcode == NOTIFY:
         return None if allowed.may_notify(asked.address, key) else "it is not from one of the zone's primaries"
     if opcode != UPDATE:
-        return None if allowed.may_transfer(asked.address, key) else "allow-transfer and transfer-keys do not let it"
+        return None if allowed.may_transfer(asked.address, key) else "no grant lets it transfer this zone"
     if key is None:
         return "it is not signed"
-    return None if key.name in allowed.grants else "the key has no grant in this zone"
+    return None if allowed.grants_of(key, apex) else "the key has no grant in this zone"
+
+
+def _as_response(rcode: Rcode, cause: str) -> Response:
+    reason = extended_error(_OTHER, cause.encode("ascii", "replace")[:_LONGEST_CAUSE].decode())
+    return Response(rcode, options=(reason,) if rcode else ())

@@ -1,8 +1,8 @@
 """Count like responses to each network, so that forged queries cannot aim a server at someone."""
 
 import mmap
-import socket
-from functools import lru_cache
+
+from rootward.net.addresses import network_of
 
 _CELLS = 1 << 18
 
@@ -15,15 +15,7 @@ class RateLimiter:
 
     def count(self, address: str, kind: object, now: float) -> int:
         """How many of this kind its network has had within this second, with this one."""
-        index, start = hash((_network_of(address), kind)) % _CELLS, int(now) << 24
+        index, start = hash((network_of(address), kind)) % _CELLS, int(now) << 24
         held = self._cells[index]
         self._cells[index] = held = held + 1 if held >> 24 == int(now) else start + 1
         return held - start
-
-
-@lru_cache(maxsize=4096)
-def _network_of(address: str) -> object:
-    """A /24 or a /56."""
-    if ":" in address:
-        return socket.inet_pton(socket.AF_INET6, address.partition("%")[0])[:7]
-    return address.rpartition(".")[0]

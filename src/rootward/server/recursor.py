@@ -17,6 +17,7 @@ from rootward.dnssec import anchors
 from rootward.findings import resolving as faults
 from rootward.keys.policy import POLICIES
 from rootward.net import addresses
+from rootward.net.listen import Handler
 from rootward.resolver import frontend, hints
 from rootward.resolver.cuts import Routes
 from rootward.resolver.engine import Engine
@@ -24,11 +25,14 @@ from rootward.resolver.resolution import Resolution
 from rootward.resolver.settings import CACHE_SIZE, FAILURE_TTL, SMALLEST_CACHE, Settings
 from rootward.server import config, daemon
 from rootward.server.config import Address, Name, Network, Size, Span
+from rootward.server.host_key import HostKey, sealed
 from rootward.server.metrics import Board, Series
+from rootward.server.rations import Rations
+from rootward.transaction.sig0 import Responder
 from rootward.validator.chain import Clock
 from rootward.validator.verdict import Security, Verdict
-from rootward.wire import respond
-from rootward.wire.message import Rcode, extended_error
+from rootward.wire import prebuilt, respond
+from rootward.wire.message import Message, Rcode, extended_error
 from rootward.wire.respond import Response
 
 PORT = 5301
@@ -91,7 +95,7 @@ def build_engine(chosen: Config, clock: Clock) -> Engine:
 
 def run(chosen: Config, clock: Clock = time.time) -> None:
     daemon.prepare(chosen)
-    engine = build_engine(chosen, clock)
+    engine, host_key = build_engine(chosen, clock), HostKey(chosen)
     board = Board([QUERIES, HITS, REFUSED, DISPLACED, UPSTREAM, PENDING, MEMORY, *VERDICTS.values()], chosen.workers)
     process = daemon.Daemon(chosen, PORT, board.totals)
     listened = [ipaddress.ip_address(addresses.parse_endpoint(text)[0]) for text in chosen.listen]
@@ -100,7 +104,7 @@ def run(chosen: Config, clock: Clock = time.time) -> None:
 
     async def work(number: int) -> None:
         worker = Worker(engine, chosen.allow)
-        async with daemon.listening(worker.handle, process.endpoints[number]):
+        async with daemon.listening(worker.signing_with(host_key), process.endpoints[number]):
             await asyncio.gather(board.publish(number, worker.sample), _keep_anchors_fresh(engine))
 
     process.run({f"worker {number + 1}": partial(work, number) for number in range(chosen.workers)})
@@ -127,6 +131,25 @@ class Worker:
         self._refused += 1
         query = respond.screen(wire)
         return query if isinstance(query, bytes) else respond.render(query, _PROHIBITED, tcp=tcp)
+
+    def signing_with(self, host_key: HostKey) -> Handler:
+        """`handle`, with the responses signed that should be."""
+        rations, clock = Rations(self._engine.clock), self._engine.clock
+
+        async def signed(wire: bytes, query: Message, address: str, tcp: bool, seal: Responder) -> bytes:
+            async with rations.admit(address, tcp):
+                response = self.handle(wire, address, tcp)
+                response = response if isinstance(response, bytes) else await response
+                return await sealed(response, query, tcp, seal, rations)
+
+        def handle(wire: bytes, address: str, tcp: bool) -> bytes | Awaitable[bytes]:
+            if self._is_allowed(address) and (host_key.is_listed(address) or not prebuilt.read_plain(wire)):
+                query = respond.read(wire)
+                if not isinstance(query, bytes) and (seal := host_key.seal_for(wire, query, address, clock)):
+                    return rations.refusal(query, address, tcp) or signed(wire, query, address, tcp, seal)
+            return self.handle(wire, address, tcp)
+
+        return handle if host_key.key else self.handle
 
     async def _in_turn(self, response: Awaitable[bytes], wire: bytes, tcp: bool) -> bytes:
         """When too many wait, the oldest gives way: so those for a dead zone cannot shut the others out."""

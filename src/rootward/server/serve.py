@@ -54,6 +54,7 @@ class Server:
         self._board, self._limiter = Board([QUERIES, LIMITED, *COUNTED.values()], chosen.workers), RateLimiter()
         self._links = [Link() for _ in range(chosen.workers)]
         self._generation = memoryview(mmap.mmap(-1, 8)).cast("Q")
+        self._keepers = mmap.mmap(-1, 1)
         self._folder = Path()
         self._metrics_lock = threading.Lock()
         self._metrics_store = cache(lambda: Store(self._folder))
@@ -100,6 +101,9 @@ class Server:
                 await keeper.reload(self._reread(is_quiet=True))
 
         await keeper.start()
+        if self._keepers[0]:  # The last one may have died in the middle of a reload.
+            hangup.set()
+        self._keepers[0] = 1
         for link in self._links:
             link.serve(keeper.handle)
         await asyncio.gather(keeper.follow_catalogs(), reload_on_hangup())
@@ -113,7 +117,7 @@ class Server:
         def sample() -> dict[Series, float]:
             worker.catch_up()  # An idle worker must not hold an old version open.
             counted = {series: privileged.counts[word] for word, series in COUNTED.items()}
-            return {QUERIES: worker.queries, LIMITED: worker.limited, **counted}
+            return {QUERIES: worker.queries, LIMITED: worker.limited + worker.rations.withheld, **counted}
 
         link.open()
         async with daemon.listening(worker.handle, process.endpoints[number]):

@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -13,19 +14,25 @@ from msgspec import structs
 from rootward.authority.update import Grant
 from rootward.dnssec import anchors
 from rootward.keys.algorithms import ALGORITHMS
+from rootward.keys.key import Key
 from rootward.keys.policy import POLICIES
 from rootward.net import addresses
-from rootward.server import config
+from rootward.server import config, signers
 from rootward.server.config import LOOPBACK, Address, Name, Network, Section, Size, Span
+from rootward.server.host_key import HostKey
 from rootward.signer.settings import Settings, Timing
 from rootward.store.version import About
-from rootward.transaction import tsig_keys
+from rootward.transaction import credentials, tsig_keys
+from rootward.transaction.credentials import Credentials
 from rootward.transaction.tsig import TsigKey
+from rootward.validator.chain import Clock
 from rootward.wire import algorithm_numbers, names, rtypes
 
 
 class GrantConfig(Section, kw_only=True, frozen=True):
-    key: Name
+    key: Name | None = None
+    signer: Name | None = None
+    own_name: bool = False
     names: list[Name] = []
     subtrees: list[Name] = []
     types: list[str] = []
@@ -44,8 +51,11 @@ class Defaults(Section, kw_only=True, frozen=True):
     jitter: Span | None = None
     allow_transfer: list[Network] | None = None
     transfer_keys: list[Name] | None = None
+    transfer_signers: list[Name] | None = None
     notify: list[Address] | None = None
     primary_key: Name | None = None
+    primary_sig0_key: Path | None = None
+    primary_host_key: Path | None = None
     verify: bool | None = None
     anchors: list[Path] | None = None
 
@@ -63,6 +73,8 @@ class Config(config.Daemon, kw_only=True, frozen=True):
     defaults: Defaults = Defaults()
     zone: list[ZoneConfig] = []
     tsig_keys: list[Path] = []
+    sig0_keys: list[Path] = []
+    key_lookup: config.Resolving | None = None
     update_keys: list[Path] = []
     cache_size: Size = Size(64_000_000)
     rate_limit: Annotated[int, msgspec.Meta(ge=0, le=1_000_000)] = 200
@@ -79,8 +91,12 @@ class ZoneRules:
     path: bytes
     grants: Mapping[bytes, list[Grant]]
     """By the key's name."""
-    primary_key: TsigKey | None
+    own_name_grants: list[Grant]
+    credentials: Credentials
+    """Towards its primaries."""
     transfer_keys: list[TsigKey]
+    transferrers: frozenset[bytes]
+    """The names of the keys, of either kind, that may transfer it."""
     is_transfer_address: Callable[[str], bool]
     anchors: anchors.Anchors
     algorithms: list[int]
@@ -88,18 +104,22 @@ class ZoneRules:
 
     @property
     def takes_updates(self) -> bool:
-        return bool(self.grants)
+        return bool(self.grants or self.own_name_grants)
 
-    def may_transfer(self, address: str, key: TsigKey | None) -> bool:
+    def grants_of(self, key: bytes, apex: bytes) -> list[Grant]:
+        own = [grant.for_own_name(key) for grant in self.own_name_grants if names.is_within(key, apex)]
+        return [*self.grants.get(key, ()), *filter(None, own)]
+
+    def may_transfer(self, address: str, key: bytes | None) -> bool:
         """Where both networks and keys are listed, it takes both."""
-        networks, keys = self.chosen.allow_transfer, self.transfer_keys
+        networks, keys = self.chosen.allow_transfer, self.transferrers
         return (
             bool(networks or keys) and (not networks or self.is_transfer_address(address)) and (not keys or key in keys)
         )
 
-    def may_notify(self, address: str, key: TsigKey | None) -> bool:
-        listed = [addresses.parse_endpoint(text)[0] for text in self.chosen.primaries]
-        return address in listed or (bool(listed) and key is not None and key == self.primary_key)
+    def may_notify(self, address: str, key: bytes | None) -> bool:
+        listed, ours = [addresses.parse_endpoint(text)[0] for text in self.chosen.primaries], self.credentials.key
+        return address in listed or (bool(listed) and isinstance(ours, TsigKey) and key == ours.name)
 
     def signing(self, now: float) -> Settings:
         chosen = self.chosen
@@ -111,15 +131,18 @@ class ZoneRules:
 class Rules:
     """A configuration that has been checked, with its keys read. Making one raises Error and OSError."""
 
-    def __init__(self, chosen: Config, source: Path | None, now: float) -> None:
+    def __init__(self, chosen: Config, source: Path | None, now: float, clock: Clock = time.time) -> None:
         self.chosen, self._source = chosen, source
         self.keys: dict[bytes, TsigKey] = {}
-        self._updaters = [key for path in chosen.update_keys for key in tsig_keys.read(path)]
-        for key in [*self._updaters, *(key for path in chosen.tsig_keys for key in tsig_keys.read(path))]:
-            if self.keys.setdefault(key.name, key) != key:
-                raise config.mistake(
-                    source, f"tsig-keys: two different keys are called {names.to_text(key.name)}", "rename one."
-                )
+        self.public_keys: dict[bytes, list[Key]] = {}
+        """A name that has a key of either kind here is never looked for in the DNS."""
+        self._updaters = self._take_keys(credentials.read_checking, chosen.update_keys)
+        self._take_keys(tsig_keys.read, chosen.tsig_keys)
+        self._take_keys(credentials.read_public, chosen.sig0_keys)
+        self.host_key = HostKey(chosen)
+        self.resolver = (
+            signers.engine_for(chosen.key_lookup, chosen.algorithm_policy, clock) if chosen.key_lookup else None
+        )
         if not chosen.zone:
             raise config.mistake(source, "there is no zone", "add a [[zone]] table.")
         self.zones = [self._rules_for(zone, f"zone[{index}]", now) for index, zone in enumerate(chosen.zone)]
@@ -127,6 +150,21 @@ class Rules:
         for index, rules in enumerate(self.zones):
             if self._known.setdefault(rules.apex or rules.path, rules) is not rules:
                 raise config.mistake(source, f"zone[{index}]: this zone is listed twice", "remove one.")
+
+    def _take_keys(self, read: Callable[[Path], Sequence[TsigKey | Key]], paths: list[Path]) -> list[bytes]:
+        """Gives their names."""
+        taken = []
+        for key in (key for path in paths for key in read(path)):
+            taken.append(name := key.name if isinstance(key, TsigKey) else key.owner)
+            if isinstance(key, Key):
+                self.public_keys.setdefault(name, []).append(key)
+            if (isinstance(key, TsigKey) and self.keys.setdefault(name, key) != key) or (
+                name in self.keys and name in self.public_keys
+            ):
+                raise config.mistake(
+                    self._source, f"two different keys are called {names.to_text(name)}", "rename one."
+                )
+        return taken
 
     def of(self, about: About) -> ZoneRules | None:
         """A catalog's members follow its rules."""
@@ -147,13 +185,15 @@ class Rules:
             algorithm = algorithm_numbers.from_text(str(zone.algorithm or "ECDSAP256SHA256"))
             if algorithm not in ALGORITHMS.keys() & POLICIES[self.chosen.algorithm_policy].algorithms:
                 raise ValueError(f"{zone.algorithm} is outside the algorithm policy")
+        transferrers = [self._key(name, f"{where}.transfer-keys") for name in zone.transfer_keys or ()]
         rules = ZoneRules(
             zone,
             apex,
             os.fsencode(zone.file.absolute()) if zone.file else b"",
-            self._grants(zone, apex, where),
-            self._key(zone.primary_key, f"{where}.primary-key") if zone.primary_key else None,
-            [self._key(name, f"{where}.transfer-keys") for name in zone.transfer_keys or ()],
+            *self._grants(zone, apex, where),
+            self._credentials(zone, where),
+            [self.keys[name] for name in transferrers if name in self.keys],
+            frozenset([*transferrers, *(names.from_text(name).lower() for name in zone.transfer_signers or ())]),
             addresses.matcher(zone.allow_transfer or ()),
             anchors.by_zone(anchors.read_files(zone.anchors or (), int(now))),
             [algorithm],
@@ -175,13 +215,22 @@ class Rules:
         for problem in filter(problems.get, problems):
             raise config.mistake(self._source, f"{where}: {problem}", "correct that table.")
 
-    def _key(self, name: str, where: str) -> TsigKey:
-        if key := self.keys.get(names.from_text(name).lower()):
-            return key
-        raise config.mistake(self._source, f"{where}: there is no key called {name}", "list its file in tsig-keys.")
+    def _key(self, text: str, where: str) -> bytes:
+        if (name := names.from_text(text).lower()) in self.keys or name in self.public_keys:
+            return name
+        fix = "list its file in tsig-keys or sig0-keys, or call it a signer if its KEY is in the DNS."
+        raise config.mistake(self._source, f"{where}: there is no key called {text}", fix)
 
-    def _grants(self, zone: ZoneConfig, apex: bytes | None, where: str) -> dict[bytes, list[Grant]]:
-        grants = {key.name: [Grant()] for key in self._updaters if zone.file}
+    def _credentials(self, zone: ZoneConfig, where: str) -> Credentials:
+        with self._blaming(where):
+            shared = self.keys.get(self._key(zone.primary_key, f"{where}.primary-key")) if zone.primary_key else None
+            if zone.primary_key and (zone.primary_sig0_key or not shared):
+                raise ValueError("give either primary-key, which is a TSIG key, or primary-sig0-key")
+            own = credentials.read_private(zone.primary_sig0_key) if zone.primary_sig0_key else None
+            return credentials.choose(shared or own, zone.primary_host_key)
+
+    def _grants(self, zone: ZoneConfig, apex: bytes | None, where: str) -> tuple[dict[bytes, list[Grant]], list[Grant]]:
+        grants, own_name = {name: [Grant()] for name in self._updaters if zone.file}, []
         for index, given in enumerate(zone.grant):
             with self._blaming(place := f"{where}.grant[{index}]"):
                 owners, subtrees = (
@@ -192,8 +241,14 @@ class Rules:
                 grant = Grant(owners, subtrees, frozenset(map(rtypes.from_text, given.types)))
                 if not all(map(rtypes.is_data, grant.types)):
                     raise ValueError("a type is not one of data; leave types out to grant them all")
-            grants.setdefault(self._key(given.key, f"{place}.key").name, []).append(grant)
-        return grants
+                if bool(given.key) + bool(given.signer) + given.own_name != 1:
+                    raise ValueError("a grant is to one of key, signer and own-name")
+            if name := given.key or given.signer:
+                holder = self._key(name, f"{place}.key") if given.key else names.from_text(name).lower()
+                grants.setdefault(holder, []).append(grant)
+            else:
+                own_name.append(grant)
+        return grants, own_name
 
     @contextlib.contextmanager
     def _blaming(self, where: str) -> Iterator[None]:

@@ -7,13 +7,15 @@ import hmac
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 from msgspec import Struct, structs
 
+from rootward.findings import transactions as faults
+from rootward.transaction.seal import NotAuthentic, clock_skew
 from rootward.wire import names, rtypes
 from rootward.wire.errors import WireError
-from rootward.wire.message import ANY_CLASS, HEADER, Message
-from rootward.wire.rrset import RECORD_HEADER
+from rootward.wire.message import ANY_CLASS, Message, with_signature, without_signature
 
 HASHES = {
     names.from_text(name): digest
@@ -68,31 +70,21 @@ class Tsig(Struct, frozen=True):
             + _SHORTS.pack(self.original_id, self.error)
             + _sized(self.other)
         )
-        return with_extra_records(wire, 1) + self.name + RECORD_HEADER.pack(rtypes.TSIG, ANY_CLASS, 0, len(data)) + data
+        return with_signature(wire, self.name, rtypes.TSIG, data)
 
 
 def _sized(data: bytes) -> bytes:
     return len(data).to_bytes(2) + data
 
 
-def with_extra_records(wire: bytes, count: int) -> bytes:
-    """With that many more counted in its additional section."""
-    *head, additional = HEADER.unpack_from(wire)
-    return HEADER.pack(*head, additional + count) + wire[HEADER.size :]
-
-
-def find(wire: bytes, message: Message) -> Tsig | None:
-    """§5.2. Raises WireError if there is one that is out of place or malformed."""
-    found = [r for r in (*message.answer, *message.authority, *message.additional) if r.rtype == rtypes.TSIG]
-    if not found:
+def find(message: Message) -> Tsig | None:
+    """§5.2. Raises WireError if it is malformed."""
+    record = message.signature
+    if record is None or record.rtype != rtypes.TSIG:
         return None
-    record, data = found[0], found[0].rdata
-    is_last = (
-        bool(message.additional)
-        and RECORD_HEADER.unpack_from(wire, names.read(wire, message.last_record_at)[1])[0] == rtypes.TSIG
-    )
-    if len(found) > 1 or not is_last or record.rclass != ANY_CLASS or record.ttl:
-        raise WireError("a TSIG record is out of place")
+    if record.rclass != ANY_CLASS or record.ttl:
+        raise WireError("a TSIG record has a wrong class or TTL")
+    data = record.rdata
     at = names.end_of(data, 0)
     end = at + 10 + int.from_bytes(data[at + 8 : at + 10])
     if len(data) < end + 6 or len(data) != end + 6 + int.from_bytes(data[end + 4 : end + 6]):
@@ -106,15 +98,7 @@ def find(wire: bytes, message: Message) -> Tsig | None:
 
 def _as_signed(wire: bytes, message: Message, tsig: Tsig) -> bytes:
     """§4.3.2."""
-    return with_extra_records(tsig.original_id.to_bytes(2) + wire[2 : message.last_record_at], -1)
-
-
-class NotAuthentic(Exception):
-    """Its text says why. A server's NOTAUTH response goes through `seal`."""
-
-    def __init__(self, cause: str, seal: Callable[[bytes], bytes] = bytes) -> None:
-        super().__init__(cause)
-        self.seal = seal
+    return tsig.original_id.to_bytes(2) + without_signature(wire, message)[2:]
 
 
 class Exchange:
@@ -148,23 +132,19 @@ class Exchange:
 
     def check_response(self, wire: bytes, message: Message, *, is_last: bool) -> None:
         """§5.4. Raises NotAuthentic and WireError."""
-        tsig = find(wire, message)
+        tsig, signer = find(message), names.to_text(self.key.name)
         if tsig is None:
             self._unsigned.append(wire)
             if is_last or self._count < 2 or len(self._unsigned) > _MOST_UNSIGNED:
-                raise NotAuthentic("its response is not signed")
+                raise NotAuthentic(faults.UNSIGNED(what="response"))
             return
         if tsig.error:
-            raise NotAuthentic(
-                f"it refused the key {names.to_text(self.key.name)} with {_ERRORS.get(tsig.error, tsig.error)}"
-            )
-        expected = self._mac(_as_signed(wire, message, tsig), tsig)
-        if (tsig.name, tsig.algorithm) != (self.key.name, self.key.algorithm) or not hmac.compare_digest(
-            tsig.mac, expected
-        ):
-            raise NotAuthentic("its response has a wrong signature")
+            raise NotAuthentic(faults.TSIG_REFUSED(signer=signer, code=_ERRORS.get(tsig.error, tsig.error)))
+        is_its_key = (tsig.name, tsig.algorithm) == (self.key.name, self.key.algorithm)
+        if not is_its_key or not hmac.compare_digest(tsig.mac, self._mac(_as_signed(wire, message, tsig), tsig)):
+            raise NotAuthentic(faults.SIGNATURE_WRONG(what="response", signer=signer))
         if abs(skew := tsig.signed_at - int(self._clock())) > tsig.fudge:
-            raise NotAuthentic(f"its clock is off by {skew:+,} seconds")
+            raise NotAuthentic(clock_skew("the server", skew))
         self._passed(tsig)
 
     @staticmethod
@@ -172,28 +152,32 @@ class Exchange:
         wire: bytes, message: Message, keys: Mapping[bytes, TsigKey], clock: Callable[[], float]
     ) -> "Exchange | None":
         """§5.2: None for an unsigned request. Raises NotAuthentic and WireError."""
-        tsig = find(wire, message)
+        tsig = find(message)
         if tsig is None:
             return None
-        key, now, name = keys.get(tsig.name), int(clock()), names.to_text(tsig.name)
-        unsigned = Tsig(tsig.name, tsig.algorithm, tsig.signed_at, tsig.fudge, original_id=message.id)
+        key, now, signer = keys.get(tsig.name), int(clock()), names.to_text(tsig.name)
+
+        def refusal(error: int, other: bytes = b"") -> Tsig:
+            return Tsig(tsig.name, tsig.algorithm, tsig.signed_at, tsig.fudge, b"", message.id, error, other)
+
         if key is None or key.algorithm != tsig.algorithm:
-            cause = f"the key {name} is unknown" + (" with that algorithm" if key else "")
-            raise NotAuthentic(cause, structs.replace(unsigned, error=BADKEY).appended_to)
+            finding = faults.KEY_UNKNOWN(
+                signer=signer, detail="has another algorithm" if key else "is no TSIG key here"
+            )
+            raise NotAuthentic(finding, refusal(BADKEY).appended_to)
         exchange = Exchange(key, clock)
         expected = exchange._mac(_as_signed(wire, message, tsig), tsig)
         if not max(10, len(expected) // 2) <= len(tsig.mac) <= len(expected):
             raise WireError("a TSIG record's MAC has a wrong length")
         if not hmac.compare_digest(tsig.mac, expected[: len(tsig.mac)]):
-            raise NotAuthentic(f"the signature by {name} is wrong", structs.replace(unsigned, error=BADSIG).appended_to)
+            raise NotAuthentic(faults.SIGNATURE_WRONG(what="request", signer=signer), refusal(BADSIG).appended_to)
         exchange._passed(tsig)
         if abs(skew := tsig.signed_at - now) > tsig.fudge:
-            late = structs.replace(unsigned, error=BADTIME, other=now.to_bytes(6))
             raise NotAuthentic(
-                f"the clock of {name} is off by {skew:+,} seconds", lambda reply: exchange.sign(reply, late)
+                clock_skew(signer, skew), partial(exchange.sign, fields=refusal(BADTIME, now.to_bytes(6)))
             )
         if len(tsig.mac) < len(expected):
-            short = structs.replace(unsigned, error=BADTRUNC)
-            raise NotAuthentic(f"the signature by {name} is truncated", lambda reply: exchange.sign(reply, short))
+            finding = faults.MALFORMED(cause=f"the MAC by {signer} is truncated")
+            raise NotAuthentic(finding, partial(exchange.sign, fields=refusal(BADTRUNC)))
         exchange.request = (tsig.signed_at + tsig.fudge).to_bytes(8) + expected
         return exchange

@@ -21,7 +21,7 @@ def read(path: Path) -> list[TsigKey]:
     with path.open("rb") as stream:
         blocks = _KEY.findall(decoding.without_bind_comments("".join(decoding.decode(stream))))
     try:
-        keys = [_key(name, dict(_FIELD.findall(body))) for name, body in blocks]
+        keys = [make(name, dict(_FIELD.findall(body))) for name, body in blocks]
     except TextError as error:
         raise Error(faults.TSIG_KEY_FILE(path=path, cause=error)) from None
     if not keys:
@@ -29,7 +29,7 @@ def read(path: Path) -> list[TsigKey]:
     return keys
 
 
-def _key(name: str, fields: dict[str, str]) -> TsigKey:
+def make(name: str, fields: dict[str, str]) -> TsigKey:
     algorithm = _ALGORITHMS.get(fields.get("algorithm", "").strip().lower().partition(".")[0])
     if algorithm is None:
         raise TextError(f"the algorithm of {name} is none of {', '.join(_ALGORITHMS)}")

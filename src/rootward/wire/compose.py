@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from rootward.wire import fields, names, rdata, rtypes
 from rootward.wire.layouts import COMPRESSED, LAYOUTS
-from rootward.wire.message import CO, DO, HEADER, MAX_SIZE, TWO_SHORTS, Edns, Question
+from rootward.wire.message import CO, DO, HEADER, MAX_SIZE, TWO_SHORTS, Edns, Question, Record
 from rootward.wire.rrset import IN, RECORD_HEADER, RRset
 
 ANSWER, AUTHORITY, ADDITIONAL = 1, 2, 3
@@ -48,6 +48,12 @@ class Composer:
         self._counts[section] += count
         return True
 
+    def add_record(self, section: int, record: Record) -> None:
+        """Of any class, as an update has them."""
+        self._counts[section] += self._write_records(
+            record.owner, record.rtype, record.ttl, (record.rdata,), record.rclass
+        )
+
     @property
     def size(self) -> int:
         return len(self._wire)
@@ -63,12 +69,12 @@ class Composer:
         )
         return bytes(self._wire) + opt
 
-    def _write_records(self, owner: bytes, rtype: int, ttl: int, rdatas: tuple[bytes, ...]) -> int:
+    def _write_records(self, owner: bytes, rtype: int, ttl: int, rdatas: tuple[bytes, ...], rclass: int = IN) -> int:
         wire = self._wire
         for data in rdatas:
             self._write_name(owner, match_case=self._keeps_case)
-            wire += RECORD_HEADER.pack(rtype, IN, ttl, len(data))
-            if rtype not in COMPRESSED:
+            wire += RECORD_HEADER.pack(rtype, rclass, ttl, len(data))
+            if rtype not in COMPRESSED or not data:
                 wire += data
                 continue
             start = len(wire)

@@ -22,6 +22,7 @@ MAX_SIZE = 65535
 HEADER = struct.Struct("!6H")
 TWO_SHORTS = struct.Struct("!HH")
 _EXTENDED_ERROR = 15
+_SPECIAL = frozenset({rtypes.OPT, rtypes.TSIG, rtypes.SIG})
 
 
 class Rcode(IntEnum):
@@ -84,8 +85,9 @@ class Message(Struct, frozen=True):
     authority: list[Record]
     additional: list[Record]
     edns: Edns | None
-    last_record_at: int = 0
-    """Where a transaction signature would start."""
+    signature: Record | None = None
+    """Its TSIG or its SIG(0)."""
+    signature_at: int = 0
 
     @property
     def dnssec_ok(self) -> bool:
@@ -116,9 +118,11 @@ def parse(wire: bytes) -> Message:
         raise WireError("the message is cut short") from None
     if offset != len(wire):
         raise WireError("bytes follow the end of the message")
-    opts = [record for record in (*answer, *authority, *additional) if record.rtype == rtypes.OPT]
+    special = [record for record in (*answer, *authority, *additional) if record.rtype in _SPECIAL]
+    opts = [record for record in special if record.rtype == rtypes.OPT]
+    signature = _signature_among(special, additional) if len(special) > len(opts) else None
     if not opts:
-        return Message(ident, flags, flags & 0xF, questions, answer, authority, additional, None, last)
+        return Message(ident, flags, flags & 0xF, questions, answer, authority, additional, None, signature, last)
     opt = opts[0]
     if len(opts) > 1 or opt.owner != names.ROOT or opt not in additional:
         raise BadEdns("an OPT record is out of place", ident, flags, questions)
@@ -126,7 +130,36 @@ def parse(wire: bytes) -> Message:
     if (options := _read_options(opt.rdata)) is None:
         raise BadEdns("an EDNS option is cut short", ident, flags, questions)
     edns = Edns(opt.rclass, bool(opt.ttl & DO), opt.ttl >> 16 & 0xFF, options, bool(opt.ttl & CO))
-    return Message(ident, flags, opt.ttl >> 24 << 4 | flags & 0xF, questions, answer, authority, additional, edns, last)
+    return Message(
+        ident, flags, opt.ttl >> 24 << 4 | flags & 0xF, questions, answer, authority, additional, edns, signature, last
+    )
+
+
+def _signature_among(special: list[Record], additional: list[Record]) -> Record | None:
+    """RFC 8945 §5.2 and RFC 2931 §3.1: there is at most one, of either kind, and it comes last."""
+    found = [
+        record
+        for record in special
+        if record.rtype == rtypes.TSIG
+        or (record.rtype == rtypes.SIG and record.rdata[:2] == b"\0\0" and record in additional)
+    ]
+    if found and (len(found) > 1 or not additional or found[0] is not additional[-1]):
+        raise WireError("a transaction signature is not the only one, or not the last record")
+    return found[0] if found else None
+
+
+def without_signature(wire: bytes, parsed: Message) -> bytes:
+    """The message as it was before its signature was added."""
+    return _recounted(wire[: parsed.signature_at], -1)
+
+
+def with_signature(wire: bytes, owner: bytes, rtype: int, data: bytes) -> bytes:
+    return _recounted(wire, 1) + owner + RECORD_HEADER.pack(rtype, ANY_CLASS, 0, len(data)) + data
+
+
+def _recounted(wire: bytes, change: int) -> bytes:
+    *head, additional = HEADER.unpack_from(wire)
+    return HEADER.pack(*head, additional + change) + wire[HEADER.size :]
 
 
 def _read_records(wire: bytes, offset: int, count: int) -> tuple[list[Record], int, int]:

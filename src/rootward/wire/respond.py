@@ -80,10 +80,15 @@ def size_limit(query: Message, *, tcp: bool) -> int:
     return max(message.PLAIN_UDP_SIZE, min(query.edns.size, EDNS_SIZE) if query.edns else 0)
 
 
+def only_the_question(query: Message, flags: int = 0) -> bytes:
+    """RFC 2931 §3 and RFC 8945 §5.3: it stands in for a response that has no room for its signature."""
+    return Composer(query.questions[:1], None).finish(query.id, QR | TC | query.flags & _COPIED_FLAGS | flags & ~0xF)
+
+
 def render(query: Message, response: Response, *, tcp: bool, reserve: int = 0) -> bytes:
     """RFC 4035 §3.1.1: an RRset goes with its signatures or the response is truncated.
 
-    `reserve` is room for a transaction signature. With one, a truncated response has only the question (RFC 8945 §5.3).
+    `reserve` is room for a transaction signature.
     """
     signed = query.dnssec_ok
     edns = Edns(dnssec_ok=signed, options=response.options, compact_ok=response.compact_ok) if query.edns else None
@@ -97,7 +102,7 @@ def render(query: Message, response: Response, *, tcp: bool, reserve: int = 0) -
         for rrset in response.additional:
             composer.add(ADDITIONAL, [rrset], signatures=signed)
     elif reserve:
-        return Composer(query.questions[:1], edns).finish(query.id, flags | TC)
+        return only_the_question(query, flags)
     else:
         flags |= TC
     return composer.finish(query.id, flags, response.rcode)

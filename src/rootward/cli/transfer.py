@@ -1,0 +1,42 @@
+from typing import Annotated
+
+import typer
+
+from rootward.cli import options
+
+
+def transfer(
+    zone: Annotated[str, typer.Argument(metavar="ZONE", help="The zone's name.")],
+    server: Annotated[str, typer.Argument(metavar="@ADDR:PORT", help="The server to get it from.")],
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    output: options.ZoneOutput = None,
+    now: options.Now = None,
+) -> None:
+    """Get a zone from a server, and write it as a zone file.
+
+    Nothing is written unless the transfer is whole and, with a key to check it by, authentic.
+
+    Example: rootward transfer example.com @192.0.2.1 --key xfr.key
+    """
+    import asyncio
+
+    from rootward.authority.transfer_in import TransferFailed
+    from rootward.cli import zones
+    from rootward.findings import transactions as faults
+    from rootward.findings.errors import Error
+    from rootward.net import addresses, requests
+    from rootward.wire import names
+
+    if zone.startswith("@"):
+        zone, server = server, zone
+    with options.usage_errors():
+        apex, source = names.from_text(zone).lower(), addresses.parse_endpoint(server.removeprefix("@"))
+    credentials, clock = options.credentials(key, server_key), options.running_clock(now)
+    try:
+        incoming = asyncio.run(requests.transfer(apex, source, credentials, clock))
+    except TransferFailed as error:
+        where, fix = addresses.format_endpoint(*source), "check the keys, and see the server's log."
+        raise Error(faults.REQUEST_FAILED(names.to_text(apex), "AXFR", server=where, cause=error, fix=fix)) from None
+    if incoming.zone:
+        zones.write_zone(incoming.zone, output)

@@ -1,0 +1,32 @@
+"""Sign a server's responses with its host key (RFC 2931 §3.1)."""
+
+from functools import partial
+
+from rootward.net import addresses
+from rootward.server import config
+from rootward.server.rations import Rations
+from rootward.transaction import credentials, sig0
+from rootward.validator.chain import Clock
+from rootward.wire import respond, rtypes
+from rootward.wire.message import HEADER, TC, Message
+
+
+class HostKey:
+    """Making one raises Error and OSError."""
+
+    def __init__(self, chosen: config.Daemon) -> None:
+        self.key = credentials.read_private(chosen.host_key) if chosen.host_key else None
+        self.is_listed = addresses.matcher(chosen.sign_responses_to)
+
+    def seal_for(self, wire: bytes, query: Message, address: str, clock: Clock) -> sig0.Responder | None:
+        """A request's own SIG(0) is not checked for this: a signed response gives nothing away."""
+        is_wanted = query.signature.rtype == rtypes.SIG if query.signature else self.is_listed(address)
+        return sig0.Responder(self.key, wire, clock) if self.key and is_wanted else None
+
+
+async def sealed(response: bytes, query: Message, tcp: bool, seal: sig0.Responder, rations: Rations) -> bytes:
+    """RFC 2931 §3. A post-quantum signature fits no datagram, so then the client is sent to TCP without one."""
+    room, flags = respond.size_limit(query, tcp=tcp) - seal.size, HEADER.unpack_from(response)[1]
+    if len(response) > room or flags & TC:
+        response = respond.only_the_question(query, flags)
+    return response if len(response) > room else await rations.run(partial(seal.sign, response))

@@ -1,0 +1,60 @@
+"""Ration public-key work, and keep it off the thread that answers ordinary queries."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from rootward import limits
+from rootward.net.addresses import network_of
+from rootward.validator.chain import Clock
+from rootward.wire import respond
+from rootward.wire.message import Message, Rcode, extended_error
+from rootward.wire.respond import Response
+
+Result = TypeVar("Result")
+_TOO_MANY = Response(Rcode.REFUSED, options=(extended_error(0, f"This request is past {limits.SIG0_PENDING}."),))
+
+
+class Rations:
+    """One worker's. TCP has allowances of its own, which no forged source can use up."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._thread = clock, ThreadPoolExecutor(1)
+        self._second, self._used = 0, Counter[object]()
+        self._pending = self.withheld = 0
+
+    def refusal(self, query: Message, address: str, tcp: bool) -> bytes | None:
+        """What to send at once instead of doing any work. Otherwise the request must go on to `admit`."""
+        if self._pending < limits.SIG0_PENDING.value and (tcp or self._take(address, tcp)):
+            self._pending += 1
+            return None
+        self.withheld += 1
+        return respond.render(query, _TOO_MANY, tcp=tcp) if tcp else respond.only_the_question(query)
+
+    @contextlib.asynccontextmanager
+    async def admit(self, address: str, tcp: bool) -> AsyncIterator[None]:
+        try:
+            while tcp and not self._take(address, tcp):
+                await asyncio.sleep(1 - self._clock() % 1)
+            yield
+        finally:
+            self._pending -= 1
+
+    def refund(self, address: str, tcp: bool) -> None:
+        """For a request that has proved authentic."""
+        self._used.subtract([tcp, (tcp, network_of(address))])
+
+    async def run(self, work: Callable[[], Result]) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+    def _take(self, address: str, tcp: bool) -> bool:
+        if (second := int(self._clock())) != self._second:
+            self._second, self._used = second, Counter()
+        source = tcp, network_of(address)
+        if self._used[source] >= limits.SIG0_PER_SOURCE.value or self._used[tcp] >= limits.SIG0_IN_ALL.value:
+            return False
+        self._used.update([tcp, source])
+        return True

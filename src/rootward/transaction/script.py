@@ -1,0 +1,155 @@
+"""Read nsupdate's script language. The whole script is read before anything is sent."""
+
+from collections.abc import Iterator
+
+from msgspec import Struct, structs
+
+from rootward.findings import files as faults
+from rootward.findings.errors import Error
+from rootward.findings.model import Finding, Place
+from rootward.transaction import tsig_keys
+from rootward.transaction.tsig import TsigKey
+from rootward.wire import fields, names, rdata, rtypes, times
+from rootward.wire.compose import ANSWER, AUTHORITY, Composer
+from rootward.wire.errors import TextError, is_not
+from rootward.wire.message import ANY_CLASS, NO_CLASS, UPDATE, Question, Record
+from rootward.wire.rrset import IN, subject
+from rootward.zone.decoding import Block
+from rootward.zone.lexer import EntryTooLong, Lexer
+
+_PREREQUISITES = {"nxdomain": NO_CLASS, "yxdomain": ANY_CLASS, "nxrrset": NO_CLASS, "yxrrset": ANY_CLASS}
+_COMMANDS = "server, zone, ttl, class, key, prereq, update add, update delete, show, send, answer and quit"
+
+
+class Update(Struct):
+    """What has been said when a `show` or a `send` comes."""
+
+    server: tuple[str, int] | None = None
+    zone: bytes | None = None
+    key: TsigKey | None = None
+    prerequisites: tuple[Record, ...] = ()
+    changes: tuple[Record, ...] = ()
+
+    @property
+    def records(self) -> tuple[Record, ...]:
+        return self.changes + self.prerequisites
+
+    def to_wire(self, ident: int, zone: bytes) -> bytes:
+        composer = Composer([Question(zone, rtypes.SOA)], None, keeps_case=True)
+        for section, records in ((ANSWER, self.prerequisites), (AUTHORITY, self.changes)):
+            for record in records:
+                composer.add_record(section, record)
+        return composer.finish(ident, UPDATE)
+
+    def to_lines(self) -> Iterator[str]:
+        yield from [f"; zone {names.to_text(self.zone)}"] if self.zone else []
+        for title, records in (("; prerequisites", self.prerequisites), ("; changes", self.changes)):
+            yield from [title] if records else []
+            for record in records:
+                rclass = {IN: "IN", ANY_CLASS: "ANY", NO_CLASS: "NONE"}[record.rclass]
+                data = rdata.to_text(record.rtype, record.rdata) if record.rdata else ""
+                owner, rtype = subject(record.owner, record.rtype)
+                yield f"{owner}\t{record.ttl}\t{rclass}\t{rtype}\t{data}".rstrip()
+
+
+Action = tuple[str, Update]
+"""To `send` it or `show` it, or to warn that it was left `unsent`."""
+
+
+def read(text: str, source: str) -> list[Action]:
+    """Raises Error with every faulty line."""
+    reader, findings = _Reader(), list[Finding]()
+    for number, line in enumerate(text.removesuffix("\n").split("\n"), 1):
+        try:
+            words = _words(line)
+            if words[:1] == ["quit"]:
+                break
+            if words or not line.strip():  # An empty line sends, as in nsupdate.
+                reader.take(words or ["send"])
+        except TextError as error:
+            is_secret = line.lower().split()[0] == "key"
+            place = Place(source, number, *(() if is_secret else (line[:1000], error.culprit)))
+            findings.append(faults.SYNTAX(cause=error, fix=error.fix or "correct this line.").at(place))
+    if findings:
+        raise Error(*findings)
+    return reader.actions + ([("unsent", reader.update)] if reader.update.records else [])
+
+
+def _words(line: str) -> list[str]:
+    def fail(_: int, error: TextError) -> None:
+        raise error
+
+    try:
+        return [word for _, _, words in Lexer(Block(line, 1, True), fail) for word in words]
+    except EntryTooLong:
+        raise TextError("this line is too long") from None
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.update, self.actions = Update(), list[Action]()
+        self._ttl: int | None = None
+
+    def take(self, words: list[str]) -> None:
+        if words[0].lower() in ("update", "prereq") and words[1:]:
+            words = words[1:]
+        update = self.update
+        match words[0].lower(), words[1:]:
+            case "server", [host, *port] if len(port) < 2:
+                update.server = host, fields.number(port[0], 0xFFFF) if port else 53
+            case "zone", [name]:
+                update.zone = names.from_text(name)
+            case "ttl", [span]:
+                self._ttl = None if span.lower() == "none" else _ttl(span)
+            case "key", [name, secret]:
+                algorithm, _, name = name.rpartition(":")
+                update.key = tsig_keys.make(name, {"algorithm": algorithm or "hmac-md5", "secret": secret.strip('"')})
+            case kind, [name, *rest] if kind in _PREREQUISITES:
+                update.prerequisites += (_prerequisite(kind, names.from_text(name), _without_class(rest)),)
+            case ("add" | "del" | "delete") as kind, [name, *rest]:
+                update.changes += (self._change(kind == "add", names.from_text(name), rest),)
+            case ("show" | "send") as kind, []:
+                self.actions += [(kind, structs.replace(update))] if update.records else []
+                if kind == "send":
+                    update.prerequisites = update.changes = ()
+            case ("class", ["IN" | "in"]) | ("answer" | "debug", []):
+                pass
+            case _:
+                raise TextError("this command is unknown, or has the wrong arguments", words[0], f"use {_COMMANDS}.")
+
+    def _change(self, is_adding: bool, owner: bytes, words: list[str]) -> Record:
+        """RFC 2136 §2.5."""
+        has_ttl = bool(words) and words[0][0].isdigit()
+        ttl, words = _ttl(words[0]) if has_ttl else self._ttl, _without_class(words[has_ttl:])
+        rtype = rtypes.from_text(words[0]) if words else rtypes.ANY
+        if not is_adding:
+            return Record(owner, rtype, NO_CLASS if words[1:] else ANY_CLASS, 0, _data(rtype, words[1:]))
+        if ttl is None or not words[1:]:
+            raise TextError("a record to add needs a TTL, a type and data", fix="write update add NAME TTL TYPE DATA.")
+        return Record(owner, rtype, IN, ttl, _data(rtype, words[1:]))
+
+
+def _prerequisite(kind: str, owner: bytes, words: list[str]) -> Record:
+    """RFC 2136 §2.4."""
+    if bool(words) != kind.endswith("rrset") or (words[1:] and kind != "yxrrset"):
+        raise TextError(
+            f"{kind} has the wrong arguments",
+            kind,
+            "write nxdomain|yxdomain NAME, nxrrset NAME TYPE, or yxrrset NAME TYPE [DATA].",
+        )
+    rtype = rtypes.from_text(words[0]) if words else rtypes.ANY
+    return Record(owner, rtype, IN if words[1:] else _PREREQUISITES[kind], 0, _data(rtype, words[1:]))
+
+
+def _without_class(words: list[str]) -> list[str]:
+    return words[1:] if words and words[0].upper() == "IN" else words
+
+
+def _data(rtype: int, words: list[str]) -> bytes:
+    return rdata.from_words(rtype, words, names.ROOT) if words else b""
+
+
+def _ttl(text: str) -> int:
+    if (ttl := times.parse_duration(text)) > times.MAX_TTL:
+        raise is_not(text, f"a TTL from 0 to {times.MAX_TTL:,}")
+    return ttl
