@@ -1,4 +1,7 @@
-"""The rate of ordinary queries, alone and while 2,000 wrongly signed updates arrive each second."""
+"""The rate of ordinary queries, alone and while 2,000 wrongly signed updates arrive each second.
+
+The sender shares a core with dnsperf and slows it, so it always runs: for the baseline, it floods an unread socket.
+"""
 
 import argparse
 import contextlib
@@ -37,22 +40,20 @@ def flood(port: int, sources: int, wire: bytes, stop: Event) -> None:
             due += BURST / RATE
 
 
-def measure(server, queries: Path, wire: bytes, sources: int) -> Rate:
+def measure(server, queries: Path, wire: bytes, sources: int, port: int) -> Rate:
     stop = multiprocessing.Event()
-    flooder = multiprocessing.Process(target=flood, args=(server.port, sources, wire, stop))
-    if sources:
-        flooder.start()
+    flooder = multiprocessing.Process(target=flood, args=(port, sources, wire, stop))
+    flooder.start()
     try:
-        return dnsperf(server.pid, server.port, queries, "NOERROR", seconds=4)
+        return dnsperf(server.pid, server.port, queries, "NOERROR", seconds=2)
     finally:
         stop.set()
-        if sources:
-            flooder.join()
+        flooder.join()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=15)
     rounds = parser.parse_args().rounds
     compile_rootward()
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
@@ -68,11 +69,14 @@ def main() -> None:
             )
         threading.Thread(target=server.stderr.read, daemon=True).start()
         wire = sig0.sign(update("add new 60 A 192.0.2.9", key=None, zone=ORIGIN), client)
-        measure(server, queries, wire, 0)
-        loads = {"alone": 0, "A flood from one network": 1, "A flood from 200 networks": 200}
-        rates = medians(
-            {load: partial(measure, server, queries, wire, sources) for load, sources in loads.items()}, rounds
-        )
+        (dead := stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))).bind(("127.0.0.1", 0))
+        loads = {
+            "alone": (1, dead.getsockname()[1]),
+            "A flood from one network": (1, server.port),
+            "A flood from 200 networks": (200, server.port),
+        }
+        measure(server, queries, wire, *loads["alone"])
+        rates = medians({load: partial(measure, server, queries, wire, *aim) for load, aim in loads.items()}, rounds)
     alone = {"with no flood": rates.pop("alone")}
     print_table(
         ["Ordinary queries under", "Rootward", "Beside", "Ratio"],

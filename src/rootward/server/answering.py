@@ -82,6 +82,8 @@ class Worker:
             return self._plain(query, address)
         if packet:
             return self._held_back(wire, b"") if self._is_over(address, packet[:2]) else wire[:2] + packet[2:]
+        if prebuilt.seems_to_have_sig0(wire, only_updates=not self._rules.host_key.key):
+            return self.rations.turn_away(wire, address) or self._any(wire, address, tcp)
         return self._any(wire, address, tcp)
 
     def _plain(self, query: PlainQuery, address: str) -> Reply:

@@ -10,7 +10,7 @@ from typing import TypeVar
 from rootward import limits
 from rootward.net.addresses import network_of
 from rootward.validator.chain import Clock
-from rootward.wire import respond
+from rootward.wire import prebuilt, respond
 from rootward.wire.message import Message, Rcode, extended_error
 from rootward.wire.respond import Response
 
@@ -25,6 +25,13 @@ class Rations:
         self._clock, self._thread = clock, ThreadPoolExecutor(1)
         self._second, self._used = 0, Counter[object]()
         self._pending = self.withheld = 0
+
+    def turn_away(self, wire: bytes, address: str) -> bytes | None:
+        """For a datagram: `refusal`, without the cost of reading the request. It is what a flood meets."""
+        if self._has_room(address, False) or not (response := prebuilt.only_the_question(wire)):
+            return None
+        self.withheld += 1
+        return response
 
     def refusal(self, query: Message, address: str, tcp: bool) -> bytes | None:
         """What to send at once instead of doing any work. Otherwise the request must go on to `admit`."""
@@ -50,11 +57,13 @@ class Rations:
     async def run(self, work: Callable[[], Result]) -> Result:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
-    def _take(self, address: str, tcp: bool) -> bool:
+    def _has_room(self, address: str, tcp: bool) -> bool:
         if (second := int(self._clock())) != self._second:
             self._second, self._used = second, Counter()
-        source = tcp, network_of(address)
-        if self._used[source] >= limits.SIG0_PER_SOURCE.value or self._used[tcp] >= limits.SIG0_IN_ALL.value:
-            return False
-        self._used.update([tcp, source])
-        return True
+        used = self._used
+        return used[tcp] < limits.SIG0_IN_ALL.value and used[tcp, network_of(address)] < limits.SIG0_PER_SOURCE.value
+
+    def _take(self, address: str, tcp: bool) -> bool:
+        if has_room := self._has_room(address, tcp):
+            self._used.update([tcp, (tcp, network_of(address))])
+        return has_room

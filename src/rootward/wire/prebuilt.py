@@ -7,12 +7,26 @@ from msgspec import Struct
 
 from rootward.wire import names, rtypes
 from rootward.wire.errors import WireError
-from rootward.wire.message import AA, CD, EDNS_SIZE, HEADER, PLAIN_UDP_SIZE, QR, RD, TWO_SHORTS, Rcode
+from rootward.wire.message import (
+    AA,
+    CD,
+    EDNS_SIZE,
+    HEADER,
+    OPCODE,
+    PLAIN_UDP_SIZE,
+    QR,
+    RD,
+    TC,
+    TWO_SHORTS,
+    UPDATE,
+    Rcode,
+)
 from rootward.wire.rrset import IN, RECORD_HEADER, RRset
 
 COOKIE = 10
 _PLAIN_HEADER = re.compile(rb"..[\0\x01].\0\x01\0\0\0\0\0([\0\x01])", re.DOTALL)
 _PLAIN_TAIL = re.compile(rb"(..)\0\x01(?:\0\0\x29(..)\0\0([\0\x80])\0(?:\0\0|\0(.)\0\x0a\0(.)(.{8,40})))?", re.DOTALL)
+_SIG0_START = re.compile(rb"\0\0\x18\0\xff\0\0\0\0..\0\0", re.DOTALL)
 _OPT = {flag: names.ROOT + RECORD_HEADER.pack(rtypes.OPT, EDNS_SIZE, flag << 15, 0) for flag in (False, True)}
 
 
@@ -78,6 +92,24 @@ def no_such_name(query: PlainQuery, authority: list[bytes]) -> bytes:
     flags = QR | AA | int.from_bytes(query.general[:2]) & (RD | CD) | Rcode.NXDOMAIN
     head = HEADER.pack(0, flags, 1, 0, len(authority), query.has_edns) + query.name + TWO_SHORTS.pack(query.rtype, IN)
     return head + b"".join(authority) + (_OPT[query.dnssec_ok] if query.has_edns else b"")
+
+
+def seems_to_have_sig0(wire: bytes, *, only_updates: bool) -> bool:
+    """Whether a request holds the bytes with which a SIG(0) record starts. Other data could hold them too."""
+    if len(wire) < HEADER.size or wire[2] & QR >> 8 or (only_updates and wire[2] << 8 & OPCODE != UPDATE):
+        return False
+    return _SIG0_START.search(wire, HEADER.size) is not None
+
+
+def only_the_question(wire: bytes) -> bytes | None:
+    """What `respond.only_the_question` gives for a request with one plain question. None for any other."""
+    ident, flags, questions, *_ = HEADER.unpack_from(wire)
+    try:
+        end = names.end_of(wire, HEADER.size) + TWO_SHORTS.size
+    except WireError:
+        return None
+    head = HEADER.pack(ident, QR | TC | flags & (OPCODE | RD | CD), 1, 0, 0, 0)
+    return head + wire[HEADER.size : end] if questions == 1 and end <= len(wire) else None
 
 
 def ttl_mask(response: bytes) -> int:
