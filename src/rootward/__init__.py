@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from rootward import sig0
     from rootward.api.answer import Answer
+    from rootward.api.authority import Authority
+    from rootward.api.legacy import LegacyResolver
     from rootward.api.lookup import lookup
     from rootward.api.resolver import Resolver
     from rootward.api.zones import sign_zone, verify_zone
-    from rootward.authority.authority import Authority
     from rootward.findings.errors import BogusError, Error, IndeterminateError, ZoneError
     from rootward.findings.model import Finding, Severity
     from rootward.keys.key import Key
+    from rootward.legacy.private_algorithms import register_algorithm
     from rootward.signer.verify import Report
     from rootward.validator.verdict import Security
     from rootward.zone.zone import Zone
@@ -26,6 +28,7 @@ __all__ = [
     "Finding",
     "IndeterminateError",
     "Key",
+    "LegacyResolver",
     "Report",
     "Resolver",
     "Security",
@@ -33,19 +36,22 @@ __all__ = [
     "Zone",
     "ZoneError",
     "lookup",
+    "register_algorithm",
     "sig0",
     "sign_zone",
     "verify_zone",
 ]
 _HOMES = {
     "api.answer": ("Answer",),
+    "api.authority": ("Authority",),
+    "api.legacy": ("LegacyResolver",),
     "api.lookup": ("lookup",),
     "api.resolver": ("Resolver",),
     "api.zones": ("sign_zone", "verify_zone"),
-    "authority.authority": ("Authority",),
     "findings.errors": ("BogusError", "Error", "IndeterminateError", "ZoneError"),
     "findings.model": ("Finding", "Severity"),
     "keys.key": ("Key",),
+    "legacy.private_algorithms": ("register_algorithm",),
     "signer.verify": ("Report",),
     "validator.verdict": ("Security",),
     "zone.zone": ("Zone",),

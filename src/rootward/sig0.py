@@ -2,6 +2,7 @@
 
 A signature is over the very bytes that are sent, so signing gives bytes, and those must not be rendered again.
 For a response, give the `query` that caused it. For a later message of a TCP stream, give the `previous` one.
+The `dialect` "rfc2065" has that RFC's own order of the signed data.
 """
 
 import time
@@ -13,6 +14,7 @@ import dns.message
 from rootward.findings import transactions as _faults
 from rootward.findings.errors import BogusError
 from rootward.keys.key import Key
+from rootward.legacy.transactions import form_of as _form_of
 from rootward.transaction import credentials as _credentials
 from rootward.transaction import sig0 as _sig0
 from rootward.wire import message as _message
@@ -30,6 +32,7 @@ def sign(
     query: _Message | None = None,
     previous: _Message | None = None,
     now: datetime | float | None = None,
+    dialect: str | None = None,
 ) -> bytes:
     """Raises ValueError if the message is malformed or already signed, and Error if the key may not sign."""
     wire = message.to_wire(want_shuffle=False) if isinstance(message, dns.message.Message) else bytes(message)
@@ -40,7 +43,7 @@ def sign(
     if parsed.signature:
         raise ValueError("the message already has a TSIG or a SIG(0)")
     _credentials.fit_to_sign(key, f"Key {key.tag}")
-    return _sig0.sign(wire, key, _moment(now), _as_sent(query), _as_sent(previous))
+    return _sig0.sign(wire, key, _moment(now), _as_sent(query), _as_sent(previous), _form_of(dialect))
 
 
 def verify(
@@ -50,11 +53,12 @@ def verify(
     query: _Message | None = None,
     previous: _Message | None = None,
     now: datetime | float | None = None,
+    dialect: str | None = None,
 ) -> Key:
     """Gives the key that signed. Raises BogusError, also for a message that is not signed."""
     wire, context = _as_sent(message), (_as_sent(query), _as_sent(previous))
     try:
-        signed = _sig0.find(wire, _message.parse(wire), *context)
+        signed = _sig0.find(wire, _message.parse(wire), *context, _form_of(dialect))
     except WireError as error:
         raise BogusError(_faults.MALFORMED(cause=error)) from None
     if signed is None:

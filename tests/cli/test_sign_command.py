@@ -171,7 +171,7 @@ def test_in_a_pipeline_stdout_holds_only_the_zone(run, monkeypatch):
         "--serial random",
         "--jobs 0",
         "-a ROT13",
-        "-a DSA",
+        "-a DH",
         "--json -f -",
         "-f absent/out",
         "-f .",

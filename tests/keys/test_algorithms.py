@@ -128,7 +128,7 @@ def test_ml_dsa_44_is_pure_with_an_empty_context():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("algorithm", [3, 6])
-def test_dsa_signatures_by_dnspython_verify_but_none_are_made(algorithm):
+def test_dsa_signatures_by_dnspython_verify_and_ours_have_1024_bits(algorithm):
     private = dsa.generate_private_key(1024)
     theirs = dns.dnssec.make_dnskey(private.public_key(), algorithm)
     rrset = dns.rrset.from_text("example.", 60, "IN", "A", "192.0.2.1")
@@ -138,8 +138,8 @@ def test_dsa_signatures_by_dnspython_verify_but_none_are_made(algorithm):
     assert keys.check(RRset(APEX, 1, 60, (rrset[0].to_wire(),)), signature, NOW) == key
     with pytest.raises(BogusError):
         keys.check(RRset(APEX, 1, 60, (bytes(4),)), signature, NOW)
-    with pytest.raises(UnusableKey, match="does not make"):
-        Key.generate("example.", algorithm)
+    with pytest.raises(UnusableKey, match="1,024 bits"):
+        Key.generate("example.", algorithm, bits=512)
 
 
 @pytest.mark.parametrize("algorithm", [1, 3, *SIGNING])

@@ -11,6 +11,7 @@ import dns.message
 import pytest
 
 from rootward import limits, sig0
+from rootward.wire import prebuilt, respond
 from support import manual
 from support.commands import daemon, rootward
 from support.serving import GRANT, look_up, update, write_config
@@ -287,3 +288,11 @@ def test_the_manual_takes_a_laptop_from_no_key_to_its_own_address(tmp_path):
     with daemon("serve", "--config", tmp_path / "serve.toml") as process:
         run(after.replace("server 192.0.2.1", f"server 127.0.0.1 {process.port}"))
         assert look_up(process.port, "laptop.example.com.") == ["203.0.113.7"]
+
+
+def test_the_quick_refusal_of_a_flood_is_the_plain_one():
+    wire = signed(ADD)
+    assert prebuilt.seems_to_have_sig0(wire, only_updates=True)
+    assert not prebuilt.seems_to_have_sig0(update(ADD).to_wire(), only_updates=False)
+    assert prebuilt.only_the_question(wire) == respond.only_the_question(respond.read(wire, takes_updates=True))
+    assert prebuilt.only_the_question(wire[:23]) is None

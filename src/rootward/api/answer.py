@@ -25,6 +25,8 @@ class Answer:
     findings: list[Finding]
     """Warnings: why it is insecure, or that it is stale or was not had from the system's resolver."""
     chain: list[Step]
+    distance: int | None = None
+    """From a `LegacyResolver`: the zones between a configured key and the answer. Over 511 is insecure."""
 
 
 def to_answer(resolution: Resolution, rtype: int) -> Answer:
@@ -43,4 +45,5 @@ def to_answer(resolution: Resolution, rtype: int) -> Answer:
         rrsets,
         list(verdict.findings),
         list(verdict.chain),
+        resolution.distance,
     )

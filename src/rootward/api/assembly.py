@@ -11,6 +11,9 @@ import dns.name
 
 from rootward.api.anchor_state import AnchorState
 from rootward.dnssec import anchors as trust
+from rootward.legacy.boot import Trusted
+from rootward.legacy.dialects import Dialect
+from rootward.legacy.engine import Engine as LegacyEngine
 from rootward.net import client
 from rootward.net.addresses import DNS_PORT, parse_endpoint
 from rootward.resolver import hints
@@ -76,3 +79,9 @@ def engine(
     static = {anchor.zone for anchor in anchors if anchor.is_static}
     keeper = AnchorKeeper(trust.by_zone(anchors), AnchorState(state) if state else None, static)
     return Engine(settings, keeper, transport or client.exchange, clock or time.time, lambda: secrets.randbits(16))
+
+
+def legacy_engine(
+    chosen: Routes, trusted: Trusted, dialect: Dialect, transport: Transport | None, clock: Clock
+) -> LegacyEngine:
+    return LegacyEngine(chosen, trusted, dialect, transport or client.exchange, clock, lambda: secrets.randbits(16))

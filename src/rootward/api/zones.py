@@ -7,6 +7,10 @@ from datetime import datetime, timedelta
 from rootward.dnssec import anchors as trust
 from rootward.keys import policy
 from rootward.keys.key import Key
+from rootward.legacy import boot, dialects
+from rootward.legacy import sign as legacy_sign
+from rootward.legacy import verify as legacy_verify
+from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers
 from rootward.signer import sign, verify
 from rootward.signer.settings import Settings, Timing
@@ -27,16 +31,21 @@ def sign_zone(
     algorithm_policy: str = "current",
     now: datetime | float | None = None,
     jobs: int = 1,
+    dialect: str | None = None,
 ) -> Zone:
     """A signed copy of the zone, already verified. Raises ZoneError.
 
     With `previous`, the serial ends above that version's, and its signatures are kept while they are right.
     With `jobs` over 1, guard the main module as `multiprocessing` asks.
+    The `dialect` "rfc2065" or "rfc2535" signs with KEY, SIG and NXT. Without one, a zone loses those.
     """
     timing = Timing.choose(_moment(now), validity=_span(validity))
     settings = Settings(timing, nsec3, opt_out, zonemd, algorithm_policy=policy.named(algorithm_policy))
+    if dialect:
+        return legacy_sign.sign_zone(zone, list(keys), dialects.named(dialect), settings, previous).zone
     with Workers(jobs) as workers:
-        return sign.sign_zone(zone, list(keys), settings, workers, sign.Previous(previous) if previous else None).zone
+        earlier = sign.Previous(previous) if previous else None
+        return sign.sign_zone(modernised(zone), list(keys), settings, workers, earlier).zone
 
 
 def verify_zone(
@@ -46,8 +55,15 @@ def verify_zone(
     expires_within: timedelta | float | None = None,
     now: datetime | float | None = None,
     jobs: int = 1,
+    dialect: str | None = None,
 ) -> Report:
-    """Everything that is wrong with a signed zone. `anchors` is DS or DNSKEY text that its apex must match."""
+    """Everything that is wrong with a signed zone. `anchors` is DS or DNSKEY text that its apex must match.
+
+    A zone is judged by KEY, SIG and NXT only if its `dialect` is given.
+    """
+    if dialect:
+        trusted = boot.read_texts(anchors) if anchors else None
+        return legacy_verify.verify_zone(zone, dialects.named(dialect), _moment(now), trusted, _span(expires_within))
     with Workers(jobs) as workers:
         return verify.verify_zone(
             zone, _moment(now), workers, verify.Demands(trust.from_texts(anchors), _span(expires_within))

@@ -39,7 +39,7 @@ class Answerer:
 
     def _step(self, name: bytes) -> bytes | None:
         """Gives the name to go on with."""
-        match = search(self._zone, self._apex, name, self._rtype)
+        match = self._search(name)
         self._response.source = self._response.source or (self._zone.apex if match.kind is Kind.MISSING else match.name)
         if match.kind is Kind.DNAME:
             return self._redirect(name, match.node[rtypes.DNAME])
@@ -52,10 +52,16 @@ class Answerer:
             return self._answer_from(name, match)
         return None
 
+    def _search(self, name: bytes) -> Match:
+        return search(self._zone, self._apex, name, self._rtype)
+
+    def _alias_in(self, node: Node) -> RRset | None:
+        return records(node, rtypes.CNAME)
+
     def _answer_from(self, name: bytes, match: Match) -> bytes | None:
         is_wildcard = match.kind is Kind.WILDCARD
         rrsets = self._wanted(match.node)
-        alias = None if rrsets else records(match.node, rtypes.CNAME)
+        alias = None if rrsets else self._alias_in(match.node)
         if alias:
             rrsets = [alias]
         if not rrsets:

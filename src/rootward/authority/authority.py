@@ -1,13 +1,11 @@
-"""An authoritative name server without the sockets."""
+"""Answer a query from the closest of the zones that are held."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from rootward.authority.answers import Answerer
 from rootward.authority.proofs import CannotProve
 from rootward.authority.search import Kind, apex_node, search
-from rootward.findings import content as faults
-from rootward.findings.errors import ZoneError
-from rootward.wire import names, respond, rtypes
+from rootward.wire import names, rtypes
 from rootward.wire.message import Message, Question, Rcode, extended_error
 from rootward.wire.respond import Response
 from rootward.zone.zone import ZoneView
@@ -18,27 +16,8 @@ Finder = Callable[[bytes], ZoneView | None]
 _NOT_AUTHORITATIVE = extended_error(20)
 
 
-class Authority:
-    """Answers queries from the zones that it is given, as they are."""
-
-    def __init__(self, zones: Iterable[ZoneView]) -> None:
-        self._zones: dict[bytes, ZoneView] = {}
-        for zone in zones:
-            if zone.apex.lower() in self._zones:
-                raise ZoneError(faults.ZONE_TWICE(names.to_text(zone.apex)))
-            self._zones[zone.apex.lower()] = zone
-
-    def handle(self, query: bytes, *, tcp: bool = False) -> bytes:
-        """The response to a message. It is empty if none should be sent."""
-        request = respond.screen(query)
-        if isinstance(request, bytes):
-            return request
-        return respond.render(request, answer(request, self._zones.get, tcp=tcp), tcp=tcp)
-
-
-def answer(query: Message, find: Finder, *, tcp: bool) -> Response:
+def answer(query: Message, zone: ZoneView | None, *, tcp: bool) -> Response:
     question = query.questions[0]
-    zone = _zone_for(question, find)
     if zone is None:
         return Response(Rcode.REFUSED, options=(_NOT_AUTHORITATIVE,))
     try:
@@ -47,7 +26,7 @@ def answer(query: Message, find: Finder, *, tcp: bool) -> Response:
         return Response(Rcode.SERVFAIL)
 
 
-def _zone_for(question: Question, find: Finder) -> ZoneView | None:
+def zone_for(question: Question, find: Finder) -> ZoneView | None:
     """The closest zone. RFC 4035 §3.1.4.1: for a DS that is the parent, if it is held too."""
     name = question.name.lower()
     held = filter(None, map(find, names.ancestry(name)))

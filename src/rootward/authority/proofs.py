@@ -34,13 +34,13 @@ class Proofs:
 
 
 class NsecProofs(Proofs):
-    def __init__(self, zone: ZoneView) -> None:
-        self._zone = zone
+    def __init__(self, zone: ZoneView, rtype: int = rtypes.NSEC) -> None:
+        self._zone, self._rtype = zone, rtype
 
     def _at_or_before(self, name: bytes) -> list[RRset]:
         """RFC 4035 §3.1.3.5. Glue has no NSEC, and is passed over."""
         for node in self._zone.nodes.backwards_from(names.sort_key(name)):
-            if (rrset := node.get(rtypes.NSEC)) and rrset.rdatas:
+            if (rrset := node.get(self._rtype)) and rrset.rdatas:
                 return [rrset]
         return []
 

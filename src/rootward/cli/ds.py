@@ -16,7 +16,8 @@ def ds(
         Path, typer.Argument(metavar="FILE", help="Either file of a key pair, or a signed zone.", readable=False)
     ],
     digest: Annotated[
-        list[str] | None, typer.Option(metavar="D", help="2 (SHA-256), 4 (SHA-384) or 1 (SHA-1). [default: 2]")
+        list[str] | None,
+        typer.Option(metavar="D", help="2 (SHA-256), 4 (SHA-384) or 1 (SHA-1). [default: 2, and 1 for a KEY]"),
     ] = None,
     origin: options.Origin = None,
 ) -> None:
@@ -26,21 +27,22 @@ def ds(
     """
     from rootward.keys.ds import ds_line
 
-    digests = [_DIGESTS.get(word.lower().replace("-", ""), 0) for word in digest or ["2"]]
+    digests = [_DIGESTS.get(word.lower().replace("-", ""), 0) for word in digest or ()]
     if not all(digests):
         raise typer.BadParameter("give 1, 2 or 4, or sha1, sha256 or sha384", param_hint="--digest")
-    owner, keys = _keys_in(file, origin)
+    owner, keys, is_legacy = _keys_in(file, origin)
     for key in keys:
-        for digest_type in digests:
+        for digest_type in digests or [1 if is_legacy else 2]:
             print(ds_line(owner, key, digest_type))
 
 
-def _keys_in(file: Path, origin: str | None) -> "tuple[bytes, list[Dnskey]]":
+def _keys_in(file: Path, origin: str | None) -> "tuple[bytes, list[Dnskey], bool]":
     """Of a zone: the key-signing keys, or else whichever keys sign its DNSKEY RRset."""
     from rootward.cli import output, zones
     from rootward.findings import files, signing
     from rootward.findings.errors import Error
     from rootward.keys import keyfiles
+    from rootward.legacy.dialects import keys_in, recognise
     from rootward.signer.apex import zone_keys
     from rootward.signer.verify import key_set_signers
 
@@ -48,10 +50,12 @@ def _keys_in(file: Path, origin: str | None) -> "tuple[bytes, list[Dnskey]]":
         key = keyfiles.read_public_key(file)
         if not key.dnskey.is_zone_key:
             raise Error(files.NOT_A_ZONE_KEY(path=file))
-        return key.owner, [key.dnskey]
+        return key.owner, [key.dnskey], key.is_key_record
     with output.workers(None) as workers:
         zone = zones.read_zone(file, origin, workers)
+    if recognise(apex := zone.apex_node()) and (keys := [key for key in keys_in(apex) if key.is_zone_key]):
+        return zone.apex.lower(), keys, True
     keys = [key for key in zone_keys(zone) if not key.is_revoked]
     if not keys:
         raise Error(signing.ZONE_UNSIGNED(zone.origin, "DNSKEY"))
-    return zone.apex.lower(), [key for key in keys if key.is_entry_point] or key_set_signers(zone, keys) or keys
+    return zone.apex.lower(), [key for key in keys if key.is_entry_point] or key_set_signers(zone, keys) or keys, False

@@ -19,14 +19,20 @@ class Role(StrEnum):
 def keygen(
     name: Annotated[str, typer.Argument(metavar="NAME", help="The name of the zone, the host or the user.")],
     algorithm: Annotated[
-        str, typer.Option("--algorithm", "-a", metavar="A", help="A name or a number.")
-    ] = "ECDSAP256SHA256",
+        str | None,
+        typer.Option("--algorithm", "-a", metavar="A", help="A name or a number. [default: ECDSAP256SHA256]"),
+    ] = None,
     role: Annotated[
         Role, typer.Option(help="Combined, key-signing or zone-signing; host and user are for SIG(0).")
     ] = Role.CSK,
     keys: Annotated[Path, typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys.")] = Path("keys"),
     bits: Annotated[int | None, typer.Option(metavar="N", help="The size of an RSA key. [default: 2048]")] = None,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
+    dialect: options.Dialect = None,
+    signatory: Annotated[
+        int,
+        typer.Option(min=0, max=15, metavar="N", help="In rfc2065: over 0, the key may sign its own name's records."),
+    ] = 0,
     now: options.Now = None,
 ) -> None:
     """Make a key pair in BIND's format.
@@ -38,15 +44,25 @@ def keygen(
     from rootward.cli import output
     from rootward.findings import signing as faults
     from rootward.keys import keyfiles
+    from rootward.keys.algorithms import DEFAULT_ALGORITHM
     from rootward.keys.policy import POLICIES, describe_algorithm
+    from rootward.legacy import keyring
+    from rootward.legacy.dialects import Dialect
     from rootward.wire import algorithm_numbers, names
 
+    if signatory and not dialect:
+        raise typer.BadParameter("it needs --dialect rfc2065", param_hint="--signatory")
     with options.usage_errors():
-        owner, number = names.from_text(name), algorithm_numbers.from_text(algorithm)
-        key = keyfiles.create_key(keys, owner, number, role, options.moment(now), bits=bits)
+        owner, moment, old = names.from_text(name), options.moment(now), dialect and Dialect(dialect)
+        usual = keyring.DEFAULT_ALGORITHMS[old] if old else DEFAULT_ALGORITHM
+        number = algorithm_numbers.from_text(algorithm) if algorithm else usual
+        if old:
+            key = keyring.create_key(keys, owner, number, role, moment, old, bits=bits, signatory=signatory)
+        else:
+            key = keyfiles.create_key(keys, owner, number, role, moment, bits=bits)
     path, zone, kind = key.save(keys), names.to_text(key.owner), describe_algorithm(key.dnskey)
-    if not POLICIES[algorithm_policy].allows(key.dnskey):
+    if not old and not POLICIES[algorithm_policy].allows(key.dnskey):
         output.print_findings([faults.ALGORITHM_OUTDATED(zone, "DNSKEY", tag=key.tag, algorithm=kind)], sys.stderr)
-    what = role.upper() if key.dnskey.is_zone_key else f"{role} key"
+    what = f"{role} key" if role in (Role.HOST, Role.USER) else "zone key" if old else role.upper()
     output.say(f"Made the {what} {key.tag} ({kind}) for {zone} Keep its .private file secret, and back it up.")
     print(path)

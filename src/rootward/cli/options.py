@@ -21,6 +21,12 @@ class Policy(StrEnum):
     HISTORIC = "historic"
 
 
+class Generation(StrEnum):
+    RFC2065 = "rfc2065"
+    RFC2535 = "rfc2535"
+
+
+Dialect = Annotated[Generation | None, typer.Option(help="Use KEY, SIG and NXT, as that early generation did.")]
 ZoneFile = Annotated[Path, typer.Argument(metavar="FILE", help="A zone file, or - for standard input.", readable=False)]
 Origin = Annotated[
     str | None, typer.Option("--origin", "-o", metavar="NAME", help="The zone's name, if the file does not show it.")

@@ -33,6 +33,12 @@ def serve(
     algorithm_policy: options.OptionalPolicy = None,
     host_key: options.HostKey = None,
     sign_responses_to: options.SignResponsesTo = None,
+    host_key_dialect: Annotated[
+        options.Generation | None, typer.Option(help="With rfc2065, sign responses in that RFC's order.")
+    ] = None,
+    keyfile: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="An rfc2065 zone's signed KEY of its superzone.")
+    ] = None,
     workers: options.Workers = None,
     state: options.State = None,
     metrics: options.Metrics = None,
@@ -68,6 +74,8 @@ def serve(
         "algorithm-policy": algorithm_policy and algorithm_policy.value,
         "host-key": host_key,
         "sign-responses-to": sign_responses_to,
+        "host-key-dialect": host_key_dialect and host_key_dialect.value,
+        "keyfiles": keyfile,
         "workers": workers,
         "state": state,
         "metrics": metrics,

@@ -56,6 +56,11 @@ def sign(
     ] = Serial.KEEP,
     verify: Annotated[bool, typer.Option(help="Verify the result before it is written.")] = True,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
+    dialect: options.Dialect = None,
+    hide_names: Annotated[bool, typer.Option("--hide-names", help="In rfc2065: hinder zone walking.")] = False,
+    superzone_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="In rfc2065: sign this KEY of the parent, into OUTPUT.keyfile.")
+    ] = None,
     now: options.Now = None,
     as_json: options.Json = False,
     jobs: options.Jobs = None,
@@ -84,6 +89,13 @@ def sign(
     target = output or (file if file == zones.STANDARD_STREAM else Path(f"{file}.signed"))
     if as_json and target == zones.STANDARD_STREAM:
         raise typer.BadParameter("--json needs the zone to go to a file: give --output")
-    run = signing_run.SigningRun(keys or file.parent / "keys", target, settings, list(dict.fromkeys(algorithms)))
+    if (hide_names or superzone_key) and dialect is not options.Generation.RFC2065:
+        raise typer.BadParameter("--hide-names and --superzone-key need --dialect rfc2065")
+    given = keys or file.parent / "keys", target, settings, list(dict.fromkeys(algorithms))
+    run = signing_run.SigningRun(*given)
+    if dialect:
+        from rootward.cli.legacy_run import LegacyRun
+
+        run = LegacyRun(*given, dialect, hide_names, superzone_key)
     with signing_run.refusal_as_json(as_json):
         run.report(run.sign(file, origin, jobs, verify=verify), as_json=as_json)

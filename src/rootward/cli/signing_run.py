@@ -12,6 +12,7 @@ from rootward.findings.errors import Error, ZoneError
 from rootward.keys import keyfiles
 from rootward.keys.algorithms import DEFAULT_ALGORITHM
 from rootward.keys.key import Key
+from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers
 from rootward.signer import keyring
 from rootward.signer.receipt import Receipt
@@ -41,7 +42,7 @@ class SigningRun:
     def sign(self, file: Path, origin: str | None, jobs: int | None, *, verify: bool) -> Outcome:
         """New keys are saved once the zone has signed, and before anything that they signed is written."""
         with output.workers(jobs) as workers:
-            zone = zones.read_zone(file, origin, workers)
+            zone = modernised(zones.read_zone(file, origin, workers))
             receipt = Receipt(self._folder, zone.apex)
             previous = self._previous(zone, receipt, workers)
             keys = self._keys(zone, previous)
@@ -90,9 +91,13 @@ class SigningRun:
             self._new_keys = keyring.first_keys(zone, earlier, self._folder, algorithms, self._settings.timing.now)
         return self._new_keys
 
+    def _for_the_parent(self, outcome: Outcome) -> tuple[str, list[str]]:
+        first = "Once the zone is served, give this DS to the registrar:"
+        return first if self._new_keys else "The parent's DS should be:", [key.ds() for key in outcome.entry_points]
+
     def report(self, outcome: Outcome, *, as_json: bool) -> None:
         due = outcome.first_expiration - self._settings.timing.refresh
-        ds_records = [key.ds() for key in outcome.entry_points]
+        advice, ds_records = self._for_the_parent(outcome)
         if as_json:
             output.print_json(
                 {
@@ -118,9 +123,7 @@ class SigningRun:
         lines = [
             f"Signed {outcome.zone.origin} serial {outcome.zone.serial} to {self._target}: {work}.",
             f"Sign again by {times.describe_moment(due)}; the first signature expires {expiry}.",
-            "Once the zone is served, give this DS to the registrar:"
-            if self._new_keys
-            else "The parent's DS should be:",
+            advice,
         ]
         output.say("\n".join(lines))
         print(*ds_records, sep="\n", file=sys.stderr if self._to_stdout else sys.stdout)

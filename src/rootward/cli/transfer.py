@@ -25,6 +25,7 @@ def transfer(
     from rootward.cli import zones
     from rootward.findings import transactions as faults
     from rootward.findings.errors import Error
+    from rootward.legacy.verify import check_transfer
     from rootward.net import addresses, requests
     from rootward.wire import names
 
@@ -39,4 +40,6 @@ def transfer(
         where, fix = addresses.format_endpoint(*source), "check the keys, and see the server's log."
         raise Error(faults.REQUEST_FAILED(names.to_text(apex), "AXFR", server=where, cause=error, fix=fix)) from None
     if incoming.zone:
+        if faulty := check_transfer(incoming.zone):
+            raise Error(*faulty)
         zones.write_zone(incoming.zone, output)

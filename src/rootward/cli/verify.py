@@ -1,9 +1,14 @@
 import sys
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rootward.cli import options
+
+if TYPE_CHECKING:
+    from rootward.legacy.dialects import Dialect
+    from rootward.signer.verify import Report
+    from rootward.zone.zone import Zone
 
 
 def verify(
@@ -16,31 +21,59 @@ def verify(
     algorithm_policy: Annotated[
         options.Policy | None, typer.Option(help="Fail on a key outside this policy. [default: only warn]")
     ] = None,
+    dialect: options.Dialect = None,
     now: options.Now = None,
     as_json: options.Json = False,
     jobs: options.Jobs = None,
 ) -> None:
     """Check a zone's signatures, denial chain, digest and content.
 
+    A zone that is signed with KEY, SIG and NXT is recognised, and judged by the rules of its time.
+
     Example: rootward verify example.com.zone.signed --expires-within 3d
     """
     from rootward.cli import output, zones
     from rootward.dnssec import anchors
     from rootward.keys.policy import POLICIES
+    from rootward.legacy import boot, dialects
+    from rootward.legacy import verify as legacy
     from rootward.signer.verify import Demands, verify_zone
     from rootward.wire import times
 
-    moment = options.moment(now)
-    demands = Demands(
-        anchors.by_zone(anchors.read_files(anchor or (), moment)),
-        options.parsed(times.parse_duration, expires_within, "--expires-within"),
-        POLICIES[algorithm_policy] if algorithm_policy else None,
-    )
+    moment, margin = options.moment(now), options.parsed(times.parse_duration, expires_within, "--expires-within")
+    old = dialect and dialects.Dialect(dialect)
+
+    def judge(zone: "Zone") -> "Report":
+        nonlocal old
+        if old := old or (
+            dialects.recognise(zone.apex_node()) if algorithm_policy in (None, options.Policy.HISTORIC) else None
+        ):
+            return legacy.verify_zone(zone, old, moment, boot.read_files(anchor) if anchor else None, margin)
+        trusted = anchors.by_zone(anchors.read_files(anchor or (), moment))
+        return verify_zone(zone, moment, workers, Demands(trusted, margin, POLICIES.get(algorithm_policy or "")))
+
     with output.workers(jobs) as workers:
-        zone, report = zones.examine(file, origin, workers, lambda zone: verify_zone(zone, moment, workers, demands))
+        zone, report = zones.examine(file, origin, workers, judge)
     good = "is not signed, and matches its ZONEMD digest"
     if report.first_expiration is not None:
         until = times.describe_moment(report.first_expiration)
-        anchored = " against its trust anchor" if anchor else ""
-        good = f"verifies{anchored}: {output.plural(report.signatures, 'signature')}, valid until {until}"
-    zones.conclude(zone, report, good, sys.stdout, as_json=as_json)
+        how = (f" as {old}, which today's validators take as unsigned" if old else "") + (
+            "," * bool(old) + " against its trust anchor" if anchor else ""
+        )
+        good = f"verifies{how}: {output.plural(report.signatures, 'signature')}, valid until {until}"
+    if zone and old and not as_json:
+        _print_keys(zone, old)
+    zones.conclude(zone, report, good, sys.stdout, as_json=as_json, more={"dialect": old})
+
+
+def _print_keys(zone: "Zone", dialect: "Dialect") -> None:
+    from itertools import islice
+
+    from rootward.legacy.key_records import in_words
+    from rootward.zone.nodes import rrsets_of
+
+    lines = in_words(rrsets_of(zone.nodes.packed), dialect)
+    for line in islice(lines, 20):
+        print(line)
+    if rest := sum(1 for _ in lines):
+        print(f"and {rest:,} more KEY records")

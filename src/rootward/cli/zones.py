@@ -1,7 +1,7 @@
 """What the zone commands share: reading their file, and giving their verdict."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TextIO
 
@@ -50,7 +50,15 @@ def examine(
     return zone, judge(zone)
 
 
-def conclude(zone: Zone | None, report: Report, good: str, stream: TextIO, *, as_json: bool) -> None:
+def conclude(
+    zone: Zone | None,
+    report: Report,
+    good: str,
+    stream: TextIO,
+    *,
+    as_json: bool,
+    more: Mapping[str, object] | None = None,
+) -> None:
     if as_json:
         expiry = None if report.first_expiration is None else times.to_datetime(report.first_expiration).isoformat()
         output.print_json(
@@ -61,6 +69,7 @@ def conclude(zone: Zone | None, report: Report, good: str, stream: TextIO, *, as
                 "signatures": report.signatures,
                 "first_expiration": expiry,
                 "findings": [finding.to_json() for finding in report.findings],
+                **(more or {}),
             }
         )
     else:

@@ -57,9 +57,14 @@ class KeySet:
     def __init__(self, zone: bytes, keys: Iterable[Dnskey]) -> None:
         self.zone = zone.lower()
         self.by_name: dict[tuple[int, int], list[Dnskey]] = {}
-        for key in keys:
-            if key.is_zone_key:
-                self.by_name.setdefault((key.algorithm, key.tag), []).append(key)
+        for key in filter(self._may_sign, keys):
+            self.by_name.setdefault((key.algorithm, key.tag), []).append(key)
+
+    def _may_sign(self, key: Dnskey) -> bool:
+        return key.is_zone_key
+
+    def _verifier(self, key: Dnskey) -> Verify:
+        return verifier_for(key)
 
     def named_by(self, rrsig: Rrsig) -> list[Dnskey]:
         return self.by_name.get((rrsig.algorithm, rrsig.key_tag), [])
@@ -76,7 +81,7 @@ class KeySet:
         data, cause = signed_data(rrset, rrsig), None
         for key in candidates[: limits.KEYS_PER_TAG.value]:
             try:
-                if attempt(verifier_for(key), rrsig.signature, data):
+                if attempt(self._verifier(key), rrsig.signature, data):
                     return key
             except UnusableKey as error:
                 cause = str(error)

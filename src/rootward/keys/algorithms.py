@@ -1,7 +1,10 @@
 """The signing algorithms: DNSSEC's encodings of keys and signatures, over `cryptography`."""
 
+import contextlib
+import importlib
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -169,15 +172,38 @@ class RawKeys(Algorithm):
 
 
 class Dsa(Algorithm):
-    """RFC 2536, verification only. `cryptography` refuses the 512-bit keys of old zones; no value here is secret."""
+    """RFC 2536. `cryptography` signs, with 1,024 bits only. Old zones have 512, so verifying is done here."""
 
-    _SIGNING = "Rootward verifies DSA signatures, but does not make them"
+    secret_fields = ("Prime(p)", "Subprime(q)", "Base(g)", "Private_value(x)", "Public_value(y)")
+    _BITS, _T = 1024, bytes([8])
+
+    @contextlib.contextmanager
+    def _library(self, bits: int) -> Iterator[Any]:
+        if bits != self._BITS:
+            raise UnusableKey("a DSA key must have 1,024 bits to sign")
+        with warnings.catch_warnings(action="ignore"):  # DSA is deprecated there.
+            try:
+                yield importlib.import_module("cryptography.hazmat.primitives.asymmetric.dsa")
+            except (ImportError, AttributeError):
+                raise UnusableKey("this version of `cryptography` no longer signs with DSA") from None
 
     def generate(self, bits: int | None) -> Secret:
-        raise UnusableKey(self._SIGNING)
+        with self._library(bits or self._BITS) as dsa:
+            key = dsa.generate_private_key(self._BITS).private_numbers()
+        group = key.public_numbers.parameter_numbers
+        numbers = group.p, group.q, group.g, key.x, key.public_numbers.y
+        return dict(zip(self.secret_fields, map(_to_bytes, numbers), strict=True))
 
     def _load(self, secret: Secret) -> PrivateKey:
-        raise UnusableKey(self._SIGNING)
+        p, q, g, x, y = (int.from_bytes(secret[field]) for field in self.secret_fields)
+        with self._library(p.bit_length()) as dsa:
+            key = dsa.DSAPrivateNumbers(x, dsa.DSAPublicNumbers(y, dsa.DSAParameterNumbers(p, q, g))).private_key()
+
+        def sign(data: bytes) -> bytes:
+            r, s = utils.decode_dss_signature(key.sign(data, hashes.SHA1()))
+            return self._T + r.to_bytes(20) + s.to_bytes(20)
+
+        return PrivateKey(self._T + q.to_bytes(20) + b"".join(n.to_bytes(self._BITS // 8) for n in (p, g, y)), sign)
 
     def _verifier(self, public_key: bytes) -> Verify:
         size = self.modulus_bits(public_key) // 8

@@ -34,6 +34,8 @@ class Key:
     timing: Mapping[str, int] = field(default_factory=dict)
     """BIND's timing fields by name: Created, Publish, Activate and so on."""
     ttl: int | None = None
+    is_key_record: bool = False
+    """Whether its file has it as a KEY record. A zone key that does is of a legacy dialect."""
 
     @staticmethod
     def generate(

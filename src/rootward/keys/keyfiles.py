@@ -4,6 +4,7 @@ import errno
 import os
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
@@ -64,7 +65,8 @@ def read_public_key(path: Path) -> Key:
         raise _fault(public, "it should hold one DNSKEY or KEY record and nothing else")
     (rrset,) = rrsets
     dnskey = Dnskey.from_wire(rrset.rdatas[0])
-    return Key(rrset.owner.lower(), dnskey, None, ttl=None if rrset.ttl == _NO_TTL else rrset.ttl)
+    ttl = None if rrset.ttl == _NO_TTL else rrset.ttl
+    return Key(rrset.owner.lower(), dnskey, None, ttl=ttl, is_key_record=rrset.rtype == rtypes.KEY)
 
 
 def read_key(path: Path) -> Key:
@@ -76,7 +78,7 @@ def read_key(path: Path) -> Key:
     except FileNotFoundError:
         return _with_commented_timing(public, _pair(path)[0])
     entries = {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in text.split("\n"))}
-    key = Key(public.owner, public.dnskey, _secret(entries, public, private), _timing(entries, private), public.ttl)
+    key = replace(public, secret=_secret(entries, public, private), timing=_timing(entries, private))
     try:
         if key.private_key().public_key != key.dnskey.public_key:
             raise UnusableKey("it is not the private half of the key in the .key file")
@@ -88,7 +90,7 @@ def read_key(path: Path) -> Key:
 def _with_commented_timing(key: Key, path: Path) -> Key:
     """BIND repeats the timing in the public file's comments."""
     comments = dict(re.findall(r"(?m)^; (\w+): ([0-9]{14})", path.read_text("utf-8", "replace")))
-    return Key(key.owner, key.dnskey, None, _timing(comments, path), key.ttl)
+    return replace(key, timing=_timing(comments, path))
 
 
 def _secret(entries: dict[str, str], public: Key, path: Path) -> Secret:
@@ -135,13 +137,16 @@ def _files_by_owner(listing: tuple[str, ...]) -> dict[bytes, list[str]]:
 
 
 def read_zone_keys(folder: Path, owner: bytes) -> list[Key]:
+    return [key for key in read_keys_of(folder, owner) if key.dnskey.is_zone_key and not key.is_key_record]
+
+
+def read_keys_of(folder: Path, owner: bytes) -> list[Key]:
     keys = []
     for path in key_paths(folder, owner):
         key = read_key(path)
         if key.owner != owner.lower():
             raise _fault(path, f"it holds a key of {names.to_text(key.owner)}, which its name does not say")
-        if key.dnskey.is_zone_key:
-            keys.append(key)
+        keys.append(key)
     return keys
 
 
@@ -177,8 +182,8 @@ def _timing_lines(key: Key) -> list[str]:
 
 
 def _public_text(key: Key) -> str:
-    owner, rtype = names.to_text(key.owner), "DNSKEY" if key.dnskey.is_zone_key else "KEY"
-    kind = "SIG(0)" if rtype == "KEY" else "key-signing" if key.dnskey.is_entry_point else "zone-signing"
+    owner, rtype = names.to_text(key.owner), "DNSKEY" if key.dnskey.is_zone_key and not key.is_key_record else "KEY"
+    kind = "public" if rtype == "KEY" else "key-signing" if key.dnskey.is_entry_point else "zone-signing"
     ttl = "" if key.ttl is None else f" {key.ttl}"
     record = f"{owner}{ttl} IN {rtype} {rdata.to_text(rtypes.DNSKEY, key.dnskey.to_wire())}"
     comments = [f"The {kind} key {key.tag} of {owner}", *_timing_lines(key)]

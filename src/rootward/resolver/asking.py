@@ -1,7 +1,7 @@
 """Put one question to the servers of one zone, until one of them gives a response that is of use."""
 
 import time
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Awaitable, Callable, Container, Hashable
 from functools import partial
 
 from msgspec import Struct
@@ -12,7 +12,7 @@ from rootward.findings.model import Finding
 from rootward.resolver.cuts import Cut
 from rootward.resolver.flights import Flights
 from rootward.resolver.health import Health
-from rootward.resolver.scrub import Referral, scrub
+from rootward.resolver.scrub import PROOFS, Referral, scrub
 from rootward.resolver.upstream import Server, ServerFailed, ServerSilent, ServerUnreachable, Upstream
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Clock
@@ -41,8 +41,8 @@ class _Outcome(Struct, frozen=True):
 
 
 class Asker:
-    def __init__(self, upstream: Upstream, health: Health, clock: Clock) -> None:
-        self._upstream, self._health, self._clock = upstream, health, clock
+    def __init__(self, upstream: Upstream, health: Health, clock: Clock, proof_types: Container[int] = PROOFS) -> None:
+        self._upstream, self._health, self._clock, self._proof_types = upstream, health, clock, proof_types
         self._flights: Flights[_Outcome] = Flights()
 
     async def ask(
@@ -96,16 +96,16 @@ class Asker:
         except ServerFailed as failure:
             outcome = _Outcome(server, None, failure.with_traceback(None))
         else:
-            outcome = _classify(server, cut, question, response)
+            outcome = _classify(server, cut, question, response, self._proof_types)
         self._health.answered(server, time.perf_counter() - started)
         if outcome.failure:
             self._health.was_lame(server, cut.zone)
         return outcome
 
 
-def _classify(server: Server, cut: Cut, question: Question, response: Message) -> _Outcome:
+def _classify(server: Server, cut: Cut, question: Question, response: Message, proof_types: Container[int]) -> _Outcome:
     name, rtype = question.name, question.rtype
-    result = scrub(response, name, rtype, cut.zone, server, recursive=cut.is_recursive)
+    result = scrub(response, name, rtype, cut.zone, server, recursive=cut.is_recursive, proof_types=proof_types)
     if isinstance(result, Referral):
         child = result.servers.owner
         if cut.is_recursive:

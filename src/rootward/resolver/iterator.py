@@ -72,6 +72,15 @@ class Iterator:
         evidence = self._evidence_for(name, avoid) if rtype == rtypes.DS else None
         return [evidence] if evidence else await self.fetch(name, rtype, budget, avoid)
 
+    async def ask_servers_of(self, zone: bytes, question: Question, budget: Budget) -> Reply | None:
+        """About any name at all, so only a signature can vouch for the reply. None if they refer it."""
+        search = _Search(budget)
+        if not (cut := self._cuts.closest(zone)).is_recursive and cut.zone != zone:
+            await self._descend(Question(zone, rtypes.SOA), search, (), minimise=False)
+            cut = self._cuts.closest(zone)
+        result = await self._ask(structs.replace(cut, zone=names.ROOT), question, search)
+        return None if isinstance(result, Referral) else result[0]
+
     def has_ds(self, name: bytes, signer: bytes) -> bool:
         evidence = self._evidence_for(name, ())
         return evidence is not None and any(signer in signers(rrset) for rrset in evidence.answer)

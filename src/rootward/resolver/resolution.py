@@ -22,6 +22,8 @@ class Resolution(Struct, frozen=True):
     answer: tuple[RRset, ...] = ()
     authority: tuple[RRset, ...] = ()
     is_compact: bool = False
+    distance: int | None = None
+    """In a legacy dialect: the zones between a configured key and the answer (RFC 2065 §6.3)."""
 
 
 class Walk:

@@ -1,6 +1,6 @@
 """Take from a response only what answers the question and lies within its server's bailiwick (RFC 5452 §6)."""
 
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 
 from msgspec import Struct
 
@@ -11,7 +11,7 @@ from rootward.wire.message import AA, RA, Message, Rcode, group
 from rootward.wire.records import type_covered
 from rootward.wire.rrset import IN, RRset, negative_ttl
 
-_PROOFS = (rtypes.NSEC, rtypes.NSEC3)
+PROOFS = (rtypes.NSEC, rtypes.NSEC3)
 REFERRAL = "a referral"
 """The source of a DS, or of its denial, that was not asked for."""
 
@@ -25,13 +25,20 @@ class Referral(Struct, frozen=True):
 
 
 def scrub(
-    response: Message, name: bytes, rtype: int, zone: bytes, source: Hashable, *, recursive: bool
+    response: Message,
+    name: bytes,
+    rtype: int,
+    zone: bytes,
+    source: Hashable,
+    *,
+    recursive: bool,
+    proof_types: Container[int] = PROOFS,
 ) -> list[Reply] | Referral:
     """The alias chain as far as this response can be believed, which is at least one link."""
     answer = [rrset for rrset in _with_stray_signatures(response) if names.is_within(rrset.owner, zone)]
     listed = [rrset for rrset in group(response.authority) if rrset.rdatas]
     authority = [rrset for rrset in listed if names.is_within(rrset.owner, zone)]
-    proofs = tuple([rrset for rrset in authority if rrset.rtype in _PROOFS])
+    proofs = tuple([rrset for rrset in authority if rrset.rtype in proof_types])
     replies: list[Reply] = []
     while found := _positive(answer, name, rtype):
         kind, rrsets, target = found

@@ -2,8 +2,9 @@
 
 from collections.abc import Awaitable, Generator
 
-from rootward.authority import authority, cookies
+from rootward.authority import cookies
 from rootward.authority.cookies import Cookies
+from rootward.legacy.serving import AnyGeneration
 from rootward.net import addresses
 from rootward.net.listen import Reply, Responses
 from rootward.server.host_key import sealed
@@ -55,6 +56,7 @@ class Worker:
     def follow(self, rules: Rules) -> None:
         chosen, self._rules = rules.chosen, rules
         self._is_listed = rules.host_key.is_listed if chosen.sign_responses_to else None
+        self._answers = AnyGeneration(rules.certificates, self._clock)
         self._rate = chosen.rate_limit
         self._is_exempt = addresses.matcher(chosen.rate_limit_exempt if self._rate else ["0.0.0.0/0", "::/0"])
         self._cookies = Cookies(bytes.fromhex(chosen.cookie_secret or "") or self._served.view.secret)
@@ -98,14 +100,14 @@ class Worker:
         return prebuilt.addressed(packet, query, cookie)
 
     def _make(self, query: PlainQuery) -> bytes | None:
-        """The response to the general query, with its kind in place of its ID. None if it has EDNS options."""
+        """The response to the general query, with its kind in place of its ID. None if it cannot be kept."""
         if denied := self._served.deny_quickly(query):
             return _kind(Rcode.NXDOMAIN, denied[1], 0) + denied[0][2:]
         general = respond.screen(bytes(2) + query.general)
         if isinstance(general, bytes):
             return None
-        response = authority.answer(general, self._served.find, tcp=False)
-        if response.options:
+        response = self._answers.answer(general, self._served.find, tcp=False)
+        if response.options or response.depends_on_time:
             return None
         packet = _kind_of(general, response) + respond.render(general, response, tcp=False)[2:]
         self._served.keep(query.general, packet)
@@ -179,7 +181,7 @@ class Worker:
         query = asked.query
         rcode = respond.objection(query)
         if rcode is None:
-            return authority.answer(query, self._served.find, tcp=asked.tcp)
+            return self._answers.answer(query, self._served.find, tcp=asked.tcp)
         if rcode is not Rcode.BADVERS and Privileged.takes(query):
             return self._privileged.handle(asked, self._served, self._rules)
         wants_only_a_cookie = asked.options and not query.questions and rcode is Rcode.FORMERR  # RFC 7873 §5.4

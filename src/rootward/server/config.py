@@ -64,6 +64,7 @@ class Daemon(Section, kw_only=True, frozen=True):
     log_format: Literal["text", "json"] = "text"
     algorithm_policy: Policy = "current"
     host_key: Path | None = None
+    host_key_dialect: Literal["rfc2065", "rfc2535"] | None = None
     sign_responses_to: list[Network] = []
 
     @property

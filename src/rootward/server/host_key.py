@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from rootward.legacy.transactions import form_of
 from rootward.net import addresses
 from rootward.server import config
 from rootward.server.rations import Rations
@@ -16,12 +17,13 @@ class HostKey:
 
     def __init__(self, chosen: config.Daemon) -> None:
         self.key = credentials.read_private(chosen.host_key) if chosen.host_key else None
+        self._form = form_of(chosen.host_key_dialect)
         self.is_listed = addresses.matcher(chosen.sign_responses_to)
 
     def seal_for(self, wire: bytes, query: Message, address: str, clock: Clock) -> sig0.Responder | None:
         """A request's own SIG(0) is not checked for this: a signed response gives nothing away."""
         is_wanted = query.signature.rtype == rtypes.SIG if query.signature else self.is_listed(address)
-        return sig0.Responder(self.key, wire, clock) if self.key and is_wanted else None
+        return sig0.Responder(self.key, wire, clock, self._form) if self.key and is_wanted else None
 
 
 async def sealed(response: bytes, query: Message, tcp: bool, seal: sig0.Responder, rations: Rations) -> bytes:

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from rootward.authority.search import apex_node
 from rootward.authority.update import Grant, Rejected, apply_update
 from rootward.findings import serving as faults
 from rootward.findings.errors import ZoneError
@@ -122,7 +123,7 @@ def update(publisher: Publisher, message: Message, grants: list[Grant], request:
             version = change.edit(publisher.apex)
             if version.about.serial is None:
                 return Rcode.SERVFAIL, "the zone has not loaded"
-            if version.soa.signatures and not signing:
+            if not signing and is_signed(apex_node(version)):
                 raise Rejected(Rcode.REFUSED, "the zone is signed elsewhere, and a change would break its signatures")
             apply_update(version, message, grants)
             for touched in version.nodes.touched:

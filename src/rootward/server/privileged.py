@@ -10,9 +10,12 @@ from msgspec import structs
 
 from rootward import limits
 from rootward.authority import transfer_out
+from rootward.authority.search import apex_node
 from rootward.authority.update import Grant
 from rootward.findings import transactions as faults
 from rootward.keys.policy import POLICIES
+from rootward.legacy.dialects import has_old_signing
+from rootward.legacy.serving import in_transfer_order
 from rootward.server import link, signers
 from rootward.server.link import Link, Request
 from rootward.server.rations import Rations
@@ -175,6 +178,8 @@ class Privileged:
                 )
                 return
             kind, rrsets = transfer_out.contents(version, serial)
+            if kind == "AXFR" and has_old_signing(top := apex_node(version)):
+                rrsets = in_transfer_order(top, rrsets)
             self._transfers += 1
             try:
                 for wire in transfer_out.messages(asked.query, rrsets, seal.size if seal else 0, asked.options):

@@ -13,6 +13,8 @@ from msgspec import structs
 from rootward.findings import serving as faults
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding, FindingLog
+from rootward.legacy.dialects import has_old_signing
+from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers, available_cores
 from rootward.server.serve_config import ZoneRules
 from rootward.server.zone_signing import REPLACED, Signing, ZoneKeys, signing_for, source_apex, without_signing
@@ -72,7 +74,9 @@ class Publisher:
     def publish(self, source: Zone, previous: Zone | None, note: Note, *, owns_serial: bool = False) -> None:
         """Unless it signs or `owns_serial`, the source is served exactly as it is."""
         if self.signs(source):
-            self._publish_signed(source, previous, note)
+            if (modern := modernised(source)) is not source:
+                report(self.name, modern.findings[-1:])
+            self._publish_signed(modern, previous, note)
             return
         if previous and not times.serial_lt(previous.serial, source.serial):
             if owns_serial:
@@ -172,7 +176,7 @@ class Publisher:
 
 
 def is_signed(apex: Node) -> bool:
-    return bool(apex[rtypes.SOA].signatures)
+    return bool(apex[rtypes.SOA].signatures) or has_old_signing(apex)
 
 
 def report(name: str, findings: Iterable[Finding]) -> None:

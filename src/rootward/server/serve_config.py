@@ -16,6 +16,7 @@ from rootward.dnssec import anchors
 from rootward.keys.algorithms import ALGORITHMS
 from rootward.keys.key import Key
 from rootward.keys.policy import POLICIES
+from rootward.legacy import boot
 from rootward.net import addresses
 from rootward.server import config, signers
 from rootward.server.config import LOOPBACK, Address, Name, Network, Section, Size, Span
@@ -76,6 +77,7 @@ class Config(config.Daemon, kw_only=True, frozen=True):
     sig0_keys: list[Path] = []
     key_lookup: config.Resolving | None = None
     update_keys: list[Path] = []
+    keyfiles: list[Path] = []
     cache_size: Size = Size(64_000_000)
     rate_limit: Annotated[int, msgspec.Meta(ge=0, le=1_000_000)] = 200
     rate_limit_exempt: list[Network] = msgspec.field(default_factory=LOOPBACK.copy)
@@ -140,6 +142,7 @@ class Rules:
         self._take_keys(tsig_keys.read, chosen.tsig_keys)
         self._take_keys(credentials.read_public, chosen.sig0_keys)
         self.host_key = HostKey(chosen)
+        self.certificates = boot.read_keyfiles(chosen.keyfiles)
         self.resolver = (
             signers.engine_for(chosen.key_lookup, chosen.algorithm_policy, clock) if chosen.key_lookup else None
         )

@@ -1,6 +1,8 @@
 """The zones as a worker sees them between two changes, with all that it has worked out from them."""
 
 from rootward.authority.deny_quickly import QuickDenier
+from rootward.legacy.answers import LegacyZone
+from rootward.legacy.serving import as_served
 from rootward.store.store import View
 from rootward.store.version import Version
 from rootward.wire import names
@@ -33,7 +35,9 @@ class Served:
                 self._deniers.clear()
             version = self.version(apex)
             is_empty = version is not None and version.about.is_expired
-            self._zones[apex] = Zone(apex, NodeTable([], []), NodeTable([], [])) if is_empty else version
+            self._zones[apex] = (
+                Zone(apex, NodeTable([], []), NodeTable([], [])) if is_empty else version and as_served(version)
+            )
         return self._zones[apex]
 
     def deny_quickly(self, query: PlainQuery) -> tuple[bytes, bytes] | None:
@@ -44,6 +48,8 @@ class Served:
         while not (zone := self.find(name := names.parent(name))):
             if name == names.ROOT:
                 return None
+        if isinstance(zone, LegacyZone):
+            return None
         denier = self._deniers.get(name) or self._deniers.setdefault(name, QuickDenier(zone))
         response = denier.deny(query)
         return (response, name) if response else None

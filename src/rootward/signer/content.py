@@ -95,7 +95,8 @@ def _check_node(node: Node, zone: bytes) -> Iterator[Finding]:
 
 def _check_occlusion(node: Node, standing: Standing, cut: Cut) -> Iterator[Finding]:
     """Addresses at or below a delegation may be glue."""
-    expected = {Standing.DELEGATION: _AT_DELEGATION, Standing.BELOW_DELEGATION: _ADDRESSES}.get(standing, frozenset())
+    at_cut = _AT_DELEGATION | {rtypes.KEY, rtypes.SIG, rtypes.NXT} if rtypes.SIG in node else _AT_DELEGATION
+    expected = {Standing.DELEGATION: at_cut, Standing.BELOW_DELEGATION: _ADDRESSES}.get(standing, frozenset())
     cause = "DNAME" if standing is Standing.BELOW_DNAME else "delegation"
     for rtype, rrset in node.items():
         if rrset.rdatas and rtype not in expected:

@@ -58,17 +58,21 @@ class SignatureAudit:
         return any(not key.is_revoked for key in self._keys.named_by(rrsig))
 
     def _check_signature(self, rrset: RRset, rrsig: Rrsig, *, is_spare: bool) -> Iterator[Finding]:
-        tag, now = rrsig.key_tag, self._now
         try:
-            key = self._keys.check(rrset, rrsig, now)
+            key = self._keys.check(rrset, rrsig, self._now)
         except BogusError as error:
             # RFC 6840 §5.12: validators pass over a signature whose key is gone.
             is_harmless = is_spare and not self._keys.named_by(rrsig)
             yield from (finding.as_warning() if is_harmless else finding for finding in error.findings)
             return
-        self.checked += 1
         if key.is_revoked and rrset.rtype != rtypes.DNSKEY and self._may_count(rrsig):
             yield _unusable(rrset, key, "it is revoked")
+        yield from self.tally(rrset, rrsig)
+
+    def tally(self, rrset: RRset, rrsig: Rrsig) -> Iterator[Finding]:
+        """Count a signature that matches, and check what a validator would not."""
+        tag, now = rrsig.key_tag, self._now
+        self.checked += 1
         if rrsig.labels != signatures.label_count(rrset.owner):
             yield faults.SIGNATURE_LABELS(*rrset.subject, tag=tag, labels=rrsig.labels)
         if rrsig.original_ttl != rrset.ttl:

@@ -21,6 +21,8 @@ from rootward.zone.reader import read_rrsets
 class Credentials(NamedTuple):
     key: TsigKey | Key | None = None
     server_keys: Sequence[Key] = ()
+    form: sig0.Form = sig0.USUAL
+    """Another in which the server may sign."""
 
     def seal(self, request: bytes, clock: Callable[[], float]) -> tuple[bytes, Checker | None]:
         """The request to send, and what checks its responses if they must be signed."""
@@ -28,7 +30,7 @@ class Credentials(NamedTuple):
             exchange = Exchange(self.key, clock)
             return exchange.sign(request), exchange
         wire = sig0.sign(request, self.key, int(clock())) if self.key else request
-        return wire, sig0.Requester(self.server_keys, wire, clock) if self.server_keys else None
+        return wire, sig0.Requester(self.server_keys, wire, clock, self.form) if self.server_keys else None
 
 
 def choose(key: TsigKey | Key | None, server_key: Path | None) -> Credentials:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -14,7 +15,7 @@ from rootward.keys.key import Key
 from rootward.transaction.seal import NotAuthentic, clock_skew
 from rootward.wire import algorithm_numbers, names, rtypes, times
 from rootward.wire.errors import WireError
-from rootward.wire.message import Message, with_signature, without_signature
+from rootward.wire.message import ANY_CLASS, Message, with_signature, without_signature
 from rootward.wire.records import DNSSEC_PROTOCOL, RRSIG_NUMBERS, Dnskey, Rrsig
 from rootward.wire.rrset import RECORD_HEADER
 
@@ -36,14 +37,23 @@ def _data(fields: bytes, unsigned: bytes, query: bytes, previous: bytes) -> byte
     return fields + unsigned + previous if previous else fields + query + unsigned
 
 
-def sign(wire: bytes, key: Key, now: int, query: bytes = b"", previous: bytes = b"") -> bytes:
+class Form(NamedTuple):
+    """What a transaction signature is made over, and the class of its record."""
+
+    data: Callable[[bytes, bytes, bytes, bytes], bytes] = _data
+    rclass: int = ANY_CLASS
+
+
+USUAL = Form()
+
+
+def sign(wire: bytes, key: Key, now: int, query: bytes = b"", previous: bytes = b"", form: Form = USUAL) -> bytes:
     margin = limits.SIG0_BRACKET.value
     fields = Rrsig(
         0, key.algorithm, 0, 0, times.to_serial(now + margin), times.to_serial(now - margin), key.tag, key.owner
     ).signed_fields()
-    return with_signature(
-        wire, names.ROOT, rtypes.SIG, fields + key.private_key().sign(_data(fields, wire, query, previous))
-    )
+    signature = key.private_key().sign(form.data(fields, wire, query, previous))
+    return with_signature(wire, names.ROOT, rtypes.SIG, fields + signature, form.rclass)
 
 
 class Signed(Struct, frozen=True):
@@ -97,7 +107,7 @@ class Signed(Struct, frozen=True):
         return self.check_signature(candidates)
 
 
-def find(wire: bytes, message: Message, query: bytes = b"", previous: bytes = b"") -> Signed | None:
+def find(wire: bytes, message: Message, query: bytes = b"", previous: bytes = b"", form: Form = USUAL) -> Signed | None:
     """Some devices compress the signer's name, and sign it expanded. Raises WireError."""
     if message.signature is None or message.signature.rtype != rtypes.SIG:
         return None
@@ -108,7 +118,7 @@ def find(wire: bytes, message: Message, query: bytes = b"", previous: bytes = b"
     head = wire[start : start + RRSIG_NUMBERS.size] + signer
     what = "response" if query or previous else "request"
     return Signed(
-        Rrsig.from_wire(head + wire[end:]), _data(head, without_signature(wire, message), query, previous), what
+        Rrsig.from_wire(head + wire[end:]), form.data(head, without_signature(wire, message), query, previous), what
     )
 
 
@@ -120,25 +130,26 @@ def _record_size(key: Key) -> int:
 class Responder:
     """A server's `Seal`."""
 
-    def __init__(self, key: Key, query: bytes, clock: Callable[[], float]) -> None:
-        self._key, self._query, self._clock = key, query, clock
+    def __init__(self, key: Key, query: bytes, clock: Callable[[], float], form: Form = USUAL) -> None:
+        self._key, self._query, self._clock, self._form = key, query, clock, form
         self._previous = b""
         self.size = _record_size(key)
 
     def sign(self, wire: bytes) -> bytes:
-        self._previous = sign(wire, self._key, int(self._clock()), self._query, self._previous)
+        self._previous = sign(wire, self._key, int(self._clock()), self._query, self._previous, self._form)
         return self._previous
 
 
 class Requester:
-    """A client's `Checker`. Every message must be signed."""
+    """A client's `Checker`. Every message must be signed, in the usual form or in the one given."""
 
-    def __init__(self, keys: Sequence[Key], query: bytes, clock: Callable[[], float]) -> None:
-        self._keys, self._query, self._clock = keys, query, clock
+    def __init__(self, keys: Sequence[Key], query: bytes, clock: Callable[[], float], form: Form = USUAL) -> None:
+        self._keys, self._query, self._clock, self._form = keys, query, clock, form
         self._previous = b""
 
     def check_response(self, wire: bytes, message: Message, *, is_last: bool) -> None:
-        signed = find(wire, message, self._query, self._previous)
+        is_in_form = message.signature is not None and message.signature.rclass == self._form.rclass
+        signed = find(wire, message, self._query, self._previous, self._form if is_in_form else USUAL)
         if signed is None:
             raise NotAuthentic(faults.UNSIGNED(what="response"))
         signed.check(self._keys, int(self._clock()))

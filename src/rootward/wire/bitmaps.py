@@ -1,4 +1,4 @@
-"""The type bitmaps of NSEC, NSEC3 and CSYNC (RFC 4034 §4.1.2)."""
+"""The type bitmaps of NSEC, NSEC3 and CSYNC (RFC 4034 §4.1.2), and of NXT."""
 
 from collections.abc import Iterable
 from functools import lru_cache
@@ -50,6 +50,17 @@ def windows(bitmap: bytes) -> list[tuple[int, bytes]]:
         result.append((previous, block[2 : 2 + block[1]]))
         offset += 2 + block[1]
     return result
+
+
+def encode_nxt(types: Iterable[int]) -> bytes:
+    """RFC 2535 §5.2: one bit for each type up to 127."""
+    return sum({1 << 127 - rtype for rtype in types}).to_bytes(16).rstrip(b"\0")
+
+
+def decode_nxt(bitmap: bytes) -> frozenset[int]:
+    if bitmap and (len(bitmap) > 16 or bitmap[0] & 0x80 or not bitmap[-1]):
+        raise WireError("an NXT bitmap is malformed, or of an unknown format")
+    return frozenset(bit for bit in range(len(bitmap) * 8) if bitmap[bit >> 3] & 0x80 >> (bit & 7))
 
 
 def describe(types: Iterable[int]) -> str:

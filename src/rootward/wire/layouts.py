@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from rootward.wire import old_forms as old
 from rootward.wire import rare_fields as rare
 from rootward.wire import rtypes
 from rootward.wire.fields import (
@@ -39,6 +40,7 @@ def _numbers(mnemonics: str) -> frozenset[int]:
     return frozenset(map(rtypes.from_text, mnemonics.split()))
 
 
+_SIGNATURE_FIELDS = (TYPE, ALGORITHM, U8, U32, TIME, TIME, U16, NAME)
 _DECLARED = {
     "A": Layout((IPV4,)),
     "AAAA": Layout((IPV6,)),
@@ -54,8 +56,9 @@ _DECLARED = {
     "SSHFP": Layout((U8, U8), HEX),
     "TLSA SMIMEA": Layout((U8, U8, U8), HEX),
     "DNSKEY CDNSKEY RKEY": Layout((U16, U8, ALGORITHM), BASE64),
-    "KEY": Layout((U16, U8, ALGORITHM), OPTIONAL_BASE64),
-    "RRSIG SIG": Layout((TYPE, ALGORITHM, U8, U32, TIME, TIME, U16, NAME), BASE64),
+    "KEY": Layout((old.KEY_FLAGS, old.KEY_PROTOCOL, ALGORITHM), OPTIONAL_BASE64),
+    "RRSIG": Layout(_SIGNATURE_FIELDS, BASE64),
+    "SIG": Layout(_SIGNATURE_FIELDS, OPTIONAL_BASE64),
     "DS CDS DLV TA": Layout((U16, ALGORITHM, DIGEST_TYPE), HEX),
     "NSEC": Layout((NAME,), BITMAP),
     "NSEC3": Layout((U8, U8, U16, SALT, HASH), BITMAP),

@@ -153,8 +153,8 @@ def without_signature(wire: bytes, parsed: Message) -> bytes:
     return _recounted(wire[: parsed.signature_at], -1)
 
 
-def with_signature(wire: bytes, owner: bytes, rtype: int, data: bytes) -> bytes:
-    return _recounted(wire, 1) + owner + RECORD_HEADER.pack(rtype, ANY_CLASS, 0, len(data)) + data
+def with_signature(wire: bytes, owner: bytes, rtype: int, data: bytes, rclass: int = ANY_CLASS) -> bytes:
+    return _recounted(wire, 1) + owner + RECORD_HEADER.pack(rtype, rclass, 0, len(data)) + data
 
 
 def _recounted(wire: bytes, change: int) -> bytes:

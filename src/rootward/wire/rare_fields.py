@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from rootward.wire import fields, names, rtypes
+from rootward.wire import bitmaps, fields, names, rtypes
 from rootward.wire.errors import TextError, WireError, is_not
 from rootward.wire.fields import Field, Tail
 
@@ -105,20 +105,15 @@ def _a6_to_text(data: bytes) -> str:
 
 
 def _nxt_bitmap_from_text(words: Sequence[str], _: bytes | None) -> bytes:
-    """RFC 2535 §5.2: one bit for each type up to 127."""
-    bits = 0
-    for word in words:
-        rtype = fields.number(word, 127) if word.isdigit() else rtypes.from_text(word)
+    types = {word: fields.number(word, 127) if word.isdigit() else rtypes.from_text(word) for word in words}
+    for word, rtype in types.items():
         if not 0 < rtype < 128:
             raise is_not(word, "a type that an NXT record can list")
-        bits |= 1 << 127 - rtype
-    return bits.to_bytes(16).rstrip(b"\0")
+    return bitmaps.encode_nxt(types.values())
 
 
 def _nxt_bitmap_to_text(data: bytes) -> str:
-    if data and (len(data) > 16 or data[0] & 0x80 or not data[-1]):
-        raise WireError("an NXT bitmap is malformed, or of an unknown format")
-    return " ".join(rtypes.to_text(bit) for bit in range(len(data) * 8) if data[bit >> 3] & 0x80 >> (bit & 7))
+    return bitmaps.describe(bitmaps.decode_nxt(data))
 
 
 EUI48 = _grouped_hex("an EUI-48 address such as 00-00-5e-00-53-2a", 6, 1, "-")

@@ -131,6 +131,21 @@ class Nsec(Struct, frozen=True, gc=False):
         return self.next_name + bitmaps.encode(self.types)
 
 
+class Nxt(Struct, frozen=True, gc=False):
+    """RFC 2065 §5.2. Its types are from 1 to 127."""
+
+    next_name: bytes
+    types: frozenset[int]
+
+    @classmethod
+    def from_wire(cls, rdata: bytes) -> Self:
+        end = names.end_of(rdata, 0)
+        return cls(rdata[:end], bitmaps.decode_nxt(rdata[end:]))
+
+    def to_wire(self) -> bytes:
+        return self.next_name + bitmaps.encode_nxt(self.types)
+
+
 class Nsec3Param(Struct, frozen=True, gc=False):
     """RFC 5155 §4."""
 

@@ -28,6 +28,7 @@ class Response(Struct):
     compact_ok: bool = False
     source: bytes = b""
     """The name that it was made from: the one asked for, a wildcard, a cut or the apex. Rate limiting goes by it."""
+    depends_on_time: bool = False
 
 
 def screen(wire: bytes, flags: int = 0) -> Message | bytes:

@@ -7,7 +7,8 @@ from msgspec import Struct, structs
 
 from rootward.wire import names, rdata, rtypes
 from rootward.wire.layouts import LOWERCASED
-from rootward.wire.records import Soa
+from rootward.wire.records import Rrsig, Soa
+from rootward.wire.times import MAX_TTL
 
 IN = 1
 RECORD_HEADER = struct.Struct("!HHIH")
@@ -50,9 +51,20 @@ class RRset(Struct, frozen=True, array_like=True, gc=False):
         ordered = sorted({rdata.canonical(rtype, data) for data in rdatas})
         return b"".join([owner.lower() + RECORD_HEADER.pack(rtype, IN, ttl, len(data)) + data for data in ordered])
 
+    def by_original_ttl(self) -> list["RRset"]:
+        """A name's SIG records are held as one RRset, with their lowest TTL. This gives each its own again."""
+        groups: dict[int, list[bytes]] = {}
+        for data in self.rdatas:
+            groups.setdefault(Rrsig.from_wire(data).original_ttl, []).append(data)
+        if self.signatures or min(groups, default=None) != self.ttl or max(groups) > MAX_TTL:
+            return [self]
+        return [RRset(self.owner, self.rtype, ttl, tuple(group)) for ttl, group in groups.items()]
+
     def to_lines(self, owner: str | None = None) -> list[str]:
         """A record a line, then its signatures. `owner` spares the conversion where the caller has its text."""
         owner, rtype = owner or names.to_text(self.owner), self.rtype
+        if rtype == rtypes.SIG and len(parts := self.by_original_ttl()) > 1:
+            return [line for part in parts for line in part.to_lines(owner)]
         start = f"{owner}\t{self.ttl}\tIN\t{rtypes.to_text(rtype)}\t"
         lines = []
         for data in self.rdatas:

@@ -94,7 +94,7 @@ class Builder:
         """All that was added since the last call."""
         for draft in {id(draft): draft for draft in self._to_finish}.values():
             _finish(draft)
-            if id(draft) in self._mixed_ttls:
+            if id(draft) in self._mixed_ttls and draft.rtype != rtypes.SIG:
                 self._log.add(faults.TTL_DIFFERS(*subject(draft.owner, draft.rtype), ttl=draft.ttl))
         tables = Tables()
         for key, node in self._drafts.items():

@@ -12,6 +12,7 @@ from rootward.findings.model import Finding, FindingLog, Place
 from rootward.wire import fields, names, rdata, rtypes, times
 from rootward.wire.errors import TextError, is_not
 from rootward.wire.layouts import LAYOUTS
+from rootward.wire.old_forms import complete_sig
 from rootward.wire.records import Soa
 from rootward.zone import generate
 from rootward.zone.builder import Builder, RRsetTooLarge, Tables
@@ -123,6 +124,11 @@ class BlockParser:
         if rtype == rtypes.SOA and has_owner:
             self._mend_soa_owner(words[0])
         owner = context.owner or self._inherit_owner()
+        if rtype == rtypes.SIG:
+            given = context.default_ttl if ttl is None else ttl
+            words[start:] = complete_sig(
+                words[start:], owner, self._implied_ttl(rtype, b"") if given is None else given
+            )
         data = rdata.from_words(rtype, words[start:], context.origin)
         if ttl is not None:
             context.last_ttl = ttl

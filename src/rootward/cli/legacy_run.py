@@ -1,0 +1,88 @@
+"""One run of `rootward sign --dialect`."""
+
+from pathlib import Path
+
+import typer
+
+from rootward.cli import options, output, zones
+from rootward.cli.signing_run import SigningRun
+from rootward.files import write_atomically
+from rootward.findings import files, legacy, signing
+from rootward.findings.errors import Error, ZoneError
+from rootward.keys import ds
+from rootward.keys.key import Key
+from rootward.legacy import boot, keyring, sign
+from rootward.legacy.dialects import Dialect
+from rootward.legacy.signatures import as_records
+from rootward.signer.receipt import Receipt
+from rootward.signer.settings import Settings
+from rootward.signer.sign import Outcome
+from rootward.wire import names, rdata, rtypes
+from rootward.wire.rrset import RRset, distinct
+from rootward.zone.zone import Zone
+
+
+class LegacyRun(SigningRun):
+    def __init__(
+        self,
+        folder: Path,
+        target: Path,
+        settings: Settings,
+        algorithms: list[int],
+        dialect: str,
+        hides_names: bool,
+        superzone_key: Path | None,
+    ) -> None:
+        super().__init__(folder, target, settings, algorithms)
+        self._dialect, self._hides_names, self._superzone_key = Dialect(dialect), hides_names, superzone_key
+        if superzone_key and self._to_stdout:
+            raise typer.BadParameter("--superzone-key needs the zone to go to a file: give --output")
+
+    def sign(self, file: Path, origin: str | None, jobs: int | None, *, verify: bool) -> Outcome:
+        with output.workers(jobs) as workers:
+            zone = zones.read_zone(file, origin, workers)
+            earlier = self._previous(zone, Receipt(self._folder, zone.apex), workers)
+        previous, superzone = earlier.zone if earlier else None, self._superzone(zone)
+        if previous and previous.apex_rdatas(rtypes.DNSKEY):
+            cause, fix = f"would replace the modern signing in {self._target}", "choose another --output."
+            raise ZoneError(legacy.NOT_IN_DIALECT(zone.origin, dialect=self._dialect, cause=cause, fix=fix))
+        with options.usage_errors():
+            keys, source = self._keys_for(zone), str(self._folder)
+            outcome = sign.sign_zone(
+                zone, keys, self._dialect, self._settings, previous, hides_names=self._hides_names, key_source=source
+            )
+        for key in self._new_keys:
+            key.save(self._folder)
+        zones.write_zone(outcome.zone, None if self._to_stdout else self._target)
+        if superzone:
+            signed = as_records([sign.certify(superzone, outcome.entry_points, self._settings.timing)])
+            lines = (f"{line}\n".encode() for rrset in signed for line in rrset.to_lines())
+            write_atomically(Path(f"{self._target}.keyfile"), lines)
+        return outcome
+
+    def _keys_for(self, zone: Zone) -> list[Key]:
+        keys = keyring.read_keys(self._folder, zone)
+        held = {key.algorithm for key in keys if key.owner == zone.apex.lower()}
+        if held and set(self._algorithms) - held:
+            cause, fix = "The zone already has other keys", "leave out --algorithm, or use `rootward keygen --dialect`."
+            raise ZoneError(signing.NO_SIGNING_KEY(zone.origin, cause=cause, fix=fix))
+        for algorithm in () if held else self._algorithms or [keyring.DEFAULT_ALGORITHMS[self._dialect]]:
+            now = self._settings.timing.now
+            self._new_keys.append(keyring.create_key(self._folder, zone.apex, algorithm, "zsk", now, self._dialect))
+        return keys + self._new_keys
+
+    def _superzone(self, zone: Zone) -> RRset | None:
+        if self._superzone_key is None:
+            return None
+        given = boot.read_files([self._superzone_key]).keys
+        if not (above := [owner for owner in given if names.is_below(zone.apex, owner)]):
+            raise Error(files.ANCHOR_FILE(source=self._superzone_key, cause=f"it has no KEY from above {zone.origin}"))
+        owner = max(above, key=len)
+        return RRset(owner, rtypes.KEY, 0, distinct(rtypes.KEY, (key.to_wire() for key in given[owner])))
+
+    def _for_the_parent(self, outcome: Outcome) -> tuple[str, list[str]]:
+        if self._dialect is Dialect.RFC2535:
+            return "The parent's DS should be:", [key.ds(ds.SHA1) for key in outcome.entry_points]
+        keys = outcome.zone.apex_rdatas(rtypes.KEY)
+        lines = [f"{outcome.zone.origin} IN KEY {rdata.to_text(rtypes.KEY, data)}" for data in keys]
+        return "The superzone should have, and sign:", lines

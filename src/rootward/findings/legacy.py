@@ -1,0 +1,87 @@
+"""What is particular to KEY, SIG and NXT."""
+
+from rootward.findings.model import error, warning
+
+NOT_IN_DIALECT = error("not-in-dialect", "The dialect {dialect} {cause}.", "{fix}")
+APEX_KEY_MISSING = error(
+    "apex-key-missing",
+    "The apex has no zone KEY with which {dialect} lets a zone be signed.",
+    "sign the zone with `rootward sign --dialect {dialect}`, or give the other --dialect.",
+    "RFC 2065 §3.2",
+)
+APEX_KEY_UNSIGNED = warning(
+    "apex-key-unsigned",
+    "The zone does not sign its own KEY, so only a resolver that is given that very key can trust it.",
+    "nothing, in an old zone: this was usual.",
+    "RFC 3658 §2.2.3.2",
+)
+KEY_NOT_TRUSTED = error(
+    "key-not-trusted",
+    "None of the zone's keys ({found}) is one of the trusted ones, or is signed for by one.",
+    "give a KEY of this zone, or its DS.",
+    "RFC 2065 §6.2",
+)
+SUBZONE_KEY_MISSING = error(
+    "subzone-key-missing",
+    "This delegation has neither the subzone's KEY nor a no-key KEY, so no resolver may follow it.",
+    "sign the zone again.",
+    "RFC 2065 §3.2",
+)
+EXPIRY_ONLY = error(
+    "signature-expiry-only",
+    "This has only a SIG of algorithm 253, which states a time and authenticates nothing.",
+    "sign it with a real algorithm.",
+    "RFC 2065 §4.1",
+    6,
+)
+AXFR_SIGNATURE_MISSING = error(
+    "axfr-signature-missing",
+    "There is no SIG over the whole zone.",
+    "sign the zone again, or give --dialect rfc2535 if it is of that generation.",
+    "RFC 2065 §4.1.3",
+)
+AXFR_SIGNATURE_WRONG = error(
+    "axfr-signature-wrong",
+    "The zone does not match its AXFR SIG: a record has been removed, added or changed.",
+    "get the zone again, or sign it again.",
+    "RFC 2065 §4.1.3",
+)
+LEGACY_DROPPED = warning(
+    "legacy-dropped",
+    "The zone was signed the old way. Dropped: {sigs:,} SIG, {nxts:,} NXT, and {keys:,} zone or no-key KEY records. "
+    "Kept: {kept:,} KEY records of hosts and users.",
+    "nothing here; each signed subzone needs a DS for a DNSKEY of its own, and must have no other.",
+    "RFC 3755 §3",
+)
+
+NO_KEY = warning(
+    "no-key",
+    "{source} says that this zone has no key, so its data is not authenticated.",
+    "its operator can sign it, and give its KEY to the superzone.",
+    "RFC 2065 §6.3",
+)
+EXPERIMENTAL = warning(
+    "experimental-zone",
+    "This has no signature, which the experimental KEY of {zone} allows.",
+    "the zone's operator should sign all of it, and clear that flag.",
+    "RFC 2065 §3.3",
+)
+WILDCARD_HIDES = warning(
+    "wildcard-hides",
+    "The NXT of {wildcard} stands for every name in its scope, so it cannot prove what does not exist there.",
+    "nothing: that is the price of a wildcard in this dialect.",
+    "RFC 2065 §5.4",
+)
+NXT_MISSING = error(
+    "nxt-missing",
+    "{zone} is signed, but no NXT record of it could be had to prove what does not exist.",
+    "verify the zone, and serve it from a server that knows its dialect.",
+    "RFC 2065 §5",
+    12,
+)
+SUPERZONE_UNKNOWN = error(
+    "superzone-unknown",
+    "No configured key is above this name, and the servers of {zone} give no KEY of its superzone.",
+    "configure a key above the name, or have that zone signed with --superzone-key and served with --keyfile.",
+    "RFC 2065 §6.3",
+)

@@ -1,0 +1,82 @@
+"""Trusted keys: a boot file's `pubkey` and `keyfile` lines (RFC 2065 §6.2), or plain KEY and DS records."""
+
+import io
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rootward.findings import files as faults
+from rootward.findings.errors import Error
+from rootward.legacy.signatures import attached
+from rootward.wire import rtypes
+from rootward.wire.records import Dnskey, Ds
+from rootward.wire.rrset import RRset
+from rootward.zone import decoding
+from rootward.zone.nodes import Node
+from rootward.zone.reader import read_rrsets
+
+_DIRECTIVE = re.compile(r"(?im)^[ \t]*(pubkey|keyfile)[ \t]+([^\s;]+)([^;\n]*)")
+
+
+@dataclass(slots=True)
+class Trusted:
+    """By names in lower case."""
+
+    keys: dict[bytes, list[Dnskey]] = field(default_factory=dict)
+    digests: dict[bytes, list[Ds]] = field(default_factory=dict)
+    certificates: list[RRset] = field(default_factory=list)
+    """KEY RRsets from key files. They count only while a SIG by one of `keys` is right."""
+
+
+def read_files(paths: Iterable[Path]) -> Trusted:
+    trusted = Trusted()
+    for path in paths:
+        with path.open("rb") as stream:
+            _add(trusted, "".join(decoding.decode(stream)), str(path), path.parent)
+    return trusted
+
+
+def read_texts(texts: Iterable[str]) -> Trusted:
+    trusted = Trusted()
+    for text in [texts] if isinstance(texts, str) else texts:
+        _add(trusted, text.strip(), "<anchor>", Path())
+    return trusted
+
+
+def read_keyfiles(paths: Iterable[Path]) -> list[RRset]:
+    """Their KEY RRsets, with the SIGs attached."""
+    found = []
+    for path in paths:
+        nodes: dict[bytes, Node] = {}
+        with path.open("rb") as stream:
+            for rrset in read_rrsets(stream, str(path)):
+                nodes.setdefault(rrset.owner.lower(), {})[rrset.rtype] = rrset
+        for owner, node in nodes.items():
+            if node.keys() - {rtypes.SIG} != {rtypes.KEY}:
+                raise Error(faults.ANCHOR_FILE(source=path, cause="a key file may hold only KEYs and their SIGs"))
+            found.append(attached(node)[rtypes.KEY].with_owner(owner))
+    return found
+
+
+def _add(trusted: Trusted, text: str, source: str, folder: Path) -> None:
+    directives = _DIRECTIVE.findall(text)
+    keyfiles = [folder / name.strip('"') for word, name, _ in directives if word.lower() == "keyfile"]
+    records = "\n".join(_as_records(text)) if directives else text
+    rrsets = read_rrsets(io.BytesIO(records.encode("utf-8", "surrogateescape")), source)
+    useful = [rrset for rrset in rrsets if rrset.rtype in (rtypes.KEY, rtypes.DNSKEY, rtypes.DS)]
+    if not useful and not keyfiles:
+        raise Error(faults.ANCHOR_FILE(source=source, cause="it has no pubkey line, and no KEY or DS record"))
+    for rrset in useful:
+        if rrset.rtype == rtypes.DS:
+            trusted.digests.setdefault(rrset.owner.lower(), []).extend(map(Ds.from_wire, rrset.rdatas))
+        else:
+            trusted.keys.setdefault(rrset.owner.lower(), []).extend(map(Dnskey.from_wire, rrset.rdatas))
+    trusted.certificates += read_keyfiles(keyfiles)
+
+
+def _as_records(text: str) -> Iterator[str]:
+    """Line for line, so that an error has the right number. A boot file's other directives are not ours."""
+    for line in text.split("\n"):
+        match = _DIRECTIVE.match(line)
+        yield f"{match[2]} KEY {match[3].replace(chr(34), '')}" if match and match[1].lower() == "pubkey" else ""

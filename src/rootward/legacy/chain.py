@@ -1,0 +1,246 @@
+"""From the configured keys to the zone that holds a name: down, and in RFC 2065 also up (§6.3; draft §5.3)."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Sequence
+
+from msgspec import Struct, structs
+
+from rootward.cache import Cache
+from rootward.findings import legacy as faults
+from rootward.findings import resolving, signing
+from rootward.findings.errors import BogusError, IndeterminateError
+from rootward.findings.model import Finding
+from rootward.keys import ds, policy
+from rootward.keys.algorithms import ALGORITHMS
+from rootward.legacy import key_records
+from rootward.legacy.boot import Trusted
+from rootward.legacy.dialects import Dialect
+from rootward.legacy.signatures import Signers, can_check, only_by
+from rootward.legacy.source import Source, side_of
+from rootward.validator.budget import Budget
+from rootward.validator.chain import Clock
+from rootward.validator.proof import is_parent_side
+from rootward.validator.reply import Kind
+from rootward.validator.rrsets import Authentic, Authenticator
+from rootward.validator.trust import unsupported
+from rootward.validator.verdict import Security, Step, Verdict
+from rootward.wire import algorithm_numbers, names, rtypes
+from rootward.wire.records import ZONE_KEY, Dnskey, Ds, Nxt
+from rootward.wire.rrset import RRset, subject
+
+INSECURE_DISTANCE = 512
+_POLICY = policy.AlgorithmPolicy("historic", policy.HISTORIC.algorithms | {253, 254}, policy.HISTORIC.fewest_bits, 0)
+_CAPACITY, _LONGEST, _AFTER_FAILURE = 4_000_000, 3600, 5
+
+
+class Reach(Struct, frozen=True):
+    """How a zone was reached. `signers` is set exactly when the verdict is secure."""
+
+    verdict: Verdict = Verdict(Security.SECURE)
+    signers: Signers | None = None
+    distance: int = 0
+    expires: float = math.inf
+    is_experimental: bool = False
+
+    def lost(self, security: Security, *findings: Finding) -> "Reach":
+        distance = self.distance + INSECURE_DISTANCE
+        return Reach(Verdict(security, findings, self.verdict.chain), None, distance, self.expires)
+
+    def failed(self, error: BogusError | IndeterminateError) -> "Reach":
+        return self.lost(Security.BOGUS if isinstance(error, BogusError) else Security.INDETERMINATE, *error.findings)
+
+    def after(self, rrset: RRset, detail: str, now: int, zones: int = 1) -> "Reach":
+        verdict = structs.replace(self.verdict, chain=(*self.verdict.chain, Step(*rrset.subject, detail)))
+        expires = min(self.expires, now + rrset.ttl)
+        return structs.replace(self, verdict=verdict, distance=self.distance + zones, expires=expires)
+
+
+def _nearest(reaches: Iterable[Reach]) -> Reach:
+    """A path that is broken may have been broken by an attacker, so it outweighs one that ends insecure."""
+    return min(reaches, key=lambda one: (one.signers is None, one.verdict.is_usable, one.distance))
+
+
+class Chain:
+    """It never needs proof that a name is no cut: without the child's keys, only the parent's SIGs are believed."""
+
+    def __init__(self, trusted: Trusted, dialect: Dialect, source: Source, clock: Clock) -> None:
+        self._trusted, self._dialect, self._source, self._clock = trusted, dialect, source, clock
+        self._authenticator = Authenticator(_POLICY)
+        self._configured = trusted.keys.keys() | trusted.digests.keys() | {r.owner for r in trusted.certificates}
+        self._known: Cache[bytes, Reach] = Cache(_CAPACITY)
+
+    async def reach(self, name: bytes, budget: Budget) -> Reach:
+        """The zone that holds the name. Raises OverBudget."""
+        if (known := self._known.get(name)) and self._clock() < known.expires:
+            return known
+        reach = await self._find(name, budget)
+        lasts = _LONGEST if reach.verdict.is_usable else _AFTER_FAILURE
+        reach = structs.replace(reach, expires=min(reach.expires, self._clock() + lasts))
+        self._known.put(name, reach, 2000 + reach.verdict.memory)
+        return reach
+
+    async def _find(self, name: bytes, budget: Budget) -> Reach:
+        if name in self._configured:
+            return await self._start(name, budget)
+        paths = []
+        has_start_above = any(names.is_below(name, start) for start in self._configured)
+        climbers = [s for s in self._configured if names.is_below(s, name) and self._dialect is Dialect.RFC2065]
+        for start in sorted(climbers):
+            if (path := await self._climb(start, name, budget)) and (path.signers or not has_start_above):
+                paths.append(path)
+        may_descend = has_start_above or (self._dialect is Dialect.RFC2065 and self._configured and not paths)
+        if may_descend and name != names.ROOT:
+            paths.append(await self._descend(await self.reach(names.parent(name), budget), name, budget))
+        if paths:
+            return _nearest(paths)
+        if climbers:
+            zone = names.to_text(min(climbers, key=len))
+            return Reach().lost(Security.INDETERMINATE, faults.SUPERZONE_UNKNOWN(zone=zone))
+        return Reach().lost(Security.INSECURE, resolving.NO_ANCHOR(names.to_text(name)))
+
+    async def _start(self, zone: bytes, budget: Budget) -> Reach:
+        """RFC 2065 §6.3: what the boot file gives is at distance 0."""
+        try:
+            if zone in self._trusted.keys:
+                step = Step(*subject(zone, rtypes.KEY), "configured")
+                start = Reach(Verdict(Security.SECURE, (), (step,)))
+                return await self._with_own_keys(
+                    self._enter(start, zone, self._trusted.keys[zone], "The boot file"), budget
+                )
+            if zone in self._trusted.digests:
+                return await self._enter_by_ds(Reach(), zone, self._trusted.digests[zone], "the trust anchor", budget)
+            return self._by_certificate(zone, budget)
+        except (BogusError, IndeterminateError) as error:
+            return Reach().failed(error)
+
+    async def _with_own_keys(self, reach: Reach, budget: Budget) -> Reach:
+        """A configured key is enough by itself. If it signs the zone's KEY RRset, the others there count too."""
+        with contextlib.suppress(BogusError, IndeterminateError):
+            if (given := reach.signers) and (
+                rrset := await self._source.rrset(given.zone, given.zone, rtypes.KEY, budget)
+            ):
+                rrset = (await self.authentic(rrset, given, budget)).rrset
+                keys = dict.fromkeys([*given.keys, *map(Dnskey.from_wire, rrset.rdatas)])
+                signers = Signers.of_zone(given.zone, keys, self._dialect)
+                return structs.replace(reach, signers=signers, expires=self._clock() + rrset.ttl)
+        return reach
+
+    def _by_certificate(self, zone: bytes, budget: Budget) -> Reach:
+        findings: list[Finding] = []
+        for rrset in (rrset for rrset in self._trusted.certificates if rrset.owner == zone):
+            for signer, keys in self._trusted.keys.items():
+                if (signed := only_by(signer, rrset.with_ttl(rrset.ttl or _LONGEST))).signatures:
+                    signers = Signers.of_zone(signer, keys, self._dialect).certifying(zone)
+                    try:
+                        authentic = self.checked(signed, signers, budget, may_be_expanded=False)
+                        return self._enter_by_key(Reach(), authentic, signer)
+                    except BogusError as error:
+                        findings += error.findings
+        raise BogusError(*findings or [signing.SIGNATURE_MISSING(*subject(zone, rtypes.KEY), zone="its key file")])
+
+    async def _climb(self, start: bytes, goal: bytes, budget: Budget) -> Reach | None:
+        """Each zone's servers give the superzone's KEY, signed by that zone. None if the goal is not got to."""
+        reach, is_there = await self.reach(start, budget), False
+        for name in reversed([goal, *names.descent(goal, start)[:-1]]):
+            if (signers := reach.signers) is None:
+                return None
+            try:
+                rrset = await self._source.rrset(signers.zone, name, rtypes.KEY, budget)
+                is_there = bool(rrset and only_by(signers.zone, rrset).signatures)
+                if rrset and is_there:
+                    authentic = await self.authentic(rrset, signers.certifying(name), budget)
+                    reach = self._enter_by_key(reach, authentic, signers.zone)
+            except IndeterminateError:
+                is_there = False
+            except BogusError as error:
+                return reach.failed(error)
+        return reach if is_there else None
+
+    async def _descend(self, above: Reach, name: bytes, budget: Budget) -> Reach:
+        if above.signers is None:
+            return above
+        try:
+            step = self._by_key if self._dialect is Dialect.RFC2065 else self._by_ds
+            return await step(above, above.signers, name, budget)
+        except (BogusError, IndeterminateError) as error:
+            if above.is_experimental and error.findings[0].code == signing.SIGNATURE_MISSING.code:
+                zone = names.to_text(above.signers.zone)
+                return above.lost(Security.INSECURE, faults.EXPERIMENTAL(*subject(name, rtypes.KEY), zone=zone))
+            return above.failed(error)
+
+    async def _by_key(self, above: Reach, parent: Signers, name: bytes, budget: Budget) -> Reach:
+        rrset = await self._source.rrset(parent.zone, name, rtypes.KEY, budget)
+        if not rrset or not any(Dnskey.from_wire(data).flags & ZONE_KEY for data in rrset.rdatas):
+            return above
+        return self._enter_by_key(above, await self.authentic(rrset, parent, budget), parent.zone)
+
+    async def _by_ds(self, above: Reach, parent: Signers, name: bytes, budget: Budget) -> Reach:
+        reply, zone, now = (
+            await self._source.ask(parent.zone, name, rtypes.DS, budget),
+            names.to_text(parent.zone),
+            int(self._clock()),
+        )
+        if reply and reply.kind is Kind.ANSWER:
+            authentic = await self.authentic(reply.answer[0], parent, budget)
+            reach = above.after(authentic.rrset, f"signed by key {authentic.key_tag} of {zone}", now)
+            return await self._enter_by_ds(
+                reach, name, [Ds.from_wire(d) for d in authentic.rrset.rdatas], "the DS", budget
+            )
+        if reply is None or reply.kind is not Kind.NO_DATA:
+            return above
+        given = [side_of(parent.zone, r) for r in reply.authority if (r.owner, r.rtype) == (name, rtypes.NXT)]
+        nxt = given[0] if given else await self._source.nxt_at(parent.zone, name, budget)
+        types = Nxt.from_wire(nxt.rdatas[0]).types if nxt and nxt.rdatas else frozenset()
+        if nxt is None or not is_parent_side(types) or rtypes.DS in types:
+            return above
+        reach = above.after((await self.authentic(nxt, parent, budget)).rrset, f"lists no DS; signed by {zone}", now)
+        return reach.lost(Security.INSECURE, resolving.UNSIGNED_DELEGATION(*subject(name, rtypes.DS), parent=zone))
+
+    async def _enter_by_ds(
+        self, above: Reach, zone: bytes, records: Sequence[Ds], source: str, budget: Budget
+    ) -> Reach:
+        """Draft §5.3: a key that a DS names must have signed the KEY RRset."""
+        if not (usable := [r for r in records if r.algorithm in ALGORITHMS and r.digest_type in ds.DIGESTS]):
+            return above.lost(Security.INSECURE, unsupported(zone, records, policy.HISTORIC))
+        rrset = await self._source.rrset(zone, zone, rtypes.KEY, budget)
+        keys = [Dnskey.from_wire(data) for data in rrset.rdatas] if rrset else []
+        named = [key for key in keys if any(ds.ds_matches(record, zone, key) for record in usable)]
+        if not rrset or not named:
+            found = ", ".join(str(key.tag) for key in keys) or "it has none"
+            raise BogusError(faults.KEY_NOT_TRUSTED(*subject(zone, rtypes.KEY), found=found))
+        authentic = await self.authentic(rrset, Signers.of_zone(zone, named, self._dialect), budget)
+        detail = f"signed by key {authentic.key_tag}, which matches {source}"
+        return self._enter(above.after(authentic.rrset, detail, int(self._clock()), 0), zone, keys, source)
+
+    def _enter_by_key(self, above: Reach, authentic: Authentic, signer: bytes) -> Reach:
+        rrset, source = authentic.rrset, names.to_text(signer)
+        reach = above.after(rrset, f"signed by key {authentic.key_tag} of {source}", int(self._clock()))
+        return self._enter(reach, rrset.owner, [Dnskey.from_wire(data) for data in rrset.rdatas], source)
+
+    def _enter(self, reach: Reach, zone: bytes, keys: list[Dnskey], source: str) -> Reach:
+        signers, where = Signers.of_zone(zone, keys, self._dialect), subject(zone, rtypes.KEY)
+        if not signers.keys:
+            if any(key_records.has_no_key(key) and key.flags & ZONE_KEY for key in keys):
+                return reach.lost(Security.INSECURE, faults.NO_KEY(*where, source=source))
+            raise BogusError(faults.APEX_KEY_MISSING(*where, dialect=self._dialect))
+        if not any(can_check(key, self._dialect) for key in signers.keys):
+            listed = ", ".join(sorted({algorithm_numbers.to_text(key.algorithm) for key in signers.keys}))
+            finding = resolving.ALGORITHM_UNSUPPORTED(*where, algorithms=listed, policy=_POLICY.name)
+            return reach.lost(Security.INSECURE, finding)
+        is_trial = self._dialect is Dialect.RFC2065 and all(
+            key.flags & key_records.EXPERIMENTAL for key in signers.keys
+        )
+        return structs.replace(reach, signers=signers, is_experimental=is_trial)
+
+    async def authentic(self, rrset: RRset, signers: Signers, budget: Budget) -> Authentic:
+        signed = only_by(signers.zone, await self._source.with_sigs(signers.zone, rrset, budget, by_zone=True))
+        return self.checked(signed, signers, budget, may_be_expanded=False)
+
+    def checked(self, rrset: RRset, signers: Signers, budget: Budget, *, may_be_expanded: bool) -> Authentic:
+        """Its TTL is trimmed to its SIG (RFC 2065 §4.4). Raises BogusError."""
+        check = self._authenticator.authenticate if may_be_expanded else self._authenticator.authenticate_exactly
+        authentic = check(rrset, signers, int(self._clock()), budget)
+        if authentic.weakness:
+            raise BogusError(authentic.weakness.as_error())
+        return authentic
