@@ -160,3 +160,13 @@ def test_a_message_needs_one_sig0_and_no_tsig():
 def test_a_zones_key_signs_no_message():
     with pytest.raises(Error, match="zone's key"):
         sig0.sign(QUERY, KEY)
+
+
+@pytest.mark.parametrize("rclass", [0, 1, 254, 255])
+def test_a_sig0_that_is_cut_short_anywhere_is_refused(rclass):
+    at = len(QUERY.to_wire())
+    data = REQUEST[at + 11 :]
+    for size in range(len(data)):
+        wire = REQUEST[: at + 3] + rclass.to_bytes(2) + bytes(4) + size.to_bytes(2) + data[:size]
+        with pytest.raises(BogusError):
+            sig0.verify(wire, CLIENT, now=NOW)

@@ -137,12 +137,8 @@ def parse(wire: bytes) -> Message:
 
 def _signature_among(special: list[Record], additional: list[Record]) -> Record | None:
     """RFC 8945 §5.2 and RFC 2931 §3.1: there is at most one, of either kind, and it comes last."""
-    found = [
-        record
-        for record in special
-        if record.rtype == rtypes.TSIG
-        or (record.rtype == rtypes.SIG and record.rdata[:2] == b"\0\0" and record in additional)
-    ]
+    found = [record for record in special if record.rtype == rtypes.TSIG]
+    found += [record for record in additional if record.rtype == rtypes.SIG and record.rdata[:2] == b"\0\0"]
     if found and (len(found) > 1 or not additional or found[0] is not additional[-1]):
         raise WireError("a transaction signature is not the only one, or not the last record")
     return found[0] if found else None
