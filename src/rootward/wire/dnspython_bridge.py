@@ -61,5 +61,8 @@ def to_rrset(owner: bytes, rtype: int, ttl: int, rdatas: tuple[bytes, ...]) -> "
     import dns.rdata
     import dns.rrset
 
-    items = [_decode(rtype, rdata) or dns.rdata.GenericRdata(_IN, rtype, rdata) for rdata in rdatas]  # type: ignore[arg-type]
+    generic = [dns.rdata.GenericRdata(_IN, rtype, rdata) for rdata in rdatas]  # type: ignore[arg-type]
+    items = [_decode(rtype, item.data) or item for item in generic]
+    if len({item.covers() for item in items}) > 1:  # A name's SIGs are one RRset, which dnspython holds only undecoded.
+        items = list(generic)
     return dns.rrset.from_rdata_list(dns.name.from_wire(owner, 0)[0], ttl, items)
