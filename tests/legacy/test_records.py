@@ -6,6 +6,7 @@ import rootward
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.key_records import describe
 from rootward.wire import message, rdata, rtypes
+from rootward.wire.errors import WireError
 from rootward.wire.records import Dnskey
 from support.legacy import plain
 from support.signing import records
@@ -96,3 +97,13 @@ def test_the_names_in_sig_and_nxt_may_arrive_compressed():
         b"\1a\7example\0\x40\0\0\x82",
         bytes(18) + b"\7example\0sig",
     ]
+
+
+def test_an_nxt_has_one_bit_for_each_type_from_1_to_127_and_no_trailing_zero():
+    wire = b"\6medium\3foo\3tld\0\x40\x01\x00\x82"
+    for types in ("A MX SIG NXT", "1 15 24 30"):
+        assert rdata.from_words(rtypes.NXT, f"medium.foo.tld. {types}".split(), None) == wire
+    assert rdata.to_text(rtypes.NXT, wire) == "medium.foo.tld. A MX SIG NXT"
+    for bitmap in (b"\xc0", b"\x40\0", bytes(16) + b"\x80"):
+        with pytest.raises(WireError):
+            rdata.from_message(rtypes.NXT, b"\0" + bitmap, 0, 1 + len(bitmap))

@@ -43,6 +43,12 @@ class LegacyZone:
         self.apex, self.nodes, self.hashed, self.dialect = zone.apex, _AttachedNodes(zone.nodes), zone.hashed, dialect
         self.signers = ZoneSigners(zone, keys_in(apex_node(zone)), dialect, _remembered_match)
 
+    def is_subzones(self, rrset: RRset) -> bool:
+        """Whether it is a delegation's NS RRset, or glue."""
+        if rrset.rtype != rtypes.NS and rrset.rtype not in _ADDRESSES:
+            return False
+        return search(self, apex_node(self), rrset.owner, rrset.rtype).kind is Kind.DELEGATION
+
 
 class _EarlyProofs(NsecProofs):
     """RFC 2065 §5.3 and §5.4: one NXT says it all, and a wildcard's answer has none."""
@@ -61,12 +67,15 @@ class LegacyAnswerer(Answerer):
 
     def __init__(self, zone: LegacyZone, rtype: int, *, dnssec: bool, tcp: bool) -> None:
         self._dialect, self._is_early = zone.dialect, zone.dialect is Dialect.RFC2065
+        self._is_subzones = zone.is_subzones
         super().__init__(zone, rtype, dnssec=dnssec and not self._is_early, tcp=tcp)
         later = NsecProofs(zone, rtypes.NXT) if dnssec else Proofs()
         self._proofs = _EarlyProofs(zone, rtypes.NXT) if self._is_early else later
 
     def answer(self, name: bytes) -> Response:
         response = super().answer(name)
+        for section in (response.glue, response.additional):  # RFC 2065 §4.2: a SIG over glue is never sent.
+            section[:] = [r.signed_by(()) if r.signatures and self._is_subzones(r) else r for r in section]
         if self._is_early:
             self._add_keys(response)
         return response

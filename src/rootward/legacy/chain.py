@@ -42,6 +42,8 @@ class Reach(Struct, frozen=True):
     distance: int = 0
     expires: float = math.inf
     is_experimental: bool = False
+    key_rdatas: frozenset[bytes] = frozenset()
+    """The whole KEY RRset by which the zone was entered, with the keys that sign nothing."""
 
     def lost(self, security: Security, *findings: Finding) -> "Reach":
         distance = self.distance + INSECURE_DISTANCE
@@ -123,7 +125,8 @@ class Chain:
                 rrset = (await self.authentic(rrset, given, budget)).rrset
                 keys = dict.fromkeys([*given.keys, *map(Dnskey.from_wire, rrset.rdatas)])
                 signers = Signers.of_zone(given.zone, keys, self._dialect)
-                return structs.replace(reach, signers=signers, expires=self._clock() + rrset.ttl)
+                expires = self._clock() + rrset.ttl
+                return structs.replace(reach, signers=signers, expires=expires, key_rdatas=frozenset(rrset.rdatas))
         return reach
 
     def _by_certificate(self, zone: bytes, budget: Budget) -> Reach:
@@ -231,7 +234,15 @@ class Chain:
         is_trial = self._dialect is Dialect.RFC2065 and all(
             key.flags & key_records.EXPERIMENTAL for key in signers.keys
         )
-        return structs.replace(reach, signers=signers, is_experimental=is_trial)
+        rdatas = frozenset(key.to_wire() for key in keys)
+        return structs.replace(reach, signers=signers, is_experimental=is_trial, key_rdatas=rdatas)
+
+    def as_trusted(self, rrset: RRset, reach: Reach) -> RRset | None:
+        """A zone's KEY RRset needs no SIG if it is the very one that is trusted, and lasts no longer than that."""
+        is_zones = reach.signers and (rrset.owner, rrset.rtype) == (reach.signers.zone, rtypes.KEY)
+        if not is_zones or frozenset(rrset.rdatas) != reach.key_rdatas:
+            return None
+        return rrset.with_ttl(min(rrset.ttl, max(int(reach.expires - self._clock()), 0)))
 
     async def authentic(self, rrset: RRset, signers: Signers, budget: Budget) -> Authentic:
         signed = only_by(signers.zone, await self._source.with_sigs(signers.zone, rrset, budget, by_zone=True))
@@ -240,7 +251,4 @@ class Chain:
     def checked(self, rrset: RRset, signers: Signers, budget: Budget, *, may_be_expanded: bool) -> Authentic:
         """Its TTL is trimmed to its SIG (RFC 2065 §4.4). Raises BogusError."""
         check = self._authenticator.authenticate if may_be_expanded else self._authenticator.authenticate_exactly
-        authentic = check(rrset, signers, int(self._clock()), budget)
-        if authentic.weakness:
-            raise BogusError(authentic.weakness.as_error())
-        return authentic
+        return check(rrset, signers, int(self._clock()), budget)

@@ -13,6 +13,9 @@ from rootward.wire import names, rtypes
 from rootward.wire.records import Nsec, Nxt
 from rootward.wire.rrset import RRset, subject
 
+_IMPLIED_BY_NSEC, _ABSENT = (rtypes.RRSIG, rtypes.NSEC), 0
+"""An NXT does not imply those types, so they are denied as a type that no bitmap has."""
+
 
 class _EarlyProver(NsecProver):
     def no_name(self, name: bytes) -> Proven:
@@ -36,7 +39,10 @@ def prove(zone: bytes, nxts: Sequence[RRset], reply: Reply, dialect: Dialect, en
     try:
         if encloser:
             return prover.no_closer_match(name, encloser)
-        return prover.no_name(name) if reply.kind is Kind.NO_NAME else prover.no_data(name, reply.rtype)
+        if reply.kind is Kind.NO_NAME:
+            return prover.no_name(name)
+        is_listed = any(reply.rtype in Nxt.from_wire(data).types for rrset in nxts for data in rrset.rdatas)
+        return prover.no_data(name, _ABSENT if reply.rtype in _IMPLIED_BY_NSEC and not is_listed else reply.rtype)
     except NotProven as error:
         claim = "the wildcard applies" if encloser else "there is no such record"
         cause = str(error).replace("NSEC record", "NXT record").rstrip(".")

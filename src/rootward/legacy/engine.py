@@ -71,7 +71,8 @@ class Engine:
     async def resolve(self, name: bytes, rtype: int) -> Resolution:
         """Only Authenticated and Insecure data is kept (RFC 2065 §6)."""
         if (kept := self._answers.get((name, rtype))) and (left := int(kept[1] - self._clock())) > 0:
-            return structs.replace(kept[0], answer=tuple(rrset.with_ttl(left) for rrset in kept[0].answer))
+            answer, authority = (tuple(r.with_ttl(left) for r in part) for part in (kept[0].answer, kept[0].authority))
+            return structs.replace(kept[0], answer=answer, authority=authority)
         try:
             async with asyncio.timeout(limits.QUERY_TIME.value):
                 resolution, expires = await self._follow(name, rtype)

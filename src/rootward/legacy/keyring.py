@@ -6,14 +6,17 @@ from pathlib import Path
 
 from msgspec import structs
 
+from rootward.findings import legacy
 from rootward.findings import signing as faults
 from rootward.findings.model import Finding
 from rootward.keys import keyfiles
-from rootward.keys.algorithms import UnusableKey
+from rootward.keys.algorithms import ALGORITHMS, UnusableKey
 from rootward.keys.key import Key
 from rootward.legacy import key_records
 from rootward.legacy.dialects import Dialect, keys_in
+from rootward.wire import rtypes
 from rootward.wire.records import DNSSEC_PROTOCOL, ZONE_KEY
+from rootward.wire.rrset import subject
 from rootward.zone.nodes import owner_of, unpack
 from rootward.zone.zone import Zone
 
@@ -63,6 +66,15 @@ def as_published(key: Key, dialect: Dialect) -> Key:
     if key.is_key_record and dialect is Dialect.RFC2065:
         return key
     return replace(key, dnskey=structs.replace(key.dnskey, flags=ZONE_KEY, protocol=DNSSEC_PROTOCOL))
+
+
+def oversized_keys(keys: Sequence[Key], dialect: Dialect) -> Iterator[Finding]:
+    for key in keys if dialect is Dialect.RFC2065 else ():
+        is_rsa_md5 = key.algorithm == DEFAULT_ALGORITHMS[dialect]
+        if is_rsa_md5 and (ALGORITHMS[key.algorithm].modulus_bits(key.dnskey.public_key) or 0) > _MOST_BITS:
+            cause = f"allows at most {_MOST_BITS:,} bits, and key {key.tag} has more"
+            where = subject(key.owner, rtypes.KEY)
+            yield legacy.NOT_IN_DIALECT(*where, dialect=dialect, cause=cause, fix="use a smaller key.")
 
 
 def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key], folder: str) -> Iterator[Finding]:

@@ -9,7 +9,7 @@ from rootward.authority.authority import Finder
 from rootward.authority.search import Kind, apex_node, search
 from rootward.legacy.answers import LegacyAnswerer, LegacyZone
 from rootward.legacy.dialects import SECURITY_TYPES, Dialect, recognise
-from rootward.legacy.signatures import as_records
+from rootward.legacy.signatures import as_records, only_by
 from rootward.wire import names, rtypes, times
 from rootward.wire.message import AA, AD, CD, Message, Rcode, extended_error
 from rootward.wire.records import type_covered
@@ -95,24 +95,31 @@ def _with_sigs_of(rrset: RRset, others: Iterable[RRset]) -> RRset:
 def _checked(response: Response, zone: LegacyZone, now: int, *, is_pending_wanted: bool) -> Response:
     """RFC 2065 §6.1 and §4.4: AD says that every SIG has been verified, and no TTL outlasts one."""
     is_bad, is_authentic = False, bool(response.flags & AA)
+    dnames = [rrset.owner for rrset in response.answer if rrset.rtype == rtypes.DNAME]
 
-    def trimmed(rrset: RRset, *, must_be_signed: bool) -> RRset:
-        nonlocal is_bad
+    def trimmed(rrset: RRset) -> RRset:
+        nonlocal is_bad, is_authentic
         if right := zone.signers.judge(rrset, now)[0]:
-            return rrset.with_ttl(min(rrset.ttl, max(times.unwrap(sig.expiration, now) for sig in right) - now))
-        is_own_key = rrset.rtype == rtypes.KEY and len(rrset.owner) == len(zone.apex)
-        is_bad |= (must_be_signed or bool(rrset.signatures)) and not is_own_key
+            lasts = max(min(sig.original_ttl, times.unwrap(sig.expiration, now) - now) for sig in right)
+            return rrset.with_ttl(min(rrset.ttl, lasts))
+        is_authentic = False
+        is_bad |= _must_verify(rrset, zone, dnames)
         return rrset
 
-    made_up = rtypes.CNAME if any(rrset.rtype == rtypes.DNAME for rrset in response.answer) else None
-    response.answer = [trimmed(r, must_be_signed=r.rtype not in (rtypes.SIG, made_up)) for r in response.answer]
-    response.authority = [trimmed(r, must_be_signed=r.rtype != rtypes.NS) for r in response.authority]
-    response.glue = [trimmed(r, must_be_signed=r.rtype == rtypes.KEY) for r in response.glue]
-    response.additional = [trimmed(r, must_be_signed=False) for r in response.additional]
+    for section in (response.answer, response.authority, response.glue, response.additional):
+        section[:] = map(trimmed, section)
     if is_bad and not is_pending_wanted:
         return Response(Rcode.SERVFAIL, options=(_BAD,), depends_on_time=True)
-    is_authentic &= not is_bad and all(rrset.signatures for rrset in response.answer + response.authority)
     return structs.replace(response, flags=response.flags | AD * is_authentic, depends_on_time=True)
+
+
+def _must_verify(rrset: RRset, zone: LegacyZone, dnames: list[bytes]) -> bool:
+    """All must but SIGs, what a DNAME implies, delegations, glue, and an apex KEY that the zone has not signed."""
+    if rrset.rtype == rtypes.KEY and len(rrset.owner) == len(zone.apex):
+        return bool(only_by(zone.apex.lower(), rrset).signatures)
+    if rrset.rtype == rtypes.CNAME:
+        return not any(names.is_below(rrset.owner, owner) for owner in dnames)
+    return rrset.rtype != rtypes.SIG and not zone.is_subzones(rrset)
 
 
 def _on_the_wire(response: Response, *, with_sigs: bool) -> Response:

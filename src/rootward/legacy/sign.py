@@ -14,7 +14,7 @@ from rootward.legacy.verify import verify_zone
 from rootward.signer.settings import DNSKEY_TTL, Settings, Timing, next_serial
 from rootward.signer.sign import Outcome
 from rootward.wire import names, rtypes
-from rootward.wire.records import ZONE_KEY, Dnskey
+from rootward.wire.records import ZONE_KEY, Dnskey, Ds
 from rootward.wire.rrset import RRset, distinct, negative_ttl, subject, with_serial
 from rootward.zone.nodes import Node, NodeTable, pack, unpack
 from rootward.zone.zone import Zone
@@ -29,6 +29,8 @@ _MADE_BY_SIGNING = {
     rtypes.ZONEMD,
 }
 _HIGHEST_TYPE = 127
+_DS_ALGORITHMS = frozenset(range(1, 252)) - {2}
+"""Draft §5.1.2. Diffie-Hellman cannot sign."""
 
 
 def sign_zone(
@@ -50,6 +52,7 @@ def sign_zone(
     serial = next_serial(settings.serial, zone.serial, previous.serial if previous else None, timing.now)
     entries = survey.entries(_prepared(zone, own, serial, timing.now, hides_names), dialect)
     problems = [*keyring.missing_private_keys(zone, previous, keys, key_source), *_misfits(entries, dialect)]
+    problems += keyring.oversized_keys(active, dialect)
     if not active:
         problems.append(signing.NO_SIGNING_KEY(zone.origin, "KEY", cause="No zone key can sign now", fix="give one."))
     if problems:
@@ -101,6 +104,10 @@ def _misfits(entries: list[Entry], dialect: Dialect) -> Iterator[Finding]:
         if dialect is Dialect.RFC2065 and entry.is_cut and rtypes.DS in entry.node:
             where, fix = subject(entry.owner, rtypes.DS), "put the subzone's KEY in its place."
             yield faults.NOT_IN_DIALECT(*where, dialect=dialect, cause="has no DS record", fix=fix)
+        elif (link := entry.node.get(rtypes.DS)) and entry.is_cut:
+            for number in sorted({Ds.from_wire(data).algorithm for data in link.rdatas} - _DS_ALGORITHMS):
+                cause, fix = f"has no DS for algorithm {number}", "remove that record."
+                yield faults.NOT_IN_DIALECT(*link.subject, dialect=dialect, cause=cause, fix=fix)
 
 
 class _Signer:

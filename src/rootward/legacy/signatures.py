@@ -13,6 +13,7 @@ from rootward.findings import legacy, signing
 from rootward.findings.errors import BogusError
 from rootward.keys.algorithms import ALGORITHMS, UnusableKey, Verify
 from rootward.keys.key import Key
+from rootward.keys.policy import HISTORIC
 from rootward.legacy import key_records, private_algorithms
 from rootward.legacy.dialects import Dialect
 from rootward.signer.settings import Timing
@@ -143,4 +144,9 @@ class Signers(KeySet):
 
     def _verifier(self, key: Dnskey) -> Verify:
         is_private = key.algorithm in (private_algorithms.BY_NAME, private_algorithms.BY_OID)
-        return private_algorithms.verifier_for(key) if is_private else super()._verifier(key)
+        if is_private:
+            return private_algorithms.verifier_for(key)
+        verify = super()._verifier(key)
+        if not HISTORIC.allows(key):  # RFC 2065 §4.1.2
+            raise UnusableKey(f"it has fewer than {HISTORIC.fewest_bits} bits")
+        return verify

@@ -33,7 +33,7 @@ class _SigsAttached(Upstream):
         response = await super().ask(server, question, timeout, budget, recursive=recursive)
         answer, authority, additional = map(_relabelled, (response.answer, response.authority, response.additional))
         flags = response.flags
-        if question.rtype == rtypes.SIG:
+        if question.rtype in (rtypes.SIG, rtypes.RRSIG):
             answer = response.answer
         elif not answer and question.rtype == rtypes.KEY:  # RFC 2065 §3.7: a referral has the subzone's KEY.
             answer = [r for r in authority + additional if r.owner.lower() == question.name and _is_of_key(r)]

@@ -3,7 +3,14 @@
 from rootward.legacy import dialects
 from rootward.transaction.sig0 import USUAL, Form
 
-_EARLY = Form(lambda _fields, message, query, _previous: message + query, rclass=0)
+
+def _data(_fields: bytes, message: bytes, query: bytes, previous: bytes) -> bytes:
+    if previous and not query:
+        raise ValueError("rfc2065 does not chain the messages of a stream: give the query with each")
+    return message + query
+
+
+_EARLY = Form(_data, rclass=0)
 """The SIG's own fields are not signed, and so neither are its times. The server takes no update in this form."""
 
 

@@ -30,8 +30,8 @@ class Validator:
 
     async def judge(self, reply: Reply, budget: Budget) -> tuple[Reply, Reach]:
         """What was checked of the reply, and its verdict and distance. Raises IndeterminateError and OverBudget."""
-        owner = reply.answer[0].owner if reply.answer else reply.name
-        reach = await self._chain.reach(holder_of(owner, reply.rtype), budget)
+        # By the name asked for, not by a DNAME's owner: that may lie above the configured key.
+        reach = await self._chain.reach(holder_of(reply.name, reply.rtype), budget)
         if (signers := reach.signers) is None:
             return reply, reach
         if reply.rtype == rtypes.SIG and reply.answer:
@@ -47,8 +47,14 @@ class Validator:
     async def _answer(self, reply: Reply, reach: Reach, signers: Signers, budget: Budget) -> tuple[Reply, Reach]:
         answer, steps, proofs = [], [], list[RRset]()
         for given in reply.answer:
+            if keys := self._chain.as_trusted(given, reach):
+                answer.append(keys)
+                steps.append(Step(*keys.subject, "the very keys that are trusted"))
+                continue
             for rrset, zone in await self._by_zone(given, signers, budget):
                 authentic, detail = await self._authentic(rrset, zone, budget)
+                if authentic.encloser and zone is not signers:  # The parent's wildcard does not match a known cut.
+                    raise BogusError(resolving.WILDCARD_MISUSED(*rrset.subject))
                 if authentic.encloser and self._dialect is Dialect.RFC2535:
                     proofs = await self._nxts(reply, zone, budget)
                     denial.prove(
@@ -70,10 +76,6 @@ class Validator:
         return [(rrset, parent if parent and not only_by(own.zone, rrset).signatures else own)]
 
     async def _authentic(self, rrset: RRset, zone: Signers, budget: Budget) -> tuple[Authentic, str]:
-        if (rrset.owner, rrset.rtype) == (zone.zone, rtypes.KEY) and {*rrset.rdatas} == {
-            k.to_wire() for k in zone.keys
-        }:
-            return Authentic(rrset, 0, None, None), "the very keys that are trusted"
         rrset = await self._source.with_sigs(zone.zone, rrset, budget)
         findings: list[Finding] = []
         for signer in [zone.zone, *self._entities(rrset, zone)]:

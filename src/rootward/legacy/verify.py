@@ -47,6 +47,8 @@ def verify_zone(
     signers = ZoneSigners(zone, usable, dialect)
     audit = SignatureAudit(signers.own, frozenset(), now, expires_within)
     expected = survey.chain(entries, dialect)
+    if trusted:
+        log.extend(_check_unsigned_keys(entries[0], trusted))
     for entry in entries:
         log.extend(_check_signatures(entry, signers, audit, dialect, now))
         log.extend(_check_nxt(entry, expected.get(entry.key)))
@@ -58,11 +60,25 @@ def verify_zone(
 
 
 def check_transfer(zone: Zone) -> list[Finding]:
-    """Whether a zone that has an AXFR SIG is whole, whenever it was signed."""
+    """Whether a zone that has an AXFR SIG is whole, and has nothing added, whenever it was signed."""
     if recognise(apex := zone.apex_node()) is not Dialect.RFC2065:
         return []
-    signers = Signers.of_zone(zone.apex, keys_in(apex), Dialect.RFC2065)
-    return list(_check_axfr(survey.entries(zone, Dialect.RFC2065), signers, None))
+    signers, entries = ZoneSigners(zone, keys_in(apex), Dialect.RFC2065), survey.entries(zone, Dialect.RFC2065)
+    log = FindingLog(_check_axfr(entries, signers.own, None))
+    for entry in entries:
+        for rrset in entry.own:
+            is_apex_key = entry is entries[0] and rrset.rtype == rtypes.KEY
+            if not is_apex_key and not only_by(signers.own.zone, rrset).signatures:
+                right, findings = signers.judge(rrset, None)  # RFC 2065 §4.1.3: the AXFR SIG leaves this out.
+                log.extend(() if right else findings)
+    return list(log.folded())
+
+
+def _check_unsigned_keys(apex: Entry, trusted: Trusted) -> Iterator[Finding]:
+    """An apex KEY RRset without a SIG may hold only trusted keys. A DS vouches for none unsigned (draft §5.3)."""
+    rrset, owner = apex.node[rtypes.KEY], apex.owner.lower()
+    if not _without_superzones(rrset, owner).signatures and set(keys_in(apex.node)) - {*trusted.keys.get(owner, ())}:
+        yield signing.SIGNATURE_MISSING(*rrset.subject, zone=names.to_text(owner))
 
 
 def _vouched_for(zone: Zone, keys: list[Dnskey], dialect: Dialect, trusted: Trusted, now: int) -> list[Dnskey]:

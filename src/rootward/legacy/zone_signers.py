@@ -21,12 +21,14 @@ class ZoneSigners:
         self._zone, self._dialect, self._attempt = zone, dialect, attempt
         self.own = Signers.of_zone(zone.apex.lower(), keys, dialect)
 
-    def judge(self, rrset: RRset, now: int) -> tuple[list[Rrsig], list[Finding]]:
-        """Its SIGs that are right, and what is wrong with the others."""
+    def judge(self, rrset: RRset, now: int | None) -> tuple[list[Rrsig], list[Finding]]:
+        """Its SIGs that are right, and what is wrong with the others. Without `now`, each as of when it was made."""
         right, findings = [], list[Finding]()
         for sig in map(Rrsig.from_wire, rrset.signatures):
             try:
-                self._signers_for(rrset, sig, now).check(rrset, sig, now, self._attempt)
+                self._signers_for(rrset, sig, now).check(
+                    rrset, sig, sig.inception if now is None else now, self._attempt
+                )
                 right.append(sig)
             except BogusError as error:
                 findings += error.findings
@@ -34,7 +36,7 @@ class ZoneSigners:
             findings.append(signing.SIGNATURE_MISSING(*rrset.subject, zone=names.to_text(self.own.zone)))
         return right, findings
 
-    def _signers_for(self, rrset: RRset, sig: Rrsig, now: int) -> Signers:
+    def _signers_for(self, rrset: RRset, sig: Rrsig, now: int | None) -> Signers:
         """RFC 2065 §3.3: an entity's authority holds only if the zone has signed its KEY."""
         entity = sig.signer.lower()
         if self._dialect is Dialect.RFC2065 and entity != self.own.zone:
