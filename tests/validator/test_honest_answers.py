@@ -148,3 +148,10 @@ def test_one_response_may_hold_the_nsec_records_of_both_sides_of_a_cut():
     world.forge("childa.example.", "A", answer=alias, authority=both, rcode="NXDOMAIN")
     resolution = world.resolve("childa.example.")
     assert (outcome(resolution), resolution.rcode.name) == (("secure",), "NXDOMAIN")
+
+
+def test_every_query_offers_room_for_at_least_1220_bytes():
+    """RFC 4035 §4.1."""
+    world = Hierarchy()
+    world.resolve("www.child.example.")
+    assert min(query.payload for query in world.queries) >= 1220

@@ -135,7 +135,14 @@ def test_what_is_composed_fits_its_limit_and_reads_back_the_same(name, sections,
 
 @pytest.mark.parametrize(
     ("mnemonic", "text", "is_compressed"),
-    [("NS", "@", True), ("MX", "1 @", True), ("SRV", "1 1 1 @", False), ("DNAME", "@", False), ("NSEC", "@ A", False)],
+    [
+        ("NS", "@", True),
+        ("MX", "1 @", True),
+        ("SRV", "1 1 1 @", False),
+        ("DNAME", "@", False),
+        ("NSEC", "@ A", False),
+        ("RRSIG", "A 5 1 0 2 1 1 @ AQID", False),
+    ],
 )
 def test_only_the_types_of_rfc_1035_have_their_names_compressed(mnemonic, text, is_compressed):
     rtype = rtypes.from_text(mnemonic)

@@ -70,3 +70,21 @@ def test_the_canonical_rrset_is_sorted_in_lower_case_without_duplicates():
     rrset = RRset(b"\1X\0", rtypes.NS, 5, (b"\2aa\0", b"\1B\0", b"\1a\0", b"\1b\0"))
     head = b"\1x\0\0\2\0\1\0\0\0\x09\0"
     assert rrset.canonical_form(rrset.owner, 9) == head + b"\3\1a\0" + head + b"\3\1b\0" + head + b"\4\2aa\0"
+
+
+@pytest.mark.parametrize(
+    ("rtype", "given", "shown"),
+    [
+        ("DNSKEY", "256 3 RSASHA1 AQ ID", "256 3 5 AQID"),
+        ("DS", f"60485 RSASHA1 1 2bB1 {'0' * 36}", f"60485 5 1 2BB1{'0' * 36}"),
+        ("NSEC", "a. TYPE1234 TYPE1", "a. A TYPE1234"),
+        (
+            "RRSIG",
+            "TYPE1234 RSASHA1 3 86400 86400 19700101000000 2642 a. AQ ID",
+            "TYPE1234 5 3 86400 19700102000000 19700101000000 2642 a. AQID",
+        ),
+    ],
+)
+def test_each_text_form_that_rfc_4034_allows_is_read(rtype, given, shown):
+    number = rtypes.from_text(rtype)
+    assert rdata.to_text(number, rdata.from_words(number, given.split(), None)) == shown

@@ -1,0 +1,59 @@
+"""Each row of docs/conformance.md names tests that exist, or says why its rule does not apply."""
+
+import ast
+import re
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGE = (ROOT / "docs/conformance.md").read_text(encoding="utf-8")
+TEXTS = ["RFC 4034", "RFC 4035", "RFC 2931", "RFC 2065", "draft-ietf-dnsext-dnssec-records-01"]
+
+
+def rows_of(text):
+    lines = [line for line in text.splitlines() if line.startswith("|") and not re.match(r"\|( § |-)", line)]
+    return [[cell.strip() for cell in line.strip("|").split("|")] for line in lines]
+
+
+@cache
+def defined_in(path):
+    tree = ast.parse(path.read_text(encoding="utf-8")).body if path.is_file() else []
+    return {node.name for node in tree if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)}
+
+
+def exists(reference):
+    match = re.fullmatch(r"(tests/(?:\w+/)*test_\w+\.py)::(test_\w+)", reference)
+    return bool(match) and match[2] in defined_in(ROOT / match[1])
+
+
+def is_sound(row):
+    references = re.findall(r"`([^`]*)`", row[-1])
+    is_shown = all(map(exists, references)) if references else re.match(r"Does not apply: \w", row[-1])
+    return len(row) == 3 and all(row) and bool(is_shown)
+
+
+def test_each_text_has_a_table():
+    parts = dict(part.split("\n", 1) for part in PAGE.split("\n## ")[1:])
+    assert [name for name, text in parts.items() if rows_of(text)] == TEXTS
+
+
+def test_each_row_names_tests_that_exist_or_says_why_it_does_not_apply():
+    assert [row for row in rows_of(PAGE) if not is_sound(row)] == []
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ("`tests/test_conformance.py::test_each_text_has_a_table`", True),
+        ("`tests/test_conformance.py::test_each_text_has_a_table` `tests/test_conformance.py::test_gone`", False),
+        ("`tests/test_gone.py::test_each_text_has_a_table`", False),
+        ("`tests/test_conformance.py`", False),
+        ("Does not apply: there is no TKEY", True),
+        ("Does not apply:", False),
+        ("", False),
+    ],
+)
+def test_a_faulty_row_is_noticed(cell, expected):
+    assert is_sound(["1", "A rule", cell]) is expected
