@@ -38,7 +38,7 @@ def write_atomically(
             os.replace(temporary, target)
         else:
             _move_to_free_name(temporary, target)
-        _sync_folder(target.parent)
+        sync_folder(target.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
@@ -69,7 +69,7 @@ def _copy_access(old: Path, new: Path) -> None:
     new.chmod(stat.S_IMODE(status.st_mode))
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     with contextlib.suppress(OSError):  # Windows and some file systems cannot sync a folder.
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from rootward.cli import main
+from support.operator import Operator
 from support.zones import zone_text
 
 
@@ -18,7 +19,7 @@ def run(tmp_path, monkeypatch, capsys):
         with pytest.raises(SystemExit) as caught:
             main()
         stdout, stderr = capsys.readouterr()
-        assert (caught.value.code or 0) == expect and "internal error" not in stderr, stdout + stderr
+        assert expect in (None, caught.value.code or 0) and "internal error" not in stderr, stdout + stderr
         return SimpleNamespace(stdout=stdout, stderr=stderr)
 
     return run
@@ -29,3 +30,8 @@ def zone_file(tmp_path):
     path = tmp_path / "example.zone"
     path.write_text(zone_text("www A 192.0.2.80"))
     return path
+
+
+@pytest.fixture
+def op(run):
+    return Operator(run)

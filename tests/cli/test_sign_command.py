@@ -32,7 +32,9 @@ def found(report):
 
 
 def snapshot(folder=Path()):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """Apart from the lock, and the key state, which notes each attempt."""
+    files = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path: data for path, data in files.items() if not path.name.endswith((".lock", ".state.json"))}
 
 
 def test_a_first_run_makes_a_key_and_says_what_to_do_next(run, zone_file):

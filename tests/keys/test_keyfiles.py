@@ -57,7 +57,7 @@ def test_a_public_file_alone_keeps_its_timing(tmp_path):
         ("v1.3", "v2.0", "format 1.x"),
         ("Algorithm: 13", "Algorithm: 14", "its algorithm"),
         ("PrivateKey: ", "PrivateKey: !", "not Base64"),
-        ("PrivateKey: ", "Label: ", "is missing"),
+        ("PrivateKey: ", "Other: ", "is missing"),
         ("PrivateKey: .*", "PrivateKey: AQ==", "not the private half"),
         ("PrivateKey: .*", "PrivateKey: AA==", "malformed"),
         ("Activate: .*", "Activate: soon", "not a time"),

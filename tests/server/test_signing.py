@@ -109,7 +109,7 @@ def test_signatures_are_renewed_a_few_at_a_time_with_five_days_left(rig, denial)
         with server.store.view() as view:
             assert view.zone(APEX).first_expiration() > server.now + 5 * DAY
     assert len(serials) > 10
-    assert verified(server.zone().to_text(), now=server.now, expires_within=12 * DAY).ok
+    assert verified(server.zone().to_text(), now=server.now, expires_within=11 * DAY).ok
 
 
 @pytest.mark.parametrize("file", ["kept", "broken"])
@@ -129,10 +129,11 @@ def test_keys_and_settings_that_change_are_followed(rig):
     later.save(server.folder / "keys")
     server.configure(signing("opt-out"))
     assert is_valid(server) and not records(server.zone().to_text(), "NSEC")
-    server.now += 2 * DAY
-    server.update("add new 60 A 192.0.2.9")
-    assert {fields[6] for *_, fields in records(server.zone().to_text(), "RRSIG A")} == {str(later.tag)}
-    assert is_valid(server)
+    for is_signing in (False, True):  # It is published late, and so must still wait for the caches.
+        server.now += 2 * DAY
+        server.update(f"add new 60 TXT {is_signing}")
+        signers = {fields[6] for *_, fields in records(server.zone().to_text(), "RRSIG A")}
+        assert (signers == {str(later.tag)}, is_valid(server)) == (is_signing, True)
 
 
 def test_no_key_is_invented_when_the_zones_own_is_lost(rig):

@@ -8,11 +8,11 @@ import dns.message
 import dns.rrset
 import pytest
 
-from rootward import Zone
+from rootward import Zone, config
 from rootward.authority import catalog
 from rootward.authority.transfer_in import Incoming, Inconsistent, TransferFailed
 from rootward.net import client
-from rootward.server import config, primary, secondary
+from rootward.server import primary, secondary
 from rootward.server.keeper import Keeper
 from rootward.server.serve_config import Config, Rules
 from rootward.store.store import Change, Store

@@ -13,8 +13,7 @@ import dns.rcode
 import dns.tsig
 import dns.update
 
-from rootward import Zone
-from rootward.server import config
+from rootward import Zone, config
 from rootward.server.answering import Worker
 from rootward.server.keeper import Keeper
 from rootward.server.privileged import Privileged

@@ -13,7 +13,7 @@ from rootward.zone.changes import Editable, add_record, remove_record
 from rootward.zone.nodes import Node
 
 _OF_THE_SIGNER = frozenset({rtypes.RRSIG, rtypes.NSEC, rtypes.NSEC3})
-_OF_THE_SIGNER_AT_APEX = _OF_THE_SIGNER | {rtypes.DNSKEY, rtypes.NSEC3PARAM, rtypes.ZONEMD}
+_OF_THE_SIGNER_AT_APEX = _OF_THE_SIGNER | {rtypes.DNSKEY, rtypes.CDS, rtypes.CDNSKEY, rtypes.NSEC3PARAM, rtypes.ZONEMD}
 _BESIDE_CNAME = frozenset({rtypes.CNAME, rtypes.NSEC, rtypes.KEY, rtypes.SIG, rtypes.NXT})
 _OF_A_CUT = frozenset({rtypes.SOA, rtypes.NS, rtypes.DS, rtypes.DNAME, rtypes.CDS, rtypes.CDNSKEY})
 _WKS = rtypes.BY_MNEMONIC["WKS"]

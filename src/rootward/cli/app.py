@@ -7,7 +7,22 @@ from typing import Annotated
 import typer
 
 import rootward
-from rootward.cli import check, ds, dump, keygen, lookup, recursor, serve, sign, transfer, update, verify
+from rootward.cli import (
+    check,
+    ds,
+    dump,
+    keygen,
+    lookup,
+    offline,
+    recursor,
+    roll,
+    serve,
+    sign,
+    status,
+    transfer,
+    update,
+    verify,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -22,6 +37,8 @@ for command in (
     ds.ds,
     sign.sign,
     verify.verify,
+    status.status,
+    roll.roll,
     serve.serve,
     dump.dump,
     recursor.recursor,
@@ -30,6 +47,7 @@ for command in (
     transfer.transfer,
 ):
     app.command()(command)
+app.add_typer(offline.offline, name="offline")
 
 
 def _show_version(is_asked: bool) -> None:

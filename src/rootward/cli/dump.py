@@ -18,8 +18,8 @@ def dump(
 
     Example: rootward dump example.com --unsigned --output example.com.zone
     """
+    from rootward import config as settings
     from rootward.cli import zones
-    from rootward.server import config as settings
     from rootward.server.serve_config import Config
     from rootward.server.state import stored_zone
     from rootward.wire import names

@@ -25,7 +25,10 @@ def keygen(
     role: Annotated[
         Role, typer.Option(help="Combined, key-signing or zone-signing; host and user are for SIG(0).")
     ] = Role.CSK,
-    keys: Annotated[Path, typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys.")] = Path("keys"),
+    keys: options.KeyFolder = Path("keys"),
+    hsm: Annotated[
+        str | None, typer.Option(metavar="URI", help="A PKCS#11 token to make it in, or a key there to use.")
+    ] = None,
     bits: Annotated[int | None, typer.Option(metavar="N", help="The size of an RSA key. [default: 2048]")] = None,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
     dialect: options.Dialect = None,
@@ -50,6 +53,8 @@ def keygen(
     from rootward.legacy.dialects import Dialect
     from rootward.wire import algorithm_numbers, names
 
+    if hsm and (dialect or role in (Role.HOST, Role.USER)):
+        raise typer.BadParameter("only a modern zone key can be in a token", param_hint="--hsm")
     if signatory and not dialect:
         raise typer.BadParameter("it needs --dialect rfc2065", param_hint="--signatory")
     with options.usage_errors():
@@ -59,7 +64,7 @@ def keygen(
         if old:
             key = keyring.create_key(keys, owner, number, role, moment, old, bits=bits, signatory=signatory)
         else:
-            key = keyfiles.create_key(keys, owner, number, role, moment, bits=bits)
+            key = keyfiles.create_key(keys, owner, number, role, moment, bits=bits, hsm=hsm)
     path, zone, kind = key.save(keys), names.to_text(key.owner), describe_algorithm(key.dnskey)
     if not old and not POLICIES[algorithm_policy].allows(key.dnskey):
         output.print_findings([faults.ALGORITHM_OUTDATED(zone, "DNSKEY", tag=key.tag, algorithm=kind)], sys.stderr)

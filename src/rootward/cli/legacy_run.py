@@ -6,6 +6,7 @@ import typer
 
 from rootward.cli import options, output, zones
 from rootward.cli.signing_run import SigningRun
+from rootward.custody.policy_file import Choices
 from rootward.files import write_atomically
 from rootward.findings import files, legacy, signing
 from rootward.findings.errors import Error, ZoneError
@@ -15,7 +16,6 @@ from rootward.legacy import boot, keyring, sign
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.signatures import as_records
 from rootward.signer.receipt import Receipt
-from rootward.signer.settings import Settings
 from rootward.signer.sign import Outcome
 from rootward.wire import names, rdata, rtypes
 from rootward.wire.rrset import RRset, distinct
@@ -27,13 +27,14 @@ class LegacyRun(SigningRun):
         self,
         folder: Path,
         target: Path,
-        settings: Settings,
-        algorithms: list[int],
+        choices: Choices,
+        now: int,
         dialect: str,
         hides_names: bool,
         superzone_key: Path | None,
     ) -> None:
-        super().__init__(folder, target, settings, algorithms)
+        super().__init__(folder, target, choices, now)
+        self._algorithms = choices.first_algorithms
         self._dialect, self._hides_names, self._superzone_key = Dialect(dialect), hides_names, superzone_key
         if superzone_key and self._to_stdout:
             raise typer.BadParameter("--superzone-key needs the zone to go to a file: give --output")

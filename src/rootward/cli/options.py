@@ -53,6 +53,8 @@ OptionalPolicy = Annotated[Policy | None, typer.Option(help="Which algorithms ar
 ZoneOutput = Annotated[
     Path | None, typer.Option("--output", "-f", metavar="FILE", help="Where to write. [default: standard output]")
 ]
+KeyFolder = Annotated[Path, typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys.")]
+ZoneName = Annotated[str, typer.Argument(metavar="ZONE", help="The zone's name.")]
 HostKey = Annotated[Path | None, typer.Option(metavar="FILE", help="A key with which to sign responses, by SIG(0).")]
 SignResponsesTo = Annotated[
     list[str] | None, typer.Option(metavar="CIDR", help="Clients whose every response is signed. May be repeated.")

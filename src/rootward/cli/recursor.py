@@ -32,7 +32,7 @@ def recursor(
 
     Example: rootward recursor --listen 127.0.0.1:5301 --workers 2
     """
-    from rootward.server import config as files
+    from rootward import config as files
     from rootward.server import recursor as server
     from rootward.server.host_key import HostKey
 

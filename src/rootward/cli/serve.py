@@ -52,7 +52,7 @@ def serve(
 
     Example: rootward serve example.com.zone --sign --listen 127.0.0.1:5300 --listen [::1]:5300
     """
-    from rootward.server import config as settings
+    from rootward import config as settings
     from rootward.server.serve import Server
     from rootward.server.serve_config import Config, Rules
 

@@ -55,6 +55,9 @@ def sign(
         Serial, typer.Option(help="The SOA serial. It always ends above the previous output's.")
     ] = Serial.KEEP,
     verify: Annotated[bool, typer.Option(help="Verify the result before it is written.")] = True,
+    force: Annotated[
+        bool, typer.Option("--force", help="Forget the DS and what caches hold. It can cause an outage.")
+    ] = False,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
     dialect: options.Dialect = None,
     hide_names: Annotated[bool, typer.Option("--hide-names", help="In rfc2065: hinder zone walking.")] = False,
@@ -70,32 +73,38 @@ def sign(
     Example: rootward sign example.com.zone
     """
     from rootward.cli import signing_run, zones
+    from rootward.custody.policy_file import Choices
     from rootward.keys.policy import POLICIES
-    from rootward.signer.settings import Settings, Timing
     from rootward.wire import algorithm_numbers, times
 
     moment = options.moment(now)
-    with options.usage_errors():
-        timing = Timing.choose(
-            moment,
-            validity=options.parsed(times.parse_duration, validity, "--validity"),
-            refresh=options.parsed(times.parse_duration, refresh, "--refresh"),
-            jitter=options.parsed(times.parse_duration, jitter, "--jitter"),
-            inception=options.parsed(lambda text: times.parse_relative(text, moment), inception, "--inception"),
-            expiration=options.parsed(lambda text: times.parse_relative(text, moment), expiration, "--expiration"),
-        )
-        settings = Settings(timing, nsec3, opt_out, zonemd, serial, POLICIES[algorithm_policy])
-        algorithms = [algorithm_numbers.from_text(word) for given in algorithm or () for word in given.split(",")]
     target = output or (file if file == zones.STANDARD_STREAM else Path(f"{file}.signed"))
     if as_json and target == zones.STANDARD_STREAM:
         raise typer.BadParameter("--json needs the zone to go to a file: give --output")
     if (hide_names or superzone_key) and dialect is not options.Generation.RFC2065:
         raise typer.BadParameter("--hide-names and --superzone-key need --dialect rfc2065")
-    given = keys or file.parent / "keys", target, settings, list(dict.fromkeys(algorithms))
-    run = signing_run.SigningRun(*given)
+    if opt_out and nsec3 is False:
+        raise typer.BadParameter("opt-out needs NSEC3")
+    with options.usage_errors():
+        algorithms = [algorithm_numbers.from_text(word) for given in algorithm or () for word in given.split(",")]
+        choices = Choices(
+            "opt-out" if opt_out else None if nsec3 is None else "nsec3" if nsec3 else "nsec",
+            zonemd,
+            options.parsed(times.parse_duration, validity, "--validity"),
+            options.parsed(times.parse_duration, refresh, "--refresh"),
+            options.parsed(times.parse_duration, jitter, "--jitter"),
+            options.parsed(lambda text: times.parse_relative(text, moment), inception, "--inception"),
+            options.parsed(lambda text: times.parse_relative(text, moment), expiration, "--expiration"),
+            serial,
+            POLICIES[algorithm_policy],
+            tuple(dict.fromkeys(algorithms)),
+        )
+        given = keys or file.parent / "keys", target, choices, moment
+        run = signing_run.SigningRun(*given)
     if dialect:
         from rootward.cli.legacy_run import LegacyRun
 
         run = LegacyRun(*given, dialect, hide_names, superzone_key)
+    run.is_real_time, run.is_forced = now is None, force
     with signing_run.refusal_as_json(as_json):
         run.report(run.sign(file, origin, jobs, verify=verify), as_json=as_json)

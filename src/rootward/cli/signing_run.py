@@ -6,18 +6,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rootward.cli import options, output, zones
+from rootward.custody import custodian
+from rootward.custody.policy_file import Choices
+from rootward.custody.signing import Signing
 from rootward.files import check_replaceable
 from rootward.findings import files, signing
 from rootward.findings.errors import Error, ZoneError
-from rootward.keys import keyfiles
-from rootward.keys.algorithms import DEFAULT_ALGORITHM
 from rootward.keys.key import Key
 from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers
-from rootward.signer import keyring
 from rootward.signer.receipt import Receipt
-from rootward.signer.settings import Settings
-from rootward.signer.sign import Outcome, Previous, sign_zone
+from rootward.signer.sign import Outcome, Previous
 from rootward.wire import algorithm_numbers, times
 from rootward.zone.zone import Zone
 
@@ -34,33 +33,46 @@ def refusal_as_json(is_wanted: bool) -> Iterator[None]:
 
 
 class SigningRun:
-    def __init__(self, folder: Path, target: Path, settings: Settings, algorithms: list[int]) -> None:
-        self._folder, self._target, self._settings, self._algorithms = folder, target, settings, algorithms
+    def __init__(self, folder: Path, target: Path, choices: Choices, now: int) -> None:
+        self._folder, self._target, self._choices = folder, target, choices
+        self._settings = choices.settings(now)
         self._to_stdout = str(target) in ("-", "/dev/stdout")
         self._new_keys: list[Key] = []
+        self._changes: list[str] = []
+        self._next_moment: int | None = None
+        self._is_first = self._awaits_parent = False
+        self.is_real_time = self.is_forced = False
 
     def sign(self, file: Path, origin: str | None, jobs: int | None, *, verify: bool) -> Outcome:
-        """New keys are saved once the zone has signed, and before anything that they signed is written."""
         with output.workers(jobs) as workers:
-            zone = modernised(zones.read_zone(file, origin, workers))
+            zone, now = modernised(zones.read_zone(file, origin, workers)), self._settings.timing.now
             receipt = Receipt(self._folder, zone.apex)
-            previous = self._previous(zone, receipt, workers)
-            keys = self._keys(zone, previous)
-            try:
-                outcome = sign_zone(
-                    zone, keys, self._settings, workers, previous, verify=verify, key_source=str(self._folder)
-                )
-            except ZoneError as error:
-                if any(finding.code == signing.SIGNATURE_INVALID.code for finding in error.findings):
-                    receipt.discard()  # If a kept signature is the cause, the next run finds and replaces it.
-                raise
-            del zone, previous
-            for key in self._new_keys:
-                key.save(self._folder)
-            if self._to_stdout:
-                zones.print_zone(outcome.zone, workers)
-            else:
-                receipt.write_output(outcome.zone, self._target, workers)
+            if not self._to_stdout:
+                check_replaceable(self._target)
+
+            def write(outcome: Outcome) -> None:
+                if self._to_stdout:
+                    zones.print_zone(outcome.zone, workers)
+                else:
+                    receipt.write_output(outcome.zone, self._target, workers)
+
+            with custodian.opened(self._folder, zone.apex, now, is_real_time=self.is_real_time) as keeper:
+                previous, self._is_first = self._previous(zone, receipt, workers), not keeper.keys
+                self._check_algorithms(zone, keeper.keys)
+                with options.usage_errors():
+                    run = Signing(
+                        keeper, zone, previous.zone if previous else None, self._choices, force=self.is_forced
+                    )
+                try:
+                    outcome = run.sign(zone, previous, workers, write, verify=verify)
+                except ZoneError as error:
+                    if any(finding.code == signing.SIGNATURE_INVALID.code for finding in error.findings):
+                        receipt.discard()  # If a kept signature is the cause, the next run finds and replaces it.
+                    raise
+        self._settings, self._new_keys, outcome.entry_points = run.settings, run.made, run.for_the_parent
+        self._changes = run.changes
+        self._next_moment = run.next_moment if keeper.state.retiring & keeper.state.layout.published else None
+        self._awaits_parent = keeper.state.awaits_parent and bool(keeper.state.retiring or keeper.state.is_off)
         return outcome
 
     def _previous(self, zone: Zone, receipt: Receipt, workers: Workers) -> Previous | None:
@@ -75,25 +87,19 @@ class SigningRun:
             cause = f"is not a readable version of {zone.origin} ({error.findings[0]})"
             raise ZoneError(files.PREVIOUS_UNUSABLE(zone.origin, path=self._target, cause=cause)) from None
 
-    def _keys(self, zone: Zone, previous: Previous | None) -> list[Key]:
-        if keys := keyfiles.read_zone_keys(self._folder, zone.apex):
-            for algorithm in set(self._algorithms) - {key.algorithm for key in keys}:
-                name = algorithm_numbers.to_text(algorithm)
-                cause = f"The zone already has keys, and none is of {name}"
-                raise ZoneError(
-                    signing.NO_SIGNING_KEY(
-                        zone.origin, cause=cause, fix="leave out --algorithm, or add the key with `rootward keygen`."
-                    )
-                )
-            return keys
-        earlier, algorithms = previous.zone if previous else None, self._algorithms or [DEFAULT_ALGORITHM]
-        with options.usage_errors("--algorithm"):
-            self._new_keys = keyring.first_keys(zone, earlier, self._folder, algorithms, self._settings.timing.now)
-        return self._new_keys
+    def _check_algorithms(self, zone: Zone, keys: list[Key]) -> None:
+        for algorithm in set(self._choices.first_algorithms) - {key.algorithm for key in keys} if keys else ():
+            cause = f"The zone already has keys, and none is of {algorithm_numbers.to_text(algorithm)}"
+            fix = "leave out --algorithm, and change to it with `rootward roll --algorithm`."
+            raise ZoneError(signing.NO_SIGNING_KEY(zone.origin, cause=cause, fix=fix))
 
     def _for_the_parent(self, outcome: Outcome) -> tuple[str, list[str]]:
-        first = "Once the zone is served, give this DS to the registrar:"
-        return first if self._new_keys else "The parent's DS should be:", [key.ds() for key in outcome.entry_points]
+        advice = "The parent's DS should be:" if outcome.entry_points else "The parent should have no DS."
+        if self._is_first and outcome.entry_points:
+            advice = "Once the zone is served, give this DS to the registrar:"
+        elif self._awaits_parent:
+            advice = f"The keys wait for the parent; `rootward status {outcome.zone.origin}` says more. {advice}"
+        return advice, [key.ds() for key in outcome.entry_points]
 
     def report(self, outcome: Outcome, *, as_json: bool) -> None:
         due = outcome.first_expiration - self._settings.timing.refresh
@@ -118,6 +124,8 @@ class SigningRun:
         for key in self._new_keys:
             made = f"Made key {key.tag} ({algorithm_numbers.to_text(key.algorithm)}) in {self._folder}."
             output.say(f"{made} Keep that folder secret, and back it up.")
+        for change in self._changes:
+            output.say(f"This run's step: {change}.")
         work = f"{output.plural(outcome.made, 'signature')} made" + (f", {outcome.kept:,} kept" if outcome.kept else "")
         expiry = times.describe_moment(outcome.first_expiration)
         lines = [
@@ -125,5 +133,15 @@ class SigningRun:
             f"Sign again by {times.describe_moment(due)}; the first signature expires {expiry}.",
             advice,
         ]
+        if self._next_moment:
+            lines.insert(
+                2,
+                f"A rollover is under way, and goes on with a run after {times.describe_moment(self._next_moment)}.",
+            )
+        if not outcome.made + outcome.kept:
+            lines = [
+                f"DNSSEC is off: wrote {outcome.zone.origin} serial {outcome.zone.serial} to {self._target}, unsigned."
+            ]
         output.say("\n".join(lines))
-        print(*ds_records, sep="\n", file=sys.stderr if self._to_stdout else sys.stdout)
+        for record in ds_records:
+            print(record, file=sys.stderr if self._to_stdout else sys.stdout)

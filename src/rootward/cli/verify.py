@@ -1,4 +1,5 @@
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,6 +16,9 @@ def verify(
     file: options.ZoneFile,
     origin: options.Origin = None,
     anchor: options.Anchors = None,
+    previous: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The version before. Fail if caches could not mix the two.")
+    ] = None,
     expires_within: Annotated[
         str | None, typer.Option(metavar="SPAN", help="Fail if a signature expires within this time, such as 3d.")
     ] = None,
@@ -32,11 +36,16 @@ def verify(
 
     Example: rootward verify example.com.zone.signed --expires-within 3d
     """
+    from dataclasses import replace
+    from itertools import chain
+
     from rootward.cli import output, zones
     from rootward.dnssec import anchors
+    from rootward.findings.model import FindingLog
     from rootward.keys.policy import POLICIES
     from rootward.legacy import boot, dialects
     from rootward.legacy import verify as legacy
+    from rootward.rollover import gate
     from rootward.signer.verify import Demands, verify_zone
     from rootward.wire import times
 
@@ -50,7 +59,11 @@ def verify(
         ):
             return legacy.verify_zone(zone, old, moment, boot.read_files(anchor) if anchor else None, margin)
         trusted = anchors.by_zone(anchors.read_files(anchor or (), moment))
-        return verify_zone(zone, moment, workers, Demands(trusted, margin, POLICIES.get(algorithm_policy or "")))
+        report = verify_zone(zone, moment, workers, Demands(trusted, margin, POLICIES.get(algorithm_policy or "")))
+        if previous is None:
+            return report
+        clashes = gate.compare(zone, zones.read_zone(previous, zone.origin, workers), is_anchored=bool(anchor))
+        return replace(report, findings=list(FindingLog(chain(clashes, report.findings)).folded()))
 
     with output.workers(jobs) as workers:
         zone, report = zones.examine(file, origin, workers, judge)

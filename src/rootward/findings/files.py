@@ -42,6 +42,7 @@ SOA_MISSING = error(
 )
 
 KEY_FILE = error("key-file", "{path}: {cause}.", "restore both files of the key from a backup.")
+HSM = error("hsm", "The key of {path} cannot be used: {cause}.", "check the token, its module and its PIN.", "RFC 7512")
 NOT_A_ZONE_KEY = error(
     "not-a-zone-key", "{path} is not a zone key, so it can have no DS.", "give a key of the zone.", "RFC 4034 §5.2"
 )

@@ -14,6 +14,8 @@ from rootward.keys.algorithms import ALGORITHMS, DEFAULT_ALGORITHM, PrivateKey, 
 from rootward.wire import algorithm_numbers, names
 from rootward.wire.records import DNSSEC_PROTOCOL, REVOKE, SECURE_ENTRY_POINT, ZONE_KEY, Dnskey
 
+IN_HSM = "Label"
+"""The one field of a secret that is in a token: its PKCS#11 URI, as in BIND's files."""
 ROLE_FLAGS = {
     "csk": ZONE_KEY | SECURE_ENTRY_POINT,
     "ksk": ZONE_KEY | SECURE_ENTRY_POINT,
@@ -85,7 +87,7 @@ class Key:
 
     def as_of(self, now: int) -> "Key":
         """With the REVOKE flag, if its time has come (RFC 5011 §2.1)."""
-        return replace(self, dnskey=_revoked(self.dnskey)) if self._passed("Revoke", now) else self
+        return replace(self, dnskey=revoked(self.dnskey)) if self._passed("Revoke", now) else self
 
     def _is_unscheduled(self) -> bool:
         """Older key files have no timing fields, and are always in use."""
@@ -104,20 +106,31 @@ class Key:
 @lru_cache(maxsize=16)
 def _load(algorithm: int, secret: tuple[tuple[str, bytes], ...]) -> PrivateKey:
     """Remembered, because a worker gets the same keys with every batch and RSA keys are slow to check."""
+    if uri := dict(secret).get(IN_HSM):
+        from rootward.keys import hsm
+
+        return hsm.load(algorithm, uri.decode())
     return ALGORITHMS[algorithm].load(dict(secret))
 
 
-def _revoked(dnskey: Dnskey) -> Dnskey:
+def revoked(dnskey: Dnskey) -> Dnskey:
     return structs.replace(dnskey, flags=dnskey.flags | REVOKE)
 
 
 def possible_tags(dnskey: Dnskey) -> set[int]:
     """Revoking a key changes its tag."""
-    return {structs.replace(dnskey, flags=dnskey.flags & ~REVOKE).tag, _revoked(dnskey).tag}
+    return {structs.replace(dnskey, flags=dnskey.flags & ~REVOKE).tag, revoked(dnskey).tag}
 
 
 def generate(
-    owner: bytes, algorithm: int, role: str, now: int, *, bits: int | None = None, others: Collection[Dnskey] = ()
+    owner: bytes,
+    algorithm: int,
+    role: str,
+    now: int,
+    *,
+    bits: int | None = None,
+    others: Collection[Dnskey] = (),
+    hsm: str | None = None,
 ) -> Key:
     """A key whose tag none of `others` has, or would have once either is revoked."""
     if algorithm not in ALGORITHMS:
@@ -126,7 +139,17 @@ def generate(
         raise ValueError(f'"{role}" is not a role; they are {", ".join(ROLE_FLAGS)}')
     taken = {tag for other in others for tag in possible_tags(other)}
     while True:
-        secret = ALGORITHMS[algorithm].generate(bits)
-        dnskey = Dnskey(ROLE_FLAGS[role], DNSSEC_PROTOCOL, algorithm, ALGORITHMS[algorithm].load(secret).public_key)
+        secret = _in_token(hsm, owner, algorithm, bits) if hsm else ALGORITHMS[algorithm].generate(bits)
+        dnskey = Dnskey(
+            ROLE_FLAGS[role], DNSSEC_PROTOCOL, algorithm, _load(algorithm, tuple(secret.items())).public_key
+        )
         if not possible_tags(dnskey) & taken:
             return Key(owner.lower(), dnskey, secret, dict.fromkeys(("Created", "Publish", "Activate"), now))
+        if hsm and secret[IN_HSM] == hsm.encode():
+            raise UnusableKey("the zone already has that key, or one with its tag")
+
+
+def _in_token(uri: str, owner: bytes, algorithm: int, bits: int | None) -> Secret:
+    from rootward.keys import hsm
+
+    return {IN_HSM: hsm.find_or_generate(uri, names.to_text(owner), algorithm, bits).encode()}

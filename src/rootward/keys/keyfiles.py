@@ -13,7 +13,7 @@ from rootward.files import write_atomically
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
 from rootward.keys.algorithms import ALGORITHMS, Secret, UnusableKey
-from rootward.keys.key import Key, generate
+from rootward.keys.key import IN_HSM, Key, generate
 from rootward.wire import algorithm_numbers, fields, names, rdata, rtypes, times
 from rootward.wire.errors import TextError
 from rootward.wire.records import Dnskey
@@ -83,6 +83,8 @@ def read_key(path: Path) -> Key:
         if key.private_key().public_key != key.dnskey.public_key:
             raise UnusableKey("it is not the private half of the key in the .key file")
     except UnusableKey as error:
+        if key.secret and IN_HSM in key.secret:
+            raise Error(faults.HSM(path=private, cause=error)) from None
         raise _fault(private, error) from None
     return key
 
@@ -101,6 +103,8 @@ def _secret(entries: dict[str, str], public: Key, path: Path) -> Secret:
         raise _fault(path, "its algorithm is not that of the .key file")
     if public.algorithm not in ALGORITHMS:
         raise _fault(path, f"Rootward cannot sign with {algorithm_numbers.to_text(public.algorithm)}")
+    if IN_HSM in entries:
+        return {IN_HSM: _label(entries[IN_HSM])}
     secret = {}
     for name in ALGORITHMS[public.algorithm].secret_fields:
         try:
@@ -108,6 +112,14 @@ def _secret(entries: dict[str, str], public: Key, path: Path) -> Secret:
         except (KeyError, TextError):
             raise _fault(path, f"its {name} field is missing or is not Base64") from None
     return secret
+
+
+def _label(text: str) -> bytes:
+    """BIND writes it in Base64, with a final zero."""
+    try:
+        return fields.from_base64(text).rstrip(b"\0").decode().encode()
+    except (TextError, UnicodeError):
+        return text.encode("utf-8", "replace")
 
 
 def _timing(entries: dict[str, str], path: Path) -> dict[str, int]:
@@ -159,10 +171,11 @@ def create_key(
     *,
     bits: int | None = None,
     others: Collection[Dnskey] = (),
+    hsm: str | None = None,
 ) -> Key:
     """A key, not yet saved, whose tag differs from those of the zone's keys in the folder and of `others`."""
     existing = [read_public_key(path).dnskey for path in key_paths(folder, owner)]
-    return generate(owner, algorithm, role, now, bits=bits, others=[*existing, *others])
+    return generate(owner, algorithm, role, now, bits=bits, others=[*existing, *others], hsm=hsm)
 
 
 def write_key(key: Key, folder: Path) -> Path:

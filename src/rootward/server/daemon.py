@@ -9,10 +9,10 @@ import signal
 import sys
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 
-from rootward import limits
+from rootward import config, limits
 from rootward.net.addresses import parse_endpoint
 from rootward.net.listen import Endpoint, Handler, Listener, bind_shared
-from rootward.server import config, logs
+from rootward.server import logs
 from rootward.server.metrics import Exporter, Samples
 from rootward.server.supervisor import Role, Supervisor
 

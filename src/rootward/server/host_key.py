@@ -2,9 +2,9 @@
 
 from functools import partial
 
+from rootward import config
 from rootward.legacy.transactions import form_of
 from rootward.net import addresses
-from rootward.server import config
 from rootward.server.rations import Rations
 from rootward.transaction import credentials, sig0
 from rootward.validator.chain import Clock

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import msgspec
 
-from rootward import limits
+from rootward import config, limits
 from rootward.api import assembly
+from rootward.config import Address, Name, Network, Size, Span
 from rootward.dnssec import anchors
 from rootward.findings import resolving as faults
 from rootward.keys.policy import POLICIES
@@ -23,8 +24,7 @@ from rootward.resolver.cuts import Routes
 from rootward.resolver.engine import Engine
 from rootward.resolver.resolution import Resolution
 from rootward.resolver.settings import CACHE_SIZE, FAILURE_TTL, SMALLEST_CACHE, Settings
-from rootward.server import config, daemon
-from rootward.server.config import Address, Name, Network, Size, Span
+from rootward.server import daemon
 from rootward.server.host_key import HostKey, sealed
 from rootward.server.metrics import Board, Series
 from rootward.server.rations import Rations

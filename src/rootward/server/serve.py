@@ -41,6 +41,7 @@ COUNTED = {
 }
 SERIAL = Series("rootward_zone_serial", "The serial that is served.")
 IS_SERVED = Series("rootward_zone_served", "1, or 0 if the zone has not loaded or has expired.")
+HELD_BACK = Series("rootward_zone_held_back", "1 while the zone's last new version stays refused, for that cause.")
 EXPIRY = Series("rootward_zone_signature_expiry_seconds", "Until the zone's first signature expires.")
 
 
@@ -146,6 +147,8 @@ class Server:
             is_served = about.serial is not None and not about.is_expired
             values = {IS_SERVED: is_served, SERIAL: about.serial, EXPIRY: expiration and expiration - self._clock()}
             labels = (("zone", names.to_text(about.apex)),)
+            if about.refusal:
+                yield HELD_BACK._replace(labels=(*labels, ("cause", about.refusal))), 1
             yield from (
                 (series._replace(labels=labels), value) for series, value in values.items() if value is not None
             )

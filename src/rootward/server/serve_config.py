@@ -11,17 +11,18 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import structs
 
+from rootward import config
 from rootward.authority.update import Grant
+from rootward.config import LOOPBACK, Address, Name, Network, Section, Size, Span
+from rootward.custody.policy_file import Choices
 from rootward.dnssec import anchors
 from rootward.keys.algorithms import ALGORITHMS
 from rootward.keys.key import Key
 from rootward.keys.policy import POLICIES
 from rootward.legacy import boot
 from rootward.net import addresses
-from rootward.server import config, signers
-from rootward.server.config import LOOPBACK, Address, Name, Network, Section, Size, Span
+from rootward.server import signers
 from rootward.server.host_key import HostKey
-from rootward.signer.settings import Settings, Timing
 from rootward.store.version import About
 from rootward.transaction import credentials, tsig_keys
 from rootward.transaction.credentials import Credentials
@@ -101,8 +102,7 @@ class ZoneRules:
     """The names of the keys, of either kind, that may transfer it."""
     is_transfer_address: Callable[[str], bool]
     anchors: anchors.Anchors
-    algorithms: list[int]
-    policy: str
+    choices: Choices
 
     @property
     def takes_updates(self) -> bool:
@@ -122,12 +122,6 @@ class ZoneRules:
     def may_notify(self, address: str, key: bytes | None) -> bool:
         listed, ours = [addresses.parse_endpoint(text)[0] for text in self.chosen.primaries], self.credentials.key
         return address in listed or (bool(listed) and isinstance(ours, TsigKey) and key == ours.name)
-
-    def signing(self, now: float) -> Settings:
-        chosen = self.chosen
-        timing = Timing.choose(int(now), validity=chosen.validity, refresh=chosen.refresh, jitter=chosen.jitter)
-        nsec3 = None if chosen.denial is None else chosen.denial != "nsec"
-        return Settings(timing, nsec3, chosen.denial == "opt-out", bool(chosen.zonemd), "keep", POLICIES[self.policy])
 
 
 class Rules:
@@ -199,11 +193,18 @@ class Rules:
             frozenset([*transferrers, *(names.from_text(name).lower() for name in zone.transfer_signers or ())]),
             addresses.matcher(zone.allow_transfer or ()),
             anchors.by_zone(anchors.read_files(zone.anchors or (), int(now))),
-            [algorithm],
-            self.chosen.algorithm_policy,
+            Choices(
+                zone.denial,
+                bool(zone.zonemd),
+                zone.validity,
+                zone.refresh,
+                zone.jitter,
+                allowed=POLICIES[self.chosen.algorithm_policy],
+                first_algorithms=(algorithm,),
+            ),
         )
         with self._blaming(f"{where}.validity"):
-            rules.signing(now)
+            rules.choices.settings(int(now))
         return rules
 
     def _check_source(self, zone: ZoneConfig, where: str) -> None:

@@ -1,5 +1,6 @@
 """Find the public keys of a request's signer: in the files, in the zones that are served, or in the DNS."""
 
+from rootward import config
 from rootward.api import assembly
 from rootward.authority.search import Kind, apex_node, records, search
 from rootward.dnssec import anchors
@@ -9,7 +10,6 @@ from rootward.keys.policy import POLICIES
 from rootward.resolver import hints
 from rootward.resolver.engine import Engine
 from rootward.resolver.settings import Settings
-from rootward.server import config
 from rootward.server.served import Served
 from rootward.transaction.seal import NotAuthentic
 from rootward.validator.chain import Clock

@@ -43,6 +43,14 @@ def complain(publisher: Publisher, error: Exception) -> None:
     _log.error("%s: %s", publisher.name, "it has no version to serve" if serial is None else f"serial {serial} stays")
 
 
+def _noting_refusal(work: Callable[[Publisher], Result], publisher: Publisher) -> Result:
+    try:
+        return work(publisher)
+    except Error as error:
+        publisher.note_refusal(error.findings[0].code)
+        raise
+
+
 def mark_if_expired(publisher: Publisher) -> float:
     """RFC 1034 §4.3.5. Gives the seconds until it would be."""
     soa, about = _soa_of(publisher), publisher.about()
@@ -125,7 +133,7 @@ class Tender:
         async with self._lock:
             before = self.publisher.about().changes
             try:
-                return await asyncio.to_thread(work, self.publisher)
+                return await asyncio.to_thread(_noting_refusal, work, self.publisher)
             finally:
                 if self.publisher.about().changes != before:
                     for event in self._changed:

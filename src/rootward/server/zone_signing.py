@@ -1,82 +1,105 @@
-"""The keys and settings with which a server signs one zone."""
+"""The keys and settings with which a server signs one zone, from one review of its key state to the next."""
 
+import contextlib
 import hashlib
-import logging
+import math
 import os
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 
+from rootward import config
+from rootward.custody import custodian, signing
+from rootward.custody.folder import Folder
+from rootward.custody.policy_file import PolicyFile
 from rootward.keys import keyfiles
-from rootward.keys.key import Key
 from rootward.server.serve_config import ZoneRules
-from rootward.signer import keyring
-from rootward.signer.rrsets import Plan
+from rootward.signer.keyring import Keyring
+from rootward.signer.rrsets import KEY_SET_TYPES, Plan
 from rootward.signer.sign import choose_denial
 from rootward.signer.sign_spans import Denial, own_data
-from rootward.wire import rtypes
+from rootward.validator.chain import Clock
+from rootward.wire import rtypes, times
 from rootward.wire.records import Zonemd
 from rootward.wire.rrset import RRset
 from rootward.zone.nodes import Node, NodeTable, pack, unpack
 from rootward.zone.zone import Zone
 
-REPLACED = (rtypes.DNSKEY, rtypes.NSEC3PARAM, rtypes.ZONEMD)
+REPLACED = (*sorted(KEY_SET_TYPES), rtypes.NSEC3PARAM, rtypes.ZONEMD)
 """The apex RRsets that signing makes anew."""
 
-_log = logging.getLogger(__name__)
+_ASK_PARENT_EVERY = 10 * times.MINUTE
 
 
 class Signing(NamedTuple):
     plan: Plan
     denial: Denial
+
+
+class Review(NamedTuple):
+    run: signing.Signing
     digest: bytes
-    """While it stays the same, a change needs only its own signatures."""
+    """While it stays the same, a change needs only its own signatures. It is empty if the zone is to be unsigned."""
 
 
-def signing_for(source: Zone, keys: list[Key], rules: ZoneRules, now: float) -> Signing:
-    """Only the source's apex is read. Raises ZoneError."""
-    settings = rules.signing(now)
-    denial = choose_denial(source, settings)
-    ring = keyring.choose(source, keys, int(now), settings.algorithm_policy, nsec3=bool(denial.parameters))
-    signers = [[key.dnskey for key in part] for part in (ring.key_signers, ring.zone_signers)]
-    facts = (
-        ring.dnskeys,
-        signers,
-        denial.parameters,
-        denial.opt_out,
-        sorted({Zonemd.from_wire(data).hash_algorithm for data in source.apex_rdatas(rtypes.ZONEMD)})
-        or settings.zonemd,
-    )
-    plan = Plan(ring, settings.timing, frozenset(key for part in signers for key in part), trusts_earlier=True)
-    return Signing(plan, denial, hashlib.sha256(msgspec.msgpack.encode(facts)).digest())
+class _Settled(NamedTuple):
+    ring: Keyring
+    denial: Denial
+    file: PolicyFile
+    stamp: list[int]
+    since: int
+    until: float
 
 
 class ZoneKeys:
-    """They are read once, and again when the configuration is."""
+    def __init__(self, apex: bytes, rules: ZoneRules, state: Path, clock: Clock) -> None:
+        self._choices, self._clock = rules.choices, clock
+        self.folder = Folder(rules.chosen.keys or _usual_folder(apex, rules.chosen.file, state / "keys"), apex)
+        self._settled: _Settled | None = None
 
-    def __init__(self, apex: bytes, rules: ZoneRules, state: Path) -> None:
-        self._apex, self._algorithms = apex, rules.algorithms
-        self.folder = rules.chosen.keys or _usual_folder(apex, rules.chosen.file, state / "keys")
-        self._keys: list[Key] = []
+    @property
+    def seconds_left(self) -> float:
+        """Until the next review. A change to the state or the policy calls for one at once."""
+        settled, now = self._settled, self._clock()
+        return settled.until - now if settled and settled.since <= now and settled.stamp == self.folder.stamp() else 0
 
-    def get(self, source: Zone, previous: Zone | None, now: float) -> list[Key]:
-        """A zone that has never had a key gets one."""
-        self._keys = self._keys or keyfiles.read_zone_keys(self.folder, self._apex)
-        if not self._keys:
-            made = keyring.first_keys(source, previous, self.folder, self._algorithms, int(now))
-            for key in made:
-                key.save(self.folder)
-                _log.info(
-                    "%s: made key %d in %s; keep that folder secret, and back it up",
-                    source.origin,
-                    key.tag,
-                    self.folder,
-                )
-                _log.info("give this DS to the registrar: %s", key.ds())
-            self._keys = made
-        return self._keys
+    def signing(self) -> Signing | None:
+        """As the last review left it."""
+        if (settled := self._settled) is None:
+            return None
+        ring, timing = settled.ring, self._choices.settings(int(self._clock()), settled.file).timing
+        signers = frozenset(key.dnskey for key in ring.key_signers + ring.zone_signers)
+        return Signing(Plan(ring, timing, signers, trusts_earlier=True), settled.denial)
+
+    @contextlib.contextmanager
+    def reviewed(self, source: Zone, previous: Zone | None, served_ttl: int) -> Iterator[Review]:
+        """Only the apexes are read. What is decided holds once the block ends well. Raises Error and OSError."""
+        self._settled, now, is_real = None, int(self._clock()), self._clock is time.time
+        with custodian.opened(self.folder.path, self.folder.apex, now, is_real_time=is_real) as keeper:
+            try:
+                run = signing.Signing(keeper, source, previous, self._choices, served_ttl=served_ttl)
+            except ValueError as error:
+                raise config.mistake(
+                    self.folder.policy_path, str(error), "make it fit the server's configuration."
+                ) from None
+            denial = choose_denial(source, run.settings)
+            yield Review(run, _digest(run.ring, denial, source, run.settings.zonemd) if run.ring else b"")
+            asks = keeper.state.awaits_parent and (keeper.file.check_parent or keeper.file.parent_servers)
+            pause = min(_ASK_PARENT_EVERY, keeper.policy.parent_propagation) if asks else times.HOUR
+            until = min(now + max(min(pause, run.settings.timing.refresh // 4), 1), run.next_moment or math.inf)
+            if run.ring:
+                self._settled = _Settled(run.ring, denial, keeper.file, self.folder.stamp(), now, until)
+
+
+def _digest(ring: Keyring, denial: Denial, source: Zone, wants_zonemd: bool) -> bytes:
+    signers = [[key.dnskey for key in part] for part in (ring.key_signers, ring.zone_signers)]
+    hashes = sorted({Zonemd.from_wire(data).hash_algorithm for data in source.apex_rdatas(rtypes.ZONEMD)})
+    given = [source.apex_rdatas(rtype) for rtype in (rtypes.CDS, rtypes.CDNSKEY)]
+    facts = ring.dnskeys, ring.requests or given, ring.presigned, signers, denial.parameters, denial.opt_out
+    return hashlib.sha256(msgspec.msgpack.encode((facts, hashes or wants_zonemd))).digest()
 
 
 def _usual_folder(apex: bytes, file: Path | None, in_state: Path) -> Path:

@@ -13,8 +13,8 @@ from rootward.wire.records import Dnskey, Ds, Nsec3Param
 from rootward.wire.rrset import subject
 from rootward.zone.zone import Zone
 
-_DELETE_CDS = Ds(0, 0, 0, b"\0")
-_DELETE_CDNSKEY = Dnskey(0, 3, 0, b"\0")
+DELETE_CDS = Ds(0, 0, 0, b"\0")
+DELETE_CDNSKEY = Dnskey(0, 3, 0, b"\0")
 
 
 def zone_keys(zone: Zone) -> list[Dnskey]:
@@ -57,9 +57,9 @@ def _check_parent_requests(zone: Zone) -> Iterator[Finding]:
     cds = [Ds.from_wire(data) for data in zone.apex_rdatas(rtypes.CDS)]
     cdnskeys = [Dnskey.from_wire(data) for data in zone.apex_rdatas(rtypes.CDNSKEY)]
     if any(record.algorithm == 0 for record in cds) or any(key.algorithm == 0 for key in cdnskeys):
-        if cds not in ([], [_DELETE_CDS]):
+        if cds not in ([], [DELETE_CDS]):
             yield content.CDS_DELETE_MISUSED(zone.origin, "CDS")
-        if cdnskeys not in ([], [_DELETE_CDNSKEY]):
+        if cdnskeys not in ([], [DELETE_CDNSKEY]):
             yield content.CDS_DELETE_MISUSED(zone.origin, "CDNSKEY")
         return
     if cds and cdnskeys:

@@ -1,13 +1,12 @@
 """Decide which keys a zone publishes, and which of them sign what."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from rootward.findings import signing as faults
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding
-from rootward.keys import keyfiles, policy
+from rootward.keys import policy
 from rootward.keys.algorithms import BEFORE_NSEC3
 from rootward.keys.key import Key
 from rootward.signer.apex import check_policy, zone_keys
@@ -25,6 +24,10 @@ class Keyring:
     key_signers: list[Key]
     """They sign DNSKEY, CDS and CDNSKEY at the apex."""
     zone_signers: list[Key]
+    requests: tuple[RRset, ...] = ()
+    """CDS and CDNSKEY. Each replaces the input's, and an empty one removes it."""
+    presigned: Mapping[int, tuple[bytes, ...]] = field(default_factory=dict)
+    """By type: an offline key's signatures over those RRsets."""
 
     @property
     def entry_points(self) -> list[Key]:
@@ -49,16 +52,6 @@ def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key],
                 yield faults.PRIVATE_KEY_MISSING(
                     zone.origin, "DNSKEY", source=source, tags=tags, folder=folder, afresh=afresh
                 )
-
-
-def first_keys(zone: Zone, previous: Zone | None, folder: Path, algorithms: Sequence[int], now: int) -> list[Key]:
-    """New keys, not yet saved, for a zone that has none in the folder. Raises ZoneError if it has had some."""
-    if missing := list(missing_private_keys(zone, previous, [], str(folder))):
-        raise ZoneError(*missing)
-    keys: list[Key] = []
-    for algorithm in algorithms:
-        keys.append(keyfiles.create_key(folder, zone.apex, algorithm, "csk", now, others=[key.dnskey for key in keys]))
-    return keys
 
 
 def _entry_points(keys: list[Dnskey]) -> list[Dnskey]:

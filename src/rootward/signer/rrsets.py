@@ -17,7 +17,7 @@ from rootward.wire.rrset import RRset
 from rootward.zone.builder import message_size, too_large
 from rootward.zone.nodes import Node, owner_of
 
-_KEY_SET_TYPES = frozenset({rtypes.DNSKEY, rtypes.CDS, rtypes.CDNSKEY})
+KEY_SET_TYPES = frozenset({rtypes.DNSKEY, rtypes.CDS, rtypes.CDNSKEY})
 _JITTER_STEPS = 32
 
 
@@ -48,7 +48,7 @@ class RRsetSigner:
         self._used_expirations = {plan.timing.expiration}
         self._queued: list[tuple[Node, RRset, list[bytes]]] = []
         self._to_sign: list[tuple[list[bytes], KeySigner, tuple[bytes, bytes]]] = []
-        self.kept = self.made = 0
+        self.kept = self.made = self.longest_ttl = 0
 
     @property
     def first_expiration(self) -> int:
@@ -66,7 +66,9 @@ class RRsetSigner:
             old = earlier.get(rtype)
             if old and (old.rdatas != rrset.rdatas or old.ttl != rrset.ttl):
                 old = None
-            result: list[bytes] = []
+            result = list(self._plan.keyring.presigned.get(rtype, ())) if is_apex else []
+            if rrset.ttl > self.longest_ttl:
+                self.longest_ttl = rrset.ttl
             self._queued.append((node, rrset, result))
             for signer in self._apex_signers(rtype) if is_apex else self._zone_signers:
                 if old and (signature := self._kept(old, signer.key)):
@@ -91,7 +93,7 @@ class RRsetSigner:
 
     def _apex_signers(self, rtype: int) -> list[KeySigner]:
         """RFC 5011 §2.1: a revoked key signs only the DNSKEY RRset."""
-        if rtype not in _KEY_SET_TYPES:
+        if rtype not in KEY_SET_TYPES:
             return self._zone_signers
         return [signer for signer in self._key_signers if rtype == rtypes.DNSKEY or not signer.key.dnskey.is_revoked]
 

@@ -11,15 +11,16 @@ from rootward.keys.key import Key
 from rootward.parallel import Workers
 from rootward.signer import keyring
 from rootward.signer.apex import zone_keys
+from rootward.signer.keyring import Keyring
 from rootward.signer.links import Nsec3Links
-from rootward.signer.rrsets import Plan, RRsetSigner
+from rootward.signer.rrsets import KEY_SET_TYPES, Plan, RRsetSigner
 from rootward.signer.settings import Settings, next_serial
 from rootward.signer.sign_spans import Denial, HashesJob, NodesJob, Signed, own_data, sign_hashes, sign_nodes
 from rootward.signer.verify import Demands, check_zone, verify_zone
 from rootward.wire import names, rtypes
 from rootward.wire.records import Nsec3Param, Zonemd
 from rootward.wire.rrset import RRset, negative_ttl, with_serial
-from rootward.zone.nodes import NodeTable, owner_of
+from rootward.zone.nodes import NodeTable, owner_of, pack, rrsets_of, unpack
 from rootward.zone.spans import SPAN_SIZE, Span, spans
 from rootward.zone.zone import Zone
 
@@ -40,6 +41,8 @@ class Outcome:
     warnings: list[Finding] = field(default_factory=list)
     made: int = 0
     kept: int = 0
+    longest_ttl: int = 0
+    """Of what is signed."""
 
 
 def sign_zone(
@@ -50,15 +53,22 @@ def sign_zone(
     previous: Previous | None = None,
     *,
     verify: bool = True,
-    key_source: str = "the list of keys",
 ) -> Outcome:
-    """Raises ZoneError rather than give a zone that is faulty."""
-    earlier = previous.zone if previous else None
-    if missing := list(keyring.missing_private_keys(zone, earlier, keys, key_source)):
+    """With the keys as their timing fields say. Raises ZoneError rather than give a zone that is faulty."""
+    if missing := list(
+        keyring.missing_private_keys(zone, previous.zone if previous else None, keys, "the list of keys")
+    ):
         raise ZoneError(*missing)
-    denial = choose_denial(zone, settings)
-    ring = keyring.choose(zone, keys, settings.timing.now, settings.algorithm_policy, nsec3=bool(denial.parameters))
-    prepared = _with_new_apex(zone, ring.dnskeys, denial, settings, earlier)
+    is_hashed = bool(choose_denial(zone, settings).parameters)
+    ring = keyring.choose(zone, keys, settings.timing.now, settings.algorithm_policy, nsec3=is_hashed)
+    return sign_with(zone, ring, settings, workers, previous, verify=verify)
+
+
+def sign_with(
+    zone: Zone, ring: Keyring, settings: Settings, workers: Workers, previous: Previous | None, *, verify: bool = True
+) -> Outcome:
+    earlier, denial = previous.zone if previous else None, choose_denial(zone, settings)
+    prepared = _with_new_apex(zone, ring, denial, settings, earlier)
     report = check_zone(prepared, workers)
     findings = list(FindingLog([*zone.findings, *report.findings]).folded())
     if not report.ok:
@@ -76,6 +86,23 @@ def sign_zone(
     return outcome
 
 
+def unsigned(zone: Zone, settings: Settings, workers: Workers, previous: Previous | None) -> Outcome:
+    """For a zone whose DNSSEC has been turned off."""
+    serial = next_serial(settings.serial, zone.serial, previous.zone.serial if previous else None, settings.timing.now)
+    nodes = {key: pack(node) for key, packed in zone.nodes if (node := own_data(unpack(packed)))}
+    apex = {
+        rtype: rrset
+        for rtype, rrset in own_data(zone.apex_node()).items()
+        if rtype not in (*KEY_SET_TYPES, rtypes.NSEC3PARAM)
+    }
+    apex[rtypes.SOA] = with_serial(apex[rtypes.SOA], serial)
+    bare = with_digest(Zone(zone.apex, NodeTable.of(nodes), NodeTable([], [])).with_apex_node(apex), None)
+    if not (report := check_zone(bare, workers)).ok:
+        raise ZoneError(*report.findings)
+    longest = max(rrset.ttl for rrset in rrsets_of(bare.nodes.packed))
+    return Outcome(bare, [], settings.timing.expiration, [*zone.findings, *report.findings], longest_ttl=longest)
+
+
 def choose_denial(zone: Zone, settings: Settings) -> Denial:
     hashed = settings.opt_out or (
         bool(zone.apex_rdatas(rtypes.NSEC3PARAM)) if settings.nsec3 is None else settings.nsec3
@@ -86,9 +113,10 @@ def choose_denial(zone: Zone, settings: Settings) -> Denial:
     return Denial(negative_ttl(zone.apex_node()[rtypes.SOA]), Nsec3Param() if hashed else None, settings.opt_out)
 
 
-def _with_new_apex(zone: Zone, dnskeys: RRset, denial: Denial, settings: Settings, earlier: Zone | None) -> Zone:
+def _with_new_apex(zone: Zone, ring: Keyring, denial: Denial, settings: Settings, earlier: Zone | None) -> Zone:
     """A digest that the input has would go stale, so it is made anew. Until then it is a placeholder."""
-    node = own_data(zone.apex_node()) | {rtypes.DNSKEY: dnskeys}
+    node = own_data(zone.apex_node()) | {rrset.rtype: rrset for rrset in (ring.dnskeys, *ring.requests)}
+    node = {rtype: rrset for rtype, rrset in node.items() if rrset.rdatas}
     soa = node[rtypes.SOA]
     serial = next_serial(settings.serial, zone.serial, earlier.serial if earlier else None, settings.timing.now)
     node[rtypes.SOA] = with_serial(soa, serial)
@@ -120,6 +148,7 @@ def _sign_all(outcome: Outcome, plan: Plan, denial: Denial, earlier: Zone | None
             links.absorb(result.links)
             outcome.made += result.made
             outcome.kept += result.kept
+            outcome.longest_ttl = max(outcome.longest_ttl, result.longest_ttl)
             outcome.first_expiration = min(outcome.first_expiration, result.first_expiration)
         return table
 

@@ -49,6 +49,7 @@ class Signed(Struct):
     made: int
     kept: int
     first_expiration: int
+    longest_ttl: int
 
 
 def own_data(node: Node) -> Node:
@@ -76,7 +77,7 @@ def sign_nodes(job: NodesJob) -> Signed:
             signer.queue(node, standing.own_types, unpack(job.earlier[key]) if key in job.earlier else {})
     signer.flush()
     keys, packed = [key for key, _, _ in entries], [pack(node) for _, node, _ in entries]
-    return Signed(keys, packed, links, signer.made, signer.kept, signer.first_expiration)
+    return Signed(keys, packed, links, signer.made, signer.kept, signer.first_expiration, signer.longest_ttl)
 
 
 def _add_nsec(nodes: list[tuple[Node, Standing]], following: bytes, ttl: int) -> None:
@@ -112,4 +113,12 @@ def sign_hashes(job: HashesJob) -> Signed:
         nodes[key] = node = {rtypes.NSEC3: RRset(owner, rtypes.NSEC3, denial.ttl, (record.to_wire(),))}
         signer.queue(node, node, unpack(job.earlier[key]) if key in job.earlier else {})
     signer.flush()
-    return Signed(list(nodes), list(map(pack, nodes.values())), {}, signer.made, signer.kept, signer.first_expiration)
+    return Signed(
+        list(nodes),
+        list(map(pack, nodes.values())),
+        {},
+        signer.made,
+        signer.kept,
+        signer.first_expiration,
+        signer.longest_ttl,
+    )

@@ -45,6 +45,10 @@ class About(msgspec.Struct, omit_defaults=True):
     """Each file that was read, with the time of its last change and its size."""
     signing: bytes = b""
     """A digest of the keys and settings with which it was signed here. It is empty if it was not."""
+    longest_ttl: int = 0
+    """Of what has been signed with those keys."""
+    refusal: str = ""
+    """The code of the finding for which the last new version was held back."""
     given: list[RRset] = []
     """Those of the source's apex RRsets that signing replaces."""
     source_serial: int | None = None

@@ -1,4 +1,4 @@
-"""Read a daemon's TOML file. An unknown key is an error, and every error names its key."""
+"""Read a TOML file of settings. An unknown key is an error, and every error names its key."""
 
 import difflib
 import ipaddress

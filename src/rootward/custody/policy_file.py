@@ -1,0 +1,116 @@
+"""The policy file beside the keys."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from rootward import config
+from rootward.config import Address, Port, Section, Span
+from rootward.keys.algorithms import ALGORITHMS, BEFORE_NSEC3
+from rootward.keys.policy import CURRENT, AlgorithmPolicy
+from rootward.rollover.policy import Policy
+from rootward.signer.settings import Settings, Timing
+from rootward.wire import algorithm_numbers, times
+
+Denial = Literal["nsec", "nsec3", "opt-out"]
+_USUAL = Policy()
+
+
+def _seconds(span: int | None) -> int | None:
+    """A `Span` cannot be stored."""
+    return None if span is None else int(span)
+
+
+class PolicyFile(Section, kw_only=True, frozen=True):
+    algorithm: str | int | None = None
+    keys: Literal["combined", "split"] | None = None
+    ksk_lifetime: Span | None = None
+    zsk_lifetime: Span | None = None
+    denial: Denial | None = None
+    validity: Span | None = None
+    refresh: Span | None = None
+    jitter: Span | None = None
+    dnskey_ttl: Span | None = None
+    propagation: Span = Span(_USUAL.propagation)
+    parent_propagation: Span = Span(_USUAL.parent_propagation)
+    ds_ttl: Span = Span(_USUAL.ds_ttl)
+    margin: Span = Span(_USUAL.margin)
+    cds: bool = True
+    parent: bool = True
+    trust_anchor: bool = False
+    hsm: str | None = None
+    check_parent: bool = False
+    parent_servers: list[Address] = []
+    anchors: list[Path] | None = None
+    root_hints: Path | None = None
+    upstream_port: Port = 53
+
+    @property
+    def policy(self) -> Policy:
+        return Policy(
+            algorithm_numbers.from_text(str(self.algorithm)) if self.algorithm is not None else None,
+            self.keys == "split" if self.keys else None,
+            _seconds(self.ksk_lifetime),
+            _seconds(self.zsk_lifetime),
+            _seconds(self.dnskey_ttl),
+            int(self.propagation),
+            int(self.parent_propagation),
+            int(self.ds_ttl),
+            int(self.margin),
+            self.parent,
+            self.cds,
+            self.trust_anchor,
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Choices:
+    """What the command line or the server's configuration says. It overrides the file, except where it has None."""
+
+    denial: Denial | None = None
+    zonemd: bool = False
+    validity: int | None = None
+    refresh: int | None = None
+    jitter: int | None = None
+    inception: int | None = None
+    expiration: int | None = None
+    serial: str = "keep"
+    allowed: AlgorithmPolicy = CURRENT
+    first_algorithms: tuple[int, ...] = ()
+
+    def settings(self, now: int, file: PolicyFile | None = None) -> Settings:
+        """A validity that is given here sets all three of the file's spans aside. Raises ValueError."""
+        spans = file if file and self.validity is None and self.expiration is None else PolicyFile()
+        timing = Timing.choose(
+            now,
+            validity=spans.validity if self.validity is None else self.validity,
+            refresh=_seconds(spans.refresh if self.refresh is None else self.refresh),
+            jitter=spans.jitter if self.jitter is None else self.jitter,
+            inception=self.inception,
+            expiration=self.expiration,
+        )
+        denial = self.denial or (file.denial if file else None)
+        return Settings(
+            timing, denial != "nsec" if denial else None, denial == "opt-out", self.zonemd, self.serial, self.allowed
+        )
+
+
+def read(path: Path | None, now: int) -> PolicyFile:
+    """Raises Error for a policy that no zone could keep."""
+    file = config.load(PolicyFile, path, {})
+    try:
+        policy, refresh = file.policy, Choices().settings(now, file).timing.refresh
+    except ValueError as error:
+        raise config.mistake(path, str(error), "correct that key.") from None
+    problems = {
+        f"algorithm: Rootward cannot sign with {file.algorithm}": policy.algorithm not in (None, *ALGORITHMS),
+        f"denial: {file.algorithm} predates NSEC3": policy.algorithm in BEFORE_NSEC3
+        and file.denial not in (None, "nsec"),
+        "zsk-lifetime: a combined key has only ksk-lifetime": file.zsk_lifetime is not None and file.keys == "combined",
+        "dnskey-ttl: it is too long for a TTL": (file.dnskey_ttl or 0) > times.MAX_TTL,
+        f"refresh: signatures are renewed with {refresh:,} s left, but new ones take the propagation of "
+        f"{policy.propagation:,} s to reach every server": refresh <= policy.propagation,
+    }
+    for problem in filter(problems.get, problems):
+        raise config.mistake(path, problem, "correct that key.")
+    return file

@@ -1,0 +1,68 @@
+"""How a zone's keys stand, and what their operator must do."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rootward.custody.custodian import Custodian
+from rootward.findings import rollover as faults
+from rootward.findings.errors import Error
+from rootward.findings.model import Finding
+from rootward.keys.ds import ds_line
+from rootward.rollover import gate, offline, story
+from rootward.rollover.course import Course
+from rootward.rollover.state import State, in_order, tags
+from rootward.wire import times
+
+
+class Status(NamedTuple):
+    keys: list[story.KeyStory]
+    timeline: list[story.Event]
+    ds: list[str]
+    """What the parent should publish now."""
+    findings: list[Finding]
+
+
+def of(custodian: Custodian, state: State) -> Status:
+    course, state = custodian.course(is_rehearsal=True), state.at(custodian.now, custodian.policy)
+    keys, findings = story.of_keys(course, state), [*_troubles(custodian, course, state), *custodian.warnings]
+    try:
+        timeline = story.timeline(course, state, custodian.now, custodian.longest_ttl) if state.key_sets else []
+    except Error as error:
+        timeline, findings = [], [*error.findings, *findings]
+    records = [ds_line(custodian.folder.apex, key) for key in in_order(state.asked or ())]
+    return Status(keys, timeline, records, sorted(findings, key=lambda finding: not finding.is_error))
+
+
+def _troubles(custodian: Custodian, course: Course, state: State) -> Iterator[Finding]:
+    name, record, now = custodian.name, custodian.record, custodian.now
+    if record.signed_at is None or not state.key_sets:
+        yield faults.NEVER_SIGNED(name, folder=custodian.folder.path)
+        return
+    if record.refusal:
+        yield faults.VERSION_HELD_BACK(name, cause=record.refusal)
+    if (end := record.first_expiration) is not None and end - now < record.refresh // 2 + 1:
+        span = times.describe_duration(abs(end - now))
+        expires, last = (
+            f"expires in {span}" if now <= end else f"expired {span} ago",
+            times.describe_moment(record.signed_at),
+        )
+        yield faults.SIGNING_STOPPED(name, last=last, expires=expires, when=times.describe_moment(end))
+    yield from gate.check_ds(custodian.folder.apex, name, state.layout, state)
+    yield from custodian.policy.check(name, state.key_sets[-1].ttl, custodian.longest_ttl)
+    if state.awaits_parent and custodian.policy.has_parent:
+        yield _ds_wanted(custodian, state).as_error() if state.is_emergency else _ds_wanted(custodian, state)
+    end = offline.Presigned(custodian.bundles).last_expiration(offline.needed(course.stand_still(state), course), now)
+    if end is not None and end < now + offline.WARN_WITHIN:
+        finding = faults.OFFLINE_RUNS_OUT(name, "DNSKEY", when=times.describe_moment(end))
+        yield finding.as_error() if end < now + offline.WARN_WITHIN // 2 else finding
+
+
+def _ds_wanted(custodian: Custodian, state: State) -> Finding:
+    what, how = "no DS at all", "Have the registrar remove every DS."
+    if state.asked:
+        lines = "; ".join(ds_line(custodian.folder.apex, key) for key in in_order(state.asked))
+        what, how = (
+            f"the DS of key {tags(state.asked)}, and no other of these keys",
+            f"Have the registrar set: {lines}.",
+        )
+    return faults.DS_CHANGE_WANTED(custodian.name, "DS", what=what, how=how[0].lower() + how[1:])

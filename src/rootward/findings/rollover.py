@@ -1,0 +1,94 @@
+"""What stops a version at the gate, and what keys need from their operator."""
+
+from rootward.findings.model import error, warning
+
+_FORCE = " `sign --force` goes ahead, at the price of an outage."
+
+DS_MISMATCH = error(
+    "ds-mismatch",
+    "The parent's DS, as seen {when}, names key {expected}, but the DNSKEY RRset would be signed by {found}.",
+    "restore that key, or have the DS changed and record that with `rootward roll {name} --ds-seen FILE`.",
+    "RFC 4035 §5.2",
+    9,
+)
+DS_STRANDED = error(
+    "ds-stranded",
+    "The parent or a cache may hold a DS for key {tags} {until}, and this version would not validate under it.",
+    "restore that key, and replace it with `rootward roll`." + _FORCE,
+    "RFC 6781 §4.1.2",
+    9,
+)
+KEY_WITHDRAWN_EARLY = error(
+    "key-withdrawn-early",
+    "Caches may hold signatures by key {tags} {until}, and the new DNSKEY RRset lacks that key.",
+    "keep the key published until those signatures have left the caches.",
+    "RFC 6781 §4.1.1",
+    9,
+)
+KEY_USED_EARLY = error(
+    "key-used-early",
+    "Caches may hold a DNSKEY RRset without key {tags} {until}, and this is signed by no other.",
+    "go on signing with the old key until the new one has been published for a TTL. If another signer made the "
+    "last version, give this one the same keys.",
+    "RFC 6781 §4.1.1",
+    9,
+)
+ENTRY_KEY_REPLACED = error(
+    "entry-key-replaced",
+    "The previous DNSKEY RRset is signed by key {before} and the new one by key {after}, so one DS cannot fit both.",
+    "sign it with both keys until the DS has changed. If the parent has both, give its DS RRset as --anchor.",
+    "RFC 6781 §4.1.2",
+    9,
+)
+POLICY_UNSAFE = error("policy-unsafe", "The policy cannot be kept: {cause}.", "{fix}", "RFC 7583 §3")
+ROLL_REFUSED = error("roll-refused", "No rollover was started, because {cause}.", "{fix}")
+KEY_STATE = error(
+    "key-state",
+    "The key state in {path} cannot be read: {cause}.",
+    "restore it from a backup. Without it the keys are adopted afresh, and a rollover stops where it is.",
+)
+KEY_STATE_UNWRITABLE = warning(
+    "key-state-unwritable",
+    "{path} cannot be written, so no key is rolled, and only the previous output shows what caches hold.",
+    "make the key folder writable.",
+)
+CLOCK_JUMPED = warning(
+    "clock-jumped",
+    "The clock has jumped {direction} by {span} since the last run. No wait is cut short by that.",
+    "check the clock: signatures that are made under a wrong one do not validate.",
+)
+SIGNING_STOPPED = error(
+    "signing-stopped",
+    "The zone was last signed {last}, and its first signature {expires} ({when}).",
+    "sign it now, and check why its scheduled signing stopped.",
+    "RFC 6781 §4.4.2",
+)
+NEVER_SIGNED = error("never-signed", "This zone has not been signed from {folder}.", "sign it, or give its --keys.")
+VERSION_HELD_BACK = error(
+    "version-held-back", "The last attempt to sign was refused: {cause}", "sign the zone, and act on what that says."
+)
+DS_CHANGE_WANTED = warning(
+    "ds-change-wanted",
+    "The parent has not yet been seen to publish {what}.",
+    "{how} Then give what it publishes to `rootward roll {name} --ds-seen FILE`, or set check-parent in the policy.",
+    "RFC 7344 §4",
+)
+PARENT_UNCLEAR = warning(
+    "parent-unclear", "Nothing was learnt from the parent, because {cause}.", "if this lasts, check its servers."
+)
+OFFLINE_UNSIGNED = error(
+    "offline-unsigned",
+    "The offline key has not signed {what}.",
+    "run `rootward offline request`, then `sign` on the offline machine, then `import`.",
+)
+OFFLINE_RUNS_OUT = warning(
+    "offline-runs-out",
+    "The offline key's signatures last only until {when}.",
+    "run `rootward offline request`, then `sign` on the offline machine, then `import`.",
+)
+OFFLINE_FILE = error("offline-file", "{path}: {cause}.", "give a file as `rootward offline` writes it.")
+DS_FILE = error(
+    "ds-file",
+    "{path} has records, but no DS of this zone.",
+    "give whole DS records, as `dig +noall +answer` prints them, or an empty file for none.",
+)
