@@ -89,7 +89,8 @@ def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> 
     try:
         table = tomllib.loads(_text_of(path)) if path else {}
     except tomllib.TOMLDecodeError as error:
-        raise mistake(path, f"this is not TOML: {error}", "correct that line; text goes in straight quotes.") from None
+        fix = "correct that line; text goes in straight quotes, and spaces must be plain ones."
+        raise mistake(path, f"this is not TOML: {error}", fix) from None
     base = path.parent if path else Path()
     try:
         config = msgspec.convert(table, kind, dec_hook=lambda wanted, value: _decode(wanted, value, base))
@@ -137,6 +138,8 @@ def _decode(kind: type, value: Any, base: Path) -> object:
         raise TypeError(f"expected text, got {type(value).__name__}")
     text = str(value)
     if kind is Path:
+        if not text:
+            raise ValueError("it is empty, where a path is needed")
         return base / os.path.expanduser(text)
     if kind is Span:
         return Span(times.parse_duration(text))
@@ -161,7 +164,21 @@ def _explain(complaint: str, kind: type) -> tuple[str, str]:
             else "remove it, or move it."
         )
         return f"{key}{'.' * bool(key)}{unknown[1]}: there is no such key", fix
+    if cause.startswith("Invalid enum value") and (words := _choices(msgspec.inspect.type_info(kind), key)):
+        return f"{key}: {cause.removeprefix('Invalid enum value ')} is none of {words}", "write one of those."
     return f"{key}: {cause}" if key else cause, "correct that key."
+
+
+def _choices(info: msgspec.inspect.Type, key: str) -> str:
+    """What a key, as in `zone[0].denial`, may be."""
+    if isinstance(info, msgspec.inspect.StructType):
+        name, _, rest = key.partition(".")
+        return "".join(_choices(one.type, rest) for one in info.fields if one.encode_name == name.partition("[")[0])
+    if isinstance(info, msgspec.inspect.ListType):
+        return _choices(info.item_type, key)
+    if isinstance(info, msgspec.inspect.UnionType):
+        return "".join(_choices(member, key) for member in info.types)
+    return ", ".join(f'"{word}"' for word in info.values) if isinstance(info, msgspec.inspect.LiteralType) else ""
 
 
 def _keys_of(info: msgspec.inspect.Type) -> Iterator[str]:
