@@ -134,3 +134,40 @@ def test_the_manuals_move_from_bind_keeps_the_keys_and_the_ds(run, tmp_path):
         subprocess.run(["sh", "-ec", script], env=os.environ | {"PATH": path}, check=True)
     old, new = (Path(name).read_text() for name in ("live.zone", "example.com.zone.signed"))
     assert records(old, "DNSKEY") == records(new, "DNSKEY") and records(new, "NSEC3")
+
+
+def test_status_says_that_a_step_waits_for_the_offline_key(offline):
+    assert "Each signature lasts 14 days" in ceremony(offline)
+    offline.settle(rounds=2)
+    shutil.copy(offline("keygen", "example", "--role", "ksk", "--keys", "vault").stdout.strip(), KEYS)
+    assert found(offline.status()) == {"offline-unsigned"}
+
+
+def test_zsks_go_on_rolling_when_the_offline_ksk_is_overdue_and_the_operator_is_told(offline):
+    offline.policy('zsk-lifetime = "10d"\nksk-lifetime = "5d"')
+    ceremony(offline)
+    offline.settle(rounds=2)
+    old = offline.signers("A")
+    offline.settle()
+    assert offline.signers("A") != old and found(offline.sign()) == found(offline.status()) == {"offline-ksk-due"}
+
+
+def test_an_offline_ksks_successor_may_be_published_before_the_order(offline):
+    ceremony(offline)
+    offline.settle(rounds=2)
+    old = offline.signers("DNSKEY")
+    shutil.copy(offline("keygen", "example", "--role", "ksk", "--keys", "vault").stdout.strip(), KEYS)
+    ceremony(offline)
+    offline.sign()
+    offline.roll("--role", "ksk")
+    ceremony(offline)
+    offline.settle(rounds=3)
+    assert len(offline.keys) == 2 and offline.signers("DNSKEY") != old
+
+
+def test_a_ksk_that_is_brought_online_can_be_rolled_here(offline):
+    ceremony(offline)
+    offline.sign()
+    shutil.copy(next(Path("vault").glob("*.private")), KEYS)
+    offline.roll("--role", "ksk")
+    assert not found(offline.sign()) and len(offline.keys) == 3

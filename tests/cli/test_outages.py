@@ -1,4 +1,7 @@
-"""Kinds of outage that have really happened. The gate or `verify` stops each, and names its cause."""
+"""Kinds of outage that have really happened. The gate or `verify` stops each, and names its cause.
+
+Then come an operator's ordinary mistakes, none of which may end in one.
+"""
 
 import json
 import shutil
@@ -15,9 +18,10 @@ from rootward.rollover.planner import Step
 from rootward.signer import sign_spans
 from rootward.wire import rtypes
 from support.operator import KEYS, SIGNED, found
-from support.signing import DAY, KEY, NOW, forged, new_key, signed_text
+from support.signing import DAY, HOUR, KEY, NOW, forged, new_key, records, signed_text, verified
 from support.zones import zone_text
 
+SPLIT = 'keys = "split"\n'
 KSK, ZSK, OTHER_KSK, OTHER_ZSK = (new_key(role=role) for role in ("ksk", "zsk") * 2)
 
 
@@ -158,3 +162,176 @@ def test_signing_that_silently_stopped(op):
     op.now += 4 * DAY
     assert found(op.status(expect=1)) == {"signing-stopped"}
     assert "signature-expires-soon" in op("verify", SIGNED, "--expires-within", "3d", expect=1).stdout
+
+
+def test_the_first_ds_comes_with_the_time_at_which_the_unsigned_zone_has_left_the_caches(op):
+    assert "until 2026-01-01 02:05 UTC: add no DS before" in op("sign", "example.zone").stderr
+    op.now += 3 * HOUR
+    assert "add no DS" not in op("sign", "example.zone").stderr
+
+
+def test_a_run_that_wrote_somewhere_else_starts_no_wait_for_the_real_output(op):
+    op.policy(SPLIT)
+    op.settle(rounds=2)
+    old = op.signers("A")
+    op.roll()
+    op.sign("--output", "trial")
+    op.sign(after=DAY)
+    assert len(op.keys) == 3 and op.signers("A") == old
+    op.settle(rounds=2)
+    assert len(op.keys) == 2 and op.signers("A") != old
+
+
+def test_a_ttl_that_a_resolver_has_counted_down_does_not_shorten_the_wait_for_the_old_ds(op):
+    op.sign()
+    op.roll()
+    op.sign(after=DAY)
+    op.sign(after=DAY)
+    op.saw(op.cds.replace(" 3600 ", " 12 "))
+    assert op.sign(after=DAY) and len(op.keys) == 2
+    assert op.sign(after=2 * HOUR) and len(op.keys) == 1
+
+
+def test_what_a_failed_dig_prints_is_no_evidence_that_the_ds_has_gone(op):
+    op.sign()
+    assert "ds-file" in op.saw(";; no servers could be reached\n", expect=1).stderr
+
+
+def test_evidence_for_a_mistyped_zone_is_refused(op):
+    Path("ds").write_text("")
+    op.sign()
+    op("roll", "exmple", "--ds-seen", "ds", expect=1)
+    assert not (KEYS / "exmple.state.json").exists()
+
+
+def test_a_ds_that_was_seen_is_waited_for_even_if_the_policy_says_there_is_no_parent(op):
+    op.settle(rounds=2)
+    op.policy("parent = false")
+    op.roll()
+    for _ in range(4):
+        op.sign(after=DAY)
+    assert len(op.keys) == 2 and found(op.status()) == {"ds-change-wanted"}
+    op.settle(rounds=2)
+    assert len(op.keys) == 1
+
+
+@pytest.mark.parametrize("code", ["ds-mismatch", "policy-unsafe"])
+def test_a_mistaken_ds_or_an_unsafe_policy_holds_versions_back_but_lets_no_signature_expire(op, code):
+    op.sign()
+    if code == "ds-mismatch":
+        assert "held back" in op.saw(new_key().ds(), expect=1).stderr
+    else:
+        op.policy('ksk-lifetime = "20d"\nds-ttl = "30d"')
+    assert found(op.sign(after=DAY, expect=1)) == {code}
+    assert found(op.sign(after=9 * DAY)) == {code} and verified(op.text, now=op.now + 10 * DAY).ok
+    assert code in found(op.status(expect=1))
+
+
+def test_an_algorithm_that_the_policy_has_overruled_does_not_come_back(op):
+    op.sign()
+    op.roll("--algorithm", "ED25519")
+    op.policy("algorithm = 13")
+    op.settle(rounds=4)
+    op.policy("")
+    op.settle(rounds=1)
+    assert op.keys == ["257/13"]
+
+
+def in_place(op, rounds):
+    for _ in range(rounds):
+        op.sign("--output", "example.zone", after=2 * DAY)
+        shutil.copy("example.zone", SIGNED)
+
+
+def test_a_zone_that_is_signed_in_place_takes_back_its_own_requests(op):
+    in_place(op, 2)
+    cds = op.cds
+    op.roll("--off")
+    in_place(op, 1)
+    op.roll("--on")
+    in_place(op, 1)
+    assert op.cds == cds != ""
+    op.policy("cds = false")
+    in_place(op, 1)
+    assert not records(op.text, "CDS") and not records(op.text, "CDNSKEY")
+
+
+def test_a_deleted_key_of_a_zone_that_is_signed_in_place_is_not_taken_for_another_providers(op):
+    op.policy(SPLIT)
+    in_place(op, 2)
+    for path in KEYS.glob(f"*{op.signers('A').pop():05}.*"):
+        path.unlink()
+    in_place(op, 4)
+    assert len(op.keys) == 2 and op.cds
+
+
+def test_status_says_when_a_keys_own_times_will_stop_the_signing(op):
+    replace(new_key(), timing={"Activate": NOW, "Inactive": NOW + 20 * DAY}).save(KEYS)
+    op.sign()
+    report = op.status()
+    assert report["timeline"] and "refused from 2026-01-21" in report["findings"][0]["message"]
+    op.sign(after=6 * DAY)
+    op.status(expect=1)
+
+
+def test_a_state_that_lacks_a_part_is_refused(op):
+    op.sign()
+    record = json.loads((path := KEYS / "example.state.json").read_text())
+    del record["state"]["signatures"]
+    path.write_text(json.dumps(record))
+    assert found(op.sign(expect=1)) == {"key-state"}
+
+
+def test_a_state_from_an_old_backup_does_not_ask_for_the_ds_to_go(op):
+    op.settle(rounds=2)
+    backup = (path := KEYS / "example.state.json").read_bytes()
+    op.roll()
+    op.settle(rounds=4)
+    path.write_bytes(backup)
+    assert len(op.sign()["ds"]) == 1
+
+
+def test_force_keeps_the_old_key_if_it_is_the_new_one_that_is_lost(op):
+    op.settle(rounds=2)
+    old = op.signers("A")
+    op.roll()
+    op.sign()
+    op.sign(after=DAY)
+    for path in KEYS.glob(f"*{op.signers('A').pop():05}.*"):
+        path.unlink()
+    assert "ds-stranded" in stopped(op)
+    op.sign("--force")
+    assert op.signers("DNSKEY") == op.signers("A") == old
+
+
+def test_a_key_past_its_delete_time_is_said_to_have_retired(op):
+    KEY.save(KEYS)
+    replace(ZSK, timing={"Activate": NOW - DAY, "Delete": NOW}).save(KEYS)
+    op.sign()
+    assert op.status()["keys"][1]["doing"] == "has retired"
+
+
+def test_the_first_algorithm_may_stay_in_the_crontab_after_a_move_to_another(op):
+    op.sign("-a", "13")
+    op.roll("--algorithm", "ED25519")
+    op.settle("-a", "13")
+    assert op.keys == ["257/15"]
+
+
+def test_a_key_that_is_made_while_dnssec_is_off_is_used_when_it_comes_on(op):
+    op.policy("parent = false")
+    op.sign()
+    op.roll("--off")
+    op.sign()
+    op.sign(after=2 * DAY)
+    ZSK.save(KEYS)
+    op.sign()
+    op.roll("--on")
+    op.sign()
+    assert op.keys == ["256/13", "257/13"] and op.signers("A") == {ZSK.tag}
+
+
+def test_a_step_that_goes_to_standard_output_under_the_same_serial_earns_a_warning(op):
+    op("sign", "example.zone", "--output", "-")
+    op.roll()
+    assert "--serial unixtime" in op("sign", "example.zone", "--output", "-").stderr

@@ -58,6 +58,7 @@ def test_a_zsk_is_prepublished_and_each_wait_runs_from_the_ttl_that_was_really_p
 
 
 def test_the_old_key_stays_until_its_ds_is_seen_to_have_gone_however_long_that_takes(op):
+    op.policy('ds-ttl = "1h"')
     op.settle()
     old = op.cds
     op.roll()
@@ -232,6 +233,8 @@ def test_another_providers_keys_are_carried_and_its_ds_is_never_asked_away(op):
         ('refresh = "5m"', "300 s left"),
         ('algorithm = "RSASHA1"\ndenial = "nsec3"', "predates NSEC3"),
         ('keys = "combined"\nzsk-lifetime = "30d"', "only ksk-lifetime"),
+        ('keys = "SPLIT"', 'is none of "combined", "split"'),
+        ('root-hints = ""', "where a path is needed"),
         ('ksk-livetime = "30d"', "write ksk-lifetime"),
     ],
 )

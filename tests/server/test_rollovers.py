@@ -1,15 +1,19 @@
 """Rollovers while serving, and the parent's evidence."""
 
+import asyncio
 import contextlib
 import json
 import signal
 import time
+from dataclasses import replace
 
 import dns.flags
 import dns.message
 import dns.query
+import pytest
 
 import rootward
+from rootward.server import tender
 from support import commands, internet, peers
 from support.commands import daemon, metrics_of, wait_until
 from support.hierarchy import key_of
@@ -179,3 +183,79 @@ def test_unbound_keeps_validating_through_a_ksk_and_an_algorithm_rollover(tmp_pa
             assert len(set(before) & set(served("DNSKEY"))) == kept
         end = time.monotonic() + 4
         wait_until(lambda: is_done() and time.monotonic() > end)
+
+
+def test_a_mistaken_ds_lets_no_signature_expire(rig, tmp_path, caplog):
+    server = rig("", SIGN)
+    (tmp_path / "ds").write_text(new_key().ds())
+    roll(server, "--ds-seen", tmp_path / "ds", expect=1)
+    with pytest.raises(rootward.ZoneError):
+        later(server, DAY)
+    assert verified(later(server, 9 * DAY), now=server.now + 10 * DAY).ok and "ds-mismatch" in caplog.text
+
+
+def test_a_warning_that_lasts_is_not_logged_at_each_review(rig, caplog):
+    server = rig("", SIGN)
+    (server.folder / "keys/policy.toml").write_text(f'parent-servers = ["127.0.0.1:{peers.free_port()}"]')
+    counts = [later(server, wait) and caplog.text.count("parent-unclear") for wait in (3600, 3600, DAY)]
+    assert counts == [1, 1, 2]
+
+
+def test_an_offline_ksk_serves_through_renewals_updates_and_a_zsk_rollover(rig, tmp_path):
+    server = rig("", f"sign = false\n{GRANT}")
+    keys, stamp = server.folder / "keys", time.strftime("%Y%m%d%H%M%S", time.gmtime(server.now))
+    replace(ksk := new_key(role="ksk"), secret=None).save(keys)
+    ksk.save(tmp_path / "vault")
+    (keys / "policy.toml").write_text('zsk-lifetime = "20d"')
+    (file := tmp_path / "example.zone").write_text(zone_text())
+    commands.rootward("offline", "request", file, "--keys", keys, "--now", stamp, "-f", tmp_path / "request")
+    commands.rootward("offline", "sign", "request", "--keys", "vault", "-f", "answer", cwd=tmp_path)
+    commands.rootward("offline", "import", tmp_path / "answer", "--keys", keys, "--now", stamp)
+    assert not server.configure(SIGN)
+    for day in range(15):
+        assert verified(later(server, 2 * DAY), now=server.now + DAY).ok
+        assert server.update(f"add h{day} 60 A 192.0.2.9") == "NOERROR"
+    assert len(list(keys.glob("archive/*.key"))) == 1
+
+
+def test_a_refusal_that_lasts_is_not_logged_at_each_retry(rig, caplog, monkeypatch):
+    async def retry():
+        task = asyncio.create_task(keeping._repeat(renew))
+        while len(tries) < 3:
+            await asyncio.sleep(0)
+        task.cancel()
+
+    async def renew():
+        tries.append(None)
+        return server.publisher.renew()
+
+    server, tries = rig("", SIGN), []
+    keeping = tender.Tender(server.publisher, tender.Traffic(), lambda: None)
+    (server.folder / "keys/policy.toml").write_text("keys = 1")
+    for name in ("_PAUSE", "_AFTER_FAILURE"):
+        monkeypatch.setattr(tender, name, 0)
+    asyncio.run(retry())
+    assert caplog.text.count("stays") == 1
+
+
+def test_a_secondary_that_signs_rolls_its_keys_and_turns_dnssec_off(tmp_path):
+    def served():
+        return len(records(transferred(signer.port).to_text(), "DNSKEY"))
+
+    (keys := tmp_path / "keys").mkdir()
+    (keys / "policy.toml").write_text(
+        "parent = false\ndnskey-ttl = 0\nmargin = 0\npropagation = 0\nparent-propagation = 0\nds-ttl = 0\n"
+        'validity = "60"\nrefresh = "4"'
+    )
+    (file := tmp_path / "example.zone").write_text("$ORIGIN example.\n$TTL 1\n@ SOA ns h 1 9 9 99 1\n@ NS ns.test.\n")
+    with daemon("serve", file, "--state", tmp_path / "primary", "--allow-transfer", "127.0.0.1") as primary:
+        (toml := tmp_path / "signer.toml").write_text(
+            f'[[zone]]\nname = "example"\nprimaries = ["127.0.0.1:{primary.port}"]\nsign = true\nkeys = "keys"\n'
+            'allow-transfer = ["127.0.0.1"]'
+        )
+        with daemon("serve", "--config", toml, "--state", tmp_path / "signer") as signer:
+            signer.said("took serial")
+            for order, words, count in (([], "withdraw key", 1), (["--off"], "serve the zone unsigned", 0)):
+                commands.rootward("roll", "example", "--keys", keys, *order)
+                signer.said(words)
+                assert served() == count

@@ -102,6 +102,7 @@ def _write(bundle: "Bundle", path: Path | None) -> None:
         tags = [Ds.from_wire(d).key_tag if rrset.rtype == rtypes.CDS else Dnskey.from_wire(d).tag for d in rrset.rdatas]
         span = f"from {times.describe_moment(entry.start)} to {times.describe_moment(bundle.end)}"
         output.say(f"{names.to_text(rrset.owner)} {rrset.subject[1]} of keys {', '.join(map(str, tags))}, {span}")
+    output.say(f"Each signature lasts {times.describe_duration(bundle.validity)}, and the last can start at that end.")
     if path is None or str(path) == "-":
         sys.stdout.buffer.write(encode(bundle))
     else:

@@ -61,7 +61,9 @@ def roll(
         raise typer.BadParameter("give --on or --off alone")
     seen = _read_ds(ds_seen, apex) if ds_seen else None
     with custodian.opened(keys, apex, options.moment(now), is_real_time=now is None) as keeper:
-        state = keeper.with_ds(keeper.state, *seen) if seen else keeper.state
+        orders.check_known(keeper)
+        # A resolver shows what is left of a TTL, so a file's can only lengthen the wait.
+        state = keeper.with_ds(keeper.state, seen[0], max(seen[1], keeper.policy.ds_ttl)) if seen else keeper.state
         state = keeper.after_asking_parent(state) if check_parent else state
         if on is not None:
             state = orders.turn(keeper, state, off=not on)
@@ -72,25 +74,34 @@ def roll(
         if not dry_run:
             keeper.must_save(state)
     found = standing.of(keeper, state)
+    found = found._replace(findings=[one for one in found.findings if one.code != faults.NEVER_SIGNED.code])
     status.show(keeper, found, as_json=as_json)
-    output.say("\nThis was a dry run: nothing has changed." if dry_run else "\nRecorded. Go on signing as usual.")
-    if any(finding.code in (faults.DS_MISMATCH.code, faults.PARENT_UNCLEAR.code) for finding in found.findings):
+    codes, last = {finding.code for finding in found.findings}, "Recorded. Go on signing as usual."
+    if faults.DS_MISMATCH.code in codes:
+        last = "Recorded, but that DS does not fit the zone's keys, so new versions are held back."
+    elif faults.PARENT_UNCLEAR.code in codes:
+        last = "The parent's answer was not recorded."
+    output.say("\nThis was a dry run: nothing has changed." if dry_run else f"\n{last}")
+    if codes & {faults.DS_MISMATCH.code, faults.PARENT_UNCLEAR.code}:
         raise typer.Exit(output.FAULTY)
 
 
 def _read_ds(path: Path, apex: bytes) -> "tuple[list[Ds], int]":
-    """With their TTL, or 0. A file with no records at all says that the parent has none."""
+    """With their TTL, or 0. Only a blank file says that the parent has none: a failed `dig` leaves comments."""
+    import io
     import sys
 
     from rootward.findings import rollover as faults
     from rootward.findings.errors import Error
     from rootward.wire import names, rtypes
     from rootward.wire.records import Ds
+    from rootward.zone import decoding
     from rootward.zone.reader import read_rrsets
 
     with sys.stdin.buffer if str(path) == "-" else path.open("rb") as stream:
-        rrsets = read_rrsets(stream, str(path))
+        text = "".join(decoding.decode(stream))
+    rrsets = read_rrsets(io.BytesIO(text.encode("utf-8", "surrogateescape")), str(path))
     own = [rrset for rrset in rrsets if (rrset.owner.lower(), rrset.rtype) == (apex, rtypes.DS) and rrset.rdatas]
-    if rrsets and not own:
+    if text.strip() and not own:
         raise Error(faults.DS_FILE(names.to_text(apex), "DS", path=path))
     return [Ds.from_wire(data) for rrset in own for data in rrset.rdatas], own[0].ttl if own else 0

@@ -40,6 +40,7 @@ class SigningRun:
         self._new_keys: list[Key] = []
         self._changes: list[str] = []
         self._next_moment: int | None = None
+        self._unsigned_until: int | None = None
         self._is_first = self._awaits_parent = False
         self.is_real_time = self.is_forced = False
 
@@ -58,7 +59,7 @@ class SigningRun:
 
             with custodian.opened(self._folder, zone.apex, now, is_real_time=self.is_real_time) as keeper:
                 previous, self._is_first = self._previous(zone, receipt, workers), not keeper.keys
-                self._check_algorithms(zone, keeper.keys)
+                self._check_algorithms(zone, keeper)
                 with options.usage_errors():
                     run = Signing(
                         keeper, zone, previous.zone if previous else None, self._choices, force=self.is_forced
@@ -70,9 +71,10 @@ class SigningRun:
                         receipt.discard()  # If a kept signature is the cause, the next run finds and replaces it.
                     raise
         self._settings, self._new_keys, outcome.entry_points = run.settings, run.made, run.for_the_parent
-        self._changes = run.changes
-        self._next_moment = run.next_moment if keeper.state.retiring & keeper.state.layout.published else None
-        self._awaits_parent = keeper.state.awaits_parent and bool(keeper.state.retiring or keeper.state.is_off)
+        self._changes, self._unsigned_until, state = run.changes, run.unsigned_until, keeper.state
+        is_rolling = bool(state.retiring & state.layout.published)
+        self._awaits_parent = state.awaits_parent and state.has_parent(keeper.policy) and (is_rolling or state.is_off)
+        self._next_moment = run.next_moment if is_rolling and not self._awaits_parent else None
         return outcome
 
     def _previous(self, zone: Zone, receipt: Receipt, workers: Workers) -> Previous | None:
@@ -87,8 +89,10 @@ class SigningRun:
             cause = f"is not a readable version of {zone.origin} ({error.findings[0]})"
             raise ZoneError(files.PREVIOUS_UNUSABLE(zone.origin, path=self._target, cause=cause)) from None
 
-    def _check_algorithms(self, zone: Zone, keys: list[Key]) -> None:
-        for algorithm in set(self._choices.first_algorithms) - {key.algorithm for key in keys} if keys else ():
+    def _check_algorithms(self, zone: Zone, keeper: custodian.Custodian) -> None:
+        """One that the zone has rolled away from may still be in the crontab."""
+        known = {key.algorithm for key in keeper.keys} | {key.algorithm for key in keeper.state.retiring}
+        for algorithm in set(self._choices.first_algorithms) - known if keeper.keys else ():
             cause = f"The zone already has keys, and none is of {algorithm_numbers.to_text(algorithm)}"
             fix = "leave out --algorithm, and change to it with `rootward roll --algorithm`."
             raise ZoneError(signing.NO_SIGNING_KEY(zone.origin, cause=cause, fix=fix))
@@ -99,6 +103,9 @@ class SigningRun:
             advice = "Once the zone is served, give this DS to the registrar:"
         elif self._awaits_parent:
             advice = f"The keys wait for the parent; `rootward status {outcome.zone.origin}` says more. {advice}"
+        if self._unsigned_until and outcome.entry_points:
+            until = times.describe_moment(self._unsigned_until)
+            advice = f"If the zone was live unsigned, caches may hold that until {until}: add no DS before.\n{advice}"
         return advice, [key.ds() for key in outcome.entry_points]
 
     def report(self, outcome: Outcome, *, as_json: bool) -> None:

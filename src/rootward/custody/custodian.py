@@ -52,6 +52,11 @@ class Custodian:
     def longest_ttl(self) -> int:
         return self.state.signatures[-1].ttl if self.state.signatures else 0
 
+    @property
+    def is_offline(self) -> bool:
+        """It ends when the KSK's private half is brought here."""
+        return bool(self.bundles) and any(key.dnskey.is_entry_point and key.secret is None for key in self.keys)
+
     def current_time(self) -> int:
         """Signing a large zone takes a while."""
         return self.now + (math.ceil(time.monotonic() - self._opened) if self._is_real_time else 0)
@@ -84,7 +89,7 @@ class Custodian:
             )
 
         course = Course(source or self._apex_as_last_seen(), list(self.keys), self.policy, make_key)
-        course.is_offline = bool(self.bundles)
+        course.is_offline = self.is_offline
         return course
 
     def _apex_as_last_seen(self) -> Zone:

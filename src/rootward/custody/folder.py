@@ -30,6 +30,7 @@ class Record(msgspec.Struct, omit_defaults=True):
     version: int
     state: State = State()
     signed_at: int | None = None
+    serial: int | None = None
     first_expiration: int | None = None
     refresh: int = 0
     refusal: str = ""

@@ -18,6 +18,12 @@ def _refusal(custodian: Custodian, cause: str, fix: str) -> Error:
     return Error(faults.ROLL_REFUSED(custodian.name, cause=cause, fix=fix))
 
 
+def check_known(custodian: Custodian) -> None:
+    """So that evidence for a mistyped name is not taken."""
+    if not custodian.keys and not custodian.state.key_sets:
+        raise Error(faults.NEVER_SIGNED(custodian.name, folder=custodian.folder.path))
+
+
 def turn(custodian: Custodian, state: State, *, off: bool) -> State:
     if not state.key_sets:
         raise Error(faults.NEVER_SIGNED(custodian.name, folder=custodian.folder.path))
@@ -40,9 +46,19 @@ def roll(custodian: Custodian, state: State, role: str | None, algorithm: int | 
     going = _in_role(custodian, serving, role, is_emergency)
     if not is_emergency and (leaving := {key.dnskey for key in going} & state.retiring):
         raise _refusal(custodian, f"key {tags(leaving)} is already being replaced", "see `rootward status`.")
+    if custodian.is_offline and not is_emergency:
+        going = _without_newcomers(going, state)
+    state = state.but(retiring=state.retiring | {key.dnskey for key in going})
     if any(key.dnskey.is_entry_point for key in going):
         _check_successor(custodian, state, None)
-    return state.but(retiring=state.retiring | {key.dnskey for key in going})
+    return state
+
+
+def _without_newcomers(keys: list[Key], state: State) -> list[Key]:
+    """An offline KSK's successor is put in by hand, so it may be out before the order comes."""
+    since = dict(state.published_at)
+    first = min((since.get(key.dnskey, state.latest) for key in keys), default=0)
+    return [key for key in keys if not key.dnskey.is_entry_point or since.get(key.dnskey, state.latest) == first]
 
 
 def with_successors(custodian: Custodian, state: State, *, is_rehearsal: bool) -> State:
@@ -71,12 +87,8 @@ def _in_role(custodian: Custodian, keys: list[Key], role: str | None, is_emergen
 
 
 def _check_successor(custodian: Custodian, state: State, algorithm: int | None) -> None:
-    waiting = [
-        key
-        for key in custodian.keys
-        if key.dnskey.is_entry_point and key.dnskey not in state.in_caches | state.retiring
-    ]
-    if custodian.bundles and not any(algorithm in (None, key.algorithm) for key in waiting):
+    waiting = [key for key in custodian.keys if key.dnskey.is_entry_point and key.dnskey not in state.retiring]
+    if custodian.is_offline and not any(algorithm in (None, key.algorithm) for key in waiting):
         raise _refusal(custodian, "the KSK is offline", "make the new one there, and copy its .key file here first.")
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from rootward.custody.custodian import Custodian
 from rootward.custody.policy_file import Choices
 from rootward.findings import rollover as faults
-from rootward.findings import signing
+from rootward.findings import serving, signing
 from rootward.findings.errors import Error, ZoneError
 from rootward.findings.model import Finding
 from rootward.keys.algorithms import BEFORE_NSEC3
@@ -15,7 +15,7 @@ from rootward.keys.key import Key
 from rootward.parallel import Workers
 from rootward.rollover import gate, offline, story
 from rootward.rollover.course import Decision
-from rootward.rollover.state import Keys, State, entry_points, in_order, tags
+from rootward.rollover.state import Cached, Keys, Layout, State, entry_points, in_order, tags
 from rootward.signer import keyring
 from rootward.signer.keyring import Keyring
 from rootward.signer.sign import Outcome, Previous, choose_denial, sign_with, unsigned
@@ -23,6 +23,8 @@ from rootward.wire import rtypes, times
 from rootward.wire.records import Rrsig
 from rootward.zone.nodes import rrsets_of
 from rootward.zone.zone import Zone
+
+_RAISE_SERIAL = "sign again with --serial unixtime, or secondaries miss this step of the keys."
 
 
 class Signing:
@@ -41,7 +43,7 @@ class Signing:
         served_ttl: int = 0,
         force: bool = False,
     ) -> None:
-        self._custodian, self._now = custodian, custodian.now
+        self._custodian, self._now, self._is_blind = custodian, custodian.now, previous is None
         self.settings = choices.settings(self._now, custodian.file)
         self._course = replace(
             custodian.course(source), allowed=choices.allowed, first_algorithms=choices.first_algorithms
@@ -50,15 +52,15 @@ class Signing:
         with self._noting_refusal():
             state = custodian.state
             if force:
-                state = State(
-                    retiring=state.retiring, reserve=state.reserve, algorithm=state.algorithm, is_off=state.is_off
-                )
+                state = self._afresh(state)
             else:
                 state = self._with_what_was_served(state, source, previous, served_ttl)
                 self._refuse_lost_keys(state, source, previous)
             if custodian.file.check_parent or custodian.file.parent_servers:
                 custodian.save(state := custodian.after_asking_parent(state))
             self._decision, presigned = self._with_offline_signatures(self._course.decide(state, self._now))
+        if self._course.lacks_offline_ksk(self._decision.state, self._now) and not state.is_off:
+            custodian.warnings.append(faults.OFFLINE_KSK_DUE(custodian.name, "DNSKEY"))
         self.ring = self._ring(presigned)
         if self._course.nsec3 and any(key.algorithm in BEFORE_NSEC3 for key in self._decision.state.in_caches):
             self.settings = replace(
@@ -87,6 +89,13 @@ class Signing:
     @property
     def next_moment(self) -> int | None:
         return self._course.next_moment(self._custodian.state, self._now)
+
+    @property
+    def unsigned_until(self) -> int | None:
+        """Until then a cache may hold the zone as it was before it was signed, which a DS would make bogus."""
+        state = self._custodian.state
+        ends = [one.until for one in state.key_sets if one.until is not None and not one.keys]
+        return max(ends) + state.margin(self._custodian.policy) if ends else None
 
     @property
     def for_the_parent(self) -> list[Key]:
@@ -131,24 +140,46 @@ class Signing:
         """Keys are saved before anything that they signed is out, and the waits start only once it is."""
         custodian, (state, step, rrsets) = self._custodian, self._decision
         dnskey_ttl, record = rrsets[0].ttl if rrsets else 0, custodian.record
-        if findings := [*gate.check(zone, state), *custodian.policy.check(zone.origin, dnskey_ttl, longest_ttl)]:
+        findings = [*gate.check(zone, state), *custodian.policy.check(zone.origin, dnskey_ttl, longest_ttl)]
+        if not all(map(self._is_outweighed, findings)):
             raise ZoneError(*findings)
+        custodian.warnings += [finding.as_warning() for finding in findings]
         if custodian.is_writable:
             custodian.folder.save(self.made)
         else:
             custodian.warnings.append(faults.KEY_STATE_UNWRITABLE(zone.origin, path=custodian.folder.state_path))
+        if (
+            self._is_blind
+            and self.changes
+            and record.serial is not None
+            and not times.serial_lt(record.serial, zone.serial)
+        ):
+            fault = serving.SERIAL_NOT_RAISED(zone.origin, "SOA", serial=zone.serial, before=record.serial)
+            custodian.warnings.append(replace(fault, fix=_RAISE_SERIAL))
         if (
             pending := state.about_to_publish(gate.layout_of(zone), step.asked, dnskey_ttl, longest_ttl)
         ) != state or self.made:
             custodian.save(pending)
         yield
         record.signed_at, record.refusal, record.refresh = self._now, "", self.settings.timing.refresh
-        record.first_expiration = first_expiration if rrsets else None
+        record.serial, record.first_expiration = zone.serial, first_expiration if rrsets else None
         custodian.save(state := pending.published(custodian.current_time(), custodian.policy))
         if custodian.is_writable:
             custodian.folder.archive(
                 (state.retiring & {key.dnskey for key in self._course.keys}) - _still_needed(state)
             )
+
+    def _is_outweighed(self, finding: Finding) -> bool:
+        """Once signatures are due, a fault that holding back does not spare anyone must not let them expire.
+
+        The DS that was seen may be a mistake or a forgery. If it is real, the version that is out fails it as well.
+        """
+        record, (state, step, _) = self._custodian.record, self._decision
+        if record.first_expiration is None or record.first_expiration - self._now > record.refresh:
+            return False
+        if finding.code == faults.DS_MISMATCH.code and step.layout.published:
+            return any(gate.check_ds(self._custodian.folder.apex, finding.name, state.layout, state))
+        return finding.code == faults.POLICY_UNSAFE.code
 
     @contextlib.contextmanager
     def _noting_refusal(self) -> Iterator[None]:
@@ -161,20 +192,37 @@ class Signing:
                     self._custodian.save(self._custodian.state)
             raise
 
+    def _afresh(self, state: State) -> State:
+        """If it is the successors that are lost, the old keys stay: the parent may well have their DS still."""
+        held, serving = {key.dnskey for key in self._course.keys}, state.layout.published - state.carried
+        lost = {key.is_entry_point for key in serving - state.retiring - held if not key.is_revoked}
+        kept = {key for key in serving & held if key.is_entry_point in lost and not state.is_emergency}
+        algorithm = None if kept else state.algorithm
+        return State(retiring=state.retiring - kept, reserve=state.reserve, algorithm=algorithm, is_off=state.is_off)
+
     def _with_what_was_served(self, state: State, source: Zone, previous: Zone | None, ttl: int) -> State:
-        """A signed version that the state does not know, as from BIND, is taken to be in the caches too."""
+        """A signed version that the state does not have as the latest is taken to be in the caches too.
+
+        It may be BIND's, or one of ours that stayed in service while a run wrote somewhere else.
+        """
         shown = previous if previous and previous.apex_rdatas(rtypes.DNSKEY) else None if state.key_sets else source
         if shown is None or not (layout := gate.layout_of(shown)).published:
             return state
         if layout == state.layout:
             ttl = max(ttl, state.signatures[-1].ttl)
-        elif _is_known(layout.published, state):
+        elif _may_be_served(layout, state) or self._has_archived_keys(layout, state):
             return state
         ttl = ttl or max(rrset.ttl for rrset in rrsets_of(shown.nodes.packed) if rrset.signatures)
         dnskey_ttl = shown.apex_node()[rtypes.DNSKEY].ttl
         if state.key_sets:
-            return state.about_to_publish(layout, state.asked, dnskey_ttl, ttl)
+            asked = None if state.asked and not state.asked <= layout.key_signers else state.asked
+            strangers = (Cached(frozenset({key})) for key in in_order(entry_points(layout) - state.in_caches))
+            return state.but(ds_sets=(*strangers, *state.ds_sets)).about_to_publish(layout, asked, dnskey_ttl, ttl)
         return state.adopting(layout, dnskey_ttl, ttl)
+
+    def _has_archived_keys(self, layout: Layout, state: State) -> bool:
+        """Then it is long out of use, as when the output went elsewhere for a whole rollover."""
+        return bool(layout.published & state.retiring - state.in_caches - {key.dnskey for key in self._course.keys})
 
     def _refuse_lost_keys(self, state: State, source: Zone, previous: Zone | None) -> None:
         folder = self._custodian.folder
@@ -217,9 +265,11 @@ class Signing:
         )
 
 
-def _is_known(published: Keys, state: State) -> bool:
-    """An older version of our own may have been left in place, as when the output now goes elsewhere."""
-    return bool(published & state.retiring - state.in_caches) or any(one.keys == published for one in state.key_sets)
+def _may_be_served(layout: Layout, state: State) -> bool:
+    """As after a kill between writing the state and the version."""
+    return any(one.until is None and one.keys == layout.published for one in state.key_sets) and any(
+        one.until is None and one.keys == layout.zone_signers for one in state.signatures
+    )
 
 
 def _still_needed(state: State) -> Keys:

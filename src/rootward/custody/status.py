@@ -1,6 +1,8 @@
 """How a zone's keys stand, and what their operator must do."""
 
+import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from rootward.custody.custodian import Custodian
@@ -9,9 +11,11 @@ from rootward.findings.errors import Error
 from rootward.findings.model import Finding
 from rootward.keys.ds import ds_line
 from rootward.rollover import gate, offline, story
-from rootward.rollover.course import Course
 from rootward.rollover.state import State, in_order, tags
 from rootward.wire import times
+
+_SOON = 15 * times.DAY
+"""An outage that is nearer than this is an error."""
 
 
 class Status(NamedTuple):
@@ -24,16 +28,24 @@ class Status(NamedTuple):
 
 def of(custodian: Custodian, state: State) -> Status:
     course, state = custodian.course(is_rehearsal=True), state.at(custodian.now, custodian.policy)
-    keys, findings = story.of_keys(course, state), [*_troubles(custodian, course, state), *custodian.warnings]
-    try:
-        timeline = story.timeline(course, state, custodian.now, custodian.longest_ttl) if state.key_sets else []
-    except Error as error:
-        timeline, findings = [], [*error.findings, *findings]
+    keys, findings = story.of_keys(course, state, custodian.now), [*_troubles(custodian, state), *custodian.warnings]
+    timeline, halt = (
+        story.timeline(course, state, custodian.now, custodian.longest_ttl) if state.key_sets else ([], None)
+    )
+    findings += _foreseen(halt, custodian.now) if halt else []
     records = [ds_line(custodian.folder.apex, key) for key in in_order(state.asked or ())]
     return Status(keys, timeline, records, sorted(findings, key=lambda finding: not finding.is_error))
 
 
-def _troubles(custodian: Custodian, course: Course, state: State) -> Iterator[Finding]:
+def _foreseen(halt: story.Halt, now: int) -> list[Finding]:
+    if halt.when <= now:
+        return halt.findings
+    start = f"Signing will be refused from {times.describe_moment(halt.when)}, with: "
+    findings = [replace(finding, message=start + finding.message) for finding in halt.findings]
+    return findings if halt.when < now + _SOON else [finding.as_warning() for finding in findings]
+
+
+def _troubles(custodian: Custodian, state: State) -> Iterator[Finding]:
     name, record, now = custodian.name, custodian.record, custodian.now
     if record.signed_at is None or not state.key_sets:
         yield faults.NEVER_SIGNED(name, folder=custodian.folder.path)
@@ -49,12 +61,24 @@ def _troubles(custodian: Custodian, course: Course, state: State) -> Iterator[Fi
         yield faults.SIGNING_STOPPED(name, last=last, expires=expires, when=times.describe_moment(end))
     yield from gate.check_ds(custodian.folder.apex, name, state.layout, state)
     yield from custodian.policy.check(name, state.key_sets[-1].ttl, custodian.longest_ttl)
-    if state.awaits_parent and custodian.policy.has_parent:
+    if state.awaits_parent and state.has_parent(custodian.policy):
         yield _ds_wanted(custodian, state).as_error() if state.is_emergency else _ds_wanted(custodian, state)
-    end = offline.Presigned(custodian.bundles).last_expiration(offline.needed(course.stand_still(state), course), now)
-    if end is not None and end < now + offline.WARN_WITHIN:
+    if custodian.is_offline:
+        yield from _offline_troubles(custodian, state)
+
+
+def _offline_troubles(custodian: Custodian, state: State) -> Iterator[Finding]:
+    name, now, course = custodian.name, custodian.now, custodian.course(is_rehearsal=True)
+    presigned, standing = offline.Presigned(custodian.bundles), offline.needed(course.stand_still(state), course)
+    if (end := presigned.last_expiration(standing, now)) is not None and end < now + offline.WARN_WITHIN:
         finding = faults.OFFLINE_RUNS_OUT(name, "DNSKEY", when=times.describe_moment(end))
-        yield finding.as_error() if end < now + offline.WARN_WITHIN // 2 else finding
+        yield finding.as_error() if end < now + _SOON else finding
+    if course.lacks_offline_ksk(state, now) and not state.is_off:
+        yield faults.OFFLINE_KSK_DUE(name, "DNSKEY")
+    with contextlib.suppress(Error):  # The timeline tells of that.
+        if presigned.find(offline.needed(course.decide(state, now), course), now) is None:
+            finding = faults.OFFLINE_UNSIGNED(name, "DNSKEY", what="the next key set, so the keys stay as they are")
+            yield finding if state.is_emergency else finding.as_warning()
 
 
 def _ds_wanted(custodian: Custodian, state: State) -> Finding:

@@ -7,7 +7,8 @@ _FORCE = " `sign --force` goes ahead, at the price of an outage."
 DS_MISMATCH = error(
     "ds-mismatch",
     "The parent's DS, as seen {when}, names key {expected}, but the DNSKEY RRset would be signed by {found}.",
-    "restore that key, or have the DS changed and record that with `rootward roll {name} --ds-seen FILE`.",
+    "restore that key, or have the DS changed. Then, or if that was never the parent's DS, give what it publishes "
+    "to `rootward roll {name} --ds-seen FILE`.",
     "RFC 4035 §5.2",
     9,
 )
@@ -49,7 +50,7 @@ KEY_STATE = error(
 )
 KEY_STATE_UNWRITABLE = warning(
     "key-state-unwritable",
-    "{path} cannot be written, so no key is rolled, and only the previous output shows what caches hold.",
+    "{path} cannot be written, so no rollover can start or end, and only the previous output shows what caches hold.",
     "make the key folder writable.",
 )
 CLOCK_JUMPED = warning(
@@ -86,9 +87,14 @@ OFFLINE_RUNS_OUT = warning(
     "The offline key's signatures last only until {when}.",
     "run `rootward offline request`, then `sign` on the offline machine, then `import`.",
 )
+OFFLINE_KSK_DUE = warning(
+    "offline-ksk-due",
+    "The policy calls for a new KSK, which only the offline machine can make.",
+    "make it there with `rootward keygen`, copy its .key file here, and run `rootward offline request`.",
+)
 OFFLINE_FILE = error("offline-file", "{path}: {cause}.", "give a file as `rootward offline` writes it.")
 DS_FILE = error(
     "ds-file",
-    "{path} has records, but no DS of this zone.",
+    "{path} is not empty, but has no DS of this zone.",
     "give whole DS records, as `dig +noall +answer` prints them, or an empty file for none.",
 )

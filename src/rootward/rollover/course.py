@@ -45,10 +45,17 @@ class Course:
     is_offline: bool = False
     """Whether a KSK that has no private half signs elsewhere."""
     made: list[Key] = field(default_factory=list)
+    decided_at: int = 0
+    """The moment of the last decision that was tried."""
 
     def decide(self, state: State, now: int) -> Decision:
         """Raises ZoneError if the keys cannot sign the zone at all."""
-        state = state.at(now, self.policy)
+        state, self.decided_at = state.at(now, self.policy), now
+        if state.algorithm and state.algorithm[1] != self.policy.algorithm:
+            state = state.but(algorithm=None)
+        if key_sets.is_signed(self.source):  # Signed in place: it still lists the keys that have left the folder.
+            held = _with_revoked(state.carried | {key.dnskey for key in self.keys})
+            state = state.but(retiring=state.retiring | dict(state.published_at).keys() - held)
         target, ttl = Layout(), state.key_sets[-1].ttl if state.key_sets else DNSKEY_TTL
         if not state.is_off:
             state = self._with_successors(state, now)
@@ -57,7 +64,7 @@ class Course:
             target = Layout(frozenset(map(Dnskey.from_wire, ring.dnskeys.rdatas)), *signers)
             ttl = ring.dnskeys.ttl if self.policy.dnskey_ttl is None else self.policy.dnskey_ttl
         step = planner.next_step(state, target, self.means, self.policy, now)
-        if not step.layout.published:
+        if state.layout.published and not step.layout.published:
             state = state.but(retiring=state.retiring | {key.dnskey for key in self.keys})
         return self._decision(state, step, ttl)
 
@@ -66,7 +73,10 @@ class Course:
 
     def _decision(self, state: State, step: Step, ttl: int) -> Decision:
         ours = _with_revoked(state.retiring | {key.dnskey for key in self.keys})
-        rrsets = key_sets.for_step(self.source, step, ours, ttl, self.policy) if step.layout.published else []
+        source = key_sets.without_own_requests(self.source, state, ours)
+        rrsets = key_sets.for_step(source, step, ours, ttl, self.policy) if step.layout.published else []
+        if len(rrsets) == 1 and source is not self.source:
+            rrsets += key_sets.requests_of(source, ttl)
         return Decision(state.but(carried=key_sets.carried(self.source, ours)), step, rrsets)
 
     @property
@@ -84,9 +94,19 @@ class Course:
         staying = [replace(key, timing=_DORMANT) if key.dnskey in state.reserve else key for key in staying]
         return gone + [replace(key, secret={}) if self._is_offline(key) else key for key in staying]
 
+    def _succession(self, policy: Policy, state: State, now: int) -> tuple[Keys, list[succession.Kind]]:
+        policy = replace(policy, is_split=True) if any(map(self._is_offline, self.keys)) else policy
+        return succession.plan(self.keys, state, policy, self.first_algorithms, now)
+
+    def lacks_offline_ksk(self, state: State, now: int) -> bool:
+        """Whether a new KSK is due that only the offline machine can make."""
+        return self.is_offline and any(is_ksk for _, is_ksk in self._succession(self.policy, state, now)[1])
+
     def _with_successors(self, state: State, now: int) -> State:
-        policy = replace(self.policy, is_split=True) if any(map(self._is_offline, self.keys)) else self.policy
-        going, wanted = succession.plan(self.keys, state, policy, self.first_algorithms, now)
+        going, wanted = self._succession(self.policy, state, now)
+        if self.lacks_offline_ksk(state, now):  # The ZSKs go on being replaced meanwhile.
+            policy = replace(self.policy, ksk_lifetime=None, algorithm=None)
+            going, wanted = self._succession(policy, state.but(algorithm=None), now)
         for kind in wanted:
             ready = [key for key in self.keys if key.dnskey in state.reserve and succession.kind_of(key) == kind]
             others = [*(key.dnskey for key in self.keys), *state.in_caches]

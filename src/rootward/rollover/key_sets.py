@@ -3,12 +3,14 @@
 from rootward.keys import ds
 from rootward.rollover.planner import Step
 from rootward.rollover.policy import Policy
-from rootward.rollover.state import Keys
+from rootward.rollover.state import Keys, State
 from rootward.signer.apex import DELETE_CDNSKEY, DELETE_CDS
 from rootward.wire import rtypes
 from rootward.wire.records import Dnskey, Ds
 from rootward.wire.rrset import RRset, distinct
 from rootward.zone.zone import Zone
+
+_REQUESTS = rtypes.CDS, rtypes.CDNSKEY
 
 
 def for_step(source: Zone, step: Step, ours: Keys, ttl: int, policy: Policy) -> list[RRset]:
@@ -29,6 +31,26 @@ def for_step(source: Zone, step: Step, ours: Keys, ttl: int, policy: Policy) -> 
         keys = other_keys + own if other_keys or not is_shared else []
     requests = {rtypes.CDS: [record.to_wire() for record in cds], rtypes.CDNSKEY: [key.to_wire() for key in keys]}
     return [dnskeys, *(RRset(apex, rtype, ttl, distinct(rtype, rdatas)) for rtype, rdatas in requests.items())]
+
+
+def is_signed(source: Zone) -> bool:
+    return bool(source.apex_node()[rtypes.SOA].signatures)
+
+
+def without_own_requests(source: Zone, state: State, ours: Keys) -> Zone:
+    """The apex of a zone that is signed in place has what the last run asked for, which is not the operator's word."""
+    if state.asked is None or not is_signed(source):
+        return source
+    own = {key.to_wire() for key in ours} | {ds.make_ds(source.apex, key).to_wire() for key in ours}
+    own |= set() if state.asked else {DELETE_CDS.to_wire(), DELETE_CDNSKEY.to_wire()}
+    node = dict(source.apex_node())
+    for rtype in node.keys() & _REQUESTS:
+        node[rtype] = RRset(source.apex, rtype, node[rtype].ttl, tuple(d for d in node[rtype].rdatas if d not in own))
+    return Zone.of_apex({rtype: rrset for rtype, rrset in node.items() if rrset.rdatas})
+
+
+def requests_of(source: Zone, ttl: int) -> list[RRset]:
+    return [RRset(source.apex, rtype, ttl, tuple(source.apex_rdatas(rtype))) for rtype in _REQUESTS]
 
 
 def carried(source: Zone, ours: Keys) -> Keys:

@@ -75,6 +75,10 @@ class State(Struct, frozen=True, omit_defaults=True):
     latest: int = 0
     """No wait starts before this, even if the clock goes back."""
 
+    def __post_init__(self) -> None:
+        if bool(self.key_sets) != bool(self.signatures):
+            raise ValueError("it lists only one of key_sets and signatures")
+
     def but(self, **changes: Any) -> "State":
         return structs.replace(self, **changes)
 
@@ -98,6 +102,10 @@ class State(Struct, frozen=True, omit_defaults=True):
             or bool(self.seen.records) != bool(self.asked)
             or any(one.until is None and one.keys != self.asked for one in self.ds_sets)
         )
+
+    def has_parent(self, policy: Policy) -> bool:
+        """A DS that has been seen counts for more than a policy that says there is none."""
+        return policy.has_parent or bool(self.seen and self.seen.records)
 
     def margin(self, policy: Policy) -> int:
         return 0 if self.is_emergency else policy.margin
@@ -177,7 +185,7 @@ class State(Struct, frozen=True, omit_defaults=True):
             is_emergency=self.is_emergency and bool(self.retiring & self.layout.published),
             latest=now,
         )
-        if self.asked is not None and not policy.has_parent:
+        if self.asked is not None and not self.has_parent(policy):
             return state._settled(self.asked, 0, now, policy)
         is_there_already = self.seen and self.asked and self.asked <= self.seen.keys
         return state._settled(self.seen.keys, self.seen.ttl, now, policy) if self.seen and is_there_already else state

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from rootward.findings.errors import ZoneError
+from rootward.findings.model import Finding
 from rootward.rollover.course import Course, Decision
 from rootward.rollover.state import NONE, Keys, Spread, State, in_order
 from rootward.wire import algorithm_numbers, times
@@ -28,9 +30,19 @@ class Event(NamedTuple):
     """Whether it comes only that long after the parent has acted."""
 
 
-def of_keys(course: Course, state: State) -> list[KeyStory]:
+class Halt(NamedTuple):
+    """From when the keys cannot sign the zone, and why."""
+
+    when: int
+    findings: list[Finding]
+
+
+def of_keys(course: Course, state: State, now: int) -> list[KeyStory]:
     own = {key.dnskey for key in course.keys}
     has_zsk = any(not key.is_entry_point for key in own - state.retiring)
+    ended = {
+        key.dnskey for key in course.keys if min(key.timing.get(end, now + 1) for end in ("Revoke", "Delete")) <= now
+    }
     stories = []
     for key in sorted(
         own | state.in_caches, key=lambda key: (key not in state.retiring, not key.is_entry_point, key.tag)
@@ -39,18 +51,22 @@ def of_keys(course: Course, state: State) -> list[KeyStory]:
         role = "ZSK" if not key.is_entry_point else "CSK" if is_combined else "KSK"
         stories.append(
             KeyStory(
-                key.tag, algorithm_numbers.to_text(key.algorithm), role, doing=_doing(key, state), **state.spread(key)
+                key.tag,
+                algorithm_numbers.to_text(key.algorithm),
+                role,
+                doing=_doing(key, state, key in ended),
+                **state.spread(key),
             )
         )
     return stories
 
 
-def _doing(key: Dnskey, state: State) -> str:
+def _doing(key: Dnskey, state: State, has_ended: bool) -> str:
     layout = state.layout
     if key in state.carried:
         return "is carried for another signer"
     if key not in layout.published:
-        return "has retired" if key in state.retiring or key in state.in_caches else "waits to be published"
+        return "has retired" if has_ended or key in state.retiring | state.in_caches else "waits to be published"
     if key.is_revoked:
         return "is published as revoked"
     signed = [
@@ -61,17 +77,25 @@ def _doing(key: Dnskey, state: State) -> str:
     )
 
 
-def timeline(course: Course, state: State, now: int, longest_ttl: int) -> list[Event]:
+def timeline(course: Course, state: State, now: int, longest_ttl: int) -> tuple[list[Event], Halt | None]:
     """To the end of the rollover that is under way, or else of the next one."""
     events: list[Event] = []
+    try:
+        for event in _events(course, state, now, longest_ttl):
+            events.append(event)
+    except ZoneError as error:
+        return events, Halt(course.decided_at, list(error.findings))
+    return events, None
+
+
+def _events(course: Course, state: State, now: int, longest_ttl: int) -> Iterator[Event]:
     known, awaits_parent, has_rolled = {key.dnskey for key in course.keys} | state.in_caches, False, False
     for moment, before, decision in course.forecast(state, now, now + _HORIZON, longest_ttl):
         if has_rolled and not before.retiring & before.layout.published and decision.state.retiring != before.retiring:
             break
         has_rolled |= bool(decision.state.retiring & before.layout.published)
-        awaits_parent |= course.policy.has_parent and _is_freed_by_parent(state, before, decision)
-        events += [Event(moment, what, awaits_parent) for what in changes(before, decision, frozenset(known))]
-    return events
+        awaits_parent |= state.has_parent(course.policy) and _is_freed_by_parent(state, before, decision)
+        yield from (Event(moment, what, awaits_parent) for what in changes(before, decision, frozenset(known)))
 
 
 def _is_freed_by_parent(start: State, before: State, decision: Decision) -> bool:

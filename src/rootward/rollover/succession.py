@@ -34,6 +34,8 @@ def plan(keys: Sequence[Key], state: State, policy: Policy, first: Sequence[int]
     if keys and not active:  # Their timing fields are at fault, which a new key would hide.
         return frozenset(), []
     shape = _shape(live, active, chosen_algorithm(state, policy), policy, first)
+    if not any(flag for _, flag in shape) and any(k.is_entry_point for k in state.retiring | {k.dnskey for k in keys}):
+        shape |= {(algorithm, True) for algorithm, _ in shape}  # A zone that has had a KSK is not signed without one.
     leaving = {key.is_entry_point for key in state.retiring & state.layout.published}
     old = [
         k for k in live if k.dnskey.is_entry_point not in leaving and (end_of_life(k, state, policy) or now + 1) <= now

@@ -50,6 +50,7 @@ _FEW = 2000
 """Past this many names, signing on all cores is quicker than a change in place."""
 _RENEWED_AT_ONCE = 200
 _CHECK_KEYS_EVERY = 10
+_SAY_AGAIN_AFTER = 6 * times.HOUR
 
 
 class Publisher:
@@ -59,6 +60,7 @@ class Publisher:
         self.is_catalog = bool(rules.chosen.catalog) and rules.apex == apex
         self._keys = ZoneKeys(apex, rules, state, clock)
         self._is_refused = False
+        self._said: dict[str, float] = {}
 
     def about(self) -> About:
         with self.store.view() as view:
@@ -154,7 +156,18 @@ class Publisher:
             _log.info("%s: this version's step: %s", self.name, change)
         for key in run.for_the_parent if run.is_news_for_parent else ():
             _log.info("give this DS to the registrar: %s", key.ds())
-        report(self.name, run.warnings)
+        if run.is_news_for_parent and (until := run.unsigned_until):
+            words = "%s: if it was live unsigned, caches may hold that until %s: add no DS before"
+            _log.info(words, self.name, times.describe_moment(until))
+        report(self.name, [warning for warning in run.warnings if self.is_worth_saying(str(warning))])
+
+    def is_worth_saying(self, words: str) -> bool:
+        """A trouble that lasts is logged a few times a day, and not at each review or retry."""
+        now = self.clock()
+        self._said = {said: when for said, when in self._said.items() if 0 <= now - when < _SAY_AGAIN_AFTER}
+        is_new = words not in self._said
+        self._said.setdefault(words, now)
+        return is_new
 
     def _replace(self, zone: Zone, source: Zone, digest: bytes, note: Note) -> None:
         with self.store.change(self.clock()) as change:
@@ -187,6 +200,7 @@ class Publisher:
                 self._confirm(review)
         self._is_refused = False
         if was_refused:
+            self._said = {words: when for words, when in self._said.items() if words in map(str, review.run.warnings)}
             self.note_refusal("")
 
     def note_refusal(self, code: str) -> None:

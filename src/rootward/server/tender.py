@@ -148,7 +148,8 @@ class Tender:
             try:
                 delay = await job()
             except Exception as error:  # One zone's trouble stops nothing else.
-                complain(self.publisher, error)
+                if self.publisher.is_worth_saying(str(error)):
+                    complain(self.publisher, error)
                 delay = _AFTER_FAILURE
             await asyncio.sleep(_PAUSE)
             with contextlib.suppress(TimeoutError):
