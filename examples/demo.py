@@ -1,4 +1,4 @@
-"""Sign a parent and its child with new keys, serve them on loopback, and validate three answers."""
+"""Sign a parent and its child with new keys, serve them on loopback, validate three answers, and explain one."""
 
 import contextlib
 import re
@@ -62,6 +62,8 @@ def main(folder):
     signed.write_text(signed.read_text().replace("192.0.2.44", "203.0.113.66"))
     with serving(folder) as server:
         verdict = rootward(folder, "lookup", "pay.shop.example", "A", server, "--anchor", "anchor.ds", expect=1)
+        heading("Ask why")
+        rootward(folder, "explain", "pay.shop.example", "A", server, "--anchor", "anchor.ds", expect=1)
     if "bogus" not in verdict:
         sys.exit("The demo failed: the tampered record was not called bogus.")
 

@@ -3,9 +3,12 @@
 import ipaddress
 import os
 import sys
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from rootward.cli import main
 
 settings.register_profile(
     "rootward",
@@ -41,3 +44,20 @@ def _own_state_folder(tmp_path_factory):
     """No daemon under test may touch the user's."""
     os.environ.pop("STATE_DIRECTORY", None)
     os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("ROOTWARD_DEBUG", "")
+
+    def run(*arguments, expect=0):
+        monkeypatch.setattr(sys, "argv", ["rootward", *map(str, arguments)])
+        with pytest.raises(SystemExit) as caught:
+            main()
+        stdout, stderr = capsys.readouterr()
+        assert expect in (None, caught.value.code or 0) and "internal error" not in stderr, stdout + stderr
+        return SimpleNamespace(stdout=stdout, stderr=stderr)
+
+    return run

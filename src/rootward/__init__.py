@@ -1,4 +1,4 @@
-"""The whole of DNSSEC in one package. The names here are the public interface; every module but sig0 is private."""
+"""The whole of DNSSEC in one package. These names, and the modules sig0 and testing, are the public interface."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from rootward.api.authority import Authority
     from rootward.api.legacy import LegacyResolver
     from rootward.api.lookup import lookup
+    from rootward.api.proofs import verify_proof
     from rootward.api.resolver import Resolver
     from rootward.api.zones import sign_zone, verify_zone
     from rootward.findings.errors import BogusError, Error, IndeterminateError, ZoneError
@@ -39,6 +40,7 @@ __all__ = [
     "register_algorithm",
     "sig0",
     "sign_zone",
+    "verify_proof",
     "verify_zone",
 ]
 _HOMES = {
@@ -46,6 +48,7 @@ _HOMES = {
     "api.authority": ("Authority",),
     "api.legacy": ("LegacyResolver",),
     "api.lookup": ("lookup",),
+    "api.proofs": ("verify_proof",),
     "api.resolver": ("Resolver",),
     "api.zones": ("sign_zone", "verify_zone"),
     "findings.errors": ("BogusError", "Error", "IndeterminateError", "ZoneError"),

@@ -14,4 +14,5 @@ def test_the_demo_shows_a_secure_answer_a_proven_nxdomain_and_a_forgery(tmp_path
         ("nope", "secure, NXDOMAIN"),
         ("pay", "bogus"),
     ]
+    assert "pay.shop.example. A is bogus: at pay.shop.example. A, the signature" in done.stdout
     assert not list(tmp_path.iterdir())

@@ -11,7 +11,9 @@ from rootward.cli import (
     check,
     ds,
     dump,
+    explain,
     keygen,
+    lab,
     lookup,
     offline,
     recursor,
@@ -22,6 +24,7 @@ from rootward.cli import (
     transfer,
     update,
     verify,
+    verify_proof,
 )
 
 app = typer.Typer(
@@ -43,6 +46,9 @@ for command in (
     dump.dump,
     recursor.recursor,
     lookup.lookup,
+    explain.explain,
+    verify_proof.verify_proof,
+    lab.lab,
     update.update,
     transfer.transfer,
 ):

@@ -55,6 +55,8 @@ ZoneOutput = Annotated[
 ]
 KeyFolder = Annotated[Path, typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys.")]
 ZoneName = Annotated[str, typer.Argument(metavar="ZONE", help="The zone's name.")]
+Question = Annotated[list[str], typer.Argument(metavar="NAME [TYPE] [@ADDR:PORT]", help="The type defaults to A.")]
+RequireSecure = Annotated[bool, typer.Option("--require-secure", help="Fail on an insecure answer too.")]
 HostKey = Annotated[Path | None, typer.Option(metavar="FILE", help="A key with which to sign responses, by SIG(0).")]
 SignResponsesTo = Annotated[
     list[str] | None, typer.Option(metavar="CIDR", help="Clients whose every response is signed. May be repeated.")
@@ -80,6 +82,13 @@ def usage_errors(option: str | None = None) -> Iterator[None]:
 def parsed(parse: Callable[[str], Value], text: str | None, option: str) -> Value | None:
     with usage_errors(option):
         return None if text is None else parse(text)
+
+
+def question_and_servers(words: list[str]) -> tuple[list[str], list[str]]:
+    question = [word for word in words if not word.startswith("@")]
+    if len(question) not in (1, 2):
+        raise typer.BadParameter("give a name, and at most one type")
+    return [*question, "A"][:2], [word[1:] for word in words if word.startswith("@")]
 
 
 def moment(text: str | None) -> int:

@@ -17,7 +17,7 @@ NEGATIVE_ANCHOR = warning(
 UNSIGNED_DELEGATION = warning(
     "unsigned-delegation",
     "{parent} proves that this zone has no DS, so its data is not authenticated.",
-    "its operator can sign it and give the DS to the registrar.",
+    "if the zone is yours, sign it and give the DS to the registrar.",
     "RFC 4035 §5.2",
 )
 OPT_OUT = warning(
@@ -77,21 +77,21 @@ RESOLVER_STRIPS = warning(
 DNSKEY_MISSING = error(
     "dnskey-missing",
     "This zone has no DNSKEY records, although {source} says that it is signed.",
-    "the zone's operator must sign it, or have the DS removed.",
+    "sign the zone, or have the registrar remove the DS.",
     "RFC 4035 §5.2",
     9,
 )
 PROOF_MISSING = error(
     "proof-missing",
     "{zone} is signed, but the response has no signed NSEC or NSEC3 record to prove that {claim}.",
-    "if the zone's servers send one, something on the way strips DNSSEC records.",
+    "sign the zone again; if its servers do send one, something on the way strips DNSSEC records.",
     "RFC 4035 §5.4",
     12,
 )
 PROOF_INVALID = error(
     "proof-invalid",
     "The response does not prove that {claim}: {cause}.",
-    "the zone's operator should verify the zone and sign it again; otherwise the response is forged.",
+    "verify the zone and sign it again; if it is sound, the response is forged.",
     "RFC 4035 §5.4",
     6,
 )

@@ -97,10 +97,13 @@ class Listener:
         self.connections: dict[Connection, None] = {}
         """The one that has been idle longest is first."""
 
-    async def start(self, endpoint: Endpoint) -> None:
+    async def start(self, endpoint: Endpoint, *, tcp: bool = True) -> None:
         loop = asyncio.get_running_loop()
         self._endpoints.append(endpoint)
         loop.add_reader(endpoint.udp, self._reader_for(endpoint.udp))
+        if not tcp:
+            endpoint.tcp.close()
+            return
         backlog = limits.TCP_CONNECTIONS.value
         self._servers.append(await loop.create_server(lambda: Connection(self), sock=endpoint.tcp, backlog=backlog))
 

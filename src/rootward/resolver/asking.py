@@ -32,7 +32,7 @@ _FORWARDER_PATIENCE = 1.0
 _CAUSES_SHOWN = 4
 
 
-class _Outcome(Struct, frozen=True):
+class Outcome(Struct, frozen=True):
     """With both a result and a failure, the result is used only if no server does better."""
 
     server: Server
@@ -43,7 +43,7 @@ class _Outcome(Struct, frozen=True):
 class Asker:
     def __init__(self, upstream: Upstream, health: Health, clock: Clock, proof_types: Container[int] = PROOFS) -> None:
         self._upstream, self._health, self._clock, self._proof_types = upstream, health, clock, proof_types
-        self._flights: Flights[_Outcome] = Flights()
+        self._flights: Flights[Outcome] = Flights()
 
     async def ask(
         self,
@@ -83,7 +83,7 @@ class Asker:
             return False
         return not self._health.is_down(server)
 
-    async def _ask_one(self, server: Server, cut: Cut, question: Question, tried: int, budget: Budget) -> _Outcome:
+    async def _ask_one(self, server: Server, cut: Cut, question: Question, tried: int, budget: Budget) -> Outcome:
         patience = _FORWARDER_PATIENCE if cut.is_recursive else self._health.patience(server)
         asked, started = self._clock(), time.perf_counter()
         try:
@@ -92,36 +92,38 @@ class Asker:
             )
         except ServerUnreachable as failure:
             self._health.failed(server, asked)
-            return _Outcome(server, None, failure.with_traceback(None))
+            return Outcome(server, None, failure.with_traceback(None))
         except ServerFailed as failure:
-            outcome = _Outcome(server, None, failure.with_traceback(None))
+            outcome = Outcome(server, None, failure.with_traceback(None))
         else:
-            outcome = _classify(server, cut, question, response, self._proof_types)
+            outcome = classify(server, cut, question, response, self._proof_types)
         self._health.answered(server, time.perf_counter() - started)
         if outcome.failure:
             self._health.was_lame(server, cut.zone)
         return outcome
 
 
-def _classify(server: Server, cut: Cut, question: Question, response: Message, proof_types: Container[int]) -> _Outcome:
+def classify(
+    server: Server, cut: Cut, question: Question, response: Message, proof_types: Container[int] = PROOFS
+) -> Outcome:
     name, rtype = question.name, question.rtype
     result = scrub(response, name, rtype, cut.zone, server, recursive=cut.is_recursive, proof_types=proof_types)
     if isinstance(result, Referral):
         child = result.servers.owner
         if cut.is_recursive:
             cause = f"does not recurse, and refers to the servers of {names.to_text(child)}"
-            return _Outcome(server, None, ServerFailed(cause))
+            return Outcome(server, None, ServerFailed(cause))
         if not names.is_below(child, cut.zone) or not names.is_within(name, child):
-            return _Outcome(server, None, ServerFailed(f"is lame, and refers to the servers of {names.to_text(child)}"))
+            return Outcome(server, None, ServerFailed(f"is lame, and refers to the servers of {names.to_text(child)}"))
         if not names.is_within(holder_of(name, rtype), child):
-            return _Outcome(server, [result.ds], ServerFailed("does not know that it holds the DS"))
-        return _Outcome(server, result)
+            return Outcome(server, [result.ds], ServerFailed("does not know that it holds the DS"))
+        return Outcome(server, result)
     if response.rcode == Rcode.YXDOMAIN and result[0].is_negative:
-        return _Outcome(server, None, ServerFailed("answered YXDOMAIN without a DNAME"))
+        return Outcome(server, None, ServerFailed("answered YXDOMAIN without a DNAME"))
     is_empty = result[0].kind is Kind.NO_DATA and not result[0].authority
     if cut.is_recursive or response.flags & AA or not (response.flags & RA or is_empty):
-        return _Outcome(server, result)
-    return _Outcome(server, result, ServerFailed("is not authoritative"))
+        return Outcome(server, result)
+    return Outcome(server, result, ServerFailed("is not authoritative"))
 
 
 def _give_up(cut: Cut, question: Question, tries: dict[Server, int], failures: dict[Server, ServerFailed]) -> Finding:

@@ -40,7 +40,7 @@ def scrub(
     authority = [rrset for rrset in listed if names.is_within(rrset.owner, zone)]
     proofs = tuple([rrset for rrset in authority if rrset.rtype in proof_types])
     replies: list[Reply] = []
-    while found := _positive(answer, name, rtype):
+    while found := positive(answer, name, rtype):
         kind, rrsets, target = found
         glue = _glue(response, rrsets[0], zone) if rtype == rtypes.NS and name == names.ROOT else ()
         stray = _contradiction(answer, name, target) if target and rrsets[0].rtype == rtypes.DNAME else None
@@ -79,7 +79,7 @@ def _contradiction(answer: list[RRset], name: bytes, target: bytes) -> bytes | N
     return next((alias for alias in aliases if alias.lower() != target), None)
 
 
-def _positive(answer: list[RRset], name: bytes, rtype: int) -> tuple[Kind, tuple[RRset, ...], bytes | None] | None:
+def positive(answer: list[RRset], name: bytes, rtype: int) -> tuple[Kind, tuple[RRset, ...], bytes | None] | None:
     dnames = [
         rrset for rrset in answer if rrset.rtype == rtypes.DNAME and rrset.rdatas and names.is_below(name, rrset.owner)
     ]

@@ -73,11 +73,11 @@ class Upstream:
             except OSError as error:
                 raise ServerUnreachable(f"cannot be reached ({error.strerror or type(error).__name__})") from None
             if len(wire) < message.HEADER.size or not wire[2] & TC >> 8:
-                return _accept(wire, ident, question)
+                return accept(wire, ident, question)
         raise ServerFailed("truncated its answer even over TCP")
 
 
-def _accept(wire: bytes, ident: int, question: Question) -> Message:
+def accept(wire: bytes, ident: int, question: Question) -> Message:
     try:
         response = message.parse(wire)
     except WireError as error:

@@ -1,22 +1,28 @@
 """All that follows from one set of trust anchors. When they change, it is dropped whole."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
+from typing import Protocol
 
 from rootward.dnssec.anchors import Anchors
 from rootward.findings import resolving as faults
 from rootward.findings.errors import BogusError
 from rootward.resolver.answers import UNCHECKED, Answers
-from rootward.resolver.iterator import Iterator
 from rootward.resolver.resolution import Resolution, Walk
 from rootward.resolver.settings import Settings
 from rootward.validator.budget import Budget
-from rootward.validator.chain import Chain, Clock
+from rootward.validator.chain import Chain, Clock, Source
 from rootward.validator.reply import Reply
 from rootward.validator.retry import first_good
 from rootward.validator.rrsets import Authenticator
 from rootward.validator.validator import Judged, Validator
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names
+
+
+class Replies(Source, Protocol):
+    """The iterator, or records that are already at hand."""
+
+    async def fetch(self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...] = ()) -> list[Reply]: ...
 
 
 class _BadReply(BogusError):
@@ -26,7 +32,7 @@ class _BadReply(BogusError):
 
 class Validated:
     def __init__(
-        self, anchors: Anchors, insecure: Collection[bytes], iterator: Iterator, settings: Settings, clock: Clock
+        self, anchors: Anchors, insecure: Collection[bytes], iterator: Replies, settings: Settings, clock: Clock
     ) -> None:
         authenticator, size = Authenticator(settings.policy), settings.cache_size
         self.chain = Chain(anchors, insecure, authenticator, iterator, clock, size // 10)

@@ -1,9 +1,10 @@
 """What the operator chooses about a signing run, and what follows from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from rootward.keys import policy
 from rootward.wire import times
+from rootward.wire.records import Nsec3Param
 from rootward.wire.times import DAY, HOUR
 
 VALIDITY, REFRESH, JITTER, BACKDATE = 14 * DAY, 5 * DAY, 12 * HOUR, HOUR
@@ -73,6 +74,8 @@ class Settings:
     zonemd: bool = False
     serial: str = "keep"
     algorithm_policy: policy.AlgorithmPolicy = policy.CURRENT
+    nsec3_parameters: Nsec3Param = field(default_factory=Nsec3Param)
+    """Only the lab has others than those of RFC 9276."""
 
     def __post_init__(self) -> None:
         if self.serial not in SERIAL_MODES:

@@ -110,7 +110,9 @@ def choose_denial(zone: Zone, settings: Settings) -> Denial:
     if hashed and len(zone.apex) > nsec3.LONGEST_APEX:
         cause = "The zone's name leaves no room for a hash in front of it (RFC 5155 §10.1)"
         raise ZoneError(faults.NSEC3_IMPOSSIBLE(zone.origin, "NSEC3", cause=cause))
-    return Denial(negative_ttl(zone.apex_node()[rtypes.SOA]), Nsec3Param() if hashed else None, settings.opt_out)
+    return Denial(
+        negative_ttl(zone.apex_node()[rtypes.SOA]), settings.nsec3_parameters if hashed else None, settings.opt_out
+    )
 
 
 def _with_new_apex(zone: Zone, ring: Keyring, denial: Denial, settings: Settings, earlier: Zone | None) -> Zone:

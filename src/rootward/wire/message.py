@@ -175,6 +175,21 @@ def _read_records(wire: bytes, offset: int, count: int) -> tuple[list[Record], i
     return records, last, offset
 
 
+def read_series(data: bytes) -> list[Record]:
+    """Records one after another, with no compression. Raises WireError."""
+    records, offset = [], 0
+    try:
+        while offset < len(data):
+            (record,), _, end = _read_records(data, offset, 1)
+            if end - offset != len(record.owner) + RECORD_HEADER.size + len(record.rdata):
+                raise WireError("a name is compressed")
+            records.append(record)
+            offset = end
+    except struct.error:
+        raise WireError("a record is cut short") from None
+    return records
+
+
 def _read_options(data: bytes) -> tuple[Option, ...] | None:
     options, offset = [], 0
     while offset + TWO_SHORTS.size <= len(data):

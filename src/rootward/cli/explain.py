@@ -1,0 +1,150 @@
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rootward.cli import options
+
+if TYPE_CHECKING:
+    from rootward.diagnose.graph import Graph
+    from rootward.diagnose.judge import Diagnosis
+    from rootward.diagnose.survey import Survey
+
+
+def _file(what: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(metavar="FILE", help=what)
+    return option
+
+
+def explain(
+    words: Annotated[
+        list[str] | None, typer.Argument(metavar="NAME [TYPE] [@ADDR:PORT]", help="The type defaults to A.")
+    ] = None,
+    anchor: options.Anchors = None,
+    root_hints: options.RootHints = None,
+    upstream_port: options.UpstreamPort = None,
+    zone: Annotated[Path | None, _file("A zone file to put in the place of the live zone.")] = None,
+    html: Annotated[Path | None, _file("Write a page with the picture, the findings and a timeline.")] = None,
+    svg: Annotated[Path | None, _file("Write the picture alone.")] = None,
+    save: Annotated[Path | None, _file("Keep all that was asked and answered.")] = None,
+    load: Annotated[Path | None, _file("Judge that again, with no network.")] = None,
+    timeout: Annotated[
+        float, typer.Option(min=0.1, max=60, metavar="SECONDS", help="For a server that is silent.")
+    ] = 3,
+    algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
+    now: options.Now = None,
+    as_json: options.Json = False,
+) -> None:
+    """Say why a name does not validate, who must act, and how.
+
+    It asks every server of every zone from the root down, and tests the system's resolver. With @ it asks only that
+    server; with @ and --root-hints, that is the resolver to test.
+
+    Example: rootward explain www.example.com --html report.html
+    """
+    from rootward.cli import output
+    from rootward.diagnose import judge, page, saved
+    from rootward.diagnose import svg as picture
+    from rootward.diagnose.graph import Graph
+    from rootward.dnssec import anchors
+    from rootward.files import write_atomically
+    from rootward.keys.policy import POLICIES
+
+    if bool(words) == bool(load) or (load and (zone or root_hints)):
+        raise typer.BadParameter("give either a name or --load, which asks no one")
+    moment = options.moment(now)
+    trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
+    survey = saved.load(load) if load else _new_survey(words or [], moment)
+    survey.now = moment if now else survey.now
+    survey.anchors = [(one.zone, one.ds) for one in trusted] if anchor or not load else survey.anchors
+    if words:
+        _collect(survey, options.question_and_servers(words)[1], root_hints, upstream_port, zone, timeout)
+    if save:
+        saved.save(survey, save)
+    graph = Graph(diagnosis := judge.judge(survey, POLICIES[algorithm_policy]))
+    _print_json(diagnosis) if as_json else _print_text(diagnosis, graph)
+    if html:
+        write_atomically(html, [page.document(diagnosis, graph)])
+    if svg:
+        write_atomically(svg, [picture.document(graph, diagnosis.summary)])
+    raise typer.Exit(0 if diagnosis.is_healthy else output.FAULTY)
+
+
+def _new_survey(words: list[str], now: int) -> "Survey":
+    from rootward.api import assembly
+    from rootward.diagnose.survey import VERSION, Survey
+    from rootward.wire import rtypes
+
+    name, rdtype = options.question_and_servers(words)[0]
+    with options.usage_errors():
+        return Survey(VERSION, assembly.name_of(name), rtypes.for_question(rdtype), now, [])
+
+
+def _collect(
+    survey: "Survey", servers: list[str], root_hints: Path | None, port: int | None, file: Path | None, timeout: float
+) -> None:
+    import asyncio
+
+    from rootward.api import assembly
+    from rootward.cli import output, zones
+    from rootward.diagnose.collect import Collector
+    from rootward.net import addresses, client
+    from rootward.resolver import hints
+    from rootward.resolver.upstream import Server
+
+    roots = hints.from_file(root_hints) if root_hints else None
+    with output.workers(None) as workers:
+        trial = zones.read_zone(file, None, workers) if file else None
+    with options.usage_errors():
+        routes = assembly.routes(roots, () if roots else servers, port=port or addresses.DNS_PORT)
+        between = map(addresses.parse_endpoint, servers) if roots else [] if servers else addresses.system_resolvers()
+        resolvers = [Server(*server) for server in between]
+    asyncio.run(Collector(survey, routes, client.exchange, timeout, trial).run(resolvers))
+    if trial and all(zone.apex != trial.apex.lower() for zone in survey.zones):
+        raise typer.BadParameter(f"no delegation on the way to the name leads to {trial.origin}", param_hint="--zone")
+
+
+def _print_text(diagnosis: "Diagnosis", graph: "Graph") -> None:
+    from rootward.cli import output
+    from rootward.diagnose import tree
+
+    print(diagnosis.summary, end="\n\n")
+    for line in tree.lines(graph, lambda text, colour: output.coloured(text, colour, sys.stdout)):
+        print(line)
+    if diagnosis.causes:
+        print()
+        output.print_findings((cause.finding for cause in diagnosis.causes), sys.stdout)
+        if diagnosis.outlook:
+            print(f"\nAs it is, {diagnosis.outlook}.")
+
+
+def _print_json(diagnosis: "Diagnosis") -> None:
+    from rootward.cli import answers, output
+    from rootward.wire import names, times
+    from rootward.wire.rrset import subject
+
+    name, rtype = subject(diagnosis.survey.name, diagnosis.survey.rtype)
+    output.print_json(
+        {
+            "name": name,
+            "type": rtype,
+            "security": diagnosis.resolution.verdict.security,
+            "rcode": diagnosis.resolution.rcode.name,
+            "answer": [line.replace("\t", " ") for line in answers.lines(diagnosis.resolution)],
+            "summary": diagnosis.summary,
+            "bogus_at": diagnosis.bogus_at and times.to_datetime(diagnosis.bogus_at[0]).isoformat(),
+            "zones": [
+                {
+                    "name": names.to_text(one.survey.apex),
+                    "security": one.security,
+                    "servers": list(map(str, one.survey.hosts)),
+                }
+                for one in diagnosis.zones
+            ],
+            "findings": [
+                cause.finding.to_json() | {"zone": names.to_text(cause.zone), "who": cause.actor}
+                for cause in diagnosis.causes
+            ],
+        }
+    )

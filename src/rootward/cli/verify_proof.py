@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rootward.cli import options
+
+
+def verify_proof(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="As `lookup --proof` writes it.", readable=False)],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="What it is to prove something about.")],
+    rdtype: Annotated[str, typer.Argument(metavar="[TYPE]")] = "A",
+    anchor: options.Anchors = None,
+    require_secure: options.RequireSecure = False,
+    algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
+    now: options.Now = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check a saved answer and its chain of trust (RFC 9102), with no network.
+
+    Example: rootward verify-proof caa.proof example.com CAA
+    """
+    from rootward.api import assembly
+    from rootward.cli import answers
+    from rootward.dnssec import anchors
+    from rootward.keys.policy import POLICIES
+    from rootward.resolver import proofs
+    from rootward.wire import rtypes
+    from rootward.wire.message import MAX_SIZE
+
+    with options.usage_errors():
+        owner, rtype, moment = assembly.name_of(name), rtypes.for_question(rdtype), options.moment(now)
+    trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
+    with file.open("rb") as stream:
+        rrsets = proofs.decode(stream.read(2 * MAX_SIZE))
+    resolution = proofs.Proof(rrsets, anchors.by_zone(trusted), POLICIES[algorithm_policy], moment).resolve(
+        owner, rtype
+    )
+    answers.conclude(resolution, owner, rtype, {}, as_json=as_json, require_secure=require_secure)

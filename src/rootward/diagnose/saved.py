@@ -1,0 +1,53 @@
+"""A survey as a file, for a bug report."""
+
+from pathlib import Path
+
+import msgspec
+
+from rootward.diagnose.survey import VERSION, Survey
+from rootward.files import write_atomically
+from rootward.findings import diagnosis as faults
+from rootward.findings.errors import Error
+from rootward.findings.model import printable
+from rootward.wire import names
+from rootward.zone import decoding
+
+_LATEST = 2**33
+
+
+class _Head(msgspec.Struct):
+    version: int
+
+
+def save(survey: Survey, path: Path) -> None:
+    write_atomically(path, [msgspec.json.format(msgspec.json.encode(survey)), b"\n"])
+
+
+def load(path: Path) -> Survey:
+    """It comes from someone else, so nothing in it is taken on trust. Raises Error and OSError."""
+    with path.open("rb") as stream:
+        text = "".join(decoding.decode(stream)).encode("utf-8", "replace")
+    try:
+        if (version := msgspec.json.decode(text, type=_Head).version) != VERSION:
+            raise ValueError(f"it is of version {version}, which only a later Rootward reads")
+        _check(survey := msgspec.json.decode(text, type=Survey))
+    except (msgspec.DecodeError, ValueError) as error:
+        raise Error(faults.DIAGNOSIS_FILE(path=path, cause=error)) from None
+    return survey
+
+
+def _check(survey: Survey) -> None:
+    hosts = [*survey.resolvers, *(host for zone in survey.zones for host in zone.hosts)]
+    listed = [survey.name, *survey.targets, *(zone for zone, _ in survey.anchors)]
+    listed += [name for zone in survey.zones for name in (zone.apex, *zone.delegated_to)]
+    listed += [exchange.name for host in hosts for exchange in host.exchanges]
+    if any(names.end_of(name, 0) != len(name) or name != name.lower() for name in listed):
+        raise ValueError("a name is malformed")
+    numbers = [(survey.now, _LATEST), (survey.rtype, 0xFFFF), *((e.rtype, 0xFFFF) for h in hosts for e in h.exchanges)]
+    numbers += [
+        pair for _, ds in survey.anchors for pair in ((ds.key_tag, 0xFFFF), (ds.algorithm, 255), (ds.digest_type, 255))
+    ]
+    if not survey.zones or any(not 0 <= number <= most for number, most in numbers):
+        raise ValueError("it has no zone, or a number is out of range")
+    for host in hosts:
+        host.name, host.address = printable(host.name), printable(host.address)

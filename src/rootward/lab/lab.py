@@ -1,0 +1,156 @@
+"""Run a lab's servers on a thread of their own."""
+
+import asyncio
+import contextlib
+import errno
+import threading
+import time
+from collections.abc import Awaitable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from msgspec import structs
+
+from rootward.api.authority import Authority
+from rootward.api.resolver import Resolver
+from rootward.files import write_atomically
+from rootward.lab.site import ADDRESSES, NO_EDNS, NO_TCP, ROOT
+from rootward.lab.tree import Tree, usual_zones
+from rootward.net.listen import Endpoint, Listener, bind
+from rootward.wire import compose, respond
+from rootward.wire.message import Rcode
+from rootward.zone.zone import Zone
+
+_ATTEMPTS = 20
+
+
+class Lab:
+    """A signed root, the given zones and a validating recursor, all on loopback. Use it in a `with` block.
+
+    `zones` maps each name to a Zone or to its records as text, and `faults` maps some of the names to a key of FAULTS.
+    With neither, there is a zone FAULT.lab for each fault. Raises ValueError, ZoneError and OSError.
+    """
+
+    def __init__(
+        self, zones: Mapping[str, str | Zone] | None = None, faults: Mapping[str, str] | None = None, *, port: int = 0
+    ) -> None:
+        usual, their_faults = usual_zones() if zones is None else ({}, {})
+        self._tree = Tree(usual if zones is None else zones)
+        for zone, fault in {**their_faults, **(faults or {})}.items():
+            self._tree.set_fault(zone, fault)
+        self.root_servers, self.upstream_port = [ROOT], port
+        self.anchors: list[str] = []
+        self.address, self.port = "127.0.0.1", 0
+        """Of the recursor."""
+        self.stripping_port = 0
+        """Of one that passes no DNSSEC records on, as many home routers do."""
+        self._running = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            endpoints = _bind_all(stack, self.upstream_port)
+            endpoints += [_closing(stack, bind(self.address, 0)) for _ in range(2)]
+            self.upstream_port, self.port, self.stripping_port = (
+                endpoints[at].udp.getsockname()[1] for at in (0, -2, -1)
+            )
+            self._build()
+            stop, started = threading.Event(), threading.Event()
+            (
+                thread := threading.Thread(
+                    target=lambda: asyncio.run(self._serve(endpoints, started, stop)), daemon=True
+                )
+            ).start()
+            stack.callback(thread.join)
+            stack.callback(stop.set)
+            started.wait()
+            self._running = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._running.close()
+
+    @property
+    def recursor(self) -> str:
+        """As `rootward.lookup` takes a server."""
+        return f"{self.address}:{self.port}"
+
+    def resolver(self, **options: Any) -> Resolver:
+        """A new one that iterates through this lab, and trusts its root."""
+        return Resolver(
+            anchors=self.anchors, root_servers=self.root_servers, upstream_port=self.upstream_port, **options
+        )
+
+    def set_fault(self, zone: str, fault: str | None) -> None:
+        """None mends it. The lab's recursor forgets what it has cached."""
+        self._tree.set_fault(zone, fault)
+        self._build()
+
+    def flags(self, folder: str | Path) -> list[str]:
+        """Write its trust anchor and root hints there, and give the flags that aim `lookup` or `explain` at it."""
+        anchor, hints = Path(folder, "root.ds"), Path(folder, "root.hints")
+        write_atomically(anchor, [f"{self.anchors[0]}\n".encode()])
+        write_atomically(hints, [f". 300 NS lab-ns1.\nlab-ns1. 300 A {ROOT}\n".encode()])
+        return ["--anchor", str(anchor), "--root-hints", str(hints), "--upstream-port", str(self.upstream_port)]
+
+    def _build(self) -> None:
+        served, anchor = self._tree.build(int(time.time()))
+        self.anchors, self._authorities = [anchor], {address: Authority(zones) for address, zones in served.items()}
+        self._resolver = self.resolver()
+
+    async def _serve(self, endpoints: list[Endpoint], started: threading.Event, stop: threading.Event) -> None:
+        handlers = [partial(self._answer, address) for address in ADDRESSES]
+        listeners = [*map(Listener, handlers), Listener(self._recurse), Listener(self._strip)]
+        try:
+            for listener, endpoint in zip(listeners, endpoints, strict=True):
+                await listener.start(endpoint, tcp=endpoint.udp.getsockname()[0] != NO_TCP)
+            started.set()
+            await asyncio.to_thread(stop.wait)
+        finally:
+            started.set()
+            for listener in listeners:
+                listener.close()
+
+    def _answer(self, own: str, wire: bytes, _: str, tcp: bool) -> bytes:
+        if own == NO_EDNS and not isinstance(query := respond.read(wire), bytes) and query.edns:
+            return respond.render(structs.replace(query, edns=None), respond.Response(Rcode.FORMERR), tcp=tcp)
+        return self._authorities[own].handle(wire, tcp=tcp)
+
+    def _recurse(self, wire: bytes, _: str, tcp: bool) -> Awaitable[bytes]:
+        return self._resolver.handle(wire, tcp=tcp)
+
+    def _strip(self, wire: bytes, _: str, tcp: bool) -> bytes | Awaitable[bytes]:
+        if isinstance(query := respond.screen(wire), bytes):
+            return query
+        edns = query.edns and structs.replace(query.edns, dnssec_ok=False)
+        return self._resolver.handle(compose.query(query.id, query.flags, query.questions[0], edns), tcp=tcp)
+
+
+def _closing(stack: contextlib.ExitStack, endpoint: Endpoint) -> Endpoint:
+    for sock in endpoint:
+        stack.callback(sock.close)
+    return endpoint
+
+
+def _bind_all(stack: contextlib.ExitStack, port: int) -> list[Endpoint]:
+    """A referral names no port, so all the servers have one, each on an address of its own."""
+    for attempts_left in reversed(range(1 if port else _ATTEMPTS)):
+        with contextlib.ExitStack() as trial:
+            try:
+                first = _closing(trial, bind(ADDRESSES[0], port))
+                endpoints = [
+                    first,
+                    *(_closing(trial, bind(address, first.udp.getsockname()[1])) for address in ADDRESSES[1:]),
+                ]
+            except OSError as error:
+                if error.errno == errno.EADDRNOTAVAIL:
+                    advice = (
+                        f"The lab needs {ADDRESSES[0]} to {ADDRESSES[-1]}; on macOS, add each with `ifconfig lo0 alias`"
+                    )
+                    raise OSError(error.errno, advice) from None
+                if error.errno == errno.EADDRINUSE and attempts_left:
+                    continue
+                raise
+            stack.push(trial.pop_all())
+            break
+    return endpoints

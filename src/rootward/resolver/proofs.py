@@ -1,0 +1,76 @@
+"""An answer with its whole chain of trust, in the form of RFC 9102 §2.3."""
+
+from collections.abc import Hashable, Iterable
+
+from rootward.dnssec.anchors import Anchors
+from rootward.dnssec.signatures import label_count
+from rootward.findings import diagnosis as faults
+from rootward.findings.errors import BogusError, IndeterminateError
+from rootward.keys.policy import AlgorithmPolicy
+from rootward.resolver.at_hand import AtHand
+from rootward.resolver.scrub import PROOFS, positive
+from rootward.validator.denial import signers
+from rootward.validator.reply import Kind, Reply
+from rootward.validator.validator import holder_of
+from rootward.wire import message, names, rtypes
+from rootward.wire.errors import WireError
+from rootward.wire.message import MAX_SIZE
+from rootward.wire.records import Rrsig
+from rootward.wire.rrset import IN, RECORD_HEADER, RRset
+
+_NO_PINNING = bytes(2)
+"""The ExtSupportLifetime that goes before the records."""
+
+
+def decode(proof: bytes) -> list[RRset]:
+    """With or without its first two bytes. Raises BogusError."""
+    cause = f"it is longer than {MAX_SIZE:,} bytes"
+    for start in (len(_NO_PINNING), 0) if len(proof) <= MAX_SIZE + len(_NO_PINNING) else ():
+        try:
+            records = message.read_series(proof[start:])
+            if records and all(record.rclass == IN for record in records):
+                return message.group(records)
+            cause = "it has no records, or some of another class"
+        except WireError as error:
+            cause = str(error)
+    raise BogusError(faults.PROOF_MALFORMED(cause=cause))
+
+
+def encode(rrsets: Iterable[RRset]) -> bytes:
+    return _NO_PINNING + b"".join(
+        part.owner + RECORD_HEADER.pack(part.rtype, IN, part.ttl, len(data)) + data
+        for rrset in rrsets
+        for part in (rrset, rrset.signature_records())
+        for data in part.rdatas
+    )
+
+
+class Proof(AtHand):
+    """Signed RRsets in any order. `used` has those that validation has asked for."""
+
+    def __init__(self, rrsets: Iterable[RRset], anchors: Anchors, policy: AlgorithmPolicy, now: int) -> None:
+        super().__init__(anchors, policy, now)
+        signed = (rrset for rrset in rrsets if rrset.rdatas and rrset.signatures)
+        self._rrsets = list({(r.owner, r.rtype, *sorted(signers(r))): r for r in signed}.values())
+        self.used: dict[RRset, None] = {}
+
+    def reply(self, name: bytes, rtype: int, avoid: tuple[Hashable, ...]) -> Reply:
+        """A proof has no response code, so a denial is tried as each kind in turn."""
+        holder = holder_of(name, rtype)
+        zones = [r.owner for r in self._rrsets if r.rtype == rtypes.DNSKEY and names.is_within(holder, r.owner)]
+        zone = max(zones, key=len, default=names.ROOT)
+        own = [rrset for rrset in self._rrsets if zone in signers(rrset)]
+        denials, found = tuple(rrset for rrset in own if rrset.rtype in PROOFS), positive(own, name, rtype)
+        for kind, answer, target in [found] if found else [(Kind.NO_DATA, (), None), (Kind.NO_NAME, (), None)]:
+            if kind not in avoid:
+                is_exact = answer and not any(map(_is_expanded, answer))
+                self.used |= dict.fromkeys(answer if is_exact else answer + denials)
+                return Reply(name, rtype, kind, answer, denials, zone, target, kind)
+        raise IndeterminateError()
+
+    def has_ds(self, name: bytes, signer: bytes) -> bool:
+        return any((r.owner, r.rtype) == (name, rtypes.DS) and signer in signers(r) for r in self._rrsets)
+
+
+def _is_expanded(rrset: RRset) -> bool:
+    return any(Rrsig.from_wire(data).labels < label_count(rrset.owner) for data in rrset.signatures)

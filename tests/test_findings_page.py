@@ -1,0 +1,56 @@
+"""docs/findings.md follows from the catalogue. Running this file writes it."""
+
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+from rootward import findings
+from rootward.findings.model import Fault
+
+PAGE = Path(__file__).parents[1] / "docs" / "findings.md"
+TOPICS = {
+    "files": "Files",
+    "content": "What a zone holds",
+    "signing": "Keys, signatures and denial",
+    "rollover": "Rollovers and the gate",
+    "serving": "Serving",
+    "transactions": "TSIG and SIG(0)",
+    "resolving": "Resolving",
+    "diagnosis": "Servers and parents",
+    "legacy": "KEY, SIG and NXT",
+}
+HEAD = """# Findings
+
+Every command, log and library error reports faults by these codes, which are stable. Words in italics stand for the actual values. A
+severity is the usual one: context can raise or lower it. EDE is the Extended DNS Error (RFC 8914) that the recursor sends.
+
+`make docs` writes this page from `src/rootward/findings/`.
+"""
+
+
+def cell(template):
+    return re.sub(r"\{(\w+)[^}]*\}", r"*\1*", template).replace("|", "\\|")
+
+
+def page():
+    lines = [HEAD]
+    for module, title in TOPICS.items():
+        lines += [f"## {title}\n", "| Code | | Message | Fix | Rule | EDE |", "|---|---|---|---|---|---|"]
+        for fault in vars(importlib.import_module(f"rootward.findings.{module}")).values():
+            if isinstance(fault, Fault):
+                ede = "" if fault.ede is None else fault.ede
+                lines.append(
+                    f"| `{fault.code}` | {fault.severity} | {cell(fault.message)} | {cell(fault.fix)} | {fault.rfc} | {ede} |"
+                )
+        lines.append("")
+    return "\n".join(lines)
+
+
+def test_the_page_is_current():
+    assert {module.name for module in pkgutil.iter_modules(findings.__path__)} == {*TOPICS, "model", "errors"}
+    assert PAGE.read_text("utf-8") == page(), "run `make docs`"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")
