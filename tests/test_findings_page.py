@@ -22,8 +22,9 @@ TOPICS = {
 }
 HEAD = """# Findings
 
-Every command, log and library error reports faults by these codes, which are stable. Words in italics stand for the actual values. A
-severity is the usual one: context can raise or lower it. EDE is the Extended DNS Error (RFC 8914) that the recursor sends.
+Every command, log and library error reports faults by these codes, which are stable. Words in italics stand for the
+actual values. A severity is the usual one: context can raise or lower it. EDE is the Extended DNS Error (RFC 8914)
+that the recursor sends.
 
 `make docs` writes this page from `src/rootward/findings/`.
 """
@@ -40,9 +41,8 @@ def page():
         for fault in vars(importlib.import_module(f"rootward.findings.{module}")).values():
             if isinstance(fault, Fault):
                 ede = "" if fault.ede is None else fault.ede
-                lines.append(
-                    f"| `{fault.code}` | {fault.severity} | {cell(fault.message)} | {cell(fault.fix)} | {fault.rfc} | {ede} |"
-                )
+                cells = f"`{fault.code}`", fault.severity, cell(fault.message), cell(fault.fix), fault.rfc, ede
+                lines.append(f"| {' | '.join(map(str, cells))} |")
         lines.append("")
     return "\n".join(lines)
 
