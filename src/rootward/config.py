@@ -5,7 +5,7 @@ import ipaddress
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -13,7 +13,8 @@ import msgspec
 
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
-from rootward.net.addresses import parse_endpoint
+from rootward.net.addresses import address_of, is_url, parse_endpoint, parse_primary, parse_server, parse_url
+from rootward.net.tls import Tls
 from rootward.wire import names, times
 from rootward.wire.errors import is_not
 from rootward.zone import decoding
@@ -26,6 +27,18 @@ _SIZE = re.compile(r"([0-9]{1,15}) ?(?:([kmg])(i?)b?|b)?", re.IGNORECASE)
 
 class Address(str):
     """ADDRESS[:PORT]."""
+
+
+class Server(str):
+    """An Address, or the URL of an encrypted service."""
+
+
+class Primary(str):
+    """An Address, or a tls:// URL that has one."""
+
+
+class Listened(str):
+    """An Address, or a URL that has one."""
 
 
 class Network(str):
@@ -44,6 +57,13 @@ class Size(int):
     """Bytes, written as a number or as in "64MB"."""
 
 
+_CHECKS: dict[type, Callable[[str], object]] = {
+    Address: parse_endpoint,
+    Server: parse_server,
+    Primary: parse_primary,
+    Listened: parse_server,
+    Name: names.from_text,
+}
 LOOPBACK = [Network("127.0.0.0/8"), Network("::1/128")]
 
 
@@ -54,8 +74,8 @@ class Section(msgspec.Struct, forbid_unknown_fields=True, rename="kebab", kw_onl
 class Daemon(Section, kw_only=True, frozen=True):
     """What both daemons take."""
 
-    listen: Annotated[list[Address], msgspec.Meta(min_length=1)] = msgspec.field(
-        default_factory=lambda: [Address("127.0.0.1")]
+    listen: Annotated[list[Listened], msgspec.Meta(min_length=1)] = msgspec.field(
+        default_factory=lambda: [Listened("127.0.0.1")]
     )
     workers: Annotated[int, msgspec.Meta(ge=1, le=256)] = 1
     user: str | None = None
@@ -66,6 +86,17 @@ class Daemon(Section, kw_only=True, frozen=True):
     host_key: Path | None = None
     host_key_dialect: Literal["rfc2065", "rfc2535"] | None = None
     sign_responses_to: list[Network] = []
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_ca: Path | None = None
+
+    @property
+    def encrypted_by(self) -> set[str]:
+        """The schemes that it listens with."""
+        return {parse_url(text).scheme for text in self.listen if is_url(text)}
+
+    def read_tls(self) -> Tls:
+        return Tls(self.tls_ca, self.tls_cert, self.tls_key)
 
     @property
     def state_folder(self) -> Path:
@@ -78,7 +109,7 @@ class Daemon(Section, kw_only=True, frozen=True):
 class Resolving(Section, kw_only=True, frozen=True):
     """How a server looks up the KEY records of its clients."""
 
-    forward: list[Address] = []
+    forward: list[Server] = []
     anchors: list[Path] | None = None
     root_hints: Path | None = None
     upstream_port: Port = 53
@@ -105,6 +136,8 @@ def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> 
     config = _overlaid(config, over, given)
     if isinstance(config, Daemon) and config.sign_responses_to and not config.host_key:
         raise mistake(path, "sign-responses-to: there is no key to sign with", "give host-key.")
+    if isinstance(config, Daemon) and (config.encrypted_by or config.tls_key) and not config.tls_cert:
+        raise mistake(path, "there is no certificate for TLS", "give tls-cert.")
     return config
 
 
@@ -149,7 +182,9 @@ def _decode(kind: type, value: Any, base: Path) -> object:
         return Size(int(match[1]) * (1024 if match[3] else 1000) ** " kmg".index((match[2] or " ").lower()))
     if kind is Network:
         return Network(ipaddress.ip_network(text, strict=False))
-    (parse_endpoint if kind is Address else names.from_text)(text)
+    _CHECKS[kind](text)
+    if kind in (Primary, Listened):
+        address_of(text)
     return kind(text)
 
 

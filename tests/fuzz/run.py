@@ -41,7 +41,6 @@ def fuzz(name, seconds):
                 path.write_bytes(data)
                 print(f"FAILED {path}: {error!r:.200} at {last.filename}:{last.lineno}", file=sys.stderr, flush=True)
 
-    warnings.simplefilter("ignore")
     logging.disable()
     flags = [f"-max_total_time={seconds}", "-timeout=30", "-max_len=4096", f"-artifact_prefix={HERE}/found/{name}-"]
     atheris.Setup([sys.argv[0], str(corpus), *flags, "-report_slow_units=30"], one)
@@ -59,6 +58,7 @@ def supervise(name, seconds):
 
 if __name__ == "__main__":
     sys.path[0] = str(HERE.parent)
+    warnings.simplefilter("ignore")
     if sys.argv[1:2] == ["--here"]:
         fuzz(*sys.argv[2:])
     from fuzz.targets import TARGETS

@@ -73,3 +73,13 @@ def test_its_answers_are_bogus_once_its_signatures_have_expired(server):
 def test_its_content_signed_with_our_keys_passes_the_peers(signed_afresh, verifier):
     done = verifier(signed_afresh, ".", combined_key=False)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_it_serves_as_a_recursors_local_root(root, tmp_path):
+    """Nothing listens where the root hints point."""
+    (tmp_path / "hints").write_text("ns. 1 A 127.0.0.1\n")
+    (tmp_path / "root.zone").write_bytes(root.read_bytes())
+    (tmp_path / "r.toml").write_text('root-hints = "hints"\nupstream-port = 9\n[local-root]\nfile = "root.zone"\n')
+    with daemon("recursor", "--config", tmp_path / "r.toml", "--state", tmp_path, "--now=20260110000000") as recursor:
+        recursor.said("local copy, serial 2026010500")
+        assert str(lookup("com", "DS", server=recursor.endpoints[0], now=IN_TIME).rrset[0]).upper() == COM_DS

@@ -310,7 +310,7 @@ async def test_closing_cancels_unfinished_work_and_frees_the_port():
     assert held[b"hold"].cancelled()
     again = bind(*rig.where)
     with again.udp, again.tcp:
-        assert str(again) == f"127.0.0.1:{rig.where[1]}"
+        assert str(again) == f"127.0.0.1:{rig.where[1]} (UDP and TCP)"
 
 
 @on_a_loop

@@ -1,12 +1,12 @@
 """Run the real command."""
 
 import contextlib
+import http.client
 import re
 import subprocess
 import sys
 import threading
 import time
-import urllib.request
 from pathlib import Path
 
 COMMAND = [sys.executable, "-m", "rootward"]
@@ -35,11 +35,17 @@ def wait_until(condition, patience=60):
     return value
 
 
+def page_of(process, path):
+    """The status and the text, from beside the metrics."""
+    where = re.search(r"metrics are at http://([^/]+)", process.log)[1]
+    with contextlib.closing(http.client.HTTPConnection(where, timeout=60)) as connection:
+        connection.request("GET", path)
+        return (response := connection.getresponse()).status, response.read().decode()
+
+
 def metrics_of(process):
     """By name, with labels."""
-    url = re.search(r"metrics are at (http://[^\s\"]+)", process.log)[1]
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60) as page:
-        lines = [line.rpartition(" ") for line in page.read().decode().splitlines() if not line.startswith("#")]
+    lines = [line.rpartition(" ") for line in page_of(process, "/metrics")[1].splitlines() if not line.startswith("#")]
     return {name: float(value) for name, _, value in lines}
 
 
@@ -58,7 +64,7 @@ def rootward(*arguments, expect=0, **options):
 
 @contextlib.contextmanager
 def daemon(*arguments, listen=("127.0.0.1:0",), **options):
-    """A running daemon. It has `endpoints` (one for each of `listen`), the first one's `port`, `log` and `said`."""
+    """A running daemon, with `endpoints` and `ports` (one for each of `listen`), `port`, `log` and `said`."""
     command = [*COMMAND, *map(str, arguments), *(f"--listen={address}" for address in listen)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as process:
         try:
@@ -68,7 +74,8 @@ def daemon(*arguments, listen=("127.0.0.1:0",), **options):
                 assert line, f"it did not start:\n{process.log}"
                 process.log += line
                 process.endpoints += re.findall(r"listening on (\S+) ", line)
-            process.port = int(process.endpoints[0].rpartition(":")[2])
+            process.ports = [int(re.findall(r":([0-9]+)", endpoint)[-1]) for endpoint in process.endpoints]
+            process.port = process.ports[0]
             process.said = lambda words: _follow(process, words)
             yield process
         finally:

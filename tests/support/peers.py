@@ -135,7 +135,7 @@ server:
 
 
 @contextlib.contextmanager
-def named(folder, more, port=None):
+def named(folder, more, port=None, options=""):
     """BIND, with `more` configuration. It notifies only those that are listed, and asks no one."""
     server = Server("127.0.0.1", port or free_port())
     config = f"""
@@ -143,6 +143,7 @@ options {{
     directory "{folder}"; pid-file none; session-keyfile none;
     listen-on port {server.port} {{ 127.0.0.1; }}; listen-on-v6 {{ none; }};
     recursion no; dnssec-validation no; notify explicit; notify-delay 0; max-ixfr-ratio unlimited;
+    {options}
 }};
 controls {{ }};
 """
@@ -174,6 +175,14 @@ template:
         yield running
 
 
+@contextlib.contextmanager
+def redis(folder, port=None):
+    server = Server("127.0.0.1", port or free_port())
+    config = f'bind 127.0.0.1\nport {server.port}\nsave ""\ndir "{folder}"\nlogfile ""\n'
+    with _running("redis-server", server, folder, config, "Ready to accept connections", None) as running:
+        yield running
+
+
 def _loopback(address):
     if not ipaddress.ip_address(address).is_loopback:
         raise ValueError(f"peers run on loopback only, not on {address}")
@@ -185,12 +194,14 @@ def _running(program, server, folder, config, ready, flags=("-d",)):
     """Wait for the line `ready`. The rest of the log is printed, for pytest to show beside a failure."""
     path = folder / f"{program}.conf"
     path.write_text(config)
-    command = [needs.peer(program), *flags, "-c", path]
-    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, errors="replace", start_new_session=True)
+    command = [needs.peer(program), *([] if flags is None else [*flags, "-c"]), path]
+    process = subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace", start_new_session=True
+    )
     log, settled = [], threading.Event()
 
     def follow():
-        for line in process.stderr:
+        for line in process.stdout:
             log.append(line)
             if ready in line:
                 settled.set()

@@ -1,6 +1,7 @@
 """Put a resolver together from what its user wrote."""
 
 import math
+import os
 import secrets
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,8 +15,10 @@ from rootward.dnssec import anchors as trust
 from rootward.legacy.boot import Trusted
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.engine import Engine as LegacyEngine
-from rootward.net import client
-from rootward.net.addresses import DNS_PORT, parse_endpoint
+from rootward.net import extras
+from rootward.net.addresses import DNS_PORT, parse_server, parse_url
+from rootward.net.encrypted import Dialer
+from rootward.net.tls import Tls
 from rootward.resolver import hints
 from rootward.resolver.anchor_keeper import AnchorKeeper
 from rootward.resolver.cuts import Routes
@@ -50,6 +53,8 @@ def routes(
     if both := forwarded.keys() & stubs.keys():
         raise ValueError(f"{names.to_text(min(both))} cannot be both a forward zone and a stub zone")
     roots = _servers(hints.ROOT_SERVERS if root_servers is None else root_servers, port)
+    if any(server.is_encrypted for server in roots):
+        raise ValueError("a root server is an address; an encrypted one can be a stub zone's")
     return Routes(roots, forwarded, stubs, port, primes=root_servers is None, minimises=minimises)
 
 
@@ -58,9 +63,15 @@ def _listed(texts: Iterable[str]) -> list[str]:
 
 
 def _servers(texts: Iterable[str], port: int) -> list[Server]:
-    if servers := [Server(*parse_endpoint(text, port)) for text in _listed(texts)]:
-        return servers
-    raise ValueError("a list of servers cannot be empty")
+    if not (servers := [Server(*parse_server(text, port)) for text in _listed(texts)]):
+        raise ValueError("a list of servers cannot be empty")
+    if any(server.is_encrypted and parse_url(server.address).scheme == "https" for server in servers):
+        extras.require("doh")
+    return servers
+
+
+def dialer(tls_ca: str | os.PathLike[str] | None) -> Dialer:
+    return Dialer(Tls(Path(tls_ca) if tls_ca else None))
 
 
 def negative_anchors(insecure: Iterable[str] | Mapping[str, datetime | float]) -> dict[bytes, float]:
@@ -78,10 +89,10 @@ def engine(
 ) -> Engine:
     static = {anchor.zone for anchor in anchors if anchor.is_static}
     keeper = AnchorKeeper(trust.by_zone(anchors), AnchorState(state) if state else None, static)
-    return Engine(settings, keeper, transport or client.exchange, clock or time.time, lambda: secrets.randbits(16))
+    return Engine(settings, keeper, transport or Dialer(), clock or time.time, lambda: secrets.randbits(16))
 
 
 def legacy_engine(
     chosen: Routes, trusted: Trusted, dialect: Dialect, transport: Transport | None, clock: Clock
 ) -> LegacyEngine:
-    return LegacyEngine(chosen, trusted, dialect, transport or client.exchange, clock, lambda: secrets.randbits(16))
+    return LegacyEngine(chosen, trusted, dialect, transport or Dialer(), clock, lambda: secrets.randbits(16))

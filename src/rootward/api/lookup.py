@@ -1,5 +1,6 @@
 """Look a name up, and validate the answer."""
 
+import os
 import time
 from collections.abc import Iterable, Sequence
 from datetime import datetime
@@ -26,9 +27,11 @@ def lookup(
     algorithm_policy: str = "current",
     now: datetime | float | None = None,
     fallback: bool = True,
+    tls_ca: str | os.PathLike[str] | None = None,
 ) -> Answer:
-    """Ask `server` (ADDRESS[:PORT]) or the system's resolvers, and judge the answer here.
+    """Ask `server` or the system's resolvers, and judge the answer here.
 
+    A server is ADDRESS[:PORT], or a tls:// or https:// URL. `tls_ca` replaces the system's certificate authorities.
     If the system's resolvers strip DNSSEC, it iterates from the root instead, unless `fallback` is off.
     Raises BogusError if the answer fails validation, and IndeterminateError if it or its proof cannot be had.
     """
@@ -44,6 +47,7 @@ def lookup(
         moment,
         by_system=not server,
         fallback=fallback,
+        transport=assembly.dialer(tls_ca),
     )
     return to_answer(resolution, rtype)
 
@@ -58,7 +62,7 @@ def resolve_once(
     *,
     by_system: bool,
     fallback: bool,
-    transport: Transport | None = None,
+    transport: Transport,
 ) -> Resolution:
     def engine_for(chosen: Routes) -> Engine:
         return assembly.engine(

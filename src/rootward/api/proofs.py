@@ -10,7 +10,6 @@ from rootward.api.answer import Answer, to_answer
 from rootward.dnssec import anchors as trust
 from rootward.findings.errors import IndeterminateError
 from rootward.keys import policy
-from rootward.net import client
 from rootward.resolver import proofs
 from rootward.resolver.upstream import Transport
 from rootward.wire import message, rtypes, times
@@ -40,8 +39,8 @@ def verify_proof(
 class Collector:
     """A transport that keeps the records which pass through it."""
 
-    def __init__(self, transport: Transport | None) -> None:
-        self._transport = transport or client.exchange
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
         self._rrsets: list[RRset] = []
 
     async def __call__(self, query: bytes, address: str, port: int, /, *, tcp: bool) -> bytes:

@@ -17,6 +17,7 @@ from rootward.api.answer import Answer, to_answer
 from rootward.api.assembly import Name, Zones
 from rootward.dnssec import anchors as trust
 from rootward.keys import policy
+from rootward.net.encrypted import KEEPS_OPEN
 from rootward.resolver.frontend import Frontend
 from rootward.resolver.settings import CACHE_SIZE, SMALLEST_CACHE, Settings
 from rootward.resolver.upstream import Transport
@@ -30,7 +31,8 @@ class Resolver:
 
     `anchors` is DS or DNSKEY text: None for the root's, and [] for none at all. With a `state` folder they are
     followed by RFC 5011. `insecure` has the zones not to validate, or maps each to the moment when that ends.
-    `forward` has servers (ADDRESS[:PORT]) or maps zones to them, as `stub` does for authoritative ones.
+    `forward` has servers or maps zones to them, as `stub` does for authoritative ones. A server is ADDRESS[:PORT],
+    or a tls:// or https:// URL, whose certificate must come from the system's authorities or from those in `tls_ca`.
     `cache_size` is in bytes, and `serve_stale` in seconds.
     """
 
@@ -45,6 +47,7 @@ class Resolver:
         forward: Iterable[str] | Zones = (),
         stub: Zones | None = None,
         upstream_port: int = 53,
+        tls_ca: str | os.PathLike[str] | None = None,
         state: str | os.PathLike[str] | None = None,
         cache_size: int = CACHE_SIZE,
         serve_stale: int = 0,
@@ -57,6 +60,7 @@ class Resolver:
         allowed = policy.named(algorithm_policy)
         settings = Settings(routes, assembly.negative_anchors(insecure), allowed, cache_size, serve_stale)
         trusted = trust.read_texts(anchors, int((clock or time.time)()))
+        transport = transport or assembly.dialer(tls_ca)
         self._engine = assembly.engine(settings, trusted, Path(state) if state else None, transport, clock)
         self._frontend = Frontend(self._engine)
         self._turns = _Turns()
@@ -109,7 +113,7 @@ def wait_for(work: Coroutine[Any, Any, Result]) -> Result:
 
     async def finish() -> None:
         outcome.set_result(await work)
-        if rest := asyncio.all_tasks() - {asyncio.current_task()}:
+        if rest := {task for task in asyncio.all_tasks() if task.get_name() != KEEPS_OPEN} - {asyncio.current_task()}:
             await asyncio.wait(rest, timeout=limits.QUERY_TIME.value)
 
     def run() -> None:

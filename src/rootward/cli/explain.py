@@ -93,6 +93,8 @@ def _collect(
     from rootward.resolver import hints
     from rootward.resolver.upstream import Server
 
+    if any(map(addresses.is_url, servers)):
+        raise typer.BadParameter("explain probes UDP and TCP; for an encrypted server, use lookup")
     roots = hints.from_file(root_hints) if root_hints else None
     with output.workers(None) as workers:
         trial = zones.read_zone(file, None, workers) if file else None

@@ -20,6 +20,7 @@ def lookup(
     fallback: Annotated[bool, typer.Option(help="Iterate if the system's resolver strips DNSSEC.")] = True,
     key: options.Key = None,
     server_key: options.ServerKey = None,
+    tls_ca: options.TlsCa = None,
     require_secure: options.RequireSecure = False,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
     proof: Annotated[
@@ -32,6 +33,7 @@ def lookup(
     """Look a name up, validate it, and show its chain of trust.
 
     It asks the server given, or else the system's resolvers. If those strip DNSSEC, it iterates from the root.
+    A server is ADDR:PORT, tls://HOST[:PORT][#NAME] or https://HOST[:PORT][/PATH][#NAME].
     --anchor replaces the root's built-in anchors. With --dialect it is a boot file or a file of KEY records, and
     a KEY can be asked for by email address or IP address.
 
@@ -58,12 +60,15 @@ def lookup(
         raise typer.BadParameter("give a server or --iterate, not both")
     if (key or server_key) and not servers:
         raise typer.BadParameter("--key and --server-key are for the server given with @")
+    if tls_ca and not any("://" in server for server in servers):
+        raise typer.BadParameter("--tls-ca is for a server that is given as @tls://HOST or @https://HOST")
     if dialect and proof:
         raise typer.BadParameter("a proof cannot be in a dialect")
     if dialect and not (anchor and (servers or iterate or root_hints)):
         raise typer.BadParameter("--dialect needs --anchor, and a server or --root-hints: today's DNS has neither")
     credentials = options.credentials(key, server_key)._replace(form=form_of(dialect))
-    transport = sealed_transport(credentials, time.time) if key or server_key else None
+    dialer = assembly.dialer(tls_ca)
+    transport = sealed_transport(dialer, credentials, time.time) if key or server_key else dialer
     roots, moment = hints.from_file(root_hints) if root_hints else None, options.moment(now)
     with options.usage_errors():
         name, rtype = assembly.name_of(question[0]), rtypes.for_question(question[1])

@@ -41,21 +41,29 @@ Anchors = Annotated[
     list[Path] | None,
     typer.Option("--anchor", metavar="FILE", help="Trusted DS or DNSKEY records, BIND's trust-anchors, or IANA's XML."),
 ]
-Listen = Annotated[list[str] | None, typer.Option(metavar="ADDR:PORT", help="Where to answer. May be repeated.")]
+Listen = Annotated[
+    list[str] | None,
+    typer.Option(metavar="ADDR:PORT", help="Where to answer; after tls:// or https://, encrypted. May be repeated."),
+]
+TlsCa = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The certificate authorities to trust. [default: the system's]")
+]
+TlsCert = Annotated[Path | None, typer.Option(metavar="FILE", help="Our own certificate, followed by its chain.")]
+TlsKey = Annotated[Path | None, typer.Option(metavar="FILE", help="Its private key, if that is in another file.")]
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Processes that answer. [default: 1]")]
 State = Annotated[
     Path | None, typer.Option(metavar="DIR", help="For what it stores. [default: the user's state folder]")
 ]
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file of settings. Flags override it.")]
 Check = Annotated[bool, typer.Option("--check", help="Check the settings, and exit.")]
-Metrics = Annotated[str | None, typer.Option(metavar="ADDR:PORT", help="Where to give Prometheus metrics.")]
+Metrics = Annotated[str | None, typer.Option(metavar="ADDR:PORT", help="Where to give /metrics and /health.")]
 OptionalPolicy = Annotated[Policy | None, typer.Option(help="Which algorithms are trusted. [default: current]")]
 ZoneOutput = Annotated[
     Path | None, typer.Option("--output", "-f", metavar="FILE", help="Where to write. [default: standard output]")
 ]
 KeyFolder = Annotated[Path, typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys.")]
 ZoneName = Annotated[str, typer.Argument(metavar="ZONE", help="The zone's name.")]
-Question = Annotated[list[str], typer.Argument(metavar="NAME [TYPE] [@ADDR:PORT]", help="The type defaults to A.")]
+Question = Annotated[list[str], typer.Argument(metavar="NAME [TYPE] [@SERVER]", help="The type defaults to A.")]
 RequireSecure = Annotated[bool, typer.Option("--require-secure", help="Fail on an insecure answer too.")]
 HostKey = Annotated[Path | None, typer.Option(metavar="FILE", help="A key with which to sign responses, by SIG(0).")]
 SignResponsesTo = Annotated[

@@ -11,7 +11,8 @@ def recursor(
         list[str] | None, typer.Option(metavar="CIDR", help="Whom to answer. May be repeated. [default: loopback]")
     ] = None,
     forward: Annotated[
-        list[str] | None, typer.Option(metavar="ADDR:PORT", help="Ask these resolvers, rather than iterate.")
+        list[str] | None,
+        typer.Option(metavar="SERVER", help="Ask it, rather than iterate: ADDR:PORT, or a tls:// or https:// URL."),
     ] = None,
     anchor: options.Anchors = None,
     root_hints: options.RootHints = None,
@@ -19,6 +20,9 @@ def recursor(
     algorithm_policy: options.OptionalPolicy = None,
     host_key: options.HostKey = None,
     sign_responses_to: options.SignResponsesTo = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    tls_ca: options.TlsCa = None,
     workers: options.Workers = None,
     state: options.State = None,
     metrics: options.Metrics = None,
@@ -34,7 +38,7 @@ def recursor(
     """
     from rootward import config as files
     from rootward.server import recursor as server
-    from rootward.server.host_key import HostKey
+    from rootward.server.recursor_config import Config, Parts
 
     flags = {
         "listen": listen,
@@ -46,15 +50,18 @@ def recursor(
         "algorithm-policy": algorithm_policy and algorithm_policy.value,
         "host-key": host_key,
         "sign-responses-to": sign_responses_to,
+        "tls-cert": tls_cert,
+        "tls-key": tls_key,
+        "tls-ca": tls_ca,
         "workers": workers,
         "state": state,
         "metrics": metrics,
     }
     with options.usage_errors():
-        chosen = files.load(server.Config, config, flags)
+        chosen = files.load(Config, config, flags)
+    parts = Parts(chosen, config, options.running_clock(now))
     if check:
-        server.build_engine(chosen, options.running_clock(now))
-        HostKey(chosen)
+        parts.check_root()
         print("The settings are sound.")
     else:
-        server.run(chosen, options.running_clock(now))
+        server.run(parts)

@@ -39,6 +39,9 @@ def serve(
     keyfile: Annotated[
         list[Path] | None, typer.Option(metavar="FILE", help="An rfc2065 zone's signed KEY of its superzone.")
     ] = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    tls_ca: options.TlsCa = None,
     workers: options.Workers = None,
     state: options.State = None,
     metrics: options.Metrics = None,
@@ -76,6 +79,9 @@ def serve(
         "sign-responses-to": sign_responses_to,
         "host-key-dialect": host_key_dialect and host_key_dialect.value,
         "keyfiles": keyfile,
+        "tls-cert": tls_cert,
+        "tls-key": tls_key,
+        "tls-ca": tls_ca,
         "workers": workers,
         "state": state,
         "metrics": metrics,

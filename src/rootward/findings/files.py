@@ -64,6 +64,10 @@ HINTS_FILE = error(
     "give NS records for the root, and A or AAAA records for their names.",
     "RFC 1034 §5.3.2",
 )
+TLS_FILE = error("tls-file", "{path}: {cause}.", "give {wanted}, in PEM form.")
+EXTRA_MISSING = error(
+    "extra-missing", "{feature} needs a package that is not installed.", "pip install 'rootward[{extra}]'"
+)
 CONFIG = error("config", "{path}: {cause}", "{fix}")
 PREVIOUS_UNUSABLE = error(
     "previous-unusable",

@@ -21,6 +21,12 @@ SERIAL_NOT_RAISED = warning(
 CATALOG_BROKEN = error(
     "catalog-broken", "This catalog is not followed, because {cause}.", "mend it at its producer.", "RFC 9432 §5.1"
 )
+ROOT_COPY = error(
+    "root-copy-unusable",
+    "This copy of the root zone is not used, because {cause}.",
+    "get a current one, with its ZONEMD and signatures. Meanwhile the root's own servers are asked.",
+    "RFC 8806 §2",
+)
 STORE_VERSION = error(
     "store-version",
     "The zone store in {path} is of version {version}, which only a later Rootward reads.",

@@ -5,10 +5,18 @@ import re
 import socket
 from collections.abc import Callable, Iterable
 from functools import lru_cache
+from typing import NamedTuple
 
-from rootward.wire.errors import is_not
+from rootward.wire.errors import TextError, is_not
 
 DNS_PORT = 53
+_PORTS = {"tls": 853, "https": 443}
+_HOST = r"[A-Za-z0-9_-]{1,63}(?:\.[A-Za-z0-9_-]{1,63})*"
+_URL = re.compile(
+    rf"(?P<scheme>tls|https)://(?:\[(?P<ipv6>[^\]]+)\]|(?P<host>{_HOST})\.?)(?::(?P<port>[0-9]{{1,5}}))?"
+    rf'(?P<path>/[!"$-z|~]*)?(?:\{{\?dns\}})?(?:#(?P<name>{_HOST})\.?)?',
+    re.IGNORECASE | re.ASCII,
+)
 _ENDPOINT = re.compile(
     r"(?:\[(?P<bracketed>.+)\]|(?P<plain>[^:#]+)|(?P<ipv6>[^#]+(?=#|$)))(?:[:#](?P<port>[0-9]{1,5}))?"
 )
@@ -26,7 +34,55 @@ def parse_endpoint(text: str, default_port: int = DNS_PORT) -> tuple[str, int]:
     raise is_not(text, "an address such as 127.0.0.1:5300 or [::1]:5300")
 
 
+class Url(NamedTuple):
+    """Of an encrypted service."""
+
+    scheme: str
+    host: str
+    port: int
+    path: str
+    name: str
+    """What its certificate must name."""
+
+
+def is_url(text: str) -> bool:
+    return "://" in text
+
+
+def parse_url(text: str) -> Url:
+    """tls://HOST[:PORT][#NAME] or https://HOST[:PORT][/PATH][#NAME]."""
+    match = _URL.fullmatch(text)
+    scheme = match["scheme"].lower() if match else ""
+    if not match or int(match["port"] or 0) > 65535 or (scheme == "tls" and match["path"] not in (None, "/")):
+        raise is_not(text, "a URL such as tls://192.0.2.1:853#dns.example or https://dns.example/dns-query")
+    host = parse_endpoint(f"[{match['ipv6']}]")[0] if match["ipv6"] else match["host"].lower()
+    if (port := int(match["port"] or _PORTS[scheme])) == DNS_PORT:
+        raise TextError(f'"{text}" has port 53, which is for clear text only (RFC 7858 §3.1)')
+    if match["name"] and match["name"].isdigit():
+        raise TextError(f'in "{text}", what follows # is the name in the certificate; a port follows a colon')
+    path = (match["path"] or "/dns-query") if scheme == "https" else ""
+    return Url(scheme, host, port, path, match["name"] or host)
+
+
+def parse_server(text: str, default_port: int = DNS_PORT) -> tuple[str, int]:
+    """An encrypted server's URL stands where its address would, so nothing can send clear text to it."""
+    return (text, parse_url(text).port) if is_url(text) else parse_endpoint(text, default_port)
+
+
+def parse_primary(text: str) -> tuple[str, int]:
+    if is_url(text) and parse_url(text).scheme != "tls":
+        raise TextError(f'a zone cannot be transferred over HTTPS, as "{text}" asks; write tls://')
+    return parse_server(text)
+
+
+def address_of(server: str) -> str:
+    """Raises TextError for a URL that has a host name instead."""
+    return parse_endpoint(format_endpoint(parse_url(server).host, 0) if is_url(server) else server)[0]
+
+
 def format_endpoint(address: str, port: int) -> str:
+    if is_url(address):
+        return address
     return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
 
 

@@ -1,10 +1,12 @@
-"""Send one query over UDP or TCP. The caller sets the timeout."""
+"""Send one query over UDP or TCP, or open a stream. The caller sets the timeout."""
 
 import asyncio
 import contextlib
 import socket
+import ssl
 from collections.abc import AsyncGenerator
 
+from rootward.net import addresses, tls
 from rootward.wire import names
 from rootward.wire.message import HEADER, MAX_SIZE, TWO_SHORTS
 
@@ -20,12 +22,12 @@ async def _over_udp(query: bytes, address: str, port: int) -> bytes:
         sock.setblocking(False)
         sock.connect((address, port))
         sock.send(query)
-        while not _belongs_to(query, response := await loop.sock_recv(sock, MAX_SIZE)):
+        while not belongs_to(query, response := await loop.sock_recv(sock, MAX_SIZE)):
             await asyncio.sleep(0)
         return response
 
 
-def _belongs_to(query: bytes, response: bytes) -> bool:
+def belongs_to(query: bytes, response: bytes) -> bool:
     """A stray or forged datagram must not end the wait for the real one. An error may lack the question."""
     if len(response) < HEADER.size or response[:2] != query[:2]:
         return False
@@ -38,9 +40,34 @@ async def _over_tcp(query: bytes, address: str, port: int) -> bytes:
         return await anext(stream)
 
 
-async def responses(query: bytes, address: str, port: int, silence: float | None = None) -> AsyncGenerator[bytes, None]:
-    """The messages that come back over TCP. It ends only by raising OSError, or by being closed."""
-    reader, writer = await asyncio.wait_for(asyncio.open_connection(address, port), silence)
+async def open_secured(
+    url: addresses.Url, context: ssl.SSLContext, required: str | None
+) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    """`required` is the protocol that the server must select. Raises OSError."""
+    try:
+        reader, writer = await asyncio.open_connection(
+            url.host, url.port, ssl=context, server_hostname=url.name, ssl_shutdown_timeout=1
+        )
+    except ssl.SSLError as error:
+        raise tls.in_words(error) from None
+    except ConnectionResetError:
+        raise ConnectionResetError(0, "it closed the connection during the TLS handshake") from None
+    if required and writer.get_extra_info("ssl_object").selected_alpn_protocol() != required:
+        writer.transport.abort()
+        raise OSError(0, f'it does not select the protocol "{required}"')
+    return reader, writer
+
+
+async def responses(
+    query: bytes, address: str, port: int, silence: float | None = None, trust: tls.Tls | None = None
+) -> AsyncGenerator[bytes, None]:
+    """The messages that come back over TCP, or TLS (RFC 9103). It ends only by raising OSError, or by being closed."""
+    async with asyncio.timeout(silence):
+        reader, writer = await (
+            open_secured(addresses.parse_url(address), (trust or tls.Tls()).for_transfers(), tls.DOT)
+            if addresses.is_url(address)
+            else asyncio.open_connection(address, port)
+        )
     try:
         writer.write(len(query).to_bytes(2) + query)
         while True:
@@ -50,5 +77,14 @@ async def responses(query: bytes, address: str, port: int, silence: float | None
             await asyncio.sleep(0)
     except asyncio.IncompleteReadError:
         raise ConnectionResetError(0, "the connection was closed early") from None
+    except ssl.SSLError as error:
+        raise tls.in_words(error) from None
     finally:
+        hang_up(writer)
+
+
+def hang_up(writer: asyncio.StreamWriter) -> None:
+    """TLS sends its farewell, and does not wait for the other side's: the event loop may be about to end."""
+    if not writer.is_closing():
         writer.close()
+    writer.transport.abort()

@@ -1,12 +1,15 @@
-"""One client's TCP connection (RFC 7766)."""
+"""One client's connection, over TCP (RFC 7766) or TLS."""
 
 import asyncio
 import contextlib
 import logging
-from collections.abc import Generator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 from rootward import limits
+from rootward.net.tls import Session
 
 if TYPE_CHECKING:
     from rootward.net.listen import Listener, Responses
@@ -15,23 +18,30 @@ _log = logging.getLogger(__name__)
 _BURST = 64
 
 
-class Connection(asyncio.Protocol):
+class Connection(asyncio.Protocol, ABC):
     """Only a whole query counts as activity, so a client that trickles bytes is closed like an idle one."""
 
     def __init__(self, listener: "Listener") -> None:
-        self._listener = listener
-        self._buffer = bytearray()
+        self._listener, self._handler = listener, listener.handler
         self._pending = 0
         self._writable = asyncio.Event()
         self._writable.set()
-        self._is_draining = self._has_ended = False
+        self._has_ended = self._is_secured = False
         self._timer: asyncio.TimerHandle | None = None
+
+    @abstractmethod
+    def carry_on(self) -> None:
+        """Do whatever has become possible."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._address = (transport.get_extra_info("peername") or ("",))[0]
-        if len(self._listener.connections) >= limits.TCP_CONNECTIONS.value:
-            next(iter(self._listener.connections)).close()
+        if secured := transport.get_extra_info("ssl_object"):
+            self._is_secured = True
+            if handler := self._listener.secured_handler:
+                self._handler = partial(handler, Session.of(secured))
+        else:
+            self._listener.make_room()
         self._mark_active()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -41,25 +51,62 @@ class Connection(asyncio.Protocol):
 
     def close(self) -> None:
         self.connection_lost(None)
+        if self._is_secured and not self._transport.is_closing():
+            self._transport.close()  # It sends TLS's farewell.
         self._transport.abort()
-
-    def data_received(self, data: bytes) -> None:
-        self._buffer += data
-        self._drain()
 
     def eof_received(self) -> bool:
         self._has_ended = True
-        self._drain()
-        return True
+        self.carry_on()
+        return not self._is_secured
 
     def pause_writing(self) -> None:
         self._writable.clear()
 
     def resume_writing(self) -> None:
         self._writable.set()
-        self._drain()
+        self.carry_on()
 
-    def _drain(self) -> None:
+    def _ask(self, query: bytes, send: Callable[["Responses"], None]) -> None:
+        self._pending += 1
+        self._listener.deliver(query, self._listener.answer(self._handler, query, self._address, True), send)
+
+    def _read_or_finish(self, *, has_backlog: bool) -> None:
+        if self._transport.is_closing():
+            return
+        (self._transport.pause_reading if has_backlog or self._has_ended else self._transport.resume_reading)()
+        if self._has_ended and not self._pending and not has_backlog:
+            # uvloop cannot abort what is closing, so a client that never reads would keep its socket.
+            if self._transport.get_write_buffer_size():
+                self._transport.set_write_buffer_limits(0)
+            else:
+                self._transport.close()
+
+    def _mark_active(self) -> None:
+        self.connection_lost(None)
+        self._listener.connections[self] = self.close
+        self._timer = asyncio.get_running_loop().call_later(limits.TCP_IDLE_TIME.value, self._time_out)
+
+    def _time_out(self) -> None:
+        if self._pending:
+            self._mark_active()
+        else:
+            self.close()
+
+
+class DnsConnection(Connection):
+    """Each message follows its length."""
+
+    def __init__(self, listener: "Listener") -> None:
+        super().__init__(listener)
+        self._buffer = bytearray()
+        self._is_draining = False
+
+    def data_received(self, data: bytes) -> None:
+        self._buffer += data
+        self.carry_on()
+
+    def carry_on(self) -> None:
         """Answer the queries that have arrived, and read no more while the client is behind."""
         if self._is_draining or self._transport.is_closing():
             return
@@ -70,16 +117,11 @@ class Connection(asyncio.Protocol):
             end = 2 + int.from_bytes(self._buffer[:2])
             query = bytes(self._buffer[2:end])
             del self._buffer[:end]
-            self._pending += 1
-            self._listener.deliver(query, self._listener.answer(query, self._address, True), self._send)
+            self._ask(query, self._send)
         else:
-            asyncio.get_running_loop().call_soon(self._drain)
+            asyncio.get_running_loop().call_soon(self.carry_on)
         self._is_draining = False
-        if self._has_ended:
-            if not self._pending and not self._has_query():
-                self._transport.close()
-        elif not self._transport.is_closing():
-            (self._transport.pause_reading if self._has_query() else self._transport.resume_reading)()
+        self._read_or_finish(has_backlog=self._has_query())
 
     def _is_busy(self) -> bool:
         return not self._writable.is_set() or self._pending >= limits.TCP_PIPELINE.value
@@ -94,12 +136,13 @@ class Connection(asyncio.Protocol):
         self._pending -= 1
         if self._transport.is_closing():
             return
-        if not response:
-            self._transport.close()
-            return
-        self._transport.write(len(response).to_bytes(2) + response)
-        self._mark_active()
-        self._drain()
+        if response:
+            self._transport.write(len(response).to_bytes(2) + response)
+            self._mark_active()
+        else:
+            self._has_ended = True
+            self._buffer.clear()
+        self.carry_on()
 
     async def _stream(self, responses: Generator[bytes, None, None]) -> None:
         """Each is made only when the client has taken the last, and other clients are served in between."""
@@ -117,15 +160,4 @@ class Connection(asyncio.Protocol):
             _log.warning("a transfer to %s broke off: %s", self._address, str(error) or "the client stopped reading")
             self.close()
         self._pending -= 1
-        self._drain()
-
-    def _mark_active(self) -> None:
-        self.connection_lost(None)
-        self._listener.connections[self] = None
-        self._timer = asyncio.get_running_loop().call_later(limits.TCP_IDLE_TIME.value, self._time_out)
-
-    def _time_out(self) -> None:
-        if self._pending:
-            self._mark_active()
-        else:
-            self.close()
+        self.carry_on()

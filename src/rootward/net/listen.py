@@ -1,20 +1,22 @@
-"""Listen on UDP and TCP (RFC 1035 §4.2, RFC 7766), and pass each message to a handler."""
+"""Listen on UDP and TCP (RFC 1035 §4.2, RFC 7766), or on TLS, and pass each message to a handler."""
 
 import asyncio
 import contextlib
 import errno
 import logging
 import socket
+import ssl
 import sys
 from collections.abc import Awaitable, Callable, Coroutine, Generator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from rootward import limits
 from rootward.net import batches
-from rootward.net.addresses import format_endpoint
+from rootward.net.addresses import Url, format_endpoint
 from rootward.net.batches import Ancillary, Peer
-from rootward.net.connection import Connection
+from rootward.net.connection import Connection, DnsConnection
+from rootward.net.tls import Session
 from rootward.wire import respond
 from rootward.wire.message import HEADER, MAX_SIZE, Rcode
 
@@ -24,6 +26,7 @@ Reply = Responses | Awaitable[Responses]
 
 Handler = Callable[[bytes, str, bool], Reply]
 """Takes a message, its sender's address and whether it came by TCP."""
+SecuredHandler = Callable[[Session, bytes, str, bool], Reply]
 
 _log = logging.getLogger(__name__)
 _BURST = 64
@@ -37,18 +40,33 @@ class Endpoint(NamedTuple):
     tcp: socket.socket
 
     def __str__(self) -> str:
-        return format_endpoint(*self.udp.getsockname()[:2])
+        return f"{format_endpoint(*self.udp.getsockname()[:2])} (UDP and TCP)"
 
 
-def bind_shared(address: str, port: int, count: int) -> list[Endpoint]:
+class SecuredEndpoint(NamedTuple):
+    url: Url
+    tcp: socket.socket
+
+    def __str__(self) -> str:
+        where = format_endpoint(*self.tcp.getsockname()[:2])
+        return f"{self.url.scheme}://{where}{self.url.path} (DNS over {self.url.scheme.upper()})"
+
+
+def bind_shared(address: str, port: int, count: int, url: Url | None = None) -> list[Endpoint | SecuredEndpoint]:
     """An endpoint for each of several processes. Linux spreads the clients over them; elsewhere they share one."""
-    first = bind(address, port)  # On its own, so that it fails if another server is there.
+
+    def one(is_shared: bool) -> Endpoint | SecuredEndpoint:
+        if url:
+            return SecuredEndpoint(url, _bound(address, port, socket.SOCK_STREAM, is_shared))
+        return bind(address, port, is_shared=is_shared)
+
+    first = one(False)  # On its own, so that it fails if another server is there.
     if count == 1 or sys.platform != "linux":
         return [first] * count
-    port = first.udp.getsockname()[1]
-    for sock in first:
+    port = first.tcp.getsockname()[1]
+    for sock in first if isinstance(first, Endpoint) else [first.tcp]:
         sock.close()
-    return [bind(address, port, is_shared=True) for _ in range(count)]
+    return [one(True) for _ in range(count)]
 
 
 def bind(address: str, port: int, *, is_shared: bool = False) -> Endpoint:
@@ -61,7 +79,7 @@ def bind(address: str, port: int, *, is_shared: bool = False) -> Endpoint:
             except OSError as error:
                 if error.errno == errno.EADDRINUSE and attempts_left:
                     continue
-                raise OSError(error.errno, error.strerror, format_endpoint(address, port)) from None
+                raise
             opened.pop_all()
             break
     return Endpoint(udp, tcp)
@@ -82,39 +100,73 @@ def _bound(address: str, port: int, kind: int, is_shared: bool) -> socket.socket
         if kind == socket.SOCK_STREAM:
             sock.listen(limits.TCP_CONNECTIONS.value)
         sock.setblocking(False)
-    except OSError:
+    except OSError as error:
         sock.close()
-        raise
+        raise OSError(error.errno, error.strerror, format_endpoint(address, port)) from None
     return sock
 
 
 class Listener:
-    def __init__(self, handler: Handler) -> None:
-        self._handler = handler
-        self._endpoints: list[Endpoint] = []
+    def __init__(self, handler: Handler, secured_handler: SecuredHandler | None = None) -> None:
+        self.handler, self.secured_handler = handler, secured_handler
+        self._read: list[socket.socket] = []
         self._servers: list[asyncio.Server] = []
         self._tasks: set[asyncio.Future[None]] = set()
-        self.connections: dict[Connection, None] = {}
-        """The one that has been idle longest is first."""
+        self.connections: dict[object, Callable[[], object]] = {}
+        """Each, or its handshake, with what closes it. The one that has been idle longest is first."""
 
     async def start(self, endpoint: Endpoint, *, tcp: bool = True) -> None:
         loop = asyncio.get_running_loop()
-        self._endpoints.append(endpoint)
+        self._read.append(endpoint.udp)
         loop.add_reader(endpoint.udp, self._reader_for(endpoint.udp))
         if not tcp:
             endpoint.tcp.close()
             return
         backlog = limits.TCP_CONNECTIONS.value
-        self._servers.append(await loop.create_server(lambda: Connection(self), sock=endpoint.tcp, backlog=backlog))
+        self._servers.append(await loop.create_server(lambda: DnsConnection(self), sock=endpoint.tcp, backlog=backlog))
+
+    def start_secured(self, endpoint: SecuredEndpoint, context: Callable[[str], ssl.SSLContext]) -> None:
+        """It accepts for itself, since the event loop would hide handshakes from the limit on connections."""
+        speaker: Callable[[], Connection] = partial(DnsConnection, self)
+        if endpoint.url.scheme == "https":
+            from rootward.net.http2 import HttpConnection
+
+            speaker = partial(HttpConnection, self, endpoint.url.path)
+
+        def accept() -> None:
+            with contextlib.suppress(OSError):
+                self.spawn(self._shake_hands(endpoint.tcp.accept()[0], speaker, context(endpoint.url.scheme)))
+
+        self._read.append(endpoint.tcp)
+        asyncio.get_running_loop().add_reader(endpoint.tcp, accept)
+
+    async def _shake_hands(
+        self, sock: socket.socket, speaker: Callable[[], Connection], context: ssl.SSLContext
+    ) -> None:
+        loop, patience = asyncio.get_running_loop(), limits.TLS_HANDSHAKE_TIME.value
+        self.make_room()
+        self.connections[sock] = cast("asyncio.Task[None]", asyncio.current_task()).cancel
+        try:
+            await loop.connect_accepted_socket(
+                speaker, sock, ssl=context, ssl_handshake_timeout=patience, ssl_shutdown_timeout=patience
+            )
+        except OSError:  # Clear text, a port scan, or a client that does not trust us.
+            sock.close()
+        finally:
+            self.connections.pop(sock, None)
+
+    def make_room(self) -> None:
+        if len(self.connections) >= limits.TCP_CONNECTIONS.value:
+            self.connections.pop(next(iter(self.connections)))()
 
     def close(self) -> None:
-        for endpoint in self._endpoints:
-            asyncio.get_running_loop().remove_reader(endpoint.udp)
-            endpoint.udp.close()
+        for sock in self._read:
+            asyncio.get_running_loop().remove_reader(sock)
+            sock.close()
         for server in self._servers:
             server.close()
-        for connection in list(self.connections):
-            connection.close()
+        for close in list(self.connections.values()):
+            close()
         for task in self._tasks:
             task.cancel()
 
@@ -124,11 +176,14 @@ class Listener:
                 query, destination, _flags, peer = sock.recvmsg(MAX_SIZE, _ANCILLARY_SIZE)
             except OSError:
                 return
-            self.deliver(query, self.answer(query, peer[0], False), partial(_send, sock, peer, destination))
+            self.deliver(
+                query, self.answer(self.handler, query, peer[0], False), partial(_send, sock, peer, destination)
+            )
 
-    def answer(self, query: bytes, address: str, tcp: bool) -> Reply:
+    @staticmethod
+    def answer(handler: Handler, query: bytes, address: str, tcp: bool) -> Reply:
         try:
-            return self._handler(query, address, tcp)
+            return handler(query, address, tcp)
         except Exception as error:  # No packet stops the server.
             return _failure(query, error)
 
@@ -149,7 +204,7 @@ class Listener:
 
         _report_destination(sock)
         if batches.IS_AVAILABLE:
-            return batches.Batches(sock, self._handler, _failure, defer).serve
+            return batches.Batches(sock, self.handler, _failure, defer).serve
         return partial(self._read_datagrams, sock)
 
 

@@ -10,6 +10,7 @@ from rootward import limits
 from rootward.authority import transfer_in
 from rootward.authority.transfer_in import Incoming, Inconsistent, TransferFailed
 from rootward.net import client
+from rootward.net.tls import Tls
 from rootward.resolver.upstream import ServerFailed, Transport
 from rootward.transaction.credentials import Credentials
 from rootward.transaction.seal import Checker, NotAuthentic
@@ -58,10 +59,10 @@ async def send(
     return _accept(request, await asyncio.wait_for(client.exchange(request, *server, tcp=True), _TCP_PATIENCE), checker)
 
 
-def sealed_transport(credentials: Credentials, clock: Clock) -> Transport:
+def sealed_transport(transport: Transport, credentials: Credentials, clock: Clock) -> Transport:
     async def exchange(query: bytes, address: str, port: int, *, tcp: bool) -> bytes:
         request, checker = credentials.seal(query, clock)
-        wire = await client.exchange(request, address, port, tcp=tcp)
+        wire = await transport(request, address, port, tcp=tcp)
         try:
             if tcp or not _is_truncated(wire):
                 _accept(request, wire, checker)
@@ -80,13 +81,14 @@ async def transfer(
     soa: RRset | None = None,
     *,
     incremental: bool = False,
+    trust: Tls | None = None,
 ) -> Incoming:
     """`soa` is that of the version which is held. Raises TransferFailed."""
     ident, incremental = secrets.randbits(16), incremental and soa is not None
     request, checker = credentials.seal(transfer_in.request(ident, apex, soa if incremental else None), clock)
     incoming, size, records = Incoming(apex, serial_of(soa) if soa else None, incremental=incremental), 0, 0
     with _as_transfer_failures():
-        stream = client.responses(request, *server, _SILENCE)
+        stream = client.responses(request, *server, _SILENCE, trust)
         async with asyncio.timeout(limits.TRANSFER_TIME.value), contextlib.aclosing(stream):
             while not incoming.is_complete:
                 if (
@@ -97,7 +99,7 @@ async def transfer(
                 if response.rcode:
                     _accept(request, wire, checker if response.signature else None)
                     kind = Inconsistent if response.rcode in (Rcode.NOTIMP, Rcode.FORMERR) else TransferFailed
-                    raise kind(f"it answered {message.rcode_to_text(response.rcode)}")
+                    raise kind(f"it answered {message.outcome_to_text(response)}")
                 incoming.feed(response.answer)
                 records += len(response.answer)
                 if checker:

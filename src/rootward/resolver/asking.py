@@ -26,6 +26,10 @@ Useful = list[Reply] | Referral
 MoreServers = Callable[[], Awaitable[tuple[Server, ...] | None]]
 """Looks up the next of a zone's name servers. None once there are no more."""
 
+LocalRoot = Callable[[Question], Message | None]
+"""What a root server would answer, while there is a current copy of its zone (RFC 8806)."""
+
+_ROOT_COPY = Server("localhost", 0)
 _TRIES = 3
 """RFC 9520 §3.1."""
 _FORWARDER_PATIENCE = 1.0
@@ -41,7 +45,15 @@ class Outcome(Struct, frozen=True):
 
 
 class Asker:
-    def __init__(self, upstream: Upstream, health: Health, clock: Clock, proof_types: Container[int] = PROOFS) -> None:
+    def __init__(
+        self,
+        upstream: Upstream,
+        health: Health,
+        clock: Clock,
+        proof_types: Container[int] = PROOFS,
+        local_root: LocalRoot | None = None,
+    ) -> None:
+        self._local_root = local_root
         self._upstream, self._health, self._clock, self._proof_types = upstream, health, clock, proof_types
         self._flights: Flights[Outcome] = Flights()
 
@@ -55,6 +67,8 @@ class Asker:
         most: int = 1000,
     ) -> Useful:
         """Each server is tried before a silent one is tried again. Raises IndeterminateError."""
+        if cut.zone == names.ROOT and _ROOT_COPY not in avoid and (result := self._ask_the_copy(cut, question)):
+            return result
         tries = dict.fromkeys(cut.servers, 0)
         failures: dict[Server, ServerFailed] = {}
         last_resort = None
@@ -77,6 +91,11 @@ class Asker:
         if last_resort:
             return last_resort
         raise IndeterminateError(_give_up(cut, question, tries, failures))
+
+    def _ask_the_copy(self, cut: Cut, question: Question) -> Useful | None:
+        response = self._local_root(question) if self._local_root else None
+        outcome = classify(_ROOT_COPY, cut, question, response) if response else None
+        return outcome.result if outcome and not outcome.failure else None
 
     def _may_try(self, server: Server, tries: dict[Server, int], failures: dict[Server, ServerFailed]) -> bool:
         if tries[server] and (tries[server] >= _TRIES or not isinstance(failures[server], ServerSilent)):

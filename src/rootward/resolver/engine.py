@@ -36,7 +36,8 @@ class Engine:
     ) -> None:
         self.settings, self.clock, self._keeper = settings, clock, keeper
         self.upstream = Upstream(transport, random)
-        asker = Asker(self.upstream, Health(settings.cache_size // 100, clock, random), clock)
+        health = Health(settings.cache_size // 100, clock, random)
+        asker = Asker(self.upstream, health, clock, local_root=settings.local_root)
         self._iterator = Iterator(settings.routes, asker, settings.cache_size * 13 // 100, clock)
         self._flights: Flights[Resolution] = Flights()
         self._refreshing: set[asyncio.Task[Resolution]] = set()

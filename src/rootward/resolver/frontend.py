@@ -8,7 +8,7 @@ from rootward.cache import Cache
 from rootward.resolver.engine import Engine
 from rootward.resolver.resolution import Resolution
 from rootward.validator.verdict import Security
-from rootward.wire import prebuilt, respond, rtypes
+from rootward.wire import respond, rtypes, ttls
 from rootward.wire.message import AD, CD, RA, RD, Message, Option, Rcode, extended_error
 from rootward.wire.respond import Response
 
@@ -66,7 +66,7 @@ class Frontend:
         ttl = min([rrset.ttl for rrset in resolution.answer + resolution.authority], default=0)
         if ttl and not any(finding.ede for finding in resolution.verdict.findings):
             number, ends = int.from_bytes(response[2:]), min(made + ttl, self._engine.due)
-            packet = number, prebuilt.ttl_mask(response), len(response) - 2, made, ends
+            packet = number, ttls.mask(response), len(response) - 2, made, ends
             self.packets.put(wire[2:], packet, 250 + len(wire) + 2 * len(response))
 
 

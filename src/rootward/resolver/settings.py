@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from msgspec import Struct
 
 from rootward.keys.policy import CURRENT, AlgorithmPolicy
+from rootward.resolver.asking import LocalRoot
 from rootward.resolver.cuts import Routes
+from rootward.resolver.shared import SharedCache
 
 CACHE_SIZE = 64_000_000
 SMALLEST_CACHE = 100_000
@@ -21,3 +23,5 @@ class Settings(Struct, frozen=True):
     serve_stale: int = 0
     """For how many seconds expired data may stand in for what cannot be had."""
     failure_ttl: int = FAILURE_TTL
+    shared: SharedCache | None = None
+    local_root: LocalRoot | None = None

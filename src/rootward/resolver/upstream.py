@@ -10,7 +10,7 @@ from rootward.wire import compose, message
 from rootward.wire.errors import WireError
 from rootward.wire.message import CD, OPCODE, QR, RD, TC, Edns, Message, Question, Rcode
 
-_EDNS = Edns(dnssec_ok=True)
+_EDNS, _PADDED = Edns(dnssec_ok=True), Edns(dnssec_ok=True, block=128)
 _ANSWERING = (Rcode.NOERROR, Rcode.NXDOMAIN, Rcode.YXDOMAIN)
 _TCP_PATIENCE = 3
 
@@ -23,10 +23,15 @@ class Transport(Protocol):
 
 class Server(NamedTuple):
     address: str
+    """For an encrypted server, its URL."""
     port: int
 
+    @property
+    def is_encrypted(self) -> bool:
+        return "://" in self.address
+
     def __str__(self) -> str:
-        return f"{self.address} port {self.port}"
+        return self.address if self.is_encrypted else f"{self.address} port {self.port}"
 
 
 class ServerFailed(Exception):
@@ -50,8 +55,8 @@ class Upstream:
         self, server: Server, question: Question, timeout: float, budget: Budget, *, recursive: bool
     ) -> Message:
         """DO and CD are always set (RFC 4035 §4.9, RFC 6840 §5.9). Raises ServerFailed."""
-        flags = CD | RD if recursive else CD
-        response = await self._exchange(server, question, flags, _EDNS, timeout, budget)
+        flags, edns = CD | RD if recursive else CD, _PADDED if server.is_encrypted else _EDNS
+        response = await self._exchange(server, question, flags, edns, timeout, budget)
         if response.rcode in (Rcode.FORMERR, Rcode.NOTIMP) and response.edns is None:  # RFC 6891 §7
             response = await self._exchange(server, question, flags, None, timeout, budget)
         if response.rcode not in _ANSWERING:
@@ -61,15 +66,15 @@ class Upstream:
     async def _exchange(
         self, server: Server, question: Question, flags: int, edns: Edns | None, timeout: float, budget: Budget
     ) -> Message:
-        for tcp in (False, True):
+        for tcp in (True,) if server.is_encrypted else (False, True):
             budget.spend(limits.UPSTREAM_QUERIES)
-            ident = self._random_id()
+            ident = 0 if server.address.startswith("https:") else self._random_id()  # RFC 8484 §4.1
             self.queries += 1
             try:
                 async with asyncio.timeout(max(timeout, _TCP_PATIENCE) if tcp else timeout):
                     wire = await self._transport(compose.query(ident, flags, question, edns), *server, tcp=tcp)
             except TimeoutError:
-                raise ServerSilent("did not answer over TCP" if tcp else "did not answer") from None
+                raise ServerSilent("did not answer" + " over TCP" * (tcp and not server.is_encrypted)) from None
             except OSError as error:
                 raise ServerUnreachable(f"cannot be reached ({error.strerror or type(error).__name__})") from None
             if len(wire) < message.HEADER.size or not wire[2] & TC >> 8:

@@ -9,6 +9,7 @@ from rootward.findings.errors import BogusError
 from rootward.resolver.answers import UNCHECKED, Answers
 from rootward.resolver.resolution import Resolution, Walk
 from rootward.resolver.settings import Settings
+from rootward.resolver.shared import VOUCHED, SharedCache, SharedChain
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Chain, Clock, Source
 from rootward.validator.reply import Reply
@@ -35,7 +36,8 @@ class Validated:
         self, anchors: Anchors, insecure: Collection[bytes], iterator: Replies, settings: Settings, clock: Clock
     ) -> None:
         authenticator, size = Authenticator(settings.policy), settings.cache_size
-        self.chain = Chain(anchors, insecure, authenticator, iterator, clock, size // 10)
+        self._shared, source = settings.shared, SharedChain(settings.shared, iterator) if settings.shared else iterator
+        self.chain = Chain(anchors, insecure, authenticator, source, clock, size // 10)
         self.answers = Answers(self.chain, size * 6 // 10, settings.failure_ttl, settings.policy.most_iterations, clock)
         self._iterator, self._validator = iterator, Validator(self.chain, authenticator, clock)
 
@@ -68,7 +70,21 @@ class Validated:
         return walk.resolution()
 
     async def _judge(self, reply: Reply, budget: Budget, checking: bool) -> Judged:
-        return await self._validator.judge(reply, budget) if checking else Judged(reply, UNCHECKED)
+        if not checking:
+            return Judged(reply, UNCHECKED)
+        link = await self._validator.judge(reply, budget)
+        if self._shared and link.verdict.is_usable:
+            self._shared.offer(reply, link.reply.ttl, is_signed=link.verdict.security is Security.SECURE)
+        return link
+
+    async def _borrow(self, shared: SharedCache, name: bytes, rtype: int, budget: Budget) -> Judged | None:
+        if (reply := await shared.find(name, rtype)) is None:
+            shared.outcomes["miss"] += 1
+            return None
+        link = await self._validator.judge(reply, budget)
+        is_good = link.verdict.security is Security.SECURE or (link.verdict.is_usable and reply.source == VOUCHED)
+        shared.outcomes["hit" if is_good else "rejected"] += 1
+        return link if is_good else None
 
     async def _fetch(self, name: bytes, rtype: int, budget: Budget, checking: bool) -> tuple[Judged, list[Reply]]:
         """The name's link, and the replies for the names that it leads to."""
@@ -79,6 +95,8 @@ class Validated:
                 raise _BadReply(link)
             return link, replies[1:]
 
+        if checking and self._shared and (borrowed := await self._borrow(self._shared, name, rtype, budget)):
+            return borrowed, []
         try:
             return await first_good(self._iterator.fetch, name, rtype, budget, judge)
         except _BadReply as error:

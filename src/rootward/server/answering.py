@@ -7,6 +7,7 @@ from rootward.authority.cookies import Cookies
 from rootward.legacy.serving import AnyGeneration
 from rootward.net import addresses
 from rootward.net.listen import Reply, Responses
+from rootward.net.tls import Session
 from rootward.server.host_key import sealed
 from rootward.server.privileged import Asked, Outcome, Privileged
 from rootward.server.rate_limit import RateLimiter
@@ -88,6 +89,11 @@ class Worker:
             return self.rations.turn_away(wire, address) or self._any(wire, address, tcp)
         return self._any(wire, address, tcp)
 
+    def handle_secured(self, session: Session, wire: bytes, address: str, tcp: bool) -> Reply:
+        self.queries += 1
+        self.catch_up()
+        return self._any(wire, address, tcp, session)
+
     def _plain(self, query: PlainQuery, address: str) -> Reply:
         packet = self._served.packets.get(query.general) or self._make(query)
         if packet is None or len(packet) + _COOKIE_SIZE * bool(query.cookie) > query.size_limit:
@@ -125,7 +131,7 @@ class Worker:
         response = Response(Rcode.BADCOOKIE, options=((COOKIE, cookie),)) if cookie else Response(flags=AA | TC)
         return respond.render(query, response, tcp=False)
 
-    def _any(self, wire: bytes, address: str, tcp: bool) -> Reply:
+    def _any(self, wire: bytes, address: str, tcp: bool, session: Session | None = None) -> Reply:
         query = respond.read(wire, takes_updates=True)
         if isinstance(query, bytes):
             return query if tcp or not self._is_over(address, _kind(Rcode.FORMERR, b"", 0)) else NO_RESPONSE
@@ -140,7 +146,7 @@ class Worker:
             self._privileged.log_refusal("a request", address, str(error))
             return error.seal(respond.render(query, Response(Rcode.NOTAUTH), tcp=tcp))
         cookie, is_proven = self._cookies.respond(given, address, int(self._clock())) if given else (b"", False)
-        asked = Asked(wire, query, address, tcp, ((COOKIE, cookie),) if cookie else ())
+        asked = Asked(wire, query, address, tcp, ((COOKIE, cookie),) if cookie else (), session=session)
         if exchange:
             asked = asked._replace(seal=exchange, key=exchange.key.name, identity=exchange.request)
         else:

@@ -6,14 +6,18 @@ import importlib
 import logging
 import os
 import signal
+import socket
+import ssl
 import sys
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 
 from rootward import config, limits
-from rootward.net.addresses import parse_endpoint
-from rootward.net.listen import Endpoint, Handler, Listener, bind_shared
+from rootward.findings.errors import Error
+from rootward.net import tls
+from rootward.net.addresses import address_of, is_url, parse_endpoint, parse_url
+from rootward.net.listen import Endpoint, Handler, Listener, SecuredEndpoint, SecuredHandler, bind_shared
 from rootward.server import logs
-from rootward.server.metrics import Exporter, Samples
+from rootward.server.metrics import Ailments, Exporter, Samples
 from rootward.server.supervisor import Role, Supervisor
 
 _log = logging.getLogger(__name__)
@@ -31,38 +35,89 @@ def prepare(settings: config.Daemon) -> None:
 class Daemon:
     """Making one binds its sockets, and then gives up privileges."""
 
-    def __init__(self, settings: config.Daemon, default_port: int, samples: Callable[[], Samples]) -> None:
-        columns = [bind_shared(*parse_endpoint(text, default_port), settings.workers) for text in settings.listen]
-        self.endpoints: list[Sequence[Endpoint]] = list(zip(*columns, strict=True))
+    def __init__(
+        self,
+        settings: config.Daemon,
+        default_port: int,
+        samples: Callable[[], Samples],
+        ailments: Ailments,
+        *,
+        serves_transfers: bool = False,
+    ) -> None:
+        self._settings, self._serves_transfers = settings, serves_transfers
+        self._contexts = self._read_contexts()
+        columns = [_bind(text, default_port, settings.workers) for text in settings.listen]
+        self._endpoints: list[Sequence[Endpoint | SecuredEndpoint]] = list(zip(*columns, strict=True))
         """For each worker. They stay open here, so no query is lost while a worker is replaced."""
         address = settings.metrics
-        self._exporter = Exporter(*parse_endpoint(address, _METRICS_PORT), samples) if address else None
+        self._exporter = Exporter(*parse_endpoint(address, _METRICS_PORT), samples, ailments) if address else None
         _allow_open_files(2 * (limits.PENDING_QUERIES.value + limits.TCP_CONNECTIONS.value))
         if settings.user:
             _become(settings.user)
 
     def run(self, roles: Mapping[str, Role], on_hangup: Callable[[], object] = list) -> None:
-        Supervisor({**roles, **({"metrics": self._exporter.run} if self._exporter else {})}).run(
-            self._announce, on_hangup
-        )
+        def reload() -> None:
+            on_hangup()
+            self.renew_certificate(is_quiet=False)
+
+        everyone = {**roles, "metrics": self._exporter.run} if self._exporter else roles
+        Supervisor(everyone).run(self._announce, reload)
         _log.info("stopped")
+
+    def renew_certificate(self, *, is_quiet: bool = True) -> None:
+        """Each process does this for itself on SIGHUP, and only the supervisor speaks."""
+        try:
+            self._contexts = self._read_contexts()
+        except (Error, OSError) as error:
+            if not is_quiet:
+                _log.error("the certificate stays as it was: %s", error)
+        else:
+            if self._contexts and not is_quiet:
+                _log.info("read the certificate again")
+
+    def _read_contexts(self) -> dict[str, ssl.SSLContext]:
+        return {
+            scheme: self._settings.read_tls().for_listening(tls.ALPN[scheme], serves_transfers=self._serves_transfers)
+            for scheme in self._settings.encrypted_by
+        }
+
+    @contextlib.asynccontextmanager
+    async def listening(
+        self, worker: int, handler: Handler, secured_handler: SecuredHandler | None = None
+    ) -> AsyncIterator[None]:
+        listener = Listener(handler, secured_handler)
+        try:
+            for endpoint in self._endpoints[worker]:
+                if isinstance(endpoint, Endpoint):
+                    await listener.start(endpoint)
+                else:
+                    listener.start_secured(endpoint, lambda scheme: self._contexts[scheme])
+            yield
+        finally:
+            listener.close()
 
     def _announce(self) -> None:
         if self._exporter:
             _log.info("metrics are at %s", self._exporter.url)
-        for endpoint in self.endpoints[0]:
-            _log.info("listening on %s (UDP and TCP)", endpoint)
+        for endpoint in self._endpoints[0]:
+            _log.info("listening on %s", endpoint)
+        _tell_systemd(b"READY=1")
 
 
-@contextlib.asynccontextmanager
-async def listening(handler: Handler, endpoints: Sequence[Endpoint]) -> AsyncIterator[Listener]:
-    listener = Listener(handler)
-    try:
-        for endpoint in endpoints:
-            await listener.start(endpoint)
-        yield listener
-    finally:
-        listener.close()
+def _bind(text: str, default_port: int, count: int) -> list[Endpoint | SecuredEndpoint]:
+    if is_url(text):
+        return bind_shared(address_of(text), (url := parse_url(text)).port, count, url)
+    return bind_shared(*parse_endpoint(text, default_port), count)
+
+
+def _tell_systemd(state: bytes) -> None:
+    """As sd_notify(3) does. The sockets are bound by now, so a query that comes at once is answered."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        try:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+                sock.sendto(state, "\0" + address[1:] if address.startswith("@") else address)
+        except OSError as error:
+            _log.warning("cannot notify the service manager at %s: %s", address, error)
 
 
 def _allow_open_files(count: int) -> None:

@@ -1,10 +1,11 @@
-"""Prometheus metrics, summed over a daemon's processes through shared memory."""
+"""Prometheus metrics and a health check, gathered from a daemon's processes through shared memory."""
 
 import asyncio
 import mmap
 import socket
 import socketserver
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from prometheus_client import Metric
 
 _INTERVAL = 0.25
+_STALLED_AFTER = 5
 
 
 class Series(NamedTuple):
@@ -25,6 +27,7 @@ class Series(NamedTuple):
 
 
 Samples = Iterable[tuple[Series, float]]
+Ailments = Callable[[], list[str]]
 
 
 class Board:
@@ -33,6 +36,7 @@ class Board:
     def __init__(self, series: Sequence[Series], rows: int) -> None:
         self._columns = {one: column for column, one in enumerate(series)}
         self._cells = memoryview(mmap.mmap(-1, 8 * len(series) * rows)).cast("d")
+        self._beats = memoryview(mmap.mmap(-1, 8 * rows)).cast("d")
 
     async def publish(self, row: int, sample: Callable[[], Mapping[Series, float]]) -> None:
         """Runs until it is cancelled. A process that replaces another carries its counters on."""
@@ -41,7 +45,14 @@ class Board:
         while True:
             for one, value in sample().items():
                 self._cells[cell[one]] = base.get(one, 0) + value
+            self._beats[row] = time.monotonic()
             await asyncio.sleep(_INTERVAL)
+
+    def stalled(self) -> list[str]:
+        since = time.monotonic() - _STALLED_AFTER
+        return [
+            f"worker {row + 1} is not answering" for row, beat in enumerate(self._beats) if not beat or beat < since
+        ]
 
     def totals(self) -> Samples:
         return [(one, sum(self._cells[column :: len(self._columns)])) for one, column in self._columns.items()]
@@ -50,7 +61,7 @@ class Board:
 class Exporter:
     """It binds at once, and answers when `run` runs."""
 
-    def __init__(self, address: str, port: int, samples: Callable[[], Samples]) -> None:
+    def __init__(self, address: str, port: int, samples: Callable[[], Samples], ailments: Ailments) -> None:
         from prometheus_client import CollectorRegistry, MetricsHandler
 
         class Server(socketserver.ThreadingTCPServer):
@@ -60,12 +71,22 @@ class Exporter:
             def handle_error(self, *_: object) -> None:
                 """A client that goes away is no news."""
 
-        self._samples, registry = samples, CollectorRegistry()
-        registry.register(self)
+        class Handler(MetricsHandler):
+            timeout, registry = 10, CollectorRegistry()
+
+            def do_GET(self) -> None:
+                if self.path.partition("?")[0] != "/health":
+                    return super().do_GET()
+                self.send_response(503 if (found := ailments()) else 200)
+                self.send_header("Content-Type", "text/plain; charset=utf-8")
+                self.end_headers()
+                self.wfile.write("".join(f"{line}\n" for line in found or ["ok"]).encode())
+                return None
+
+        self._samples = samples
+        Handler.registry.register(self)
         try:
-            self._server = Server(
-                (address, port), type("Handler", (MetricsHandler.factory(registry),), {"timeout": 10})
-            )
+            self._server = Server((address, port), Handler)
         except OSError as error:
             raise OSError(error.errno, error.strerror, format_endpoint(address, port)) from None
         self.url = f"http://{format_endpoint(address, self._server.server_address[1])}/metrics"

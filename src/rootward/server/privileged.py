@@ -16,6 +16,7 @@ from rootward.findings import transactions as faults
 from rootward.keys.policy import POLICIES
 from rootward.legacy.dialects import has_old_signing
 from rootward.legacy.serving import in_transfer_order
+from rootward.net import tls
 from rootward.server import link, signers
 from rootward.server.link import Link, Request
 from rootward.server.rations import Rations
@@ -49,10 +50,15 @@ class Asked(NamedTuple):
     key: bytes | None = None
     """The name of the key that is proved to have signed it."""
     identity: bytes = b""
+    session: tls.Session | None = None
 
     @property
     def sender(self) -> str:
-        return self.address + (f" with the key {names.to_text(self.key)}" if self.key else "")
+        return (
+            self.address
+            + " over TLS" * bool(self.session)
+            + (f" with the key {names.to_text(self.key)}" if self.key else "")
+        )
 
     @property
     def what(self) -> str:
@@ -203,7 +209,13 @@ def _objection(asked: Asked, allowed: ZoneRules, apex: bytes) -> str | None:
     if opcode == NOTIFY:
         return None if allowed.may_notify(asked.address, key) else "it is not from one of the zone's primaries"
     if opcode != UPDATE:
-        return None if allowed.may_transfer(asked.address, key) else "no grant lets it transfer this zone"
+        if asked.session and asked.session.protocol != tls.DOT:  # RFC 9103 §7.1
+            return 'its TLS handshake did not offer the protocol "dot"'
+        if not asked.session and (allowed.chosen.transfer_tls_only or allowed.chosen.transfer_certificates):
+            return "this zone is transferred only over TLS"
+        return (
+            None if allowed.may_transfer(asked.address, key, asked.session) else "no grant lets it transfer this zone"
+        )
     if key is None:
         return "it is not signed"
     return None if allowed.grants_of(key, apex) else "the key has no grant in this zone"

@@ -1,35 +1,27 @@
-"""The recursive server: its configuration, and its workers."""
+"""The recursive server: its processes, and what each worker does with a query."""
 
 import asyncio
 import ipaddress
 import logging
-import time
+import signal
 from collections.abc import Awaitable
-from datetime import datetime
 from functools import partial
-from pathlib import Path
-
-import msgspec
 
 from rootward import config, limits
-from rootward.api import assembly
-from rootward.config import Address, Name, Network, Size, Span
-from rootward.dnssec import anchors
+from rootward.config import Network
 from rootward.findings import resolving as faults
-from rootward.keys.policy import POLICIES
 from rootward.net import addresses
 from rootward.net.listen import Handler
-from rootward.resolver import frontend, hints
-from rootward.resolver.cuts import Routes
+from rootward.resolver import frontend
 from rootward.resolver.engine import Engine
 from rootward.resolver.resolution import Resolution
-from rootward.resolver.settings import CACHE_SIZE, FAILURE_TTL, SMALLEST_CACHE, Settings
 from rootward.server import daemon
 from rootward.server.host_key import HostKey, sealed
 from rootward.server.metrics import Board, Series
 from rootward.server.rations import Rations
+from rootward.server.recursor_config import Parts
+from rootward.server.supervisor import Role
 from rootward.transaction.sig0 import Responder
-from rootward.validator.chain import Clock
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import prebuilt, respond
 from rootward.wire.message import Message, Rcode, extended_error
@@ -51,63 +43,51 @@ VERDICTS = {
     security: Series("rootward_verdicts_total", "Answers fetched, by their security.", (("security", security.value),))
     for security in Security
 }
+SHARED = {
+    word: Series("rootward_shared_cache_total", "Answers looked for in the shared cache.", (("outcome", word),))
+    for word in ("hit", "miss", "rejected")
+}
+SHARED_DOWN = Series("rootward_shared_cache_down", "Workers that cannot reach the shared cache.")
+ROOT_ANSWERS = Series("rootward_local_root_answers_total", "Queries that the local copy of the root answered.")
+ROOT_MISSING = Series("rootward_local_root_missing", "Workers that have no current copy of the root.")
 
 
-class Config(config.Daemon, kw_only=True, frozen=True):
-    allow: list[Network] = msgspec.field(default_factory=config.LOOPBACK.copy)
-    anchors: list[Path] | None = None
-    follow_anchors: bool = True
-    root_hints: Path | None = None
-    upstream_port: config.Port = addresses.DNS_PORT
-    qname_minimisation: bool = True
-    forward: dict[Name, list[Address]] = {}
-    stub: dict[Name, list[Address]] = {}
-    insecure: list[Name] = []
-    insecure_until: dict[Name, datetime] = {}
-    cache_size: Size = Size(CACHE_SIZE)
-    serve_stale: Span = Span(0)
-    failure_ttl: Span = Span(FAILURE_TTL)
-
-    def __post_init__(self) -> None:
-        if self.cache_size // self.workers < SMALLEST_CACHE:
-            raise ValueError(f"cache-size: each worker needs at least {SMALLEST_CACHE:,} bytes")
-        if not 1 <= self.failure_ttl <= 300:
-            raise ValueError("failure-ttl: it must be from 1 second to 5 minutes (RFC 9520 §3.2)")
-        for key, zones in (("forward", self.forward), ("stub", self.stub)):
-            if empty := [zone for zone, servers in zones.items() if not servers]:
-                raise ValueError(f'{key}."{empty[0]}": it has no server')
-        self.routes(None)
-
-    def routes(self, roots: list[str] | None) -> Routes:
-        forward, stub = ({str(zone): servers for zone, servers in given.items()} for given in (self.forward, self.stub))
-        return assembly.routes(roots, forward, stub, port=self.upstream_port, minimises=self.qname_minimisation)
-
-
-def build_engine(chosen: Config, clock: Clock) -> Engine:
-    routes = chosen.routes(hints.from_file(chosen.root_hints) if chosen.root_hints else None)
-    until = {str(name): end for name, end in chosen.insecure_until.items()}
-    insecure = assembly.negative_anchors(until) | assembly.negative_anchors(chosen.insecure)
-    size, policy, now = chosen.cache_size // chosen.workers, POLICIES[chosen.algorithm_policy], int(clock())
-    settings = Settings(routes, insecure, policy, size, chosen.serve_stale, chosen.failure_ttl)
-    trusted = anchors.read_texts(None, now) if chosen.anchors is None else anchors.read_files(chosen.anchors, now)
-    return assembly.engine(settings, trusted, chosen.state_folder if chosen.follow_anchors else None, clock=clock)
-
-
-def run(chosen: Config, clock: Clock = time.time) -> None:
+def run(parts: Parts) -> None:
+    chosen, engine, root = parts.chosen, parts.engine, parts.root
     daemon.prepare(chosen)
-    engine, host_key = build_engine(chosen, clock), HostKey(chosen)
-    board = Board([QUERIES, HITS, REFUSED, DISPLACED, UPSTREAM, PENDING, MEMORY, *VERDICTS.values()], chosen.workers)
-    process = daemon.Daemon(chosen, PORT, board.totals)
-    listened = [ipaddress.ip_address(addresses.parse_endpoint(text)[0]) for text in chosen.listen]
+    series = [QUERIES, HITS, REFUSED, DISPLACED, UPSTREAM, PENDING, MEMORY, *VERDICTS.values(), *_sample_of(parts)]
+    board = Board(series, chosen.workers)
+    process = daemon.Daemon(chosen, PORT, board.totals, board.stalled)
+    listened = [ipaddress.ip_address(addresses.address_of(text)) for text in chosen.listen]
     if chosen.allow == config.LOOPBACK and not all(address.is_loopback for address in listened):
         _log.warning("only loopback clients are answered; name the others with --allow")
+    primaries = list(map(str, chosen.local_root.primaries)) if chosen.local_root else []
 
     async def work(number: int) -> None:
         worker = Worker(engine, chosen.allow)
-        async with daemon.listening(worker.signing_with(host_key), process.endpoints[number]):
-            await asyncio.gather(board.publish(number, worker.sample), _keep_anchors_fresh(engine))
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, process.renew_certificate)
+        async with process.listening(number, worker.signing_with(parts.host_key)):
+            await asyncio.gather(
+                board.publish(number, lambda: worker.sample() | _sample_of(parts)),
+                _keep_anchors_fresh(engine),
+                *([parts.shelf.run()] if parts.shelf else []),
+                *([root.follow(engine, is_renewed=bool(primaries))] if root else []),
+            )
 
-    process.run({f"worker {number + 1}": partial(work, number) for number in range(chosen.workers)})
+    roles: dict[str, Role] = {f"worker {number + 1}": partial(work, number) for number in range(chosen.workers)}
+    if root and primaries:
+        roles["root keeper"] = partial(root.keep_fresh, primaries, engine, parts.tls)
+    process.run(roles)
+
+
+def _sample_of(parts: Parts) -> dict[Series, float]:
+    values: dict[Series, float] = {}
+    if parts.shelf and (shared := parts.engine.settings.shared):
+        values |= {series: shared.outcomes[word] for word, series in SHARED.items()}
+        values[SHARED_DOWN] = not parts.shelf.is_up
+    if parts.root:
+        values |= {ROOT_ANSWERS: parts.root.answers, ROOT_MISSING: parts.root.current is None}
+    return values
 
 
 async def _keep_anchors_fresh(engine: Engine) -> None:

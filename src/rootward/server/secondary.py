@@ -30,8 +30,10 @@ async def receive(publisher: Publisher, primary: tuple[str, int], *, incremental
         is_current = version is not None and bool(version.about.signing) == publisher.signs()
         held = version.about.source_serial if version and is_current else None
         soa = with_serial(version.soa, held) if version and held is not None else None
-    credentials = publisher.rules.credentials
-    return await requests.transfer(publisher.apex, primary, credentials, publisher.clock, soa, incremental=incremental)
+    rules = publisher.rules
+    return await requests.transfer(
+        publisher.apex, primary, rules.credentials, publisher.clock, soa, incremental=incremental, trust=rules.tls
+    )
 
 
 def adopt(publisher: Publisher, incoming: Incoming) -> None:

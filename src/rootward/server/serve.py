@@ -27,7 +27,7 @@ from rootward.wire import names
 
 PORT = 5300
 _log = logging.getLogger(__name__)
-_FIXED = ("listen", "workers", "user", "state", "metrics", "log_format")
+_FIXED = ("listen", "workers", "user", "state", "metrics", "log_format", "tls_cert", "tls_key", "tls_ca")
 
 QUERIES = Series("rootward_queries_total", "Messages received.")
 LIMITED = Series("rootward_rate_limited_total", "Responses held back by rate limiting.")
@@ -63,7 +63,7 @@ class Server:
     def run(self) -> int:
         """Gives the exit code."""
         daemon.prepare(self._rules.chosen)
-        process = daemon.Daemon(self._rules.chosen, PORT, self._samples)
+        process = daemon.Daemon(self._rules.chosen, PORT, self._samples, self._ailments, serves_transfers=True)
         with state.claimed(self._rules) as self._folder:
             if status := run_once(self._load):  # In a process of its own, whose memory then goes back.
                 return status
@@ -113,7 +113,12 @@ class Server:
         store, link = Store(self._folder), self._links[number]
         privileged = Privileged(store, link, self._clock)
         worker = Worker(store, self._rules, self._generation, self._limiter, privileged, self._clock)
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, lambda: worker.follow(self._reread(is_quiet=True)))
+
+        def reload() -> None:
+            worker.follow(self._reread(is_quiet=True))
+            process.renew_certificate()
+
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
 
         def sample() -> dict[Series, float]:
             worker.catch_up()  # An idle worker must not hold an old version open.
@@ -121,7 +126,7 @@ class Server:
             return {QUERIES: worker.queries, LIMITED: worker.limited + worker.rations.withheld, **counted}
 
         link.open()
-        async with daemon.listening(worker.handle, process.endpoints[number]):
+        async with process.listening(number, worker.handle, worker.handle_secured):
             await self._board.publish(number, sample)
 
     def _reread(self, *, is_quiet: bool = False) -> Rules:
@@ -138,6 +143,11 @@ class Server:
         rules.chosen = structs.replace(rules.chosen, **fixed)
         self._rules = rules
         return rules
+
+    def _ailments(self) -> list[str]:
+        """One zone's trouble is the same on every server of a fleet, and must not take them all out of service."""
+        is_serving = any(series.name == IS_SERVED.name and value for series, value in self._samples())
+        return self._board.stalled() + ["no zone is served"] * (not is_serving)
 
     def _samples(self) -> Samples:
         yield from self._board.totals()

@@ -13,7 +13,7 @@ from msgspec import structs
 
 from rootward import config
 from rootward.authority.update import Grant
-from rootward.config import LOOPBACK, Address, Name, Network, Section, Size, Span
+from rootward.config import LOOPBACK, Address, Name, Network, Primary, Section, Size, Span
 from rootward.custody.policy_file import Choices
 from rootward.dnssec import anchors
 from rootward.keys.algorithms import ALGORITHMS
@@ -21,6 +21,7 @@ from rootward.keys.key import Key
 from rootward.keys.policy import POLICIES
 from rootward.legacy import boot
 from rootward.net import addresses
+from rootward.net.tls import Session, Tls
 from rootward.server import signers
 from rootward.server.host_key import HostKey
 from rootward.store.version import About
@@ -54,6 +55,8 @@ class Defaults(Section, kw_only=True, frozen=True):
     allow_transfer: list[Network] | None = None
     transfer_keys: list[Name] | None = None
     transfer_signers: list[Name] | None = None
+    transfer_certificates: list[Name] | None = None
+    transfer_tls_only: bool | None = None
     notify: list[Address] | None = None
     primary_key: Name | None = None
     primary_sig0_key: Path | None = None
@@ -65,7 +68,7 @@ class Defaults(Section, kw_only=True, frozen=True):
 class ZoneConfig(Defaults, kw_only=True, frozen=True):
     name: Name | None = None
     file: Path | None = None
-    primaries: list[Address] = []
+    primaries: list[Primary] = []
     catalog: Literal["produce", "consume"] | None = None
     in_catalog: bool = True
     grant: list[GrantConfig] = []
@@ -97,6 +100,7 @@ class ZoneRules:
     own_name_grants: list[Grant]
     credentials: Credentials
     """Towards its primaries."""
+    tls: Tls
     transfer_keys: list[TsigKey]
     transferrers: frozenset[bytes]
     """The names of the keys, of either kind, that may transfer it."""
@@ -112,15 +116,19 @@ class ZoneRules:
         own = [grant.for_own_name(key) for grant in self.own_name_grants if names.is_within(key, apex)]
         return [*self.grants.get(key, ()), *filter(None, own)]
 
-    def may_transfer(self, address: str, key: bytes | None) -> bool:
-        """Where both networks and keys are listed, it takes both."""
-        networks, keys = self.chosen.allow_transfer, self.transferrers
+    def may_transfer(self, address: str, key: bytes | None, session: Session | None) -> bool:
+        """It takes all that is listed, of networks, keys and certificates."""
+        networks, keys, holders = self.chosen.allow_transfer, self.transferrers, self.chosen.transfer_certificates
+        certified = session.names if session else frozenset()
         return (
-            bool(networks or keys) and (not networks or self.is_transfer_address(address)) and (not keys or key in keys)
+            bool(networks or keys or holders)
+            and (not networks or self.is_transfer_address(address))
+            and (not keys or key in keys)
+            and (not holders or any(name.lower().removesuffix(".") in certified for name in holders))
         )
 
     def may_notify(self, address: str, key: bytes | None) -> bool:
-        listed, ours = [addresses.parse_endpoint(text)[0] for text in self.chosen.primaries], self.credentials.key
+        listed, ours = list(map(addresses.address_of, self.chosen.primaries)), self.credentials.key
         return address in listed or (bool(listed) and isinstance(ours, TsigKey) and key == ours.name)
 
 
@@ -137,9 +145,10 @@ class Rules:
         self._take_keys(credentials.read_public, chosen.sig0_keys)
         self.host_key = HostKey(chosen)
         self.certificates = boot.read_keyfiles(chosen.keyfiles)
-        self.resolver = (
-            signers.engine_for(chosen.key_lookup, chosen.algorithm_policy, clock) if chosen.key_lookup else None
-        )
+        self._tls, lookup = chosen.read_tls(), chosen.key_lookup
+        if "https" in chosen.encrypted_by:
+            raise config.mistake(source, "listen: only the recursor answers over HTTPS", "write tls://.")
+        self.resolver = signers.engine_for(lookup, chosen.algorithm_policy, self._tls, clock) if lookup else None
         if not chosen.zone:
             raise config.mistake(source, "there is no zone", "add a [[zone]] table.")
         self.zones = [self._rules_for(zone, f"zone[{index}]", now) for index, zone in enumerate(chosen.zone)]
@@ -189,6 +198,7 @@ class Rules:
             os.fsencode(zone.file.absolute()) if zone.file else b"",
             *self._grants(zone, apex, where),
             self._credentials(zone, where),
+            self._tls,
             [self.keys[name] for name in transferrers if name in self.keys],
             frozenset([*transferrers, *(names.from_text(name).lower() for name in zone.transfer_signers or ())]),
             addresses.matcher(zone.allow_transfer or ()),
@@ -208,6 +218,7 @@ class Rules:
         return rules
 
     def _check_source(self, zone: ZoneConfig, where: str) -> None:
+        is_signed_from_known = zone.allow_transfer and (zone.transfer_keys or zone.transfer_signers)
         problems = {
             'a zone has one source: file, primaries, or catalog = "produce"': (
                 bool(zone.file) + bool(zone.primaries) + (zone.catalog == "produce") != 1
@@ -215,6 +226,15 @@ class Rules:
             "name is missing": not (zone.name or zone.file),
             "a catalog to consume needs primaries": zone.catalog == "consume" and not zone.primaries,
             "only a zone that comes from a file takes updates, and so grants": bool(zone.grant and not zone.file),
+            "transfers over TLS need a tls:// address in listen": bool(
+                (zone.transfer_certificates or zone.transfer_tls_only) and not self.chosen.encrypted_by
+            ),
+            "transfer-certificates needs tls-ca, the authority that issues them": bool(
+                zone.transfer_certificates and not self.chosen.tls_ca
+            ),
+            "transfer-tls-only needs transfer-certificates, or both allow-transfer and a key (RFC 9103 §7.5)": bool(
+                zone.transfer_tls_only and not (zone.transfer_certificates or is_signed_from_known)
+            ),
         }
         for problem in filter(problems.get, problems):
             raise config.mistake(self._source, f"{where}: {problem}", "correct that table.")

@@ -7,6 +7,8 @@ from rootward.dnssec import anchors
 from rootward.findings import transactions as faults
 from rootward.keys.key import Key
 from rootward.keys.policy import POLICIES
+from rootward.net.encrypted import Dialer
+from rootward.net.tls import Tls
 from rootward.resolver import hints
 from rootward.resolver.engine import Engine
 from rootward.resolver.settings import Settings
@@ -21,11 +23,12 @@ from rootward.wire.rrset import RRset
 _CACHE_SIZE = 2_000_000
 
 
-def engine_for(chosen: config.Resolving, policy: str, clock: Clock) -> Engine:
+def engine_for(chosen: config.Resolving, policy: str, trust: Tls, clock: Clock) -> Engine:
     roots, now = hints.from_file(chosen.root_hints) if chosen.root_hints else None, int(clock())
     trusted = anchors.read_texts(None, now) if chosen.anchors is None else anchors.read_files(chosen.anchors, now)
     routes = assembly.routes(roots, chosen.forward, port=chosen.upstream_port)
-    return assembly.engine(Settings(routes, policy=POLICIES[policy], cache_size=_CACHE_SIZE), trusted, clock=clock)
+    settings = Settings(routes, policy=POLICIES[policy], cache_size=_CACHE_SIZE)
+    return assembly.engine(settings, trusted, transport=Dialer(trust), clock=clock)
 
 
 def _keys_in(rrset: RRset | None, name: bytes) -> list[Key]:

@@ -13,7 +13,7 @@ from rootward import limits
 from rootward.authority.transfer_in import Incoming, Inconsistent, TransferFailed
 from rootward.findings.errors import Error
 from rootward.net import client
-from rootward.net.addresses import format_endpoint, parse_endpoint
+from rootward.net.addresses import format_endpoint, parse_endpoint, parse_primary
 from rootward.server import secondary
 from rootward.server.publisher import Publisher, report
 from rootward.store.version import Version
@@ -68,7 +68,7 @@ def mark_if_expired(publisher: Publisher) -> float:
 
 
 def _adopt(publisher: Publisher, primary: tuple[str, int], incoming: Incoming) -> None:
-    if primary not in map(parse_endpoint, publisher.rules.chosen.primaries):
+    if primary not in map(parse_primary, publisher.rules.chosen.primaries):
         raise TransferFailed("it is no longer one of the zone's primaries")
     held = publisher.about().source_serial
     secondary.adopt(publisher, incoming)
@@ -171,7 +171,7 @@ class Tender:
     async def _refresh(self) -> float:
         """Every primary is asked until one has something newer, since the first may be behind."""
         is_confirmed = is_passed_over = False
-        for primary in map(parse_endpoint, self.publisher.rules.chosen.primaries):
+        for primary in map(parse_primary, self.publisher.rules.chosen.primaries):
             try:
                 is_new, is_confirmed = await self._transfer_from(primary), True
             except _PassedOver:
@@ -210,7 +210,7 @@ class Tender:
 
     async def _receive(self, primary: tuple[str, int], *, incremental: bool) -> Incoming:
         publisher, silent_until = self.publisher, self._traffic.silent_until
-        started, listed = publisher.clock(), map(parse_endpoint, publisher.rules.chosen.primaries)
+        started, listed = publisher.clock(), map(parse_primary, publisher.rules.chosen.primaries)
         if silent_until.get(primary, 0) > started and any(silent_until.get(one, 0) <= started for one in listed):
             raise _PassedOver
         try:

@@ -67,7 +67,7 @@ def read(text: str, source: str) -> list[Action]:
             if words or not line.strip():  # An empty line sends, as in nsupdate.
                 reader.take(words or ["send"])
         except TextError as error:
-            is_secret = line.lower().split()[0] == "key"
+            is_secret = line.lower().split()[:1] == ["key"]
             place = Place(source, number, *(() if is_secret else (line[:1000], error.culprit)))
             findings.append(faults.SYNTAX(cause=error, fix=error.fix or "correct this line.").at(place))
     if findings:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from rootward.wire import fields, names, rdata, rtypes
 from rootward.wire.layouts import COMPRESSED, LAYOUTS
-from rootward.wire.message import CO, DO, HEADER, MAX_SIZE, TWO_SHORTS, Edns, Question, Record
+from rootward.wire.message import CO, DO, HEADER, MAX_SIZE, PADDING, TWO_SHORTS, Edns, Question, Record
 from rootward.wire.rrset import IN, RECORD_HEADER, RRset
 
 ANSWER, AUTHORITY, ADDITIONAL = 1, 2, 3
@@ -63,11 +63,17 @@ class Composer:
         opt = b""
         if edns := self._edns:
             ttl = rcode >> 4 << 24 | edns.version << 16 | DO * edns.dnssec_ok | CO * edns.compact_ok
-            opt = names.ROOT + RECORD_HEADER.pack(rtypes.OPT, edns.size, ttl, len(self._options)) + self._options
+            options = self._options + self._padding(edns.block) if edns.block else self._options
+            opt = names.ROOT + RECORD_HEADER.pack(rtypes.OPT, edns.size, ttl, len(options)) + options
         HEADER.pack_into(
             self._wire, 0, ident, flags | rcode & 0xF, questions, answer, authority, additional + bool(opt)
         )
         return bytes(self._wire) + opt
+
+    def _padding(self, block: int) -> bytes:
+        unpadded = len(self._wire) + len(names.ROOT) + RECORD_HEADER.size + len(self._options) + TWO_SHORTS.size
+        size = min(-unpadded % block, self._room - len(self._wire) - TWO_SHORTS.size)
+        return TWO_SHORTS.pack(PADDING, size) + bytes(size) if size >= 0 else b""
 
     def _write_records(self, owner: bytes, rtype: int, ttl: int, rdatas: tuple[bytes, ...], rclass: int = IN) -> int:
         wire = self._wire

@@ -16,6 +16,7 @@ NOTIFY, UPDATE = 4 << 11, 5 << 11
 """Opcodes, as they stand among the flags."""
 NO_CLASS, ANY_CLASS = 254, 255
 DO, CO = 0x8000, 0x4000
+PADDING = 12
 EDNS_SIZE = 1232
 PLAIN_UDP_SIZE = 512
 MAX_SIZE = 65535
@@ -69,6 +70,8 @@ class Edns(Struct, frozen=True, gc=False):
     options: tuple[Option, ...] = ()
     compact_ok: bool = False
     """RFC 9824 §5.1."""
+    block: int = 0
+    """A message that is written is padded to a multiple of this, so that its length says less (RFC 7830)."""
 
 
 def extended_error(code: int, text: str = "") -> Option:
@@ -92,6 +95,13 @@ class Message(Struct, frozen=True):
     @property
     def dnssec_ok(self) -> bool:
         return self.edns is not None and self.edns.dnssec_ok
+
+
+def outcome_to_text(response: Message) -> str:
+    """Its code, and the number of its Extended DNS Error."""
+    options = response.edns.options if response.edns else ()
+    reasons = [f" (extended error {int.from_bytes(data[:2])})" for code, data in options if code == _EXTENDED_ERROR]
+    return rcode_to_text(response.rcode) + "".join(reasons[:1])
 
 
 class BadEdns(WireError):

@@ -110,19 +110,3 @@ def only_the_question(wire: bytes) -> bytes | None:
         return None
     head = HEADER.pack(ident, QR | TC | flags & (OPCODE | RD | CD), 1, 0, 0, 0)
     return head + wire[HEADER.size : end] if questions == 1 and end <= len(wire) else None
-
-
-def ttl_mask(response: bytes) -> int:
-    """Taking this from the response, read as one big number, takes a second from each of its TTLs."""
-    _, _, questions, *counts = HEADER.unpack_from(response)
-    mask, offset = 0, HEADER.size
-    for _ in range(questions):
-        offset = names.read(response, offset)[1] + TWO_SHORTS.size
-    for _ in range(sum(counts)):
-        offset = names.read(response, offset)[1]
-        rtype, _, _, length = RECORD_HEADER.unpack_from(response, offset)
-        offset += RECORD_HEADER.size
-        if rtype != rtypes.OPT:
-            mask |= 1 << 8 * (len(response) - offset + 2)
-        offset += length
-    return mask

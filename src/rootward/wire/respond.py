@@ -11,6 +11,7 @@ from rootward.wire.rtypes import ANY, AXFR, IXFR, NXNAME, OPT, TSIG, is_data
 
 NO_RESPONSE = b""
 _COPIED_FLAGS = OPCODE | RD | CD
+_BLOCK = 468
 _MOST_RECORDS = 8
 """No query needs more, and thousands of compressed names would be slow to read."""
 
@@ -91,8 +92,10 @@ def render(query: Message, response: Response, *, tcp: bool, reserve: int = 0) -
 
     `reserve` is room for a transaction signature.
     """
-    signed = query.dnssec_ok
-    edns = Edns(dnssec_ok=signed, options=response.options, compact_ok=response.compact_ok) if query.edns else None
+    signed, edns = query.dnssec_ok, None
+    if query.edns:
+        block = _BLOCK * (tcp and any(code == message.PADDING for code, _ in query.edns.options))
+        edns = Edns(dnssec_ok=signed, options=response.options, compact_ok=response.compact_ok, block=block)
     flags = QR | query.flags & _COPIED_FLAGS | response.flags
     composer = Composer(query.questions[:1], edns, size_limit(query, tcp=tcp) - reserve)
     if (

@@ -1,0 +1,92 @@
+"""Redis, as the shelf of a shared cache. All that is wanted at one moment goes in one round trip."""
+
+import asyncio
+import contextlib
+import logging
+from urllib.parse import urlsplit
+
+import redis.asyncio as redis
+from redis.exceptions import RedisError
+
+from rootward import limits
+from rootward.resolver.shared import LARGEST
+
+_log = logging.getLogger(__name__)
+_PATIENCE, _PAUSE = 2, 2
+_MOST_BYTES = 4_000_000
+
+
+class RedisShelf:
+    """Until `run` has reached Redis, and while Redis is behind, it is empty. Making one raises ValueError."""
+
+    def __init__(self, url: str) -> None:
+        try:
+            self._client = redis.Redis.from_url(url, protocol=2, retry=None)
+            self._client.connection_pool.make_connection()  # type: ignore[no-untyped-call]
+            parts = urlsplit(url)
+        except (ValueError, TypeError, RedisError):  # Their text could quote a password.
+            raise ValueError("it is not a URL such as redis://192.0.2.1:6379/0, rediss:// or unix://") from None
+        self._where = parts.netloc.rpartition("@")[2] or parts.path
+        self._wanted: list[tuple[bytes, asyncio.Future[bytes | None]]] = []
+        self._offered: list[tuple[bytes, bytes, int]] = []
+        self._size, self._has_work = 0, asyncio.Event()
+        self._is_behind = False
+        self.is_up: bool | None = None
+
+    async def get(self, key: bytes) -> bytes | None:
+        if not self.is_up or self._is_behind:
+            return None
+        found: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
+        self._wanted.append((key, found))
+        self._has_work.set()
+        try:
+            async with asyncio.timeout(limits.SHARED_CACHE_WAIT.value / 1000):
+                return await found
+        except TimeoutError:
+            self._is_behind = True
+            return None
+
+    def put(self, key: bytes, value: bytes, ttl: int) -> None:
+        if self.is_up and self._size < _MOST_BYTES:
+            self._offered.append((key, value, ttl))
+            self._size += len(key) + len(value)
+            self._has_work.set()
+
+    async def run(self) -> None:
+        """Until it is cancelled."""
+        while True:
+            try:
+                async with asyncio.timeout(_PATIENCE):
+                    await self._round_trip()
+            except Exception as error:  # Whatever Redis does costs only hits.
+                if self.is_up is not False:
+                    cause = str(error) or "it did not answer"
+                    _log.warning("the shared cache at %s is left out until it answers: %s", self._where, cause)
+                self.is_up = False
+                with contextlib.suppress(Exception):
+                    await self._client.connection_pool.disconnect()
+                await asyncio.sleep(_PAUSE)
+                continue
+            if not self.is_up:
+                _log.info("the shared cache at %s is in use", self._where)
+            self.is_up = True
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_PAUSE):
+                    await self._has_work.wait()
+
+    async def _round_trip(self) -> None:
+        loop, wanted, offered = asyncio.get_running_loop(), self._wanted, self._offered
+        self._wanted, self._offered, self._size, started = [], [], 0, loop.time()
+        self._has_work.clear()
+        pipeline = self._client.pipeline(transaction=False)
+        for key, _ in wanted:
+            pipeline.getrange(key, 0, LARGEST)
+        for key, value, ttl in offered:
+            pipeline.set(key, value, ex=ttl)
+        if not (wanted or offered):
+            pipeline.getrange(b"rootward:", 0, 0)
+        results = await pipeline.execute(raise_on_error=not (wanted or offered))
+        self._is_behind = loop.time() - started > limits.SHARED_CACHE_WAIT.value / 1000
+        for (_, found), result in zip(wanted, results, strict=False):
+            if not found.done():
+                found.set_result(result if isinstance(result, bytes) else None)

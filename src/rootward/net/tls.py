@@ -1,0 +1,96 @@
+"""Certificates, and the TLS contexts that use them. No context here leaves a server unchecked."""
+
+import re
+import ssl
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from rootward.findings import files as faults
+from rootward.findings.errors import Error
+from rootward.zone import decoding
+
+DOT = "dot"
+ALPN = {"tls": DOT, "https": "h2"}
+"""The protocol that the handshake names, for each scheme."""
+_PEM = re.compile(r"-----BEGIN CERTIFICATE-----[A-Za-z0-9+/=\s]+-----END CERTIFICATE-----", re.ASCII)
+
+
+class Session(NamedTuple):
+    """What a server knows of a client after the handshake."""
+
+    protocol: str | None
+    names: frozenset[str]
+    """Those of its certificate, if it gave one that is trusted."""
+
+    @staticmethod
+    def of(secured: ssl.SSLObject) -> "Session":
+        listed = (secured.getpeercert() or {}).get("subjectAltName", ())
+        names = frozenset(str(entry[1]).lower() for entry in listed if entry[0] == "DNS")
+        return Session(secured.selected_alpn_protocol(), names)
+
+
+class Tls:
+    """It reads the files at once, while privileges last. Raises Error and OSError.
+
+    `ca` replaces the system's authorities. The certificate is shown to clients, and to a primary that asks for one.
+    """
+
+    def __init__(self, ca: Path | None = None, certificate: Path | None = None, key: Path | None = None) -> None:
+        self._authorities, self._certificate, self._key = _read_authorities(ca) if ca else None, certificate, key
+        self.for_queries, self.for_transfers = cache(self._client), cache(self._transfer_client)
+        if certificate:
+            self.for_transfers()
+
+    def _client(self, protocol: str) -> ssl.SSLContext:
+        context = ssl.create_default_context(cadata=self._authorities)
+        context.hostname_checks_common_name = False
+        context.set_alpn_protocols([protocol])
+        return context
+
+    def _transfer_client(self) -> ssl.SSLContext:
+        """RFC 9103 §7.1 and §7.2."""
+        context = self._client(DOT)
+        context.minimum_version = ssl.TLSVersion.TLSv1_3
+        return self._identified(context)
+
+    def for_listening(self, protocol: str, *, serves_transfers: bool = False) -> ssl.SSLContext:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.minimum_version = ssl.TLSVersion.TLSv1_3 if serves_transfers else ssl.TLSVersion.TLSv1_2
+        context.options |= ssl.OP_NO_RENEGOTIATION
+        context.set_alpn_protocols([protocol])
+        if serves_transfers and self._authorities:
+            context.verify_mode = ssl.CERT_OPTIONAL
+            context.load_verify_locations(cadata=self._authorities)
+        return self._identified(context)
+
+    def _identified(self, context: ssl.SSLContext) -> ssl.SSLContext:
+        if not (certificate := self._certificate):
+            return context
+        _read_authorities(certificate)
+        (key := self._key or certificate).open("rb").close()  # OpenSSL's error would not name the file.
+        try:
+            context.load_cert_chain(certificate, key, password=b"")
+        except ssl.SSLError as error:
+            is_another = error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED")
+            cause = f"this is not the key of {certificate}" if is_another else f"it cannot be used with {certificate}"
+            wanted = "the certificate and its private key, which must have no passphrase"
+            raise Error(faults.TLS_FILE(path=key, cause=cause, wanted=wanted)) from None
+        return context
+
+
+def _read_authorities(path: Path) -> str | bytes:
+    with path.open("rb") as stream:
+        is_der = stream.peek(2)[:2] == b"\x30\x82"
+        data = stream.read() if is_der else "\n".join(_PEM.findall("".join(decoding.decode(stream))))
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=data)
+    except (ssl.SSLError, ValueError):
+        raise Error(faults.TLS_FILE(path=path, cause="it holds no sound certificate", wanted="certificates")) from None
+    return data
+
+
+def in_words(error: ssl.SSLError) -> OSError:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return OSError(0, f"its certificate is not trusted: {error.verify_message.rstrip('.')}")
+    return OSError(0, f"TLS failed: {str(error.reason or 'it broke off').lower().replace('_', ' ')}")

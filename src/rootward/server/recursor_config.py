@@ -1,0 +1,125 @@
+"""What `recursor` is told to do, and the resolver that follows from it."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from rootward import config
+from rootward.api import assembly
+from rootward.config import Name, Network, Primary, Section, Server, Size, Span
+from rootward.dnssec import anchors
+from rootward.keys.policy import POLICIES
+from rootward.net import addresses, extras
+from rootward.net.encrypted import Dialer
+from rootward.resolver import hints
+from rootward.resolver.cuts import Routes
+from rootward.resolver.settings import CACHE_SIZE, FAILURE_TTL, SMALLEST_CACHE, Settings
+from rootward.resolver.shared import SharedCache
+from rootward.server.host_key import HostKey
+from rootward.server.root_copy import RootCopy
+from rootward.validator.chain import Clock
+from rootward.wire import names
+from rootward.zone import decoding
+
+if TYPE_CHECKING:
+    from rootward.net.redis_shelf import RedisShelf
+
+_SHORTEST_SECRET = 32
+
+
+class SharedCacheConfig(Section, kw_only=True, frozen=True):
+    url: str
+    secret_file: Path | None = None
+
+
+class LocalRootConfig(Section, kw_only=True, frozen=True):
+    file: Path | None = None
+    primaries: list[Primary] = []
+
+
+class Config(config.Daemon, kw_only=True, frozen=True):
+    allow: list[Network] = msgspec.field(default_factory=config.LOOPBACK.copy)
+    anchors: list[Path] | None = None
+    follow_anchors: bool = True
+    root_hints: Path | None = None
+    upstream_port: config.Port = addresses.DNS_PORT
+    qname_minimisation: bool = True
+    forward: dict[Name, list[Server]] = {}
+    stub: dict[Name, list[Server]] = {}
+    insecure: list[Name] = []
+    insecure_until: dict[Name, datetime] = {}
+    cache_size: Size = Size(CACHE_SIZE)
+    serve_stale: Span = Span(0)
+    failure_ttl: Span = Span(FAILURE_TTL)
+    shared_cache: SharedCacheConfig | None = None
+    local_root: LocalRootConfig | None = None
+
+    def __post_init__(self) -> None:
+        if self.cache_size // self.workers < SMALLEST_CACHE:
+            raise ValueError(f"cache-size: each worker needs at least {SMALLEST_CACHE:,} bytes")
+        if not 1 <= self.failure_ttl <= 300:
+            raise ValueError("failure-ttl: it must be from 1 second to 5 minutes (RFC 9520 §3.2)")
+        for key, zones in (("forward", self.forward), ("stub", self.stub)):
+            if empty := [zone for zone, servers in zones.items() if not servers]:
+                raise ValueError(f'{key}."{empty[0]}": it has no server')
+        routes = self.routes(None)
+        if self.local_root and not (self.local_root.file or self.local_root.primaries):
+            raise ValueError("local-root: it needs a file, or primaries")
+        if self.local_root and names.ROOT in routes.forward:
+            raise ValueError("local-root: it is of no use while every name is forwarded")
+
+    def routes(self, roots: list[str] | None) -> Routes:
+        forward, stub = ({str(zone): servers for zone, servers in given.items()} for given in (self.forward, self.stub))
+        return assembly.routes(roots, forward, stub, port=self.upstream_port, minimises=self.qname_minimisation)
+
+
+class Parts:
+    """All that a configuration names, read and put together. Making one raises Error and OSError."""
+
+    def __init__(self, chosen: Config, source: Path | None, clock: Clock) -> None:
+        self.chosen, self._source, self.tls, self.host_key = chosen, source, chosen.read_tls(), HostKey(chosen)
+        if "https" in chosen.encrypted_by:
+            extras.require("doh")
+        routes = chosen.routes(hints.from_file(chosen.root_hints) if chosen.root_hints else None)
+        self.shelf: RedisShelf | None = None
+        local = chosen.local_root
+        self.root = RootCopy(local.file or chosen.state_folder / "root.zone", clock) if local else None
+        until = {str(name): end for name, end in chosen.insecure_until.items()}
+        settings = Settings(
+            routes,
+            assembly.negative_anchors(until) | assembly.negative_anchors(chosen.insecure),
+            POLICIES[chosen.algorithm_policy],
+            chosen.cache_size // chosen.workers,
+            chosen.serve_stale,
+            chosen.failure_ttl,
+            self._shared(chosen.shared_cache, routes, clock) if chosen.shared_cache else None,
+            self.root.answer if self.root else None,
+        )
+        now, state = int(clock()), chosen.state_folder if chosen.follow_anchors else None
+        trusted = anchors.read_texts(None, now) if chosen.anchors is None else anchors.read_files(chosen.anchors, now)
+        self.engine = assembly.engine(settings, trusted, state, Dialer(self.tls), clock)
+
+    def check_root(self) -> None:
+        """For `--check`. A running server does without a copy that is faulty."""
+        if self.root and self.chosen.local_root and not self.chosen.local_root.primaries:
+            self.root.read(self.engine)
+
+    def _shared(self, chosen: SharedCacheConfig, routes: Routes, clock: Clock) -> SharedCache:
+        extras.require("redis")
+        from rootward.net.redis_shelf import RedisShelf
+
+        try:
+            self.shelf = RedisShelf(chosen.url)
+        except ValueError as error:
+            raise config.mistake(self._source, f"shared-cache.url: {error}", "correct that key.") from None
+        return SharedCache(self.shelf, routes, self._secret(chosen.secret_file) if chosen.secret_file else None, clock)
+
+    def _secret(self, path: Path) -> bytes:
+        with path.open("rb") as stream:
+            secret = "".join(decoding.decode(stream)).strip().encode("utf-8", "replace")
+        if len(secret) < _SHORTEST_SECRET:
+            cause = f"shared-cache.secret-file: {path} has fewer than {_SHORTEST_SECRET} characters"
+            raise config.mistake(self._source, cause, "fill it from `openssl rand -hex 32`.")
+        return secret
