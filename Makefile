@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test lint docs bench fuzz soak clean
 
 demo: .venv/installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python examples/demo.py
@@ -23,6 +23,15 @@ docs: .venv/installed-dev
 BENCHMARKS ?= zone_tools recursor authoritative sig0_flood
 bench: .venv/installed-dev
 	@for name in $(BENCHMARKS); do PYTHONPATH=tests $(BIN)/python benchmarks/$$name.py || exit; done
+
+FUZZ_SECONDS ?= 300
+fuzz: .venv/installed-dev
+	$(INSTALL) --editable '.[fuzz]'
+	$(BIN)/python tests/fuzz/run.py $(FUZZ_SECONDS) $(TARGETS)
+
+SOAK_SECONDS ?= 600
+soak: .venv/installed-dev
+	$(BIN)/python tests/soak.py $(SOAK_SECONDS)
 
 clean:
 	rm -rf .venv build dist

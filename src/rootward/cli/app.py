@@ -70,6 +70,8 @@ def _options(
     """The whole of DNSSEC: make keys, sign and verify zones, serve them, and validate answers.
 
     Exit codes: 0 good, 1 the input or the answer is faulty, 2 wrong usage or a file that cannot be opened.
+
+    Example: rootward sign example.com.zone
     """
 
 

@@ -11,7 +11,10 @@ from rootward.cli import options
 if TYPE_CHECKING:
     from rootward.rollover.offline import Bundle
 
-offline = typer.Typer(no_args_is_help=True, help="Keep the KSK on a machine that has no network.")
+offline = typer.Typer(
+    no_args_is_help=True,
+    help="Keep the KSK on a machine that has no network.\n\nExample: rootward offline request example.com.zone",
+)
 _File = Annotated[Path, typer.Argument(metavar="FILE", help="What the step before wrote.", readable=False)]
 
 
