@@ -202,15 +202,17 @@ def running(folder):
     with daemon("serve", "--config", config, *flags, listen=LISTEN[:2]) as server:
         settings = f'cache-size = "4MB"\nanchors = ["anchors"]\nstate = "r"\n[stub]\n"." = ["{server.endpoints[0]}"]\n'
         (folder / "recursor.toml").write_text(settings)
-        with daemon("recursor", "--config", folder / "recursor.toml", *flags, listen=LISTEN) as recursor:
-            with ThreadPoolExecutor(2) as readers:
-                for process in (server, recursor):
-                    process.lines = []
-                    readers.submit(process.lines.extend, process.stderr)
-                try:
-                    yield Soak(folder, issuer, server, recursor)
-                finally:
-                    server.terminate(), recursor.terminate()
+        with (
+            daemon("recursor", "--config", folder / "recursor.toml", *flags, listen=LISTEN) as recursor,
+            ThreadPoolExecutor(2) as readers,
+        ):
+            for process in (server, recursor):
+                process.lines = []
+                readers.submit(process.lines.extend, process.stderr)
+            try:
+                yield Soak(folder, issuer, server, recursor)
+            finally:
+                server.terminate(), recursor.terminate()
 
 
 def soaked(folder, seconds):

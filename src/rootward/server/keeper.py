@@ -256,7 +256,7 @@ class Keeper:
             return primary.update(publisher, parsed, request.grants, request.identity)
 
         try:
-            return await tender.do(update)
+            return await tender.do(update, is_update=True)
         except Exception as error:
             complain(tender.publisher, error)
             return Rcode.SERVFAIL, "the change could not be stored; the server's log says why"

@@ -175,6 +175,9 @@ class Publisher:
             version.replace_with(zone)
             _note_source(version, source, digest, note)
 
+    def needs_review(self) -> bool:
+        return self._keys.seconds_left <= 0 and bool(self.about().signing)
+
     def signing(self) -> Signing | None:
         """For a change in place. If other keys or settings are now in force, the whole zone is signed first."""
         if not self.about().signing:

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import random
 import secrets
+import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -32,6 +33,7 @@ _SLOW_FAILURE, _PASSED_OVER_FOR = 20, 300
 _PAUSE = 0.2
 """Between two batches of renewals, so that they are spread out and updates get their turn."""
 _AFTER_FAILURE = 30
+_BRIEF = 0.05
 
 
 def complain(publisher: Publisher, error: Exception) -> None:
@@ -105,12 +107,13 @@ class Traffic:
         self.transfers = asyncio.Semaphore(limits.TRANSFERS_IN.value)
         self.notifies = defaultdict[tuple[str, int], asyncio.Semaphore](lambda: asyncio.Semaphore(_NOTIFIES_AT_ONCE))
         self.silent_until: dict[tuple[str, int], float] = {}
+        self.at_work = 0
 
 
 class Tender:
     def __init__(self, publisher: Publisher, traffic: Traffic, on_change: Callable[[], None]) -> None:
         self.publisher, self._traffic, self._on_change = publisher, traffic, on_change
-        self._lock = asyncio.Lock()
+        self._lock, self._update_took = asyncio.Lock(), _BRIEF
         self.refresh_wanted = asyncio.Event()
         self._changed: list[asyncio.Event] = []
         self._tasks: list[asyncio.Task[None]] = []
@@ -128,13 +131,22 @@ class Tender:
             for task in self._tasks:
                 task.cancel()
 
-    async def do(self, work: Callable[[Publisher], Result]) -> Result:
-        """On a thread, with nothing else being done to this zone."""
+    async def do(self, work: Callable[[Publisher], Result], *, is_update: bool = False) -> Result:
+        """With nothing else being done to this zone.
+
+        It is done on a thread, except for an update that will wait for nothing and whose like have been brief:
+        there, the two hand-overs would take a tenth of the time.
+        """
         async with self._lock:
-            before = self.publisher.about().changes
+            publisher, traffic, started = self.publisher, self._traffic, time.perf_counter()
+            before, traffic.at_work = publisher.about().changes, traffic.at_work + 1
             try:
-                return await asyncio.to_thread(_noting_refusal, work, self.publisher)
+                if is_update and self._update_took < _BRIEF and traffic.at_work == 1 and not publisher.needs_review():
+                    return _noting_refusal(work, publisher)
+                return await asyncio.to_thread(_noting_refusal, work, publisher)
             finally:
+                traffic.at_work -= 1
+                self._update_took = time.perf_counter() - started if is_update else self._update_took
                 if self.publisher.about().changes != before:
                     for event in self._changed:
                         event.set()
