@@ -1,4 +1,4 @@
-"""Write a file so that a reader, or a crash, sees all of it or none of it."""
+"""Write a file so that a reader, or a crash, sees all of it or none of it; and the JSON of those we keep."""
 
 import contextlib
 import errno
@@ -7,6 +7,29 @@ import secrets
 import stat
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+Stored = TypeVar("Stored")
+
+
+class Versioned(msgspec.Struct):
+    version: int
+
+
+def from_json(data: bytes, kind: type[Stored], version: int) -> Stored:
+    """The version is read first, since another may have other fields. Raises ValueError."""
+    try:
+        if (found := msgspec.json.decode(data, type=Versioned).version) != version:
+            raise ValueError(f"it is of version {found}, which only a later Rootward reads")
+        return msgspec.json.decode(data, type=kind)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise ValueError(error) from None
+
+
+def to_json(value: msgspec.Struct) -> bytes:
+    return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
 
 
 def check_replaceable(path: Path) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import msgspec
 
-from rootward.files import write_atomically
+from rootward.files import Versioned, from_json, to_json, write_atomically
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
 from rootward.resolver.trust_point import State, Tracked
@@ -29,11 +29,7 @@ class _Point(msgspec.Struct):
     keys: list[_Key]
 
 
-class _Head(msgspec.Struct):
-    version: int
-
-
-class _File(_Head):
+class _File(Versioned):
     points: list[_Point]
 
 
@@ -56,17 +52,14 @@ class AnchorState:
         new = _Point(names.to_text(zone), _texts(configured), listed)
         others = [point for point in self._read() if (point.zone, point.configured) != (new.zone, new.configured)]
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(self._path, [msgspec.json.format(msgspec.json.encode(_File(_VERSION, [*others, new]))), b"\n"])
+        write_atomically(self._path, [to_json(_File(_VERSION, [*others, new]))])
 
     def _read(self) -> list[_Point]:
         try:
-            data = self._path.read_bytes()
-            if (version := msgspec.json.decode(data, type=_Head).version) != _VERSION:
-                raise self._fault(f"it is of version {version}, which only a later Rootward reads")
-            return msgspec.json.decode(data, type=_File).points
+            return from_json(self._path.read_bytes(), _File, _VERSION).points
         except FileNotFoundError:
             return []
-        except (msgspec.DecodeError, UnicodeError) as error:
+        except ValueError as error:
             raise self._fault(error) from None
 
     def _fault(self, cause: object) -> Error:

@@ -6,11 +6,10 @@ import os
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TypeVar
 
 import msgspec
 
-from rootward.files import sync_folder, write_atomically
+from rootward.files import Stored, Versioned, from_json, sync_folder, to_json, write_atomically
 from rootward.findings import rollover as faults
 from rootward.findings.errors import Error
 from rootward.keys import keyfiles
@@ -19,7 +18,6 @@ from rootward.rollover import offline
 from rootward.rollover.state import Keys, State
 from rootward.zone import decoding
 
-Stored = TypeVar("Stored")
 _VERSION = 1
 _PATIENCE = 3600
 
@@ -38,11 +36,7 @@ class Record(msgspec.Struct, omit_defaults=True):
     """Which start of the machine it was, and when by the clock of that run. If that moves, the clock has jumped."""
 
 
-class _Head(msgspec.Struct):
-    version: int
-
-
-class _Bundles(_Head):
+class _Bundles(Versioned):
     bundles: list[offline.Bundle]
 
 
@@ -57,17 +51,10 @@ def boot() -> tuple[str, int] | None:
 def decode(path: Path, kind: type[Stored]) -> Stored:
     """Raises ValueError and OSError."""
     with path.open("rb") as stream:
-        text = "".join(decoding.decode(stream)).encode("utf-8", "replace")
-    try:
-        if (version := msgspec.json.decode(text, type=_Head).version) != _VERSION:
-            raise ValueError(f"it is of version {version}, which only a later Rootward reads")
-        return msgspec.json.decode(text, type=kind)
-    except msgspec.DecodeError as error:
-        raise ValueError(error) from None
+        return from_json("".join(decoding.decode(stream)).encode("utf-8", "replace"), kind, _VERSION)
 
 
-def encode(value: msgspec.Struct) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
+encode = to_json
 
 
 class Folder:

@@ -2,10 +2,8 @@
 
 from pathlib import Path
 
-import msgspec
-
 from rootward.diagnose.survey import VERSION, Survey
-from rootward.files import write_atomically
+from rootward.files import from_json, to_json, write_atomically
 from rootward.findings import diagnosis as faults
 from rootward.findings.errors import Error
 from rootward.findings.model import printable
@@ -15,12 +13,8 @@ from rootward.zone import decoding
 _LATEST = 2**33
 
 
-class _Head(msgspec.Struct):
-    version: int
-
-
 def save(survey: Survey, path: Path) -> None:
-    write_atomically(path, [msgspec.json.format(msgspec.json.encode(survey)), b"\n"])
+    write_atomically(path, [to_json(survey)])
 
 
 def load(path: Path) -> Survey:
@@ -28,10 +22,8 @@ def load(path: Path) -> Survey:
     with path.open("rb") as stream:
         text = "".join(decoding.decode(stream)).encode("utf-8", "replace")
     try:
-        if (version := msgspec.json.decode(text, type=_Head).version) != VERSION:
-            raise ValueError(f"it is of version {version}, which only a later Rootward reads")
-        _check(survey := msgspec.json.decode(text, type=Survey))
-    except (msgspec.DecodeError, ValueError) as error:
+        _check(survey := from_json(text, Survey, VERSION))
+    except ValueError as error:
         raise Error(faults.DIAGNOSIS_FILE(path=path, cause=error)) from None
     return survey
 
