@@ -58,3 +58,9 @@ def test_an_unknown_zone_or_fault_is_refused(zone, fault):
 def test_the_manual_lists_every_fault():
     text = (needs.PROJECT / "docs/lab.md").read_text()
     assert all(f"| `{name}` | {about} |" in text for name, about in FAULTS.items())
+
+
+@pytest.mark.parametrize("text", ["soa A 192.0.2.1", "; no SOA here", "www CNAME soa", 'www TXT "a SOA b"'])
+def test_a_zone_that_only_mentions_an_soa_is_given_one(text):
+    with Lab({"a.test": text}) as inside:
+        assert inside.resolver().lookup_blocking("a.test", "SOA").security == "secure"

@@ -56,11 +56,8 @@ class Lab:
             )
             self._build()
             stop, started = threading.Event(), threading.Event()
-            (
-                thread := threading.Thread(
-                    target=lambda: asyncio.run(self._serve(endpoints, started, stop)), daemon=True
-                )
-            ).start()
+            thread = threading.Thread(target=lambda: asyncio.run(self._serve(endpoints, started, stop)), daemon=True)
+            thread.start()
             stack.callback(thread.join)
             stack.callback(stop.set)
             started.wait()

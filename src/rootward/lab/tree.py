@@ -1,5 +1,6 @@
 """Make the zones of a lab, children first, and share them out among its servers."""
 
+import re
 from collections.abc import Mapping
 
 from rootward.keys.key import Key, generate
@@ -9,6 +10,7 @@ from rootward.wire import names
 from rootward.zone.zone import Zone
 
 _SOA = "@ SOA lab-ns1 hostmaster 1 7200 3600 1209600 60\n"
+_HAS_SOA = re.compile(r"^[^\s;]*(?:[ \t]+(?:\d\w*|IN))*[ \t]+SOA\b", re.IGNORECASE | re.MULTILINE)
 _USUAL = "@ A 192.0.2.1\nwww A 192.0.2.80\nwww AAAA 2001:db8::80\n"
 
 
@@ -56,9 +58,8 @@ class Tree:
             for address, version in zip(site.addresses, site.served, strict=True):
                 served[address] += [version] if version else []
             if apex != names.ROOT:
-                delegations[next(above for above in names.ancestry(names.parent(apex)) if above in self._zones)] += (
-                    site.delegation
-                )
+                parent = next(above for above in names.ancestry(names.parent(apex)) if above in self._zones)
+                delegations[parent] += site.delegation
         return served, self._keys[names.ROOT].ds()
 
 
@@ -66,8 +67,6 @@ def _read(apex: bytes, content: str | Zone) -> Zone:
     """Text needs no SOA, NS or $TTL."""
     if isinstance(content, Zone):
         return content
-    has_soa = any("SOA" in line.upper().split()[:4] for line in content.splitlines())
-    return Zone.from_text(
-        f"$TTL 300\n{content}\n" + (f"$ORIGIN {names.to_text(apex)}\n{_SOA}" if not has_soa else ""),
-        names.to_text(apex),
-    )
+    origin = names.to_text(apex)
+    soa = "" if _HAS_SOA.search(content) else f"$ORIGIN {origin}\n{_SOA}"
+    return Zone.from_text(f"$TTL 300\n{content}\n{soa}", origin)
