@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
+from msgspec import structs
+
 from rootward.api import assembly
 from rootward.api.answer import Answer, to_answer
 from rootward.dnssec import anchors as trust
@@ -12,6 +14,7 @@ from rootward.findings.errors import IndeterminateError
 from rootward.keys import policy
 from rootward.resolver import proofs
 from rootward.resolver.upstream import Transport
+from rootward.validator.verdict import Security
 from rootward.wire import message, rtypes, times
 from rootward.wire.errors import WireError
 from rootward.wire.rrset import RRset
@@ -33,7 +36,10 @@ def verify_proof(
     rtype, moment = rtypes.for_question(rdtype), times.to_seconds(time.time() if now is None else now)
     trusted = trust.by_zone(trust.read_texts(anchors, moment))
     held = proofs.Proof(proofs.decode(bytes(proof)), trusted, policy.named(algorithm_policy), moment)
-    return to_answer(held.resolve(assembly.name_of(name), rtype), rtype)
+    resolution = held.resolve(assembly.name_of(name), rtype)
+    if resolution.verdict.security is not Security.SECURE:  # Anyone could have put them in.
+        resolution = structs.replace(resolution, answer=())
+    return to_answer(resolution, rtype)
 
 
 class Collector:

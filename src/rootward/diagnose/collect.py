@@ -112,9 +112,8 @@ class Collector:
 
     async def _add(self, zone: ZoneSurvey, hosts: list[Host]) -> None:
         known = {host.address or host.name for host in zone.hosts}
-        new = [host for key, host in {h.address or h.name: h for h in reversed(hosts)}.items() if key not in known][
-            ::-1
-        ]
+        distinct = {host.address or host.name: host for host in reversed(hosts)}
+        new = [host for key, host in reversed(distinct.items()) if key not in known]
         zone.hosts += (new := new[: max(limits.ADDRESSES_PER_DELEGATION.value - len(known), 0)])
         await asyncio.gather(
             *(self._prober.meet(host, zone.apex, recursive=bool(self._one)) for host in new if not host.silence)

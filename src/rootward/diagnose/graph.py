@@ -19,6 +19,8 @@ _FAULT_WORDS = {
     "signature-expired": "expired",
     "signature-not-yet-valid": "not yet valid",
     "signature-key-unknown": "unknown key",
+    "signature-invalid": "bad signature",
+    "anchor-mismatch": "no way in",
     "algorithm-missing": "algorithm missing",
     "bitmap-denies-type": "also denied",
 }
@@ -135,7 +137,7 @@ class Graph:
         if not data.keys:
             return {}
         rrsets = list(dict.fromkeys(rrset for _, rrset in data.key_sets))
-        block.key_set = self._signed(report, "DNSKEY", "", rrsets, f"{block.name} DNSKEY", [])[0]
+        block.key_set = self._signed(report, "DNSKEY", "", rrsets, f"{block.name} DNSKEY", [*data.stray.values()])[0]
         used = {
             one.key
             for reply in data.replies
@@ -145,38 +147,25 @@ class Graph:
         }
         named, nodes = {link.key_of(record) for record in link.records}, {}
         for key in sorted(data.keys, key=lambda key: (key not in named, key in used, key.tag))[:_MOST_KEYS]:
-            role = "ZSK" if not key.is_entry_point else "CSK" if key in used and self._signs_soa(report, key) else "KSK"
-            jobs = [
-                job
-                for job, does in (("the DNSKEY RRset", key in link.signers), ("the zone", self._signs_soa(report, key)))
-                if does
-            ]
-            algorithm = algorithm_numbers.to_text(key.algorithm)
-            lines = [
-                f"It signs {' and '.join(jobs)}." if jobs else "It signs nothing that was seen.",
-                f"DNSKEY {rdata.to_text(rtypes.DNSKEY, key.to_wire())}",
-            ]
-            note = (
-                "revoked"
-                if key.is_revoked
-                else algorithm.replace("SHA256", "").replace("SHA384", "")
-                if key.algorithm in (13, 14)
-                else algorithm
-            )
-            nodes[key] = self._node(
-                f"{role} {key.tag}",
-                note,
-                State.GOOD if jobs else State.PLAIN,
-                f"Key {key.tag} of {block.name} ({algorithm})",
-                lines,
-            )
+            nodes[key] = self._key(report, key)
         block.keys += nodes.values()
         return nodes
 
-    @staticmethod
-    def _signs_soa(report: ZoneReport, key: Dnskey) -> bool:
+    def _key(self, report: ZoneReport, key: Dnskey) -> Node:
         soas = (rrset for reply in report.data.replies for rrset in reply.answer if rrset.rtype == rtypes.SOA)
-        return any(one.key == key for rrset in soas for one in report.data.signatures(rrset))
+        signs_zone = any(one.key == key for rrset in soas for one in report.data.signatures(rrset))
+        role = "ZSK" if not key.is_entry_point else "CSK" if signs_zone else "KSK"
+        jobs = ["the DNSKEY RRset"] * (key in report.link.signers) + ["the zone"] * signs_zone
+        algorithm = algorithm_numbers.to_text(key.algorithm)
+        lines = [
+            f"It signs {' and '.join(jobs)}." if jobs else "It signs nothing that was seen.",
+            f"DNSKEY {rdata.to_text(rtypes.DNSKEY, key.to_wire())}",
+        ]
+        note = (
+            "revoked" if key.is_revoked else algorithm.partition("SHA")[0] if key.algorithm in (13, 14) else algorithm
+        )
+        heading = f"Key {key.tag} of {names.to_text(report.survey.apex)} ({algorithm})"
+        return self._node(f"{role} {key.tag}", note, State.GOOD if jobs else State.PLAIN, heading, lines)
 
     def _add_way_in(self, report: ZoneReport, block: Block, keys: dict[Dnskey, Node], source: Node | None) -> None:
         """A DS that leads nowhere points at the key that is not there."""
@@ -202,38 +191,23 @@ class Graph:
         first = replies[0]
         name, kind = names.to_text(first.name), rtypes.to_text(first.answer[0].rtype if first.answer else first.rtype)
         title = kind if first.answer else "No such name" if first.kind is Kind.NO_NAME else f"No {kind}"
-        rrsets = list(
-            dict.fromkeys(
-                r
-                for reply in replies
-                for r in reply.answer + reply.authority
-                if r.rtype != rtypes.SOA or r in reply.answer
-            )
-        )
-        about = [
-            c.finding
-            for c in self._diagnosis.causes
-            if c.finding.name == name and c.finding.type in (kind, rtypes.to_text(first.rtype))
-        ]
-        proofs = [
-            f
-            for f in report.data.findings
-            if f.code.startswith(("proof-", "bitmap-")) and (f.name, f.type) == (name, kind)
-        ]
-        label = name if name == "." else name.removesuffix(".")
-        node, signatures = self._signed(
-            report,
-            title,
-            label,
-            rrsets,
-            f"{name} {title}",
-            [*proofs, *(f for f in about if f.code == "algorithm-missing")],
-        )
+        shown = (r for one in replies for r in one.answer + one.authority if r.rtype != rtypes.SOA or r in one.answer)
+        label, faults = name if name == "." else name.removesuffix("."), self._faults_of(report, first, kind)
+        node, signatures = self._signed(report, title, label, list(dict.fromkeys(shown)), f"{name} {title}", faults)
         for key in dict.fromkeys(one.key for one in signatures if one.key in keys):
             is_right = all(not one.fault for one in signatures if one.key == key)
             state = State.GOOD if is_right else State.BROKEN if node.state is State.BROKEN else State.WARNING
             self.edges += [Edge(keys[key], node, state)] if key else []
         return node
+
+    def _faults_of(self, report: ZoneReport, reply: Reply, kind: str) -> list[Finding]:
+        """Those that its signatures do not show. Whatever the validator has refused is among them."""
+        name, verdict = names.to_text(reply.name), self._diagnosis.resolution.verdict
+        faults = [f for f in report.data.findings if f.code.startswith(("proof-", "bitmap-")) and f.type == kind]
+        faults += [cause.finding for cause in self._diagnosis.causes if cause.finding.code == "algorithm-missing"]
+        if report.security is Security.SECURE and verdict.security is Security.BOGUS:
+            faults += [finding for finding in verdict.findings if finding.is_error]
+        return [f for f in faults if f.name == name and f.type in (kind, rtypes.to_text(reply.rtype))]
 
     def _signed(
         self, report: ZoneReport, title: str, label: str, rrsets: list[RRset], heading: str, faults: list[Finding]

@@ -95,9 +95,8 @@ class Diagnosis:
         if not self.causes:
             return f"{state}; {self.outlook or 'nothing is wrong'}."
         finding, joint = self.causes[0].finding, ", but" if verdict.security is Security.SECURE else ":"
-        cause = (finding.message[0].lower() if finding.message[1].islower() else finding.message[0]) + finding.message[
-            1:
-        ]
+        first, rest = finding.message[0], finding.message[1:]
+        cause = (first.lower() if rest[0].islower() else first) + rest
         cause = _NEW_SENTENCE.sub(lambda match: f"; {match[1].lower()}", cause)
         where, who = f"{finding.name} {finding.type}".strip(), self.causes[0].who
         return f"{state}{joint} at {where}, {cause.rstrip('.')}; for {who} to fix: {finding.fix}"

@@ -13,8 +13,8 @@ from rootward.findings.model import Finding
 from rootward.keys import ds
 from rootward.keys.algorithms import ALGORITHMS
 from rootward.signer.apex import DELETE_CDS, check_apex
-from rootward.validator.reply import Kind, Reply
-from rootward.wire import algorithm_numbers, names, rdata, rtypes
+from rootward.validator.reply import Reply
+from rootward.wire import algorithm_numbers, rdata, rtypes
 from rootward.wire.records import Dnskey, Ds, Nsec3
 from rootward.wire.rrset import RRset, subject
 from rootward.zone.zone import Zone
@@ -23,13 +23,12 @@ from rootward.zone.zone import Zone
 class Link:
     def __init__(self, survey: Survey, zone: ZoneSurvey, data: SignedData) -> None:
         self._survey, self._zone, self._data, self._apex = survey, zone, data, zone.apex
-        self.parent = responses.zone_of(survey, names.parent(zone.apex)) if zone.apex != names.ROOT else None
-        outcomes = responses.outcomes(survey, self.parent, zone.apex, rtypes.DS) if self.parent else ()
+        parent = responses.parent_of(survey, zone)
+        outcomes = responses.outcomes(survey, parent, zone.apex, rtypes.DS) if parent else ()
         self.replies = [one for _, one in outcomes if isinstance(one, Reply)]
         """The parent's, about the DS."""
-        given = (data for one in self.replies if one.kind is Kind.ANSWER for data in one.answer[0].rdatas)
-        anchored = [record for owner, record in survey.anchors if owner == zone.apex]
-        self.is_anchored, self.records = bool(anchored), anchored or list(dict.fromkeys(map(Ds.from_wire, given)))
+        self.is_anchored = any(owner == zone.apex for owner, _ in survey.anchors)
+        self.records = responses.ds_of(survey, zone)
         signatures = [one for _, rrset in data.key_sets for one in data.signatures(rrset)]
         self.signers = list(dict.fromkeys(one.key for one in signatures if one.key and not one.key.is_revoked))
         """The keys that claim to sign the DNSKEY RRset."""
@@ -80,10 +79,8 @@ class Link:
         where = subject(self._apex, rtypes.DS)
         entry = anchors.entry_keys(self._apex, usable, self.signers or self._data.keys)
         if not entry:
-            expected, found = (
-                ", ".join(dict.fromkeys(str(r.key_tag) for r in usable)),
-                ", ".join(str(k.tag) for k in self._data.keys),
-            )
+            expected = ", ".join(dict.fromkeys(str(record.key_tag) for record in usable))
+            found = ", ".join(str(key.tag) for key in self._data.keys)
             finding = signing.ANCHOR_MISMATCH(*where, source=self._source, expected=expected, found=found)
             fix = f"replace the DS with {self._right_ds}, unless the zone's operator can restore key {expected}."
             yield replace(finding, fix=fix) if self.signers and not self.is_anchored else finding

@@ -13,9 +13,10 @@ from rootward.resolver.scrub import Referral
 from rootward.resolver.upstream import Server
 from rootward.validator.reply import Kind, Reply
 from rootward.validator.validator import holder_of
-from rootward.wire import message, names
+from rootward.wire import message, names, rtypes
 from rootward.wire.errors import WireError
 from rootward.wire.message import Question, Rcode
+from rootward.wire.records import Ds
 from rootward.wire.rrset import RRset, subject
 
 Outcome = Reply | Referral | str
@@ -46,6 +47,18 @@ def outcomes(survey: Survey, zone: ZoneSurvey, name: bytes, rtype: int) -> Itera
 def answers(survey: Survey, zone: ZoneSurvey, name: bytes, rtype: int) -> list[tuple[Host, RRset]]:
     found = outcomes(survey, zone, name, rtype)
     return [(host, one.answer[0]) for host, one in found if isinstance(one, Reply) and one.kind is Kind.ANSWER]
+
+
+def parent_of(survey: Survey, zone: ZoneSurvey) -> ZoneSurvey | None:
+    return zone_of(survey, names.parent(zone.apex)) if zone.apex != names.ROOT else None
+
+
+def ds_of(survey: Survey, zone: ZoneSurvey) -> list[Ds]:
+    """Its trust anchors, or else the records that any of its parent's servers gives."""
+    parent = parent_of(survey, zone)
+    given = (rrset for _, rrset in answers(survey, parent, zone.apex, rtypes.DS)) if parent else ()
+    anchored = [record for owner, record in survey.anchors if owner == zone.apex]
+    return anchored or list(dict.fromkeys(Ds.from_wire(data) for rrset in given for data in rrset.rdatas))
 
 
 def zone_of(survey: Survey, name: bytes) -> ZoneSurvey | None:

@@ -1,4 +1,4 @@
-"""Hold each server's answers to that server's own keys, whether or not anything vouches for those."""
+"""Hold each server's answers to that server's own keys, unless the DS leads only to another server's."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rootward.diagnose import responses, servers
 from rootward.diagnose.survey import UNUSED_TYPE, Host, Survey, ZoneSurvey
-from rootward.dnssec import signatures
+from rootward.dnssec import anchors, signatures
 from rootward.dnssec.signatures import KeySet
 from rootward.findings import diagnosis as faults
 from rootward.findings import signing
@@ -23,6 +23,8 @@ from rootward.validator.rrsets import Authenticator
 from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import Dnskey, Rrsig
 from rootward.wire.rrset import RRset
+
+_OF_KEY_SIGNERS = rtypes.DNSKEY, rtypes.CDS, rtypes.CDNSKEY
 
 
 class Signature(NamedTuple):
@@ -41,6 +43,14 @@ class SignedData:
         self.keys = list(dict.fromkeys(Dnskey.from_wire(data) for _, rrset in self.key_sets for data in rrset.rdatas))
         self._checked: dict[tuple[RRset, tuple[bytes, ...]], list[Signature]] = {}
         self.replies: list[Reply] = []
+        self._records = anchors.strongest(responses.ds_of(survey, zone), ALGORITHMS)
+        self._entry = anchors.entry_keys(zone.apex, self._records, self.keys)
+        self._vouched = [rrset for _, rrset in self.key_sets if any(not one.fault for one in self._by_entry(rrset))]
+        is_entered = any(self._by_entry(rrset) for _, rrset in self.key_sets)
+        self.stray = {
+            rrset: self._mismatch(rrset) for _, rrset in self.key_sets if is_entered and rrset not in self._vouched
+        }
+        """The versions of the DNSKEY RRset that the DS does not authenticate, although it names a key that signs."""
         self.findings = list(self._check_all()) if self.keys else []
 
     def signatures(self, rrset: RRset) -> list[Signature]:
@@ -49,8 +59,25 @@ class SignedData:
             dict.fromkeys(one for (other, _), listed in self._checked.items() if other == rrset for one in listed)
         )
 
+    def _by_entry(self, key_set: RRset) -> list[Signature]:
+        return [one for one in self._judged(key_set, key_set) if one.key in self._entry]
+
+    def _mismatch(self, key_set: RRset) -> Finding:
+        expected = ", ".join(dict.fromkeys(str(record.key_tag) for record in self._records))
+        finding = signing.ANCHOR_MISMATCH(*key_set.subject, source="the DS", expected=expected, found=_tags_in(key_set))
+        return next((one.fault for one in self._by_entry(key_set) if one.fault), finding)
+
+    def _keyless(self) -> list[Host]:
+        """The servers that have the zone, and say that it has no keys."""
+        apex = self._zone.apex
+        holders = [host for host, _ in responses.answers(self._survey, self._zone, apex, rtypes.SOA)]
+        outcomes = responses.outcomes(self._survey, self._zone, apex, rtypes.DNSKEY)
+        denying = (host for host, one in outcomes if isinstance(one, Reply) and one.kind is not Kind.ANSWER)
+        return [host for host in denying if host in holders and not host.edns_fault]
+
     def _check_all(self) -> Iterator[Finding]:
-        by_host = [(host, list(self._check_host(host, keys))) for host, keys in self.key_sets]
+        held = [*self.key_sets, *((host, None) for host in self._keyless())]
+        by_host = [(host, list(self._check_host(host, key_set))) for host, key_set in held]
         if differing := servers.versions(self.key_sets, _tags_in):
             finding = faults.KEYS_DIFFER(*self.key_sets[0][1].subject, versions=differing)
             yield finding.as_warning() if self._can_be_mixed() else finding
@@ -60,7 +87,8 @@ class SignedData:
             yield faults.SIGNATURES_DIFFER(
                 first.name, first.type, servers=at, cause=first.message[0].lower() + first.message[1:]
             )
-        yield from (finding for _, found in by_host for finding in found)
+        # Another server has the key that the DS names, so this mismatch is none of the registrar's.
+        yield from (one for _, found in by_host for one in found if one.code != signing.ANCHOR_MISMATCH.code)
 
     def _can_be_mixed(self) -> bool:
         """Whether every server publishes a key of each server's signatures, as in a rollover that is spreading."""
@@ -68,14 +96,18 @@ class SignedData:
         signers = [{one.key.to_wire() for one in self.signatures(soa) if one.key} for _, soa in soas]
         return all(keys.intersection(rrset.rdatas) for keys in signers if keys for _, rrset in self.key_sets)
 
-    def _check_host(self, host: Host, key_set: RRset) -> Iterator[Finding]:
-        keys = KeySet(self._zone.apex, map(Dnskey.from_wire, key_set.rdatas))
+    def _check_host(self, host: Host, own: RRset | None) -> Iterator[Finding]:
+        key_set = next(iter(self._vouched), own or self.key_sets[0][1]) if own is None or own in self.stray else own
+        keys = self._keys_in(key_set)
         outcomes = (responses.read(self._survey, self._zone.apex, host, exchange) for exchange in host.exchanges)
         replies = [one for one in outcomes if isinstance(one, Reply) and self._is_own(one)]
         replies.sort(key=lambda reply: (reply.name not in self._survey.targets, reply.rtype != self._survey.rtype))
         self.replies += replies
-        for rrset in dict.fromkeys([key_set, *(r for reply in replies for r in reply.answer + reply.authority)]):
-            yield from self._check_rrset(rrset, keys, key_set)
+        if own:
+            yield from [self.stray[own]] if own in self.stray else []
+            yield from self._check_rrset(own, own)
+        for rrset in dict.fromkeys(r for reply in replies for r in reply.answer + reply.authority if r != own):
+            yield from self._check_rrset(rrset, key_set)
         for reply in replies:
             yield from self._check_proof(reply, keys, replies)
 
@@ -84,17 +116,26 @@ class SignedData:
         holder = names.parent(reply.name) if reply.rtype == rtypes.DS else reply.name
         return responses.zone_of(self._survey, holder) is self._zone and reply.rtype != rtypes.RRSIG
 
-    def _check_rrset(self, rrset: RRset, keys: KeySet, key_set: RRset) -> Iterator[Finding]:
-        """Beside a good signature, a bad one only costs validators time."""
+    def _keys_in(self, key_set: RRset, *, revoked_too: bool = False) -> KeySet:
+        keys = map(Dnskey.from_wire, key_set.rdatas)
+        return KeySet(self._zone.apex, (key for key in keys if revoked_too or not key.is_revoked))
+
+    def _judged(self, rrset: RRset, key_set: RRset) -> list[Signature]:
+        """RFC 5011 §2.1: a revoked key signs only its own revocation."""
         if (memo := (rrset, key_set.rdatas)) not in self._checked:
+            keys = self._keys_in(key_set, revoked_too=rrset.rtype in _OF_KEY_SIGNERS)
             rrsigs = map(Rrsig.from_wire, rrset.signatures[: SIGNATURES_PER_RRSET.value])
             self._checked[memo] = [self._judge(rrset, rrsig, keys) for rrsig in rrsigs if rrsig.algorithm in ALGORITHMS]
-        listed = self._checked[memo]
-        right = [one.fields for one in listed if not one.fault]
+        return self._checked[memo]
+
+    def _check_rrset(self, rrset: RRset, key_set: RRset) -> Iterator[Finding]:
+        """Beside a good signature, a bad one only costs validators time."""
+        listed, keys = self._judged(rrset, key_set), self._keys_in(key_set)
+        right = [one.fields for one in listed if not one.fault and rrset not in self.stray]
         if not rrset.signatures:
             yield signing.SIGNATURE_MISSING(*rrset.subject, zone=names.to_text(keys.zone))
         yield from (one.fault.as_warning() if right else one.fault for one in listed if one.fault)
-        published = {key.algorithm for group in keys.by_name.values() for key in group if not key.is_revoked}
+        published = {key.algorithm for group in keys.by_name.values() for key in group}
         for algorithm in (
             sorted(published & ALGORITHMS.keys() - {one.fields.algorithm for one in listed}) if right else ()
         ):
@@ -113,7 +154,7 @@ class SignedData:
         return Denial(reply.authority, keys, self._authenticator, self._survey.now, Budget(reply.name, reply.rtype))
 
     def _check_proof(self, reply: Reply, keys: KeySet, others: list[Reply]) -> Iterator[Finding]:
-        labels = [Rrsig.from_wire(data).labels for rrset in reply.answer[:1] for data in rrset.signatures]
+        labels = [one.fields.labels for rrset in reply.answer[:1] for one in self.signatures(rrset) if not one.fault]
         try:
             if reply.is_negative:
                 denial = self._denial(reply, keys)
