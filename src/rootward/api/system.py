@@ -15,7 +15,8 @@ from rootward.wire import names, rtypes
 from rootward.wire.rrset import subject
 
 _STRIPPED = {signing.SIGNATURE_MISSING.code, resolving.DNSKEY_MISSING.code, resolving.PROOF_MISSING.code}
-_UNUSED_TYPE = 65280
+UNUSED_TYPE = 65280
+"""Of private use. Asking for it draws a denial from any name."""
 
 
 async def resolve(
@@ -43,7 +44,7 @@ async def _strips(engine: Engine, name: bytes, rtype: int, resolution: Resolutio
     cause = resolution.verdict.findings[0]
     if anchor is None or (cause.code not in _STRIPPED and (cause.name, cause.type) == subject(name, rtype)):
         return False
-    findings = (await engine.resolve(anchor, _UNUSED_TYPE)).verdict.findings
+    findings = (await engine.resolve(anchor, UNUSED_TYPE)).verdict.findings
     return any(
         found.code in _STRIPPED
         or (found.code == resolving.NO_SERVER_ANSWERED.code and found.type == rtypes.to_text(rtypes.DNSKEY))

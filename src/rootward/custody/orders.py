@@ -18,22 +18,25 @@ def _refusal(custodian: Custodian, cause: str, fix: str) -> Error:
     return Error(faults.ROLL_REFUSED(custodian.name, cause=cause, fix=fix))
 
 
+def _check_signed(custodian: Custodian, state: State) -> None:
+    if not state.key_sets:
+        raise Error(faults.NEVER_SIGNED(custodian.name, folder=custodian.folder.path))
+
+
 def check_known(custodian: Custodian) -> None:
     """So that evidence for a mistyped name is not taken."""
-    if not custodian.keys and not custodian.state.key_sets:
-        raise Error(faults.NEVER_SIGNED(custodian.name, folder=custodian.folder.path))
+    if not custodian.keys:
+        _check_signed(custodian, custodian.state)
 
 
 def turn(custodian: Custodian, state: State, *, off: bool) -> State:
-    if not state.key_sets:
-        raise Error(faults.NEVER_SIGNED(custodian.name, folder=custodian.folder.path))
+    _check_signed(custodian, state)
     return state.but(is_off=off)
 
 
 def roll(custodian: Custodian, state: State, role: str | None, algorithm: int | None, *, is_emergency: bool) -> State:
     """With no role it is the combined key, or the ZSK; in an emergency, every key."""
-    if not state.key_sets:
-        raise Error(faults.NEVER_SIGNED(custodian.name, folder=custodian.folder.path))
+    _check_signed(custodian, state)
     if state.is_off:
         raise _refusal(custodian, "DNSSEC has been turned off", "turn it on with --on.")
     serving = [key for key in custodian.keys if key.dnskey in state.layout.published and key.is_active(custodian.now)]

@@ -63,9 +63,8 @@ class Signing:
             custodian.warnings.append(faults.OFFLINE_KSK_DUE(custodian.name, "DNSKEY"))
         self.ring = self._ring(presigned)
         if self._course.nsec3 and any(key.algorithm in BEFORE_NSEC3 for key in self._decision.state.in_caches):
-            self.settings = replace(
-                self.settings, nsec3=False, opt_out=False
-            )  # RFC 5155 §10.4: the algorithm goes first.
+            # RFC 5155 §10.4: the algorithm goes first.
+            self.settings = replace(self.settings, nsec3=False, opt_out=False)
 
     @property
     def made(self) -> list[Key]:
@@ -156,9 +155,8 @@ class Signing:
         ):
             fault = serving.SERIAL_NOT_RAISED(zone.origin, "SOA", serial=zone.serial, before=record.serial)
             custodian.warnings.append(replace(fault, fix=_RAISE_SERIAL))
-        if (
-            pending := state.about_to_publish(gate.layout_of(zone), step.asked, dnskey_ttl, longest_ttl)
-        ) != state or self.made:
+        pending = state.about_to_publish(gate.layout_of(zone), step.asked, dnskey_ttl, longest_ttl)
+        if pending != state or self.made:
             custodian.save(pending)
         yield
         record.signed_at, record.refusal, record.refresh = self._now, "", self.settings.timing.refresh

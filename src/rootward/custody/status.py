@@ -54,10 +54,8 @@ def _troubles(custodian: Custodian, state: State) -> Iterator[Finding]:
         yield faults.VERSION_HELD_BACK(name, cause=record.refusal)
     if (end := record.first_expiration) is not None and end - now < record.refresh // 2 + 1:
         span = times.describe_duration(abs(end - now))
-        expires, last = (
-            f"expires in {span}" if now <= end else f"expired {span} ago",
-            times.describe_moment(record.signed_at),
-        )
+        expires = f"expires in {span}" if now <= end else f"expired {span} ago"
+        last = times.describe_moment(record.signed_at)
         yield faults.SIGNING_STOPPED(name, last=last, expires=expires, when=times.describe_moment(end))
     yield from gate.check_ds(custodian.folder.apex, name, state.layout, state)
     yield from custodian.policy.check(name, state.key_sets[-1].ttl, custodian.longest_ttl)
@@ -82,11 +80,9 @@ def _offline_troubles(custodian: Custodian, state: State) -> Iterator[Finding]:
 
 
 def _ds_wanted(custodian: Custodian, state: State) -> Finding:
-    what, how = "no DS at all", "Have the registrar remove every DS."
+    what, how = "no DS at all", "have the registrar remove every DS."
     if state.asked:
         lines = "; ".join(ds_line(custodian.folder.apex, key) for key in in_order(state.asked))
-        what, how = (
-            f"the DS of key {tags(state.asked)}, and no other of these keys",
-            f"Have the registrar set: {lines}.",
-        )
-    return faults.DS_CHANGE_WANTED(custodian.name, "DS", what=what, how=how[0].lower() + how[1:])
+        what = f"the DS of key {tags(state.asked)}, and no other of these keys"
+        how = f"have the registrar set: {lines}."
+    return faults.DS_CHANGE_WANTED(custodian.name, "DS", what=what, how=how)

@@ -45,11 +45,8 @@ class Prober:
     async def ask(self, host: Host, name: bytes, rtype: int, *, recursive: bool) -> None:
         if host.silence or any((done.name, done.rtype) == (name, rtype) for done in host.exchanges):
             return
-        server, question, edns = (
-            Server(host.address, host.port),
-            Question(name, rtype),
-            None if host.edns_fault else _EDNS,
-        )
+        server, question = Server(host.address, host.port), Question(name, rtype)
+        edns = None if host.edns_fault else _EDNS
         exchange = await self._send(server, question, edns, False, recursive)
         if exchange.was_truncated:
             cut_short = Exchange(name, rtype, error="truncated its answer, and has no TCP")

@@ -4,8 +4,9 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from rootward.api.system import UNUSED_TYPE
 from rootward.diagnose import responses, servers
-from rootward.diagnose.survey import UNUSED_TYPE, Host, Survey, ZoneSurvey
+from rootward.diagnose.survey import Host, Survey, ZoneSurvey
 from rootward.dnssec import anchors, signatures
 from rootward.dnssec.signatures import KeySet
 from rootward.findings import diagnosis as faults

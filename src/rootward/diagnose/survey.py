@@ -5,8 +5,6 @@ from msgspec import Struct
 from rootward.wire.records import Ds
 
 VERSION = 1
-UNUSED_TYPE = 65280
-"""Of private use. Asking for it draws a denial from any name."""
 
 
 class Exchange(Struct, omit_defaults=True):

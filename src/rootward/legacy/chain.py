@@ -179,11 +179,8 @@ class Chain:
         return self._enter_by_key(above, await self.authentic(rrset, parent, budget), parent.zone)
 
     async def _by_ds(self, above: Reach, parent: Signers, name: bytes, budget: Budget) -> Reach:
-        reply, zone, now = (
-            await self._source.ask(parent.zone, name, rtypes.DS, budget),
-            names.to_text(parent.zone),
-            int(self._clock()),
-        )
+        reply = await self._source.ask(parent.zone, name, rtypes.DS, budget)
+        zone, now = names.to_text(parent.zone), int(self._clock())
         if reply and reply.kind is Kind.ANSWER:
             authentic = await self.authentic(reply.answer[0], parent, budget)
             reach = above.after(authentic.rrset, f"signed by key {authentic.key_tag} of {zone}", now)

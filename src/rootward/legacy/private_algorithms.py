@@ -22,9 +22,8 @@ def register_algorithm(identifier: str, verify: Callable[[bytes, bytes, bytes], 
     `verify` gets the public key, the signature and the data, the first two without the identifier. It gives True if
     they match.
     """
-    _REGISTERED[identifier if _OID.fullmatch(identifier) else names.to_text(names.from_text(identifier).lower())] = (
-        verify
-    )
+    name = identifier if _OID.fullmatch(identifier) else names.to_text(names.from_text(identifier).lower())
+    _REGISTERED[name] = verify
 
 
 def _split(algorithm: int, field: bytes) -> tuple[str, bytes] | None:

@@ -32,18 +32,12 @@ def verify_zone(
     usable = _vouched_for(zone, keys, dialect, trusted, now) if trusted else keys
     if not usable:
         found = ", ".join(str(key.tag) for key in keys)
-        log.add(
-            (faults.KEY_NOT_TRUSTED if keys else faults.APEX_KEY_MISSING)(
-                zone.origin, "KEY", dialect=dialect, found=found
-            )
-        )
+        fault = faults.KEY_NOT_TRUSTED if keys else faults.APEX_KEY_MISSING
+        log.add(fault(zone.origin, "KEY", dialect=dialect, found=found))
         return Report(list(log.folded()))
     for key in (key for key in usable if not can_check(key, dialect)):
-        log.add(
-            signing.ALGORITHM_UNKNOWN(
-                zone.origin, "KEY", tag=key.tag, algorithm=algorithm_numbers.to_text(key.algorithm)
-            )
-        )
+        algorithm = algorithm_numbers.to_text(key.algorithm)
+        log.add(signing.ALGORITHM_UNKNOWN(zone.origin, "KEY", tag=key.tag, algorithm=algorithm))
     signers = ZoneSigners(zone, usable, dialect)
     audit = SignatureAudit(signers.own, frozenset(), now, expires_within)
     expected = survey.chain(entries, dialect)

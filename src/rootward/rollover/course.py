@@ -122,10 +122,8 @@ class Course:
 
     def next_moment(self, state: State, now: int) -> int | None:
         """When a wait next ends."""
-        margin, hold_down = (
-            state.margin(self.policy),
-            self.policy.hold_down(state.key_sets[-1].ttl) if state.key_sets else 0,
-        )
+        margin = state.margin(self.policy)
+        hold_down = self.policy.hold_down(state.key_sets[-1].ttl) if state.key_sets else 0
         moments = [
             one.until + margin for one in state.key_sets + state.signatures + state.ds_sets if one.until is not None
         ]

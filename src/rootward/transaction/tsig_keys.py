@@ -1,7 +1,6 @@
 """Read the key files that BIND's `tsig-keygen` writes. An error never shows the file's text, which is secret."""
 
 import base64
-import binascii
 import re
 from pathlib import Path
 
@@ -35,7 +34,7 @@ def make(name: str, fields: dict[str, str]) -> TsigKey:
         raise TextError(f"the algorithm of {name} is none of {', '.join(_ALGORITHMS)}")
     try:
         secret = base64.b64decode("".join(fields.get("secret", "").split()), validate=True)
-    except (binascii.Error, ValueError):
+    except ValueError:
         secret = b""
     if not secret:
         raise TextError(f"the secret of {name} is missing, or is not Base64")
