@@ -9,15 +9,17 @@ import ssl
 
 import dns.message
 import dns.rrset
+import hpack
 import pytest
 import uvloop
 from h2 import events
 from h2.connection import H2Connection
+from hyperframe.frame import HeadersFrame, SettingsFrame
 
 from rootward import Error, limits
 from rootward.net import http2
-from rootward.net.addresses import Url, parse_url
-from rootward.net.encrypted import Dialer
+from rootward.net.addresses import Url, parse_server, parse_url
+from rootward.net.encrypted import Dialer, Pipeline
 from rootward.net.listen import Listener, bind_shared
 from rootward.net.tls import ALPN, Tls
 from support.certificates import NAME, Issuer
@@ -41,8 +43,8 @@ def on_both_loops(test):
     return run
 
 
-def query(name="example."):
-    return dns.message.make_query(name, "TXT", id=7).to_wire()
+def query(name="example.", ident=7, rtype="TXT"):
+    return dns.message.make_query(name, rtype, id=ident).to_wire()
 
 
 def answer(wire, *_, count=1):
@@ -94,6 +96,24 @@ def test_other_urls_are_refused(text):
         parse_url(text)
 
 
+@pytest.mark.parametrize(("text", "default"), [("192.0.2.1:853", 53), ("::1#853", 53), ("192.0.2.1", 853)])
+def test_port_853_never_carries_clear_text(text, default):
+    with pytest.raises(ValueError, match="write tls://"):
+        parse_server(text, default)
+
+
+def test_an_id_is_not_used_again_while_it_is_in_flight():
+    (pipeline := Pipeline()).send(query())
+    assert [pipeline.has_room(query("other.", ident)) for ident in (7, 8)] == [False, True]
+    assert list(pipeline.receive(len(wire := answer(query())).to_bytes(2) + wire)) and pipeline.has_room(query())
+
+
+def test_a_name_matches_in_any_case_but_a_type_is_no_letter():
+    (pipeline := Pipeline()).send(query(rtype=ord("A")))
+    for wire, count in [(query(rtype=ord("a")), 0), (query("EXAMPLE.", rtype=ord("A")), 1)]:
+        assert len(list(pipeline.receive(len(wire).to_bytes(2) + wire))) == count
+
+
 @EACH_SCHEME
 @on_both_loops
 async def test_hundreds_of_large_answers_share_a_connection_in_any_order(issuer, scheme):
@@ -103,7 +123,7 @@ async def test_hundreds_of_large_answers_share_a_connection_in_any_order(issuer,
 
     large = [answer(query(), count=count) for count in (1, 250)]
     async with listening(issuer, scheme, late) as server:
-        queries = [query(f"{number % 10}-{number}.") for number in range(300)]
+        queries = [query(f"{number % 10}-{number}.", number % 290) for number in range(300)]
         found = await asyncio.gather(*map(server.ask, queries))
         assert found == [await late(wire) for wire in queries]
         assert len(server.connections) == 1
@@ -191,6 +211,30 @@ async def test_a_handshake_has_a_time_limit_on_both_sides(issuer, monkeypatch):
         await Dialer(Tls(issuer.ca))(query(), f"tls://127.0.0.1:{mute.tcp.getsockname()[1]}", 0, tcp=True)
 
 
+@pytest.mark.parametrize("flags", [["END_HEADERS"], ["END_HEADERS", "END_STREAM"]], ids=["open", "ended"])
+@on_both_loops
+async def test_a_burst_of_tiny_frames_leaves_the_loop_to_others(issuer, monkeypatch, flags):
+    def counted(http, data):
+        found = receive(http, data)
+        turns[-1] += len(found)
+        return found
+
+    turns, encoder, receive = [0], hpack.Encoder(), H2Connection.receive_data
+    monkeypatch.setattr(http2._Http, "receive_data", counted)
+    head = [(":method", "GET"), (":scheme", "https"), (":authority", NAME), (":path", "/")]
+    frames = [SettingsFrame(), *(HeadersFrame(n, encoder.encode(head), flags=flags) for n in range(1, 2000, 2))]
+    async with listening(issuer, "https") as server:
+        context = ssl.create_default_context(cafile=issuer.ca)
+        _, writer = await asyncio.open_connection("127.0.0.1", server.port, ssl=context)
+        writer.write(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"".join(frame.serialize() for frame in frames))
+        while server.connections and sum(turns) < 2000:
+            turns.append(0)
+            await asyncio.sleep(0)
+        assert 0 < max(turns) < 100
+        assert "END_STREAM" in flags or sum(turns) < 400
+        writer.transport.abort()
+
+
 @contextlib.asynccontextmanager
 async def browsing(issuer, server):
     context = ssl.create_default_context(cafile=issuer.ca)
@@ -244,6 +288,15 @@ async def test_wrong_requests_get_their_status_and_the_connection_lasts(issuer):
     }
     async with listening(issuer, "https") as server, browsing(issuer, server) as request:
         assert [(await request(headers, query()))[0][b":status"] for headers in cases.values()] == list(cases)
+
+
+@on_both_loops
+async def test_a_request_whose_headers_are_too_long_is_not_served(issuer):
+    seen = []
+    async with listening(issuer, "https", lambda *_: seen.append(1)) as server, browsing(issuer, server) as request:
+        with pytest.raises((AssertionError, ConnectionError)):
+            await request(POST | {"cookie": "a" * 20_000}, query())
+    assert not seen
 
 
 @on_both_loops

@@ -26,6 +26,8 @@ def parse_endpoint(text: str, default_port: int = DNS_PORT) -> tuple[str, int]:
     """ADDRESS, ADDRESS:PORT, [IPV6]:PORT or ADDRESS#PORT. A host name would need the DNS, so only localhost is one."""
     if match := _ENDPOINT.fullmatch(text):
         host, port = match["bracketed"] or match["plain"] or match["ipv6"], int(match["port"] or default_port)
+        if port == _PORTS["tls"]:
+            raise TextError(f'"{text}" would put clear text on port 853 (RFC 7858 §3.1); write tls:// before it')
         try:
             if port < 65536:
                 return str(ipaddress.ip_address("127.0.0.1" if host == "localhost" else host)), port

@@ -31,8 +31,10 @@ def belongs_to(query: bytes, response: bytes) -> bool:
     """A stray or forged datagram must not end the wait for the real one. An error may lack the question."""
     if len(response) < HEADER.size or response[:2] != query[:2]:
         return False
-    question = slice(HEADER.size, names.end_of(query, HEADER.size) + TWO_SHORTS.size)
-    return not HEADER.unpack_from(response)[2] or response[question].lower() == query[question].lower()
+    end = names.end_of(query, HEADER.size)
+    name, kind = slice(HEADER.size, end), slice(end, end + TWO_SHORTS.size)
+    is_echoed = response[name].lower() == query[name].lower() and response[kind] == query[kind]
+    return is_echoed or not HEADER.unpack_from(response)[2]
 
 
 async def _over_tcp(query: bytes, address: str, port: int) -> bytes:

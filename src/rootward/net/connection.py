@@ -23,10 +23,11 @@ class Connection(asyncio.Protocol, ABC):
 
     def __init__(self, listener: "Listener") -> None:
         self._listener, self._handler = listener, listener.handler
+        self._buffer = bytearray()
         self._pending = 0
         self._writable = asyncio.Event()
         self._writable.set()
-        self._has_ended = self._is_secured = False
+        self._has_ended = self._is_secured = self._is_draining = False
         self._timer: asyncio.TimerHandle | None = None
 
     @abstractmethod
@@ -54,6 +55,10 @@ class Connection(asyncio.Protocol, ABC):
         if self._is_secured and not self._transport.is_closing():
             self._transport.close()  # It sends TLS's farewell.
         self._transport.abort()
+
+    def data_received(self, data: bytes) -> None:
+        self._buffer += data
+        self.carry_on()
 
     def eof_received(self) -> bool:
         self._has_ended = True
@@ -96,15 +101,6 @@ class Connection(asyncio.Protocol, ABC):
 
 class DnsConnection(Connection):
     """Each message follows its length."""
-
-    def __init__(self, listener: "Listener") -> None:
-        super().__init__(listener)
-        self._buffer = bytearray()
-        self._is_draining = False
-
-    def data_received(self, data: bytes) -> None:
-        self._buffer += data
-        self.carry_on()
 
     def carry_on(self) -> None:
         """Answer the queries that have arrived, and read no more while the client is behind."""

@@ -13,6 +13,8 @@ from rootward.net import addresses, client, tls
 KEEPS_OPEN = "rootward: an open connection"
 """The name of the tasks that nobody needs to wait for."""
 _IDLE_TIME = 8
+_SLICE = 2048
+"""The bytes taken from a server in one turn of the loop."""
 _SIGN_OF_DEATH = 2
 """A connection that is silent for this many seconds, until a query is given up, is not used again."""
 
@@ -40,7 +42,8 @@ class Pipeline:
         self._numbers, self._in, self._out = count(), bytearray(), b""
 
     def has_room(self, query: bytes) -> bool:
-        return True
+        """RFC 7766 §6.2.1: no two queries in flight on a connection have one ID."""
+        return not any(other.startswith(query[:2]) for other in self._open.values())
 
     def send(self, query: bytes) -> int:
         self._open[number := next(self._numbers)] = query
@@ -133,7 +136,7 @@ class _Channel:
             data = None
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_IDLE_TIME):
-                    data = await reader.read(1 << 16)
+                    data = await reader.read(_SLICE)
             if data == b"" or (data is None and not self._waiting):
                 return
             if data:

@@ -1,5 +1,6 @@
 """DNS over HTTPS (RFC 8484) on h2: a client's requests, and a server's side of one connection."""
 
+import asyncio
 import base64
 import contextlib
 from collections.abc import Iterator
@@ -28,6 +29,11 @@ if TYPE_CHECKING:
 _MEDIA_TYPE = b"application/dns-message"
 _MOST_STREAMS = 100
 _LAST_STREAM = 2**31 - 1000
+_LONGEST_HEADERS = 1 << 14
+_REQUEST_WEIGHT = 500
+"""In bytes, beside its content. It bounds how many are unfinished, which h2 counts anew for each frame."""
+_SLICE = 512
+"""The bytes taken from a client in one turn of the loop. A few of them can stand for a whole block of headers."""
 
 
 @dataclass(slots=True)
@@ -39,10 +45,20 @@ class _Message:
     def is_dns(self) -> bool:
         return self.headers.get(b"content-type", b"").partition(b";")[0].strip().lower() == _MEDIA_TYPE
 
+    @property
+    def weight(self) -> int:
+        return _REQUEST_WEIGHT + len(self.body) + sum(map(len, self.headers.values()))
+
+
+class _Http(H2Connection):
+    MAX_CLOSED_STREAMS = 1024
+    """h2's own figure lets a busy connection grow by megabytes."""
+
 
 def _connection(*, is_client: bool, settings: dict[SettingCodes, int]) -> H2Connection:
-    connection = H2Connection(H2Configuration(client_side=is_client))
-    connection.local_settings = Settings(is_client, {SettingCodes.MAX_HEADER_LIST_SIZE: 1 << 16, **settings})
+    connection = _Http(H2Configuration(client_side=is_client))
+    connection.local_settings = Settings(is_client, {SettingCodes.MAX_HEADER_LIST_SIZE: _LONGEST_HEADERS, **settings})
+    connection.decoder.max_header_list_size = _LONGEST_HEADERS
     connection.initiate_connection()
     return connection
 
@@ -138,12 +154,18 @@ class HttpConnection(Connection):
         self._requests: dict[int, _Message] = {}
         self._unsent: dict[int, bytes] = {}
 
-    def data_received(self, data: bytes) -> None:
+    def _take_slice(self) -> None:
+        if self._transport.is_closing():
+            return
+        data = bytes(self._buffer[:_SLICE])
+        del self._buffer[:_SLICE]
         try:
             for event in self._http.receive_data(data):
                 self._take(event)
         except (H2Error, ConnectionError):
             self._has_ended, self._pending = True, 0
+            self._buffer.clear()
+        self._is_draining = False
         self.carry_on()
 
     def _take(self, event: events.Event) -> None:
@@ -159,7 +181,7 @@ class HttpConnection(Connection):
         elif isinstance(event, events.StreamReset):
             self._requests.pop(event.stream_id, None)
             self._unsent.pop(event.stream_id, None)
-        held = sum(len(one.body) + len(one.headers.get(b":path", b"")) + 100 for one in self._requests.values())
+        held = sum(one.weight for one in self._requests.values())
         if isinstance(event, events.ConnectionTerminated) or held > 2 * MAX_SIZE:
             raise ConnectionError
 
@@ -217,7 +239,10 @@ class HttpConnection(Connection):
                 if rest := self._send_part(number, self._unsent.pop(number)):
                     self._unsent[number] = rest
         self._transport.write(self._http.data_to_send())
-        self._read_or_finish(has_backlog=not self._writable.is_set())
+        if self._buffer and self._writable.is_set() and not self._is_draining:
+            self._is_draining = True
+            asyncio.get_running_loop().call_soon(self._take_slice)
+        self._read_or_finish(has_backlog=len(self._buffer) > _SLICE or not self._writable.is_set())
 
     def _send_part(self, number: int, rest: bytes) -> bytes:
         http = self._http
