@@ -1,10 +1,12 @@
 """Real recursors around a real Redis."""
 
+import asyncio
 import os
 import signal
 
 import pytest
 
+from rootward.net.redis_shelf import RedisShelf
 from support import peers
 from support.commands import daemon, metrics_of, wait_until
 from support.serving import look_up
@@ -48,7 +50,26 @@ def test_one_recursor_spares_the_other_and_a_slow_or_dead_redis_costs_only_hits(
 
 
 def test_a_wrong_url_is_refused_without_showing_its_password(run, tmp_path):
-    for url in ("http://user:hunter2@127.0.0.1", "redis://:hunter2@127.0.0.1:port", "redis://127.0.0.1?hunter2=1"):
+    wrong = ["http://user:hunter2@127.0.0.1", "redis://:hunter2@127.0.0.1:port", "redis://127.0.0.1?hunter2=1"]
+    for url in [*wrong, "redis://127.0.0.1?retry=hunter2", "unix://:hunter2/x@/s", "redis://hunter2:1#x@127.0.0.1"]:
         (tmp_path / "r.toml").write_text(f'[shared-cache]\nurl = "{url}"\n')
         complaint = run("recursor", "--config", "r.toml", "--check", expect=1).stderr
         assert "shared-cache.url" in complaint and "hunter2" not in complaint
+
+
+def test_a_password_that_redis_quotes_is_not_logged(caplog):
+    async def without_auth(reader, writer):
+        await reader.read(1000)
+        writer.write(b"-ERR unknown command 'AUTH', with args beginning with: 'hunter2'\r\n")
+        writer.close()
+
+    async def main():
+        async with await asyncio.start_server(without_auth, "127.0.0.1", 0) as server:
+            shelf = RedisShelf(f"redis://:hunter2@127.0.0.1:{server.sockets[0].getsockname()[1]}")
+            running = asyncio.create_task(shelf.run())
+            while shelf.is_up is None:
+                await asyncio.sleep(0.005)
+            running.cancel()
+
+    asyncio.run(main())
+    assert "left out" in caplog.text and "hunter2" not in caplog.text

@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 import logging
+import re
 from urllib.parse import urlsplit
 
 import redis.asyncio as redis
-from redis.exceptions import RedisError
+from redis.exceptions import AuthenticationError
 
 from rootward import limits
 from rootward.resolver.shared import LARGEST
@@ -20,11 +21,13 @@ class RedisShelf:
     """Until `run` has reached Redis, and while Redis is behind, it is empty. Making one raises ValueError."""
 
     def __init__(self, url: str) -> None:
+        if "@" in re.sub(r"^[^/]*//[^/?#]*", "", url):  # The start of the password would be taken for the host.
+            raise ValueError("in a password or a path, write / as %2F, ? as %3F, # as %23 and @ as %40")
         try:
             self._client = redis.Redis.from_url(url, protocol=2, retry=None)
             self._client.connection_pool.make_connection()  # type: ignore[no-untyped-call]
             parts = urlsplit(url)
-        except (ValueError, TypeError, RedisError):  # Their text could quote a password.
+        except Exception:  # Any option is passed on unchecked, and the text could quote a password.
             raise ValueError("it is not a URL such as redis://192.0.2.1:6379/0, rediss:// or unix://") from None
         self._where = parts.netloc.rpartition("@")[2] or parts.path
         self._wanted: list[tuple[bytes, asyncio.Future[bytes | None]]] = []
@@ -60,8 +63,7 @@ class RedisShelf:
                     await self._round_trip()
             except Exception as error:  # Whatever Redis does costs only hits.
                 if self.is_up is not False:
-                    cause = str(error) or "it did not answer"
-                    _log.warning("the shared cache at %s is left out until it answers: %s", self._where, cause)
+                    _log.warning("the shared cache at %s is left out until it answers: %s", self._where, _cause(error))
                 self.is_up = False
                 with contextlib.suppress(Exception):
                     await self._client.connection_pool.disconnect()
@@ -90,3 +92,12 @@ class RedisShelf:
         for (_, found), result in zip(wanted, results, strict=False):
             if not found.done():
                 found.set_result(result if isinstance(result, bytes) else None)
+
+
+def _cause(error: Exception) -> str:
+    """Never the server's own words: it may quote a command that it does not know, with a password."""
+    if isinstance(error, AuthenticationError):
+        return "it did not accept the user and password"
+    if isinstance(behind := error.__context__, OSError) and behind.strerror:
+        return behind.strerror
+    return "it did not answer" if isinstance(error, TimeoutError) else f"it failed with {type(error).__name__}"
