@@ -1,5 +1,6 @@
 """What an operator's tools see: systemd, health checks, alert rules, and a shell."""
 
+import contextlib
 import os
 import re
 import signal
@@ -14,7 +15,7 @@ import typer
 import rootward
 from rootward.cli.app import app
 from rootward.server import recursor, serve
-from rootward.server.metrics import Series
+from rootward.server.metrics import Exporter, Series
 from support import manual, peers
 from support.certificates import Issuer
 from support.commands import children_of, daemon, page_of, wait_until
@@ -56,6 +57,18 @@ def test_health_fails_while_a_worker_is_stuck():
         finally:
             os.kill(worker, signal.SIGCONT)
         wait_until(lambda: page_of(process, "/health")[0] == 200)
+
+
+def test_clients_that_stall_on_the_metrics_give_way():
+    exporter = Exporter("127.0.0.1", 0, list, list)
+    with exporter._server as server, contextlib.ExitStack() as opened:
+        clients = []
+        for _ in range(40):
+            clients.append(opened.enter_context(socket.create_connection(server.server_address, 5)))
+            server.handle_request()
+        assert [client.recv(1) for client in clients[:8]] == [b""] * 8
+        clients[8].sendall(b"GET /health HTTP/1.0\r\n\r\n")
+        assert clients[8].recv(12) == b"HTTP/1.0 200"
 
 
 def test_a_server_is_healthy_once_it_has_any_zone(tmp_path):

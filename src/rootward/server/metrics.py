@@ -1,13 +1,14 @@
 """Prometheus metrics and a health check, gathered from a daemon's processes through shared memory."""
 
 import asyncio
+import contextlib
 import mmap
 import socket
 import socketserver
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rootward.net.addresses import format_endpoint
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 _INTERVAL = 0.25
 _STALLED_AFTER = 5
+_MOST_CLIENTS = 32
 
 
 class Series(NamedTuple):
@@ -58,18 +60,33 @@ class Board:
         return [(one, sum(self._cells[column :: len(self._columns)])) for one, column in self._columns.items()]
 
 
+class _Server(socketserver.ThreadingTCPServer):
+    """Each client takes a thread, so when there are too many the oldest gives way."""
+
+    allow_reuse_address = daemon_threads = True
+    request_queue_size = 128
+
+    def __init__(self, address: str, port: int, handler: type[socketserver.BaseRequestHandler]) -> None:
+        self.address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
+        self._clients: list[socket.socket] = []
+        super().__init__((address, port), handler)
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        self._clients = [client for client in (*self._clients, request) if client.fileno() >= 0]
+        if len(self._clients) > _MOST_CLIENTS:
+            with contextlib.suppress(OSError):
+                self._clients.pop(0).shutdown(socket.SHUT_RDWR)
+        super().process_request(request, client_address)
+
+    def handle_error(self, *_: object) -> None:
+        """A client that goes away is no news."""
+
+
 class Exporter:
     """It binds at once, and answers when `run` runs."""
 
     def __init__(self, address: str, port: int, samples: Callable[[], Samples], ailments: Ailments) -> None:
         from prometheus_client import CollectorRegistry, MetricsHandler
-
-        class Server(socketserver.ThreadingTCPServer):
-            address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
-            allow_reuse_address = daemon_threads = True
-
-            def handle_error(self, *_: object) -> None:
-                """A client that goes away is no news."""
 
         class Handler(MetricsHandler):
             timeout, registry = 10, CollectorRegistry()
@@ -86,7 +103,7 @@ class Exporter:
         self._samples = samples
         Handler.registry.register(self)
         try:
-            self._server = Server((address, port), Handler)
+            self._server = _Server(address, port, Handler)
         except OSError as error:
             raise OSError(error.errno, error.strerror, format_endpoint(address, port)) from None
         self.url = f"http://{format_endpoint(address, self._server.server_address[1])}/metrics"
