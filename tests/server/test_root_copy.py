@@ -1,6 +1,7 @@
 """A local copy of the root zone (RFC 8806)."""
 
 import asyncio
+import errno
 import os
 import signal
 
@@ -53,6 +54,23 @@ def test_the_root_is_not_asked_until_the_copy_expires(rig):
     assert not rig.asks_the_root() and not rig.asks_the_root("no-such-tld.")
     rig.net.now += 1
     assert rig.asks_the_root()
+
+
+def test_a_file_dated_in_the_future_expires_as_one_written_now(rig):
+    rig.load(SOUND, age=-10 * DAY)
+    rig.net.now += 14 * DAY
+    assert rig.asks_the_root()
+
+
+def test_a_file_that_could_not_be_read_is_tried_again(rig, monkeypatch):
+    def fail(_):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    with monkeypatch.context() as patched, pytest.raises(OSError):
+        patched.setattr(type(rig.path), "read_bytes", fail)
+        rig.load(SOUND)
+    rig.copy.read(rig.engine())
+    assert not rig.asks_the_root()
 
 
 def test_a_copy_ends_with_its_signatures_however_new_its_file(rig):

@@ -81,21 +81,21 @@ class RootCopy:
         anchors = engine.validated.chain.anchors.get(names.ROOT)
         try:
             status = self.path.stat()
+            if (stamp := (status.st_ino, status.st_size, status.st_ctime_ns, anchors)) == self._seen:
+                return
+            data = self.path.read_bytes()
         except OSError as error:
             seen, self._seen = self._seen, error.errno
             if seen != error.errno:
                 raise
             return
-        seen, self._seen = self._seen, (status.st_ino, status.st_size, status.st_ctime_ns, anchors)
-        if seen == self._seen:
-            return
-        data = self.path.read_bytes()
+        self._seen = stamp
         identity, copy = (hashlib.sha256(data).digest(), anchors), self._copy
         if copy is None or identity != self._checked:
             copy = checked(reader.read_text("".join(decoding.decode(io.BytesIO(data))), names.ROOT), engine)
         if (held := self.current) and times.serial_lt(copy.zone.serial, held.zone.serial):
             raise Error(faults.ROOT_COPY(cause=f"its serial {copy.zone.serial} is below {held.zone.serial}"))
-        if (ends := min(status.st_mtime + copy.soa.expire, copy.signed_until)) <= self._clock():
+        if (ends := min(min(status.st_mtime, self._clock()) + copy.soa.expire, copy.signed_until)) <= self._clock():
             raise Error(faults.ROOT_COPY(cause="its file is older than its SOA's expiry time"))
         self._copy, self._ends, self._checked = copy, ends, identity
 
