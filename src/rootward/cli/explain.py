@@ -28,9 +28,9 @@ def explain(
     html: Annotated[Path | None, _file("Write a page with the picture, the findings and a timeline.")] = None,
     svg: Annotated[Path | None, _file("Write the picture alone.")] = None,
     save: Annotated[Path | None, _file("Keep all that was asked and answered.")] = None,
-    load: Annotated[Path | None, _file("Judge that again, with no network.")] = None,
+    load: Annotated[Path | None, _file("Judge what --save kept, with no network.")] = None,
     timeout: Annotated[
-        float, typer.Option(min=0.1, max=60, metavar="SECONDS", help="For a server that is silent.")
+        float, typer.Option(min=0.1, max=60, metavar="SECONDS", help="How long to wait for a server.")
     ] = 3,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
     now: options.Now = None,
@@ -51,8 +51,10 @@ def explain(
     from rootward.files import write_atomically
     from rootward.keys.policy import POLICIES
 
-    if bool(words) == bool(load) or (load and (zone or root_hints)):
-        raise typer.BadParameter("give either a name or --load, which asks no one")
+    if not words and not load:
+        raise typer.BadParameter("give a name to explain, or --load and a file that --save wrote")
+    if load and (words or zone or root_hints):
+        raise typer.BadParameter("--load asks no server, so it takes no name, --zone or --root-hints")
     moment = options.moment(now)
     trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
     survey = saved.load(load) if load else _new_survey(words or [], moment)

@@ -33,7 +33,7 @@ def lab(
     with tempfile.TemporaryDirectory(prefix="rootward-lab-") as scratch, Lab(port=port) as running:
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
-        flags = running.flags(folder or scratch)
+        flags = running.flags(folder.absolute() if folder else scratch)
         aimed, anchored, dig = shlex.join(flags), shlex.join(flags[:2]), f"dig @{running.address} -p {running.port}"
         zones = "\n".join(f"  {name + '.lab':<24}{fault.about}" for name, fault in FAULTS.items())
         print(

@@ -43,7 +43,7 @@ def lookup(
     from rootward.api.lookup import resolve_once
     from rootward.api.proofs import Collector
     from rootward.api.resolver import wait_for
-    from rootward.cli import answers
+    from rootward.cli import answers, output
     from rootward.dnssec import anchors
     from rootward.files import write_atomically
     from rootward.keys.policy import POLICIES
@@ -86,6 +86,8 @@ def lookup(
         )
         if proof and resolution.verdict.is_usable:
             write_atomically(proof, [collector.proof(name, rtype, trusted, POLICIES[algorithm_policy], moment)])
+        elif proof:
+            output.say(f"Nothing was written to {proof}: the answer is {resolution.verdict.security}.")
     answers.conclude(
         resolution, name, rtype, _in_old_terms(resolution, old), as_json=as_json, require_secure=require_secure
     )

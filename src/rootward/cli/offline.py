@@ -23,7 +23,8 @@ def request(
     file: options.ZoneFile,
     origin: options.Origin = None,
     keys: Annotated[
-        Path | None, typer.Option("--keys", "-K", metavar="DIR", help="[default: keys beside FILE]")
+        Path | None,
+        typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys. [default: keys beside FILE]"),
     ] = None,
     span: Annotated[str, typer.Option("--for", metavar="SPAN", help="How far ahead.")] = "180d",
     output: options.ZoneOutput = None,

@@ -39,7 +39,11 @@ Jobs = Annotated[
 AlgorithmPolicy = Annotated[Policy, typer.Option(help="Which algorithms are trusted.")]
 Anchors = Annotated[
     list[Path] | None,
-    typer.Option("--anchor", metavar="FILE", help="Trusted DS or DNSKEY records, BIND's trust-anchors, or IANA's XML."),
+    typer.Option(
+        "--anchor",
+        metavar="FILE",
+        help="Trusted DS or DNSKEY records, BIND's trust-anchors, or IANA's XML. May be repeated.",
+    ),
 ]
 Listen = Annotated[
     list[str] | None,
@@ -52,7 +56,8 @@ TlsCert = Annotated[Path | None, typer.Option(metavar="FILE", help="Our own cert
 TlsKey = Annotated[Path | None, typer.Option(metavar="FILE", help="Its private key, if that is in another file.")]
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Processes that answer. [default: 1]")]
 State = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="For what it stores. [default: the user's state folder]")
+    Path | None,
+    typer.Option(metavar="DIR", help="The server's state folder. [default: usually ~/.local/state/rootward]"),
 ]
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file of settings. Flags override it.")]
 Check = Annotated[bool, typer.Option("--check", help="Check the settings, and exit.")]
@@ -94,8 +99,12 @@ def parsed(parse: Callable[[str], Value], text: str | None, option: str) -> Valu
 
 def question_and_servers(words: list[str]) -> tuple[list[str], list[str]]:
     question = [word for word in words if not word.startswith("@")]
+    if unmarked := [word for word in question[1:] if "." in word or ":" in word]:
+        raise typer.BadParameter(f"give one name, and write a server with an @, as in {'@' + unmarked[0]!a}")
     if len(question) not in (1, 2):
         raise typer.BadParameter("give a name, and at most one type")
+    if question[0].lower().startswith(("http://", "https://", "tls://")):
+        raise typer.BadParameter("give a domain name, not a URL; a server's URL takes an @ before it")
     return [*question, "A"][:2], [word[1:] for word in words if word.startswith("@")]
 
 

@@ -23,7 +23,8 @@ def roll(
         Role | None, typer.Option(help="Which key to replace. [default: the combined key, or the ZSK]")
     ] = None,
     algorithm: Annotated[
-        str | None, typer.Option("--algorithm", "-a", metavar="A", help="Move to it, for good.")
+        str | None,
+        typer.Option("--algorithm", "-a", metavar="A", help="Roll to keys of this algorithm: a name or a number."),
     ] = None,
     emergency: Annotated[
         bool, typer.Option("--emergency", help="A key is compromised: go as fast as is safe.")

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def serve(
-    files: Annotated[list[Path] | None, typer.Argument(metavar="FILE...", help="Zone files, signed or not.")] = None,
+    files: Annotated[list[Path] | None, typer.Argument(metavar="FILE", help="Zone files, signed or not.")] = None,
     listen: options.Listen = None,
     origin: options.Origin = None,
     sign: Annotated[bool | None, typer.Option(help="Sign the zones, and keep them signed.")] = None,
@@ -53,14 +53,14 @@ def serve(
 
     It listens on 127.0.0.1:5300 unless told otherwise, reloads on SIGHUP, and stops on SIGTERM or Ctrl-C.
 
-    Example: rootward serve example.com.zone --sign --listen 127.0.0.1:5300 --listen [::1]:5300
+    Example: rootward serve example.com.zone --sign --listen 127.0.0.1:5300 --listen '[::1]:5300'
     """
     from rootward import config as settings
     from rootward.server.serve import Server
     from rootward.server.serve_config import Config, Rules
 
     if bool(files) == bool(config):
-        raise typer.BadParameter("give zone files or --config, but not both")
+        raise typer.BadParameter("give zone files or --config" + (", but not both" if files else ""))
     if origin and len(files or ()) != 1:
         raise typer.BadParameter("it can name the zone of one file only", param_hint="--origin")
     flags = {

@@ -1,3 +1,4 @@
+import errno
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -40,9 +41,21 @@ def apex_of(zone: str, keys: Path) -> bytes:
     """The folder must exist."""
     from rootward.wire import names
 
-    keys.stat()
+    if not keys.exists():
+        raise FileNotFoundError(errno.ENOENT, "No such folder; give the zone's key folder with --keys", str(keys))
     with options.usage_errors():
-        return names.from_text(zone).lower()
+        apex = names.from_text(zone).lower()
+    # A zone file is often named after its zone, so only a name that the folder does not know is a mistake.
+    if Path(zone).is_file() and zone.endswith((".zone", ".signed")) and not _is_known(apex, keys):
+        raise typer.BadParameter("give the zone's name, not its file", param_hint="ZONE")
+    return apex
+
+
+def _is_known(apex: bytes, keys: Path) -> bool:
+    from rootward.custody.folder import Folder
+    from rootward.keys import keyfiles
+
+    return Folder(keys, apex).state_path.exists() or any(keyfiles.key_paths(keys, apex))
 
 
 def show(custodian: "Custodian", found: "Status", *, as_json: bool) -> None:
@@ -64,10 +77,17 @@ def show(custodian: "Custodian", found: "Status", *, as_json: bool) -> None:
             }
         )
         return
-    if record.signed_at and record.first_expiration:
+    if record.signed_at is None:
+        # What a key does is known only from a signing. A key that is live elsewhere would be shown as retired.
+        print(f"{custodian.name} has not been signed from the folder {custodian.folder.path} yet.")
+        for key in found.keys:
+            print(f"{key.role} {key.tag} ({key.algorithm}) is there.")
+        output.print_findings(found.findings, sys.stdout)
+        return
+    if record.first_expiration:
         signed, expires = map(times.describe_moment, (record.signed_at, record.first_expiration))
         print(f"{custodian.name} was last signed {signed}. Its first signature expires {expires}.\n")
-    elif record.signed_at:
+    else:
         print(f"{custodian.name} is not signed: DNSSEC has been turned off.\n")
     for key in found.keys:
         print(f"{key.role} {key.tag} ({key.algorithm}) {key.doing}.")
