@@ -1,6 +1,5 @@
 """`serve` beside NSD, Knot and BIND, one core each, on the signed benchmark zone."""
 
-import argparse
 import contextlib
 import random
 import shutil
@@ -15,7 +14,7 @@ from pathlib import Path
 import dns.message
 import zone_generator
 from load import Rate, dnsperf, on_all_cores, on_the_servers_core, rate_row
-from measure import ROOTWARD, compile_rootward, medians, megabytes, print_table, row, seconds
+from measure import ROOTWARD, compile_rootward, medians, megabytes, print_table, row, seconds, zone_arguments
 from zone_generator import ORIGIN
 
 from support import peers
@@ -145,11 +144,7 @@ def compare(bench: Bench, rounds: int) -> tuple[list[list[str]], float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--names", type=int, default=100_000)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--no-large", action="store_true", help="leave out the zone of ten times the names")
-    arguments = parser.parse_args()
+    arguments = zone_arguments(__doc__)
     compile_rootward()
     with tempfile.TemporaryDirectory() as folder:
         rows, took = compare(Bench(Path(folder), arguments.names), arguments.rounds)

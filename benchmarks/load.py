@@ -45,9 +45,12 @@ def cpu_seconds(pid: int) -> float:
     return sum(int(row[11]) + int(row[12]) for row in fields) / os.sysconf("SC_CLK_TCK")
 
 
-def dnsperf(pid: int, port: int, queries: Path, rcode: str, *, seconds: int, once: bool = False) -> Rate:
+def dnsperf(
+    pid: int, port: int, queries: Path, rcode: str, *, seconds: int, once: bool = False, mode: str = "udp"
+) -> Rate:
     """Every answer must have the code `rcode`."""
     command = [peer("dnsperf"), "-s", "127.0.0.1", "-p", port, "-d", queries, "-D", "-q", 100, "-l", seconds]
+    command += ["-m", mode, *(["-O", f"doh-uri=https://127.0.0.1:{port}/dns-query"] if mode == "doh" else [])]
     before = cpu_seconds(pid)
     report = subprocess.run(list(map(str, command + ["-n", 1] * once)), capture_output=True, text=True).stdout
     used = cpu_seconds(pid) - before

@@ -1,5 +1,6 @@
 """Time whole processes and weigh them, on Linux."""
 
+import argparse
 import compileall
 import contextlib
 import os
@@ -18,6 +19,14 @@ import rootward
 Figure = TypeVar("Figure")
 Command = Sequence[object]
 ROOTWARD = [Path(sys.executable).with_name("rootward")]
+
+
+def zone_arguments(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--names", type=int, default=100_000)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--no-large", action="store_true", help="leave out the zone of ten times the names")
+    return parser.parse_args()
 
 
 def compile_rootward() -> None:

@@ -13,10 +13,17 @@ from zone_generator import ORIGIN
 
 from rootward import Key
 from support import peers
+from support.certificates import Issuer
 from support.commands import daemon
 from support.zones import zone_text
 
 NAMES, CACHED = 40_000, 5000
+_LOADS = {
+    "cached": "Cached answers, DO set",
+    "new": "Names never seen, each validated",
+    "dot": "Cached answers over one TLS connection",
+    "doh": "Cached answers over one HTTPS connection",
+}
 _UNBOUND = ["num-threads: 1", "msg-cache-size: 64m", "rrset-cache-size: 128m", 'local-zone: "test." nodefault']
 
 
@@ -35,7 +42,7 @@ def prepare(folder: Path) -> str:
     return root.ds()
 
 
-def measure(folder: Path, start: partial, load: str) -> Rate:
+def measure(folder: Path, start: partial, load: str, ports: dict[str, int]) -> Rate:
     """Each run has a new server, warmed up on the names that are to be cached."""
     with contextlib.ExitStack() as stack:
         with on_the_servers_core():
@@ -44,6 +51,8 @@ def measure(folder: Path, start: partial, load: str) -> Rate:
         run(folder / "cached", seconds=30, once=True)
         if load == "new":
             return run(folder / "new", seconds=30, once=True)
+        if load in ports:
+            run = partial(dnsperf, server.pid, ports[load], rcode="NOERROR", mode=load)
         run(folder / "cached", seconds=1)
         return run(folder / "cached", seconds=4)
 
@@ -60,19 +69,22 @@ def main() -> None:
         with peers.nsd({".": folder / "root.zone.signed", ORIGIN: folder / "bench.zone.signed"}) as nsd:
             config = f'anchors = ["root.ds"]\nstate = "."\n[stub]\n"." = ["{nsd}"]\n"{ORIGIN}" = ["{nsd}"]\n'
             (folder / "recursor.toml").write_text(config)
+            (certificate, key), ports = Issuer(folder).issue(), {"dot": peers.free_port(), "doh": peers.free_port()}
+            listen = ["127.0.0.1:0", f"tls://127.0.0.1:{ports['dot']}", f"https://127.0.0.1:{ports['doh']}"]
+            flags = ["--config", folder / "recursor.toml", "--tls-cert", certificate, "--tls-key", key]
+            options = [*_UNBOUND, f"tls-port: {ports['dot']}", f"https-port: {ports['doh']}"]
+            options += [f'tls-service-pem: "{certificate}"', f'tls-service-key: "{key}"']
+            options += [f"interface: 127.0.0.1@{port}" for port in ports.values()]
             starts = {
-                "ours": partial(daemon, "recursor", "--config", folder / "recursor.toml"),
-                "Unbound": partial(peers.unbound, {".": nsd, ORIGIN: nsd}, [anchor], options=_UNBOUND),
+                "ours": partial(daemon, "recursor", *flags, listen=listen),
+                "Unbound": partial(peers.unbound, {".": nsd, ORIGIN: nsd}, [anchor], options=options),
             }
             jobs = {
-                f"{who} {load}": partial(measure, folder, starts[who], load)
-                for load in ("cached", "new")
-                for who in starts
+                f"{who} {load}": partial(measure, folder, starts[who], load, ports) for load in _LOADS for who in starts
             }
             rates = medians(jobs, rounds)
-    loads = {"cached": "Cached answers, DO set", "new": "Names never seen, each validated"}
     rows = [
-        rate_row(text, rates[f"ours {load}"], {"Unbound": rates[f"Unbound {load}"]}) for load, text in loads.items()
+        rate_row(text, rates[f"ours {load}"], {"Unbound": rates[f"Unbound {load}"]}) for load, text in _LOADS.items()
     ]
     print_table(["Load", "Rootward: rate, CPU for each answer", "Beside", "Ratio of rates"], rows)
 

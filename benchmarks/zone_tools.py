@@ -1,6 +1,5 @@
 """`sign` and `verify` beside BIND's and Knot's tools: ECDSA P-256, two cores, whole processes."""
 
-import argparse
 import os
 import shutil
 import sys
@@ -13,7 +12,18 @@ from pathlib import Path
 import zone_generator
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
-from measure import ROOTWARD, Command, compile_rootward, medians, peak_megabytes, peer, print_table, row, seconds
+from measure import (
+    ROOTWARD,
+    Command,
+    compile_rootward,
+    medians,
+    peak_megabytes,
+    peer,
+    print_table,
+    row,
+    seconds,
+    zone_arguments,
+)
 from zone_generator import ORIGIN
 
 CORES = 2
@@ -139,11 +149,7 @@ def compare(bench: Bench, rounds: int) -> tuple[list[list[str]], float, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--names", type=int, default=100_000)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--no-large", action="store_true", help="leave out the zone of ten times the names")
-    arguments = parser.parse_args()
+    arguments = zone_arguments(__doc__)
     compile_rootward()
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
     with tempfile.TemporaryDirectory() as folder:

@@ -5,7 +5,6 @@ For a response, give the `query` that caused it. For a later message of a TCP st
 The `dialect` "rfc2065" has that RFC's own order of the signed data.
 """
 
-import time
 from collections.abc import Iterable
 from datetime import datetime
 
@@ -43,7 +42,7 @@ def sign(
     if parsed.signature:
         raise ValueError("the message already has a TSIG or a SIG(0)")
     _credentials.fit_to_sign(key, f"Key {key.tag}")
-    return _sig0.sign(wire, key, _moment(now), _as_sent(query), _as_sent(previous), _form_of(dialect))
+    return _sig0.sign(wire, key, _times.or_now(now), _as_sent(query), _as_sent(previous), _form_of(dialect))
 
 
 def verify(
@@ -63,7 +62,7 @@ def verify(
         raise BogusError(_faults.MALFORMED(cause=error)) from None
     if signed is None:
         raise BogusError(_faults.UNSIGNED(what="message"))
-    return signed.check([keys] if isinstance(keys, Key) else keys, _moment(now))
+    return signed.check([keys] if isinstance(keys, Key) else keys, _times.or_now(now))
 
 
 def _as_sent(message: _Message | None) -> bytes:
@@ -71,7 +70,3 @@ def _as_sent(message: _Message | None) -> bytes:
     if isinstance(message, dns.message.Message):
         return message.wire or message.to_wire(want_shuffle=False)
     return bytes(message or b"")
-
-
-def _moment(now: datetime | float | None) -> int:
-    return _times.to_seconds(time.time() if now is None else now)

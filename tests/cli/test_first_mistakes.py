@@ -45,3 +45,8 @@ def test_a_key_that_is_live_elsewhere_is_not_called_retired(run):
     Path("parent.ds").write_text(run("ds", run("keygen", "example").stdout.strip()).stdout)
     said = run("roll", "example", "--ds-seen", "parent.ds").stdout
     assert "has not been signed from the folder keys yet" in said and "retired" not in said
+
+
+def test_check_finds_a_user_that_does_not_exist(run, tmp_path):
+    (tmp_path / "r.toml").write_text('user = "no-such-user"')
+    assert "no-such-user: No such user" in run("recursor", "--config", "r.toml", "--check", expect=2).stderr

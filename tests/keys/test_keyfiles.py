@@ -146,3 +146,8 @@ def test_the_role_sets_the_flags(role, flags):
 
 def test_a_keys_repr_shows_no_secret():
     assert repr(KEY) == f"<Key example. ECDSAP256SHA256 tag {KEY.tag}>"
+
+
+def test_an_unknown_digest_type_is_a_wrong_argument():
+    with pytest.raises(ValueError, match="they are 1, 2, 4"):
+        Key.generate("example.").ds(3)

@@ -5,7 +5,9 @@ import base64
 import contextlib
 import dataclasses
 import functools
+import gc
 import ssl
+import weakref
 
 import dns.message
 import dns.rrset
@@ -340,3 +342,12 @@ def test_a_wrong_file_is_named(issuer):
             Tls(*files)
     with pytest.raises(FileNotFoundError, match="nowhere"):
         Tls(None, certificate, key.with_name("nowhere"))
+
+
+def test_contexts_go_with_their_last_reference(issuer):
+    gc.disable()
+    try:
+        reference = weakref.ref(Tls(issuer.ca, *issuer.issue()).for_transfers())
+        assert reference() is None
+    finally:
+        gc.enable()

@@ -1,11 +1,8 @@
 """Make a proof while looking a name up, and check one with no network."""
 
 import contextlib
-import time
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-
-from msgspec import structs
 
 from rootward.api import assembly
 from rootward.api.answer import Answer, to_answer
@@ -14,7 +11,6 @@ from rootward.findings.errors import IndeterminateError
 from rootward.keys import policy
 from rootward.resolver import proofs
 from rootward.resolver.upstream import Transport
-from rootward.validator.verdict import Security
 from rootward.wire import message, rtypes, times
 from rootward.wire.errors import WireError
 from rootward.wire.rrset import RRset
@@ -33,13 +29,10 @@ def verify_proof(
 
     An insecure answer has no records: the proof shows only that they cannot be authenticated.
     """
-    rtype, moment = rtypes.for_question(rdtype), times.to_seconds(time.time() if now is None else now)
+    rtype, moment = rtypes.for_question(rdtype), times.or_now(now)
     trusted = trust.by_zone(trust.read_texts(anchors, moment))
     held = proofs.Proof(proofs.decode(bytes(proof)), trusted, policy.named(algorithm_policy), moment)
-    resolution = held.resolve(assembly.name_of(name), rtype)
-    if resolution.verdict.security is not Security.SECURE:  # Anyone could have put them in.
-        resolution = structs.replace(resolution, answer=())
-    return to_answer(resolution, rtype)
+    return to_answer(held.resolve(assembly.name_of(name), rtype), rtype)
 
 
 class Collector:

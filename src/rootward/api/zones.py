@@ -1,6 +1,5 @@
 """Sign and verify zones."""
 
-import time
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
@@ -39,7 +38,7 @@ def sign_zone(
     With `jobs` over 1, guard the main module as `multiprocessing` asks.
     The `dialect` "rfc2065" or "rfc2535" signs with KEY, SIG and NXT. Without one, a zone loses those.
     """
-    timing = Timing.choose(_moment(now), validity=_span(validity))
+    timing = Timing.choose(times.or_now(now), validity=_span(validity))
     settings = Settings(timing, nsec3, opt_out, zonemd, algorithm_policy=policy.named(algorithm_policy))
     if dialect:
         return legacy_sign.sign_zone(zone, list(keys), dialects.named(dialect), settings, previous).zone
@@ -63,15 +62,13 @@ def verify_zone(
     """
     if dialect:
         trusted = boot.read_texts(anchors) if anchors else None
-        return legacy_verify.verify_zone(zone, dialects.named(dialect), _moment(now), trusted, _span(expires_within))
+        return legacy_verify.verify_zone(
+            zone, dialects.named(dialect), times.or_now(now), trusted, _span(expires_within)
+        )
     with Workers(jobs) as workers:
         return verify.verify_zone(
-            zone, _moment(now), workers, verify.Demands(trust.from_texts(anchors), _span(expires_within))
+            zone, times.or_now(now), workers, verify.Demands(trust.from_texts(anchors), _span(expires_within))
         )
-
-
-def _moment(now: datetime | float | None) -> int:
-    return times.to_seconds(time.time() if now is None else now)
 
 
 def _span(span: timedelta | float | None) -> int | None:

@@ -37,6 +37,7 @@ def recursor(
     Example: rootward recursor --listen 127.0.0.1:5301 --workers 2
     """
     from rootward import config as files
+    from rootward.server import daemon
     from rootward.server import recursor as server
     from rootward.server.recursor_config import Config, Parts
 
@@ -61,6 +62,7 @@ def recursor(
         chosen = files.load(Config, config, flags)
     parts = Parts(chosen, config, options.running_clock(now))
     if check:
+        daemon.check_user(chosen)
         parts.check_root()
         print("The settings are sound.")
     else:

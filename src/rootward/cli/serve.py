@@ -56,6 +56,7 @@ def serve(
     Example: rootward serve example.com.zone --sign --listen 127.0.0.1:5300 --listen '[::1]:5300'
     """
     from rootward import config as settings
+    from rootward.server import daemon
     from rootward.server.serve import Server
     from rootward.server.serve_config import Config, Rules
 
@@ -94,6 +95,7 @@ def serve(
     with options.usage_errors():
         rules = read_rules()
     if check:
+        daemon.check_user(rules.chosen)
         _check_files(rules)
     else:
         raise typer.Exit(Server(rules, read_rules, clock).run())

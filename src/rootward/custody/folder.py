@@ -97,7 +97,8 @@ class Folder:
     def stamp(self) -> list[int]:
         """It changes when the state, the policy or the offline signatures do."""
         paths = self.state_path, self._bundles_path, *self._policy_paths
-        return [hash(((s := path.stat()).st_mtime_ns, s.st_ino, s.st_size)) if path.exists() else 0 for path in paths]
+        found = [os.stat(path) if os.access(path, os.F_OK) else None for path in map(str, paths)]
+        return [hash((status.st_mtime_ns, status.st_ino, status.st_size)) if status else 0 for status in found]
 
     def read(self) -> Record:
         try:

@@ -29,6 +29,8 @@ class Status(NamedTuple):
 def of(custodian: Custodian, state: State) -> Status:
     course, state = custodian.course(is_rehearsal=True), state.at(custodian.now, custodian.policy)
     keys, findings = story.of_keys(course, state, custodian.now), [*_troubles(custodian, state), *custodian.warnings]
+    if custodian.record.signed_at is None:  # What a key does elsewhere is not known.
+        keys = [key._replace(doing="has not signed from this folder yet") for key in keys]
     timeline, halt = (
         story.timeline(course, state, custodian.now, custodian.longest_ttl) if state.key_sets else ([], None)
     )

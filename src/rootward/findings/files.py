@@ -49,7 +49,7 @@ NOT_A_ZONE_KEY = error(
 ANCHOR_FILE = error(
     "anchor-file",
     "{source} holds no usable trust anchor: {cause}.",
-    "give DS or DNSKEY records, a trust-anchors block of BIND's, or IANA's root-anchors.xml.",
+    "give DS or DNSKEY records (KEY in a dialect), a trust-anchors block of BIND's, or IANA's root-anchors.xml.",
     "RFC 4035 §4.4",
 )
 ANCHOR_STATE = error(

@@ -69,7 +69,7 @@ STALE_DENIAL = warning(
 )
 RESOLVER_STRIPS = warning(
     "resolver-strips-dnssec",
-    "The system's resolver ({servers}) does not pass DNSSEC records on{outcome}.",
+    "The resolver at {servers} does not pass DNSSEC records on{outcome}.",
     "use a resolver that does, such as `rootward recursor`.",
     "RFC 4035 §4.9.1",
 )

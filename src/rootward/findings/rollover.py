@@ -64,7 +64,9 @@ SIGNING_STOPPED = error(
     "sign it now, and check why its scheduled signing stopped.",
     "RFC 6781 §4.4.2",
 )
-NEVER_SIGNED = error("never-signed", "This zone has not been signed from {folder}.", "sign it, or give its --keys.")
+NEVER_SIGNED = error(
+    "never-signed", "This zone has not been signed from the folder {folder}.", "sign it, or give its --keys."
+)
 VERSION_HELD_BACK = error(
     "version-held-back", "The last attempt to sign was refused: {cause}", "sign the zone, and act on what that says."
 )

@@ -10,6 +10,8 @@ DIGESTS = {SHA1: "sha1", SHA256: "sha256", SHA384: "sha384"}
 
 
 def make_ds(owner: bytes, key: Dnskey, digest_type: int = SHA256) -> Ds:
+    if digest_type not in DIGESTS:
+        raise ValueError(f"{digest_type!r} is not a DS digest type; they are {', '.join(map(str, DIGESTS))}")
     digest = hashlib.new(DIGESTS[digest_type], owner.lower() + key.to_wire()).digest()
     return Ds(key.tag, key.algorithm, digest_type, digest)
 

@@ -2,7 +2,6 @@
 
 import re
 import ssl
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,9 +37,16 @@ class Tls:
 
     def __init__(self, ca: Path | None = None, certificate: Path | None = None, key: Path | None = None) -> None:
         self._authorities, self._certificate, self._key = _read_authorities(ca) if ca else None, certificate, key
-        self.for_queries, self.for_transfers = cache(self._client), cache(self._transfer_client)
+        # Not `functools.cache`: its cycle would keep a megabyte for each reload, in a process that seldom collects.
+        self._contexts: dict[str | None, ssl.SSLContext] = {}
         if certificate:
             self.for_transfers()
+
+    def for_queries(self, protocol: str) -> ssl.SSLContext:
+        return self._contexts.get(protocol) or self._contexts.setdefault(protocol, self._client(protocol))
+
+    def for_transfers(self) -> ssl.SSLContext:
+        return self._contexts.get(None) or self._contexts.setdefault(None, self._transfer_client())
 
     def _client(self, protocol: str) -> ssl.SSLContext:
         context = ssl.create_default_context(cadata=self._authorities)
@@ -73,7 +79,8 @@ class Tls:
             context.load_cert_chain(certificate, key, password=b"")
         except ssl.SSLError as error:
             is_another = error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED")
-            cause = f"this is not the key of {certificate}" if is_another else f"it cannot be used with {certificate}"
+            unreadable = f"this key, or {certificate}, is not plain PEM text that OpenSSL accepts"
+            cause = f"this is not the key of {certificate}" if is_another else unreadable
             wanted = "the certificate and its private key, which must have no passphrase"
             raise Error(faults.TLS_FILE(path=key, cause=cause, wanted=wanted)) from None
         return context
@@ -92,5 +99,5 @@ def _read_authorities(path: Path) -> str | bytes:
 
 def in_words(error: ssl.SSLError) -> OSError:
     if isinstance(error, ssl.SSLCertVerificationError):
-        return OSError(0, f"its certificate is not trusted: {error.verify_message.rstrip('.')}")
+        return OSError(0, f"its certificate is not trusted: {error.verify_message.rstrip('.')}; see tls-ca and #NAME")
     return OSError(0, f"TLS failed: {str(error.reason or 'it broke off').lower().replace('_', ' ')}")

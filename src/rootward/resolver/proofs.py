@@ -2,16 +2,20 @@
 
 from collections.abc import Hashable, Iterable
 
+from msgspec import structs
+
 from rootward.dnssec.anchors import Anchors
 from rootward.dnssec.signatures import label_count
 from rootward.findings import diagnosis as faults
 from rootward.findings.errors import BogusError, IndeterminateError
 from rootward.keys.policy import AlgorithmPolicy
 from rootward.resolver.at_hand import AtHand
+from rootward.resolver.resolution import Resolution
 from rootward.resolver.scrub import PROOFS, positive
 from rootward.validator.denial import signers
 from rootward.validator.reply import Kind, Reply
 from rootward.validator.validator import holder_of
+from rootward.validator.verdict import Security
 from rootward.wire import message, names, rtypes
 from rootward.wire.errors import WireError
 from rootward.wire.message import MAX_SIZE
@@ -37,12 +41,15 @@ def decode(proof: bytes) -> list[RRset]:
 
 
 def encode(rrsets: Iterable[RRset]) -> bytes:
-    return _NO_PINNING + b"".join(
+    """Raises BogusError if it is too long for the format."""
+    proof = _NO_PINNING + b"".join(
         part.owner + RECORD_HEADER.pack(part.rtype, IN, part.ttl, len(data)) + data
         for rrset in rrsets
         for part in (rrset, rrset.signature_records())
         for data in part.rdatas
     )
+    decode(proof)
+    return proof
 
 
 class Proof(AtHand):
@@ -53,6 +60,12 @@ class Proof(AtHand):
         signed = (rrset for rrset in rrsets if rrset.rdatas and rrset.signatures)
         self._rrsets = list({(r.owner, r.rtype, *sorted(signers(r))): r for r in signed}.values())
         self.used: dict[RRset, None] = {}
+
+    def resolve(self, name: bytes, rtype: int) -> Resolution:
+        """Records that are not authenticated are left out, since anyone could have put them in."""
+        resolution = super().resolve(name, rtype)
+        is_secure = resolution.verdict.security is Security.SECURE
+        return resolution if is_secure else structs.replace(resolution, answer=())
 
     def reply(self, name: bytes, rtype: int, avoid: tuple[Hashable, ...]) -> Reply:
         """A proof has no response code, so a denial is tried as each kind in turn."""

@@ -127,7 +127,8 @@ class Course:
         moments = [
             one.until + margin for one in state.key_sets + state.signatures + state.ds_sets if one.until is not None
         ]
-        moments += [since + (REVOKED_FOR if key.is_revoked else hold_down) for key, since in state.published_at]
+        waits = [(since, REVOKED_FOR if key.is_revoked else hold_down) for key, since in state.published_at]
+        moments += [since + wait for since, wait in waits if wait]
         for key in self.keys:
             moments += [*key.timing.values(), succession.end_of_life(key, state, self.policy) or 0]
         return min((moment for moment in moments if moment > now), default=None)

@@ -5,6 +5,7 @@ import errno
 import importlib
 import logging
 import os
+import pwd
 import signal
 import socket
 import ssl
@@ -138,17 +139,25 @@ def _import_ahead() -> None:
             importlib.import_module(name)
 
 
-def _become(user: str) -> None:
-    import pwd
+def check_user(settings: config.Daemon) -> None:
+    if settings.user:
+        _account_of(settings.user)
 
+
+def _account_of(user: str) -> pwd.struct_passwd:
+    try:
+        return pwd.getpwnam(user)
+    except KeyError:
+        raise OSError(errno.ENOENT, "No such user", user) from None
+
+
+def _become(user: str) -> None:
+    account = _account_of(user)
     _import_ahead()
     try:
-        account = pwd.getpwnam(user)
         if os.getuid() != account.pw_uid:
             os.initgroups(user, account.pw_gid)
             os.setgid(account.pw_gid)
             os.setuid(account.pw_uid)
-    except KeyError:
-        raise OSError(errno.ENOENT, "No such user", user) from None
     except PermissionError:
         raise OSError(errno.EPERM, "Only root can change to another user", user) from None

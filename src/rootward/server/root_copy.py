@@ -25,7 +25,7 @@ from rootward.validator.chain import Clock
 from rootward.wire import message, names, respond, rtypes, times
 from rootward.wire.message import Edns, Message, Question
 from rootward.wire.records import Soa
-from rootward.zone import decoding, reader
+from rootward.zone import reader
 from rootward.zone.zone import Zone
 
 _log = logging.getLogger(__name__)
@@ -92,7 +92,7 @@ class RootCopy:
         self._seen = stamp
         identity, copy = (hashlib.sha256(data).digest(), anchors), self._copy
         if copy is None or identity != self._checked:
-            copy = checked(reader.read_text("".join(decoding.decode(io.BytesIO(data))), names.ROOT), engine)
+            copy = checked(reader.read_stream(io.BytesIO(data), str(self.path), names.ROOT, may_include=False), engine)
         if (held := self.current) and times.serial_lt(copy.zone.serial, held.zone.serial):
             raise Error(faults.ROOT_COPY(cause=f"its serial {copy.zone.serial} is below {held.zone.serial}"))
         if (ends := min(min(status.st_mtime, self._clock()) + copy.soa.expire, copy.signed_until)) <= self._clock():

@@ -1,6 +1,7 @@
 """Serial arithmetic (RFC 1982), signature times (RFC 4034 §3.1.5) and spans of time."""
 
 import re
+import time
 from datetime import UTC, datetime, timedelta
 
 from rootward.wire.errors import is_not
@@ -59,6 +60,10 @@ def to_seconds(moment: datetime | float) -> int:
     if isinstance(moment, datetime):
         return int((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
     return int(moment)
+
+
+def or_now(moment: datetime | float | None) -> int:
+    return to_seconds(time.time() if moment is None else moment)
 
 
 def to_datetime(moment: int) -> datetime:
