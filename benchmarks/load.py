@@ -50,7 +50,8 @@ def dnsperf(
 ) -> Rate:
     """Every answer must have the code `rcode`."""
     command = [peer("dnsperf"), "-s", "127.0.0.1", "-p", port, "-d", queries, "-D", "-q", 100, "-l", seconds]
-    command += ["-m", mode, *(["-O", f"doh-uri=https://127.0.0.1:{port}/dns-query"] if mode == "doh" else [])]
+    command += ["-m", mode, "-c", 20] * (mode != "udp")
+    command += ["-O", f"doh-uri=https://127.0.0.1:{port}/dns-query"] * (mode == "doh")
     before = cpu_seconds(pid)
     report = subprocess.run(list(map(str, command + ["-n", 1] * once)), capture_output=True, text=True).stdout
     used = cpu_seconds(pid) - before

@@ -21,8 +21,8 @@ NAMES, CACHED = 40_000, 5000
 _LOADS = {
     "cached": "Cached answers, DO set",
     "new": "Names never seen, each validated",
-    "dot": "Cached answers over one TLS connection",
-    "doh": "Cached answers over one HTTPS connection",
+    "dot": "Cached answers over TLS",
+    "doh": "Cached answers over HTTPS",
 }
 _UNBOUND = ["num-threads: 1", "msg-cache-size: 64m", "rrset-cache-size: 128m", 'local-zone: "test." nodefault']
 
