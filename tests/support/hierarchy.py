@@ -8,7 +8,6 @@ import asyncio
 import functools
 import math
 import struct
-from unittest import mock
 
 import dns.flags
 import dns.message
@@ -22,9 +21,12 @@ import rootward
 from rootward.api import assembly
 from rootward.dnssec import anchors as trust
 from rootward.keys import policy as policies
+from rootward.parallel import Workers
 from rootward.resolver.anchor_keeper import AnchorKeeper
 from rootward.resolver.engine import Engine
 from rootward.resolver.settings import Settings
+from rootward.signer import settings as signing
+from rootward.signer import sign
 from rootward.wire import rtypes
 from rootward.wire.records import Nsec3Param
 from support.zones import AWKWARD, zone_text
@@ -59,11 +61,18 @@ def _key(origin, algorithm):
 @functools.cache
 def signed(origin, body, denial="nsec", algorithm="ED25519"):
     zone = rootward.Zone.from_text(zone_text(body, origin))
-    # The signer always follows RFC 9276. A validator must also meet zones that do not.
+    # The public signer always follows RFC 9276. A validator must also meet zones that do not.
     given = [Nsec3Param.from_wire(data) for data in zone.apex_rdatas(rtypes.NSEC3PARAM)] or [Nsec3Param()]
-    with mock.patch("rootward.signer.sign.Nsec3Param", lambda: given[0]):
-        keys = [key_of(origin, algorithm)]
-        return rootward.sign_zone(zone, keys, now=NOW, algorithm_policy="sha1", **DENIALS[denial])
+    settings = signing.Settings(
+        signing.Timing.choose(NOW),
+        algorithm_policy=policies.named("sha1"),
+        nsec3_parameters=given[0],
+        **DENIALS[denial],
+    )
+    with Workers(1) as workers:
+        result = sign.sign_zone(zone, [key_of(origin, algorithm)], settings, workers, None).zone
+    assert denial == "nsec" or list(result.apex_rdatas(rtypes.NSEC3PARAM)) == [given[0].to_wire()]
+    return result
 
 
 def _delegation(origin, algorithm="ED25519"):
