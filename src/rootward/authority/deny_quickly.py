@@ -27,8 +27,7 @@ class QuickDenier:
         """The response to the general query, if that is a plain NXDOMAIN."""
         name, encloser, nodes = query.name, self._zone.apex, self._zone.nodes
         for step in (name,) if len(name) - name[0] - 1 == len(encloser) else names.descent(encloser, name):
-            key = names.sort_key(step)
-            if not (nodes.get(key) or nodes.has_below(key)):
+            if not nodes.exists(names.sort_key(step)):
                 break
             encloser = step
         else:

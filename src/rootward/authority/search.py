@@ -53,4 +53,4 @@ def search(zone: ZoneView, apex: Node, name: bytes, rtype: int) -> Match:
 
 def _existing(zone: ZoneView, name: bytes) -> Node | None:
     key = names.sort_key(name)
-    return zone.nodes.get(key) or ({} if zone.nodes.has_below(key) else None)
+    return zone.nodes.get(key) or ({} if zone.nodes.exists(key) else None)

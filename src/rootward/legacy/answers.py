@@ -29,8 +29,8 @@ class _AttachedNodes:
         node = self._nodes.get(key)
         return attached(node) if node else None
 
-    def has_below(self, key: bytes) -> bool:
-        return self._nodes.has_below(key)
+    def exists(self, key: bytes) -> bool:
+        return self._nodes.exists(key)
 
     def backwards_from(self, key: bytes) -> Iterator[Node]:
         return map(attached, self._nodes.backwards_from(key))

@@ -57,9 +57,9 @@ class StoredNodes(Table):
         packed = self._transaction.get(self._prefix + key)
         return unpack(packed) if packed else None
 
-    def has_below(self, key: bytes) -> bool:
+    def exists(self, key: bytes) -> bool:
         cursor, whole = self._transaction.cursor(), self._prefix + key
-        return cursor.set_range(whole + b"\0") and cursor.key().startswith(whole)
+        return cursor.set_range(whole) and cursor.key().startswith(whole)
 
     def backwards_from(self, key: bytes) -> Iterator[Node]:
         for packed in self.values_backwards(key):

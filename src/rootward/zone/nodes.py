@@ -31,7 +31,8 @@ class Nodes(Protocol):
 
     def get(self, key: bytes) -> Node | None: ...
 
-    def has_below(self, key: bytes) -> bool: ...
+    def exists(self, key: bytes) -> bool:
+        """Whether there is a node at the key or below it."""
 
     def backwards_from(self, key: bytes) -> Iterator[Node]:
         """Every node, starting at the key or just before it, and wrapping round to the last."""
@@ -59,8 +60,8 @@ class NodeTable:
         index = bisect_left(self.keys, key)
         return unpack(self.packed[index]) if index < len(self.keys) and self.keys[index] == key else None
 
-    def has_below(self, key: bytes) -> bool:
-        index = bisect_right(self.keys, key)
+    def exists(self, key: bytes) -> bool:
+        index = bisect_left(self.keys, key)
         return index < len(self.keys) and self.keys[index].startswith(key)
 
     def backwards_from(self, key: bytes) -> Iterator[Node]:
