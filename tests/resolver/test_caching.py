@@ -90,6 +90,16 @@ def test_ttls_count_down_and_the_data_is_fetched_again_when_they_end(tcp):
     ]
 
 
+@pytest.mark.parametrize("count", [7, 20])
+def test_one_query_is_truncated_over_udp_and_whole_over_tcp_however_often_it_comes(count):
+    texts = "\n".join(f"big TXT {number:0200}" for number in range(count))
+    resolver = Internet(child=texts).resolver()
+    for tcp in (True, True, True, False, False, False, True, False):
+        response = ask(resolver, "big.signed.test.", "TXT", tcp=tcp)
+        assert bool(response.flags & dns.flags.TC) == (not tcp)
+        assert [len(rrset) for rrset in response.answer] == ([count, 1] if tcp else [])
+
+
 def test_a_cached_answer_does_not_outlive_its_signature():
     net = Internet()
     resolver, signed = net.resolver(), records("www.signed.test.", "A", "203.0.113.1", ttl=3600)

@@ -12,10 +12,14 @@ from rootward.wire import respond, rtypes, ttls
 from rootward.wire.message import AD, CD, RA, RD, Message, Option, Rcode, extended_error
 from rootward.wire.respond import Response
 
+_Key = bytes | tuple[bytes]
+"""A query without its ID. One that came by TCP is in a tuple, so that no datagram can get its larger response."""
 _Packet = tuple[int, int, int, float, float]
 """A response without its ID as a number, its TTL mask and its length; when it was made, and when it ends."""
 
 _NOT_CACHED = Response(Rcode.REFUSED, RA, options=(extended_error(20, "Set RD, or ask an authoritative server."),))
+_LARGEST_PACKET = 2048
+"""Making a TTL mask takes time that grows with the square of the size."""
 _OPT_SIZE = 11
 _SMALLEST_ROOM = 512 - 12 - 4 - _OPT_SIZE - 6
 """What a plain UDP response has for a question's name and the text of an Extended DNS Error."""
@@ -24,8 +28,8 @@ _SMALLEST_ROOM = 512 - 12 - 4 - _OPT_SIZE - 6
 class Frontend:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._clock = engine, engine.clock
-        self.packets: Cache[bytes, _Packet] = Cache(engine.settings.cache_size * 15 // 100)
-        """By the query without its ID. It spares parsing and composing, and is filled by a question's second asking."""
+        self.packets: Cache[_Key, _Packet] = Cache(engine.settings.cache_size * 15 // 100)
+        """It spares parsing and composing, and is filled by a question's second asking."""
         self._packets_from = engine.validated
         self.packet_hits = 0
         self.verdicts: Counter[Security] = Counter()
@@ -34,7 +38,8 @@ class Frontend:
 
     def handle(self, wire: bytes, tcp: bool) -> bytes | Coroutine[Any, Any, bytes]:
         """It gives bytes unless it has to wait."""
-        if not tcp and (entry := self.packets.peek(wire[2:])):
+        key = (wire[2:],) if tcp else wire[2:]
+        if entry := self.packets.peek(key):
             number, mask, length, made, ends = entry[0]
             if made <= (now := self._clock()) < ends and self._packets_from is self._engine.validated:
                 self.packet_hits += 1
@@ -48,8 +53,8 @@ class Frontend:
             return self._fetch(query, tcp) if query.flags & RD else respond.render(query, _NOT_CACHED, tcp=tcp)
         self.cache_hits += 1
         response = render(query, resolution, tcp=tcp)
-        if not tcp:
-            self._remember(wire, response, resolution, made)
+        if len(response) <= _LARGEST_PACKET:
+            self._remember(key, len(wire), response, resolution, made)
         return response
 
     async def _fetch(self, query: Message, tcp: bool) -> bytes:
@@ -59,7 +64,7 @@ class Frontend:
             self.verdicts[resolution.verdict.security] += 1
         return render(query, resolution, tcp=tcp)
 
-    def _remember(self, wire: bytes, response: bytes, resolution: Resolution, made: float) -> None:
+    def _remember(self, key: _Key, query_size: int, response: bytes, resolution: Resolution, made: float) -> None:
         if self._packets_from is not self._engine.validated:
             self.packets.clear()
             self._packets_from = self._engine.validated
@@ -67,7 +72,7 @@ class Frontend:
         if ttl and not any(finding.ede for finding in resolution.verdict.findings):
             number, ends = int.from_bytes(response[2:]), min(made + ttl, self._engine.due)
             packet = number, ttls.mask(response), len(response) - 2, made, ends
-            self.packets.put(wire[2:], packet, 250 + len(wire) + 2 * len(response))
+            self.packets.put(key, packet, 300 + query_size + 2 * len(response))
 
 
 def render(query: Message, resolution: Resolution, *, tcp: bool) -> bytes:
