@@ -47,7 +47,7 @@ def keygen(
     from rootward.cli import output
     from rootward.findings import signing as faults
     from rootward.keys import keyfiles
-    from rootward.keys.algorithms import DEFAULT_ALGORITHM
+    from rootward.keys.algorithms import ALGORITHMS, DEFAULT_ALGORITHM
     from rootward.keys.policy import POLICIES, describe_algorithm
     from rootward.legacy import keyring
     from rootward.legacy.dialects import Dialect
@@ -60,14 +60,28 @@ def keygen(
     with options.usage_errors():
         owner, moment, old = names.from_text(name), options.moment(now), dialect and Dialect(dialect)
         usual = keyring.DEFAULT_ALGORITHMS[old] if old else DEFAULT_ALGORITHM
-        number = algorithm_numbers.from_text(algorithm) if algorithm else usual
+        existing = _algorithm_in_token(hsm)
+        number = algorithm_numbers.from_text(algorithm) if algorithm else existing or usual
         if old:
             key = keyring.create_key(keys, owner, number, role, moment, old, bits=bits, signatory=signatory)
         else:
             key = keyfiles.create_key(keys, owner, number, role, moment, bits=bits, hsm=hsm)
     path, zone, kind = key.save(keys), names.to_text(key.owner), describe_algorithm(key.dnskey)
+    if bits is not None and existing:
+        output.say("--bits was not used: the key was in the token already.")
+    elif bits is not None and not old and ALGORITHMS[number].modulus_bits(key.dnskey.public_key) is None:
+        output.say(f"--bits was not used: every {algorithm_numbers.to_text(number)} key has the same size.")
     if not old and not POLICIES[algorithm_policy].allows(key.dnskey):
         output.print_findings([faults.ALGORITHM_OUTDATED(zone, "DNSKEY", tag=key.tag, algorithm=kind)], sys.stderr)
     what = f"{role} key" if role in (Role.HOST, Role.USER) else "zone key" if old else role.upper()
     output.say(f"Made the {what} {key.tag} ({kind}) for {zone} Keep its .private file secret, and back it up.")
     print(path)
+
+
+def _algorithm_in_token(uri: str | None) -> int | None:
+    """The algorithm of the key that --hsm names, if it names one."""
+    if not uri:
+        return None
+    from rootward.keys import hsm
+
+    return hsm.algorithm_of(uri)

@@ -3,124 +3,265 @@
 import contextlib
 import errno
 import hashlib
-import os
+import logging
 import secrets
-import threading
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cache
-from pathlib import Path
-from typing import Any
-from urllib.parse import quote, unquote, unquote_to_bytes
+from typing import Any, NamedTuple
 
-from rootward.keys.algorithms import PrivateKey, UnusableKey
+from cryptography.exceptions import InvalidSignature
+
+from rootward import limits
+from rootward.keys import pkcs11_uri
+from rootward.keys.algorithms import ALGORITHMS, UnusableKey
+from rootward.keys.pkcs11_login import Module, library, module_for
+from rootward.keys.pkcs11_uri import NoMatch, Uri
 from rootward.wire import algorithm_numbers
 
-_SCHEME = "pkcs11:"
-_RSA = {8: "SHA256_RSA_PKCS", 10: "SHA512_RSA_PKCS"}
-_CURVES = {13: "06082a8648ce3d030107", 14: "06052b81040022", 15: "06032b6570"}
-"""Their OIDs, in DER."""
-_DIGESTS = {13: "sha256", 14: "sha384"}
-_POINT_SIZES = {13: 64, 14: 96, 15: 32}
-_lock = threading.RLock()
+
+class _Curve(NamedTuple):
+    """How a token holds and uses the keys of one elliptic-curve algorithm."""
+
+    key_type: str
+    mechanism: str
+    digest: str | None
+    """The hash that is applied before the token signs."""
+    public_key_size: int
+    oid: bytes
+    """In DER. CKA_EC_PARAMS holds either this or the name."""
+    name: bytes
+
+    def is_named_by(self, parameters: bytes) -> bool:
+        return parameters == self.oid or parameters[2:] == self.name
 
 
-def _attributes(uri: str) -> dict[str, str]:
-    """Still escaped."""
-    if not uri.startswith(_SCHEME):
-        raise UnusableKey("a PKCS#11 URI starts with pkcs11:")
-    path, _, query = uri.removeprefix(_SCHEME).partition("?")
-    return {name: value for name, _, value in (p.partition("=") for p in [*path.split(";"), *query.split("&")] if p)}
+_CURVES = {
+    13: _Curve("EC", "ECDSA", "sha256", 64, bytes.fromhex("06082a8648ce3d030107"), b"prime256v1"),
+    14: _Curve("EC", "ECDSA", "sha384", 96, bytes.fromhex("06052b81040022"), b"secp384r1"),
+    15: _Curve("EC_EDWARDS", "EDDSA", None, 32, bytes.fromhex("06032b6570"), b"edwards25519"),
+}
+_RSA_MECHANISMS = {8: "SHA256_RSA_PKCS", 10: "SHA512_RSA_PKCS"}
+_TEST_DATA = b"Rootward checks that two halves are of one key pair."
+_log = logging.getLogger(__name__)
 
 
-@contextlib.contextmanager
-def _library() -> Iterator[Any]:
-    """A session serves one thread at a time."""
-    try:
-        import pkcs11
-    except ImportError:
-        raise UnusableKey("keys in a token need the [hsm] extra to be installed") from None
-    try:
-        with _lock:
-            yield pkcs11
-    except pkcs11.PKCS11Error as error:
-        raise UnusableKey(f"the token says {type(error).__name__}") from None
-    except OSError as error:
-        raise UnusableKey(f"{error.filename or 'the module'}: {error.strerror or error}") from None
+@dataclass(frozen=True)
+class TokenKey:
+    """A private key in a token. It is looked for again after the token has been away."""
+
+    uri: str = field(repr=False)
+    algorithm: int
+    public_key: bytes
+    """As in its DNSKEY. Nothing is signed with a key that is not the other half of this."""
+
+    def sign(self, data: bytes) -> bytes:
+        """Raises OSError."""
+        try:
+            with library() as pkcs11:
+                module = _module_of(self.uri)
+                return module.run(lambda: _sign(pkcs11, self._handle(pkcs11, module), self.algorithm, data))
+        except UnusableKey as error:
+            raise OSError(errno.EIO, f"Cannot sign: {error}") from None
+
+    def check(self) -> None:
+        """Raises UnusableKey unless the token has the key, or had it earlier in the life of this process."""
+        if self not in _checked:
+            _check_supported(self.algorithm)
+            with library() as pkcs11:
+                module = _module_of(self.uri)
+                module.run(lambda: self._handle(pkcs11, module))
+
+    def _handle(self, pkcs11: Any, module: Module) -> Any:
+        if self not in module.handles:
+            private = self._find(pkcs11, module)
+            if algorithms := _algorithms_of(pkcs11, private):  # Otherwise the test signature decides.
+                _check_algorithm(self.algorithm, algorithms)
+            if not _is_pair(pkcs11, private, self.algorithm, self.public_key):
+                raise NoMatch("the key in the token is not the private half of the key in the .key file")
+            module.handles[self] = private
+            _checked.add(self)
+        return module.handles[self]
+
+    def _find(self, pkcs11: Any, module: Module) -> Any:
+        """A stale attribute, such as a slot's number, must not stop a zone's signing. The public key is the proof."""
+        try:
+            uri = pkcs11_uri.parse(self.uri)
+            module_for(pkcs11, uri)
+        except UnusableKey as error:
+            cause = str(error)
+        else:
+            try:
+                return _find_private(pkcs11, module.session(uri), uri)
+            except NoMatch as error:
+                cause = str(error)
+        essentials = pkcs11_uri.parse_essentials(self.uri)
+        private = _find_private(pkcs11, module.session(essentials), essentials)
+        _warn_once(cause)
+        return private
 
 
-def _session_for(given: dict[str, str]) -> Any:
-    module = unquote(given.get("module-path", "")) or os.environ.get("ROOTWARD_PKCS11_MODULE")
-    if not module or not Path(module).is_file():
-        raise UnusableKey("module-path in its URI, or else ROOTWARD_PKCS11_MODULE, must name the token's library")
-    pin = unquote(given.get("pin-value", "")) or os.environ.get("ROOTWARD_PKCS11_PIN")
-    if source := unquote(given.get("pin-source", "")):
-        pin = Path(source.removeprefix("file:")).read_text().strip()
-    return _session(
-        module, unquote(given.get("token", "")) or None, unquote_to_bytes(given.get("serial", "")) or None, pin
-    )
+_checked: set[TokenKey] = set()
+
+
+def algorithm_of(uri: str) -> int | None:
+    """The algorithm of the key that the URI names. None if it names only a token."""
+    parsed = pkcs11_uri.parse(uri)
+    if not parsed.names_a_key:
+        return None
+    with library() as pkcs11:
+        module = module_for(pkcs11, parsed)
+        algorithms = module.run(lambda: _algorithms_of(pkcs11, _find_private(pkcs11, module.session(parsed), parsed)))
+    if not algorithms:
+        raise _unsupported_key()
+    return algorithms[0]
+
+
+def find_or_generate(uri: str, zone: str, algorithm: int, bits: int | None) -> TokenKey:
+    """The key that the URI names. A URI that names only a token gets a new key there, which cannot be taken out."""
+    _check_supported(algorithm)
+    if not pkcs11_uri.parse(uri).names_a_key:
+        uri = _generate(uri, zone, algorithm, bits)
+    parsed = pkcs11_uri.parse(uri)
+    with library() as pkcs11:
+        module = module_for(pkcs11, parsed)
+        public_key = module.run(lambda: _find_public_key(pkcs11, module.session(parsed), parsed, algorithm))
+    return TokenKey(uri, algorithm, public_key)
+
+
+def _generate(uri: str, zone: str, algorithm: int, bits: int | None) -> str:
+    """Make a key pair in the token, and give its URI."""
+    if algorithm in _RSA_MECHANISMS and bits is not None and not 1024 <= bits <= limits.RSA_MODULUS.value:
+        raise UnusableKey(f"an RSA key needs at least 1,024 bits, and at most {limits.RSA_MODULUS}")
+    parsed = pkcs11_uri.parse(uri)
+    ident = secrets.token_bytes(8)
+    label = f"{zone}-{ident.hex()}"
+    with library() as pkcs11:
+        module = module_for(pkcs11, parsed)
+        attribute = pkcs11.Attribute
+
+        def live_session() -> Any:
+            session = module.session(parsed)
+            list(session.get_objects({attribute.LABEL: label}))  # This fails in a session that has died.
+            return session
+
+        session = module.run(live_session)  # Generating is not safe to repeat.
+        options = {
+            "id": ident,
+            "label": label,
+            "store": True,
+            "private_template": {attribute.SENSITIVE: True, attribute.EXTRACTABLE: False},
+            "capabilities": pkcs11.MechanismFlag.SIGN | pkcs11.MechanismFlag.VERIFY,
+        }
+        if curve := _CURVES.get(algorithm):
+            key_type = pkcs11.KeyType[curve.key_type]
+            parameters = session.create_domain_parameters(key_type, {attribute.EC_PARAMS: curve.oid}, local=True)
+            parameters.generate_keypair(**options)
+        else:
+            session.generate_keypair(pkcs11.KeyType.RSA, bits or 2048, **options)
+    return pkcs11_uri.with_object(uri, label)
 
 
 @cache
-def _session(module: str, label: str | None, serial: bytes | None, pin: str | None) -> Any:
-    with _library() as pkcs11:
-        token = pkcs11.lib(module).get_token(token_label=label, token_serial=serial)
-        try:
-            return token.open(rw=not token.flags & pkcs11.TokenFlag.WRITE_PROTECTED, user_pin=pin)
-        except pkcs11.UserAlreadyLoggedIn:  # Another URI names the same token.
-            return token.open(rw=True)
+def _module_of(uri: str) -> Module:
+    """The module of a key that is in use. Remembered, because every signature needs it."""
+    with library() as pkcs11:
+        with contextlib.suppress(UnusableKey):
+            return module_for(pkcs11, pkcs11_uri.parse(uri))
+        return module_for(pkcs11, pkcs11_uri.parse_essentials(uri))
 
 
-def _check(algorithm: int) -> None:
-    if algorithm not in _RSA and algorithm not in _CURVES:
+@cache
+def _warn_once(cause: str) -> None:
+    _log.warning("correct the Label in a key's .private file: %s. The key was found by its other attributes", cause)
+
+
+def _find_private(pkcs11: Any, session: Any, uri: Uri) -> Any:
+    """The one private key that the URI matches."""
+    template = {pkcs11.Attribute.CLASS: pkcs11.ObjectClass.PRIVATE_KEY}
+    if "object" in uri.attributes:
+        template[pkcs11.Attribute.LABEL] = uri.text("object")
+    if "id" in uri.attributes:
+        template[pkcs11.Attribute.ID] = uri.attributes["id"]
+    keys = list(session.get_objects(template))
+    if not keys and session.user_type == pkcs11.UserType.NOBODY:
+        raise NoMatch("no private key in the token matches the PKCS#11 URI, and no PIN was given")
+    if not keys:
+        raise NoMatch("no private key in the token matches the PKCS#11 URI")
+    if len(keys) > 1:
+        raise UnusableKey(f"{len(keys)} private keys match the PKCS#11 URI; name one with both object= and id=")
+    if not isinstance(keys[0], pkcs11.SignMixin):
+        raise UnusableKey("the token does not allow the key to sign (CKA_SIGN)")
+    return keys[0]
+
+
+def _find_public_key(pkcs11: Any, session: Any, uri: Uri, algorithm: int) -> bytes:
+    """The public half of the URI's private key, in DNSKEY form. A shared ID or label only makes a candidate."""
+    private = _find_private(pkcs11, session, uri)
+    _check_algorithm(algorithm, _algorithms_of(pkcs11, private))
+    for public in _public_candidates(pkcs11, session, private):
+        if algorithm in _algorithms_of(pkcs11, public):
+            public_key = _to_dnskey_form(pkcs11, public, algorithm)
+            if _is_pair(pkcs11, private, algorithm, public_key):
+                return public_key
+    raise UnusableKey("the token has no public key that is the other half of the private key")
+
+
+def _public_candidates(pkcs11: Any, session: Any, private: Any) -> Iterator[Any]:
+    for link in (pkcs11.Attribute.ID, pkcs11.Attribute.LABEL):
+        template = {pkcs11.Attribute.CLASS: pkcs11.ObjectClass.PUBLIC_KEY, link: private[link]}
+        yield from list(session.get_objects(template))  # A search must end before the session signs.
+
+
+def _to_dnskey_form(pkcs11: Any, public: Any, algorithm: int) -> bytes:
+    """RFC 3110 §2, RFC 6605 §4 and RFC 8080 §3."""
+    if curve := _CURVES.get(algorithm):
+        return bytes(public[pkcs11.Attribute.EC_POINT][-curve.public_key_size :])
+    exponent: bytes = public[pkcs11.Attribute.PUBLIC_EXPONENT].lstrip(b"\0")
+    modulus: bytes = public[pkcs11.Attribute.MODULUS].lstrip(b"\0")
+    return bytes([len(exponent)]) + exponent + modulus
+
+
+def _algorithms_of(pkcs11: Any, key: Any) -> list[int]:
+    """The algorithms that a key's type and curve allow."""
+    if key.key_type == pkcs11.KeyType.RSA:
+        return list(_RSA_MECHANISMS)
+    return [
+        algorithm
+        for algorithm, curve in _CURVES.items()
+        if key.key_type == pkcs11.KeyType[curve.key_type] and curve.is_named_by(key[pkcs11.Attribute.EC_PARAMS])
+    ]
+
+
+def _sign(pkcs11: Any, private: Any, algorithm: int, data: bytes) -> bytes:
+    curve = _CURVES.get(algorithm)
+    mechanism = curve.mechanism if curve else _RSA_MECHANISMS[algorithm]
+    if curve and curve.digest:
+        data = hashlib.new(curve.digest, data).digest()
+    return bytes(private.sign(data, mechanism=pkcs11.Mechanism[mechanism]))
+
+
+def _is_pair(pkcs11: Any, private: Any, algorithm: int, public_key: bytes) -> bool:
+    verify = ALGORITHMS[algorithm].verifier(public_key)
+    try:
+        verify(_sign(pkcs11, private, algorithm, _TEST_DATA), _TEST_DATA)
+    except InvalidSignature:
+        return False
+    return True
+
+
+def _check_supported(algorithm: int) -> None:
+    if algorithm not in _RSA_MECHANISMS and algorithm not in _CURVES:
         raise UnusableKey(f"{algorithm_numbers.to_text(algorithm)} is not supported in a token")
 
 
-def find_or_generate(uri: str, zone: str, algorithm: int, bits: int | None) -> str:
-    """The URI of a key. One that names only a token gets a new key there, which cannot be taken out."""
-    _check(algorithm)
-    if (given := _attributes(uri)).keys() & {"object", "id"}:
-        return uri
-    ident = secrets.token_bytes(8)
-    label = f"{zone}-{ident.hex()}"
-    with _library() as pkcs11:
-        kinds, names, session = pkcs11.KeyType, pkcs11.Attribute, _session_for(given)
-        options = {"id": ident, "label": label, "store": True}
-        options["private_template"] = {names.SENSITIVE: True, names.EXTRACTABLE: False}
-        options["capabilities"] = pkcs11.MechanismFlag.SIGN | pkcs11.MechanismFlag.VERIFY
-        if algorithm in _RSA:
-            session.generate_keypair(kinds.RSA, bits or 2048, **options)
-        else:
-            kind = kinds.EC if algorithm in _DIGESTS else kinds.EC_EDWARDS
-            curve = session.create_domain_parameters(
-                kind, {names.EC_PARAMS: bytes.fromhex(_CURVES[algorithm])}, local=True
-            )
-            curve.generate_keypair(**options)
-    path, mark, query = uri.partition("?")
-    return f"{path}{';' * (path != _SCHEME)}object={quote(label, safe='')}{mark}{query}"
+def _check_algorithm(wanted: int, possible: list[int]) -> None:
+    if not possible:
+        raise _unsupported_key()
+    if wanted not in possible:
+        actual = " or ".join(map(algorithm_numbers.to_text, possible))
+        raise UnusableKey(f"the key in the token is for {actual}, not for {algorithm_numbers.to_text(wanted)}")
 
 
-def load(algorithm: int, uri: str) -> PrivateKey:
-    _check(algorithm)
-    given = _attributes(uri)
-    which = {"label": unquote(given.get("object", "")) or None, "id": unquote_to_bytes(given.get("id", "")) or None}
-    with _library() as pkcs11:
-        session, names = _session_for(given), pkcs11.Attribute
-        private = session.get_key(pkcs11.ObjectClass.PRIVATE_KEY, **which)
-        public = session.get_key(pkcs11.ObjectClass.PUBLIC_KEY, **which)
-        if algorithm in _RSA:
-            exponent = public[names.PUBLIC_EXPONENT].lstrip(b"\0")
-            public_key = bytes([len(exponent)]) + exponent + public[names.MODULUS].lstrip(b"\0")
-        else:
-            public_key = public[names.EC_POINT][-_POINT_SIZES[algorithm] :]
-        mechanism = pkcs11.Mechanism[_RSA.get(algorithm) or ("ECDSA" if algorithm in _DIGESTS else "EDDSA")]
-
-    def sign(data: bytes) -> bytes:
-        digest = hashlib.new(_DIGESTS[algorithm], data).digest() if algorithm in _DIGESTS else data
-        try:
-            with _library():
-                return bytes(private.sign(digest, mechanism=mechanism))
-        except UnusableKey as error:
-            _session.cache_clear()
-            raise OSError(errno.EIO, f"Cannot sign: {error}") from None
-
-    return PrivateKey(public_key, sign)
+def _unsupported_key() -> UnusableKey:
+    return UnusableKey("the key in the token is not an RSA, P-256, P-384 or Ed25519 key")

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from msgspec import structs
 
@@ -13,6 +14,9 @@ from rootward.keys import ds
 from rootward.keys.algorithms import ALGORITHMS, DEFAULT_ALGORITHM, PrivateKey, Secret, UnusableKey
 from rootward.wire import algorithm_numbers, names
 from rootward.wire.records import DNSSEC_PROTOCOL, REVOKE, SECURE_ENTRY_POINT, ZONE_KEY, Dnskey
+
+if TYPE_CHECKING:
+    from rootward.keys.hsm import TokenKey
 
 IN_HSM = "Label"
 """The one field of a secret that is in a token: its PKCS#11 URI, as in BIND's files."""
@@ -75,7 +79,23 @@ class Key:
     def private_key(self) -> PrivateKey:
         if self.secret is None:
             raise UnusableKey("its private half is missing")
+        if in_token := self._in_token():
+            return PrivateKey(in_token.public_key, in_token.sign)
         return _load(self.algorithm, tuple(self.secret.items()))
+
+    def check_private_key(self) -> None:
+        """Raises UnusableKey unless the private half is at hand and belongs to the public one."""
+        if in_token := self._in_token():
+            in_token.check()
+        elif self.private_key().public_key != self.dnskey.public_key:
+            raise UnusableKey("it is not the private half of the key in the .key file")
+
+    def _in_token(self) -> "TokenKey | None":
+        if self.secret is None or IN_HSM not in self.secret:
+            return None
+        from rootward.keys.hsm import TokenKey
+
+        return TokenKey(self.secret[IN_HSM].decode(), self.algorithm, self.dnskey.public_key)
 
     def is_published(self, now: int) -> bool:
         started = self._is_unscheduled() or any(self._passed(event, now) for event in ("Publish", "Activate", "Revoke"))
@@ -106,10 +126,6 @@ class Key:
 @lru_cache(maxsize=16)
 def _load(algorithm: int, secret: tuple[tuple[str, bytes], ...]) -> PrivateKey:
     """Remembered, because a worker gets the same keys with every batch and RSA keys are slow to check."""
-    if uri := dict(secret).get(IN_HSM):
-        from rootward.keys import hsm
-
-        return hsm.load(algorithm, uri.decode())
     return ALGORITHMS[algorithm].load(dict(secret))
 
 
@@ -139,17 +155,20 @@ def generate(
         raise ValueError(f'"{role}" is not a role; they are {", ".join(ROLE_FLAGS)}')
     taken = {tag for other in others for tag in possible_tags(other)}
     while True:
-        secret = _in_token(hsm, owner, algorithm, bits) if hsm else ALGORITHMS[algorithm].generate(bits)
-        dnskey = Dnskey(
-            ROLE_FLAGS[role], DNSSEC_PROTOCOL, algorithm, _load(algorithm, tuple(secret.items())).public_key
-        )
+        secret, public_key = _make_pair(owner, algorithm, bits, hsm)
+        dnskey = Dnskey(ROLE_FLAGS[role], DNSSEC_PROTOCOL, algorithm, public_key)
         if not possible_tags(dnskey) & taken:
             return Key(owner.lower(), dnskey, secret, dict.fromkeys(("Created", "Publish", "Activate"), now))
         if hsm and secret[IN_HSM] == hsm.encode():
             raise UnusableKey("the zone already has that key, or one with its tag")
 
 
-def _in_token(uri: str, owner: bytes, algorithm: int, bits: int | None) -> Secret:
+def _make_pair(owner: bytes, algorithm: int, bits: int | None, uri: str | None) -> tuple[Secret, bytes]:
+    """A secret and its public key, made here or in the token that the URI names."""
+    if not uri:
+        secret = ALGORITHMS[algorithm].generate(bits)
+        return secret, _load(algorithm, tuple(secret.items())).public_key
     from rootward.keys import hsm
 
-    return {IN_HSM: hsm.find_or_generate(uri, names.to_text(owner), algorithm, bits).encode()}
+    in_token = hsm.find_or_generate(uri, names.to_text(owner), algorithm, bits)
+    return {IN_HSM: in_token.uri.encode()}, in_token.public_key

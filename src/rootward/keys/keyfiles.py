@@ -80,8 +80,7 @@ def read_key(path: Path) -> Key:
     entries = {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in text.split("\n"))}
     key = replace(public, secret=_secret(entries, public, private), timing=_timing(entries, private))
     try:
-        if key.private_key().public_key != key.dnskey.public_key:
-            raise UnusableKey("it is not the private half of the key in the .key file")
+        key.check_private_key()
     except UnusableKey as error:
         if key.secret and IN_HSM in key.secret:
             raise Error(faults.HSM(path=private, cause=error)) from None
