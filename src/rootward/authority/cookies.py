@@ -5,6 +5,8 @@ import socket
 import struct
 
 from rootward.wire import times
+from rootward.wire.message import Message
+from rootward.wire.prebuilt import COOKIE
 
 _CLIENT_SIZE, _WHOLE_SIZE = 8, 24
 _HEAD = b"\1\0\0\0"
@@ -16,6 +18,16 @@ _MASK = 2**64 - 1
 def is_well_formed(option: bytes) -> bool:
     """RFC 7873 §5.2.2."""
     return len(option) == _CLIENT_SIZE or 16 <= len(option) <= 40
+
+
+def has_server_cookie(option: bytes) -> bool:
+    return len(option) > _CLIENT_SIZE
+
+
+def option_of(query: Message) -> bytes | None:
+    """The request's COOKIE option. RFC 7873 §5.2: only the first counts."""
+    options = query.edns.options if query.edns else ()
+    return next((data for code, data in options if code == COOKIE), None)
 
 
 class Cookies:

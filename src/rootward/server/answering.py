@@ -15,13 +15,14 @@ from rootward.server.rations import Rations
 from rootward.server.serve_config import Rules
 from rootward.server.served import Served
 from rootward.store.store import Store
+from rootward.store.version import Version
 from rootward.transaction import sig0
 from rootward.transaction.seal import NotAuthentic
 from rootward.transaction.tsig import Exchange
 from rootward.validator.chain import Clock
-from rootward.wire import prebuilt, respond
+from rootward.wire import message, prebuilt, respond
 from rootward.wire.errors import WireError
-from rootward.wire.message import AA, TC, Message, Rcode
+from rootward.wire.message import AA, TC, Message, Option, Rcode
 from rootward.wire.prebuilt import COOKIE, PlainQuery
 from rootward.wire.respond import NO_RESPONSE, Response
 
@@ -51,7 +52,7 @@ class Worker:
         )
         self.queries = self.limited = 0
         self.rations = Rations(clock)
-        self._seen, self._served = -1, Served(store.view(), 0)
+        self._seen, self._served = -1, Served(store.view(), 0, rules)
         self.follow(rules)
 
     def follow(self, rules: Rules) -> None:
@@ -61,15 +62,16 @@ class Worker:
         self._rate = chosen.rate_limit
         self._is_exempt = addresses.matcher(chosen.rate_limit_exempt if self._rate else ["0.0.0.0/0", "::/0"])
         self._cookies = Cookies(bytes.fromhex(chosen.cookie_secret or "") or self._served.view.secret)
+        self._seen = -1  # What is in the packet cache may no longer be public.
 
     def catch_up(self) -> None:
         if self._generation[0] != self._seen:
-            seen, served = (
-                self._generation[0],
-                Served(self._store.view(), self._rules.chosen.cache_size // self._rules.chosen.workers),
-            )
+            generation = self._generation[0]
+            cache_size = self._rules.chosen.cache_size // self._rules.chosen.workers
+            served = Served(self._store.view(), cache_size, self._rules)
             self._served.view.close()
-            self._seen, self._served = seen, served
+            self._served = served
+            self._seen = generation
 
     def handle(self, wire: bytes, address: str, tcp: bool) -> Reply:
         self.queries += 1
@@ -113,11 +115,15 @@ class Worker:
         if isinstance(general, bytes):
             return None
         response = self._answers.answer(general, self._served.find, tcp=False)
-        if response.options or response.depends_on_time:
+        if response.options or response.depends_on_time or self._catalog_of(general):
             return None
         packet = _kind_of(general, response) + respond.render(general, response, tcp=False)[2:]
         self._served.keep(query.general, packet)
         return packet
+
+    def _catalog_of(self, query: Message) -> Version | None:
+        """The catalog that a query was just answered from, unless the answer is public."""
+        return self._served.catalog_asked_about(query.questions[0]) if self._served.catalogs else None
 
     def _is_over(self, address: str, kind: bytes) -> bool:
         return not self._is_exempt(address) and self._limiter.count(address, kind, self._clock()) > self._rate
@@ -134,28 +140,24 @@ class Worker:
     def _any(self, wire: bytes, address: str, tcp: bool, session: Session | None = None) -> Reply:
         query = respond.read(wire, takes_updates=True)
         if isinstance(query, bytes):
-            return query if tcp or not self._is_over(address, _kind(Rcode.FORMERR, b"", 0)) else NO_RESPONSE
-        given = next((data for code, data in query.edns.options if code == COOKIE), None) if query.edns else None
+            return self._unreadable(wire, query, address, tcp)
+        cookie, is_proven = self._cookie_for(query, address)
+        asked = Asked(wire, query, address, tcp, _as_options(cookie), session=session)
         try:
-            if given is not None and not cookies.is_well_formed(given):
-                raise WireError("a cookie has a wrong length")
-            exchange, signed = Exchange.accept(wire, query, self._rules.keys, self._clock), sig0.find(wire, query)
+            exchange = Exchange.accept(wire, query, self._rules.keys, self._clock)
+            signed = sig0.find(wire, query)
         except WireError:
-            return respond.render(query, Response(Rcode.FORMERR), tcp=tcp)
+            return asked.render(Response(Rcode.FORMERR))
         except NotAuthentic as error:
             self._privileged.log_refusal("a request", address, str(error))
-            return error.seal(respond.render(query, Response(Rcode.NOTAUTH), tcp=tcp))
-        cookie, is_proven = self._cookies.respond(given, address, int(self._clock())) if given else (b"", False)
-        asked = Asked(wire, query, address, tcp, ((COOKIE, cookie),) if cookie else (), session=session)
+            return error.seal(asked.render(Response(Rcode.NOTAUTH)))
         if exchange:
             asked = asked._replace(seal=exchange, key=exchange.key.name, identity=exchange.request)
         else:
             seal = self._rules.host_key.seal_for(wire, query, address, self._clock)
-            is_needed = (
-                signed and Privileged.takes(query) and Privileged.needs_its_sig0(asked, self._served, self._rules)
-            )
+            is_needed = signed and Privileged.needs_its_sig0(asked, self._served, self._rules)
             if seal or is_needed:
-                refusal = self.rations.refusal(query, address, tcp)
+                refusal = self.rations.refusal(query, address, tcp, asked.options)
                 return refusal or self._with_public_keys(asked._replace(seal=seal), signed if is_needed else None, seal)
         outcome = self._outcome_of(asked)
         if not isinstance(outcome, Response):
@@ -163,6 +165,23 @@ class Worker:
         if not (tcp or is_proven or exchange) and self._is_over(address, _kind_of(query, outcome)):
             return self._held_back(wire, cookie)
         return asked.reply(outcome)
+
+    def _unreadable(self, wire: bytes, error: bytes, address: str, tcp: bool) -> bytes:
+        """What to send for a request that `respond.read` met with `error`."""
+        if not tcp and self._is_over(address, _kind(Rcode.FORMERR, b"", 0)):
+            return NO_RESPONSE
+        request = message.salvage(wire) if error else None
+        cookie = self._cookie_for(request, address)[0] if request else b""
+        if request is None or not cookie:
+            return error
+        return respond.render(request, Response(message.parse(error).rcode, options=_as_options(cookie)), tcp=tcp)
+
+    def _cookie_for(self, query: Message, address: str) -> tuple[bytes, bool]:
+        """The cookie to send back, which is empty if no well-formed one came, and whether the address is proved."""
+        given = cookies.option_of(query)
+        if given is None or not cookies.is_well_formed(given):
+            return b"", False
+        return self._cookies.respond(given, address, int(self._clock()))
 
     async def _with_public_keys(
         self, asked: Asked, signed: sig0.Signed | None, seal: sig0.Responder | None
@@ -181,17 +200,39 @@ class Worker:
             if not isinstance(outcome, Response):
                 return outcome
             wire = asked.render(outcome)
-            return await sealed(wire, asked.query, asked.tcp, seal, self.rations) if seal else wire
+            return await sealed(wire, asked.query, asked.tcp, seal, self.rations, asked.options) if seal else wire
 
     def _outcome_of(self, asked: Asked) -> Outcome | Awaitable[Outcome]:
         query = asked.query
         rcode = respond.objection(query)
+        if rcode is Rcode.BADVERS:
+            return Response(rcode)
+        given = cookies.option_of(query)
+        if given is not None and not cookies.is_well_formed(given):  # RFC 7873 §5.2.2
+            return Response(Rcode.FORMERR)
         if rcode is None:
-            return self._answers.answer(query, self._served.find, tcp=asked.tcp)
-        if rcode is not Rcode.BADVERS and Privileged.takes(query):
+            return self._answer(asked)
+        if Privileged.takes(query):
             return self._privileged.handle(asked, self._served, self._rules)
-        wants_only_a_cookie = asked.options and not query.questions and rcode is Rcode.FORMERR  # RFC 7873 §5.4
-        return Response(Rcode.NOERROR if wants_only_a_cookie else rcode)
+        if given and rcode is Rcode.FORMERR and not (query.questions or query.answer):
+            return self._confirm_cookie(query, given, asked.address)
+        return Response(rcode)
+
+    def _answer(self, asked: Asked) -> Response:
+        response = self._answers.answer(asked.query, self._served.find, tcp=asked.tcp)
+        if catalog := self._catalog_of(asked.query):
+            return self._privileged.refuse_catalog_query(asked, catalog, self._rules) or response
+        return response
+
+    def _confirm_cookie(self, query: Message, given: bytes, address: str) -> Response:
+        """The response to a query that has a cookie and no question (RFC 7873 §5.4)."""
+        _, is_valid = self._cookie_for(query, address)
+        is_bad = cookies.has_server_cookie(given) and not is_valid
+        return Response(Rcode.BADCOOKIE if is_bad else Rcode.NOERROR)
+
+
+def _as_options(cookie: bytes) -> tuple[Option, ...]:
+    return ((COOKIE, cookie),) if cookie else ()
 
 
 async def _reply_later(asked: Asked, pending: Awaitable[Outcome]) -> Responses:

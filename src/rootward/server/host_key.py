@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from msgspec import structs
+
 from rootward import config
 from rootward.legacy.transactions import form_of
 from rootward.net import addresses
@@ -9,7 +11,7 @@ from rootward.server.rations import Rations
 from rootward.transaction import credentials, sig0
 from rootward.validator.chain import Clock
 from rootward.wire import respond, rtypes
-from rootward.wire.message import HEADER, TC, Message
+from rootward.wire.message import HEADER, TC, Message, Option
 
 
 class HostKey:
@@ -26,9 +28,21 @@ class HostKey:
         return sig0.Responder(self.key, wire, clock, self._form) if self.key and is_wanted else None
 
 
-async def sealed(response: bytes, query: Message, tcp: bool, seal: sig0.Responder, rations: Rations) -> bytes:
-    """RFC 2931 §3. A post-quantum signature fits no datagram, so then the client is sent to TCP without one."""
-    room, flags = respond.size_limit(query, tcp=tcp) - seal.size, HEADER.unpack_from(response)[1]
-    if len(response) > room or flags & TC:
-        response = respond.only_the_question(query, flags)
-    return response if len(response) > room else await rations.run(partial(seal.sign, response))
+async def sealed(
+    response: bytes, query: Message, tcp: bool, seal: sig0.Responder, rations: Rations, options: tuple[Option, ...] = ()
+) -> bytes:
+    """The response with its SIG(0), truncated if that needs the room (RFC 2931 §3). A truncated one has `options`.
+
+    The signature has priority even over the OPT record. A post-quantum signature fits no datagram, so then the client
+    is sent to TCP without one.
+    """
+    room = respond.size_limit(query, tcp=tcp) - seal.size
+    flags = HEADER.unpack_from(response)[1]
+    if len(response) <= room and not flags & TC:
+        return await rations.run(partial(seal.sign, response))
+    with_opt = respond.only_the_question(query, flags, options)
+    without_opt = respond.only_the_question(structs.replace(query, edns=None), flags)
+    for truncated in (with_opt, without_opt):
+        if len(truncated) <= room:
+            return await rations.run(partial(seal.sign, truncated))
+    return with_opt

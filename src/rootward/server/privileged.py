@@ -1,4 +1,4 @@
-"""The requests that need permission: transfers, NOTIFY and UPDATE. Nothing is allowed unless it is configured."""
+"""The requests that need permission: transfers, NOTIFY, UPDATE and queries in a catalog. All are refused by default."""
 
 import logging
 from collections import Counter
@@ -62,6 +62,8 @@ class Asked(NamedTuple):
 
     @property
     def what(self) -> str:
+        if not Privileged.takes(self.query):
+            return f"a query for {names.to_text(self.query.questions[0].name)} in a catalog"
         kind = {UPDATE: "an update", NOTIFY: "a NOTIFY"}.get(self.query.flags & OPCODE, "a transfer")
         return f"{kind} of {names.to_text(self.query.questions[0].name)}"
 
@@ -114,6 +116,15 @@ class Privileged:
             return _FORBIDDEN
         grants = allowed.grants_of(asked.key, version.apex) if asked.key else []
         return self._pass_on(asked, grants) if opcode else self._transfer(asked, version)
+
+    def refuse_catalog_query(self, asked: Asked, catalog: Version, rules: Rules) -> Response | None:
+        """The refusal of a query in a catalog. None if the client may transfer the catalog, and so may query it."""
+        allowed = rules.of(catalog.about)
+        cause = _objection(asked, allowed, catalog.apex) if allowed else "it is not a zone of this server"
+        if cause is None:
+            return None
+        self.log_refusal(asked.what, asked.sender, cause)
+        return _FORBIDDEN
 
     @staticmethod
     def needs_its_sig0(asked: Asked, served: Served, rules: Rules) -> bool:
@@ -200,7 +211,13 @@ class Privileged:
 
 
 def _zone_of(query: Message, served: Served, rules: Rules) -> tuple[Version | None, ZoneRules | None]:
-    version = served.version(query.questions[0].name) if query.questions[0].rclass == IN else None
+    """The zone whose permission the request needs, with its rules."""
+    question = query.questions[0]
+    version = None
+    if respond.objection(query) is None:
+        version = served.catalog_asked_about(question)
+    elif Privileged.takes(query) and question.rclass == IN:
+        version = served.version(question.name)
     return version, rules.of(version.about) if version else None
 
 

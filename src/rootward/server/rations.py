@@ -11,11 +11,11 @@ from rootward import limits
 from rootward.net.addresses import network_of
 from rootward.validator.chain import Clock
 from rootward.wire import prebuilt, respond
-from rootward.wire.message import Message, Rcode, extended_error
+from rootward.wire.message import Message, Option, Rcode, extended_error
 from rootward.wire.respond import Response
 
 Result = TypeVar("Result")
-_TOO_MANY = Response(Rcode.REFUSED, options=(extended_error(0, f"This request is past {limits.SIG0_PENDING}."),))
+_TOO_MANY = extended_error(0, f"This request is past {limits.SIG0_PENDING}.")
 
 
 class Rations:
@@ -33,13 +33,15 @@ class Rations:
         self.withheld += 1
         return response
 
-    def refusal(self, query: Message, address: str, tcp: bool) -> bytes | None:
+    def refusal(self, query: Message, address: str, tcp: bool, options: tuple[Option, ...] = ()) -> bytes | None:
         """What to send at once instead of doing any work. Otherwise the request must go on to `admit`."""
         if self._pending < limits.SIG0_PENDING.value and (tcp or self._take(address, tcp)):
             self._pending += 1
             return None
         self.withheld += 1
-        return respond.render(query, _TOO_MANY, tcp=tcp) if tcp else respond.only_the_question(query)
+        if tcp:
+            return respond.render(query, Response(Rcode.REFUSED, options=(_TOO_MANY, *options)), tcp=True)
+        return respond.only_the_question(query, options=options)
 
     @contextlib.asynccontextmanager
     async def admit(self, address: str, tcp: bool) -> AsyncIterator[None]:

@@ -1,22 +1,33 @@
 """The zones as a worker sees them between two changes, with all that it has worked out from them."""
 
+from typing import TYPE_CHECKING
+
+from rootward.authority import authority
 from rootward.authority.deny_quickly import QuickDenier
 from rootward.legacy.answers import LegacyZone
 from rootward.legacy.serving import as_served
 from rootward.store.store import View
 from rootward.store.version import Version
-from rootward.wire import names
+from rootward.wire import names, rtypes
+from rootward.wire.message import Question
 from rootward.wire.prebuilt import PlainQuery
 from rootward.zone.nodes import NodeTable
 from rootward.zone.zone import Zone, ZoneView
+
+if TYPE_CHECKING:
+    from rootward.server.serve_config import Rules
 
 _MOST_NAMES = 20_000
 _PACKET_OVERHEAD = 130
 
 
 class Served:
-    def __init__(self, view: View, cache_size: int) -> None:
-        self.view, self._capacity = view, cache_size
+    def __init__(self, view: View, cache_size: int, rules: "Rules") -> None:
+        self.view = view
+        self._capacity = cache_size
+        self._rules = rules
+        self.catalogs: set[bytes] = set()
+        """The apexes of the catalogs that `find` has come across."""
         self.packets: dict[bytes, bytes] = {}
         """By the query without its ID: the response, whose ID is its kind for rate limiting."""
         self._size = 0
@@ -34,11 +45,32 @@ class Served:
                 self._zones.clear()
                 self._deniers.clear()
             version = self.version(apex)
+            if version and self._is_catalog(version):
+                self.catalogs.add(apex)
             is_empty = version is not None and version.about.is_expired
             self._zones[apex] = (
                 Zone(apex, NodeTable([], []), NodeTable([], [])) if is_empty else version and as_served(version)
             )
         return self._zones[apex]
+
+    def catalog_asked_about(self, question: Question) -> Version | None:
+        """The catalog that would answer the question, if the answer is not public (RFC 9432 §6).
+
+        The SOA is public. It names no member, and secondaries may ask for it without their key.
+        """
+        zone = authority.zone_for(question, self.find)
+        if zone is None or zone.apex.lower() not in self.catalogs:
+            return None
+        if question.rtype == rtypes.SOA and question.name.lower() == zone.apex.lower():
+            return None
+        return self.version(zone.apex)
+
+    def _is_catalog(self, version: Version) -> bool:
+        if zone_rules := self._rules.of(version.about):
+            return bool(zone_rules.chosen.catalog) and zone_rules.apex == version.apex
+        # During a reload the store can hold a zone that this worker's rules do not. RFC 9432 §4.2.1 marks a catalog.
+        marker = version.nodes.get(names.sort_key(names.child(b"version", version.apex)))
+        return marker is not None and rtypes.TXT in marker
 
     def deny_quickly(self, query: PlainQuery) -> tuple[bytes, bytes] | None:
         """The response, and the apex of its zone."""
@@ -48,7 +80,7 @@ class Served:
         while not (zone := self.find(name := names.parent(name))):
             if name == names.ROOT:
                 return None
-        if isinstance(zone, LegacyZone):
+        if isinstance(zone, LegacyZone) or name in self.catalogs:
             return None
         denier = self._deniers.get(name) or self._deniers.setdefault(name, QuickDenier(zone))
         response = denier.deny(query)

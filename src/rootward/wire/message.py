@@ -22,7 +22,9 @@ PLAIN_UDP_SIZE = 512
 MAX_SIZE = 65535
 HEADER = struct.Struct("!6H")
 TWO_SHORTS = struct.Struct("!HH")
-_EXTENDED_ERROR = 15
+EXTENDED_ERROR = 15
+_MOST_SALVAGED = 32
+"""Records that are searched for an OPT. Thousands of compressed names would be slow to read."""
 _SPECIAL = frozenset({rtypes.OPT, rtypes.TSIG, rtypes.SIG})
 
 
@@ -76,7 +78,7 @@ class Edns(Struct, frozen=True, gc=False):
 
 def extended_error(code: int, text: str = "") -> Option:
     """RFC 8914 §2."""
-    return _EXTENDED_ERROR, code.to_bytes(2) + text.encode()
+    return EXTENDED_ERROR, code.to_bytes(2) + text.encode()
 
 
 class Message(Struct, frozen=True):
@@ -100,7 +102,7 @@ class Message(Struct, frozen=True):
 def outcome_to_text(response: Message) -> str:
     """Its code, and the number of its Extended DNS Error."""
     options = response.edns.options if response.edns else ()
-    reasons = [f" (extended error {int.from_bytes(data[:2])})" for code, data in options if code == _EXTENDED_ERROR]
+    reasons = [f" (extended error {int.from_bytes(data[:2])})" for code, data in options if code == EXTENDED_ERROR]
     return rcode_to_text(response.rcode) + "".join(reasons[:1])
 
 
@@ -143,6 +145,31 @@ def parse(wire: bytes) -> Message:
     return Message(
         ident, flags, opt.ttl >> 24 << 4 | flags & 0xF, questions, answer, authority, additional, edns, signature, last
     )
+
+
+def salvage(wire: bytes) -> Message | None:
+    """The first question and the OPT record of a request that cannot be read whole. None if no OPT can be found."""
+    ident, flags, question_count, *counts = HEADER.unpack_from(wire)
+    if question_count + sum(counts) > _MOST_SALVAGED:
+        return None
+    offset = HEADER.size
+    questions: list[Question] = []
+    try:
+        for _ in range(question_count):
+            name, offset = names.read(wire, offset)
+            questions.append(Question(name, *TWO_SHORTS.unpack_from(wire, offset)))
+            offset += TWO_SHORTS.size
+        for _ in range(sum(counts)):
+            _, offset = names.read(wire, offset)
+            rtype, size, ttl, length = RECORD_HEADER.unpack_from(wire, offset)
+            start = offset + RECORD_HEADER.size
+            offset = start + length
+            if rtype == rtypes.OPT:
+                edns = Edns(size, bool(ttl & DO), options=_read_options(wire[start:offset]) or ())
+                return Message(ident, flags, 0, questions[:1], [], [], [], edns)
+    except (struct.error, WireError):
+        pass
+    return None
 
 
 def _signature_among(special: list[Record], additional: list[Record]) -> Record | None:

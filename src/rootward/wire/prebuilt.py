@@ -102,8 +102,10 @@ def seems_to_have_sig0(wire: bytes, *, only_updates: bool) -> bool:
 
 
 def only_the_question(wire: bytes) -> bytes | None:
-    """What `respond.only_the_question` gives for a request with one plain question. None for any other."""
-    ident, flags, questions, *_ = HEADER.unpack_from(wire)
+    """What `respond.only_the_question` gives for a request with one plain question and no OPT. None for any other."""
+    ident, flags, questions, *_, additional = HEADER.unpack_from(wire)
+    if additional > 1:  # An OPT may stand before the SIG(0).
+        return None
     try:
         end = names.end_of(wire, HEADER.size) + TWO_SHORTS.size
     except WireError:

@@ -1,6 +1,6 @@
 """What every server does alike: screen a request, and fit the response into a message."""
 
-from msgspec import Struct, field
+from msgspec import Struct, field, structs
 
 from rootward.wire import message
 from rootward.wire.compose import ADDITIONAL, ANSWER, AUTHORITY, Composer
@@ -71,7 +71,9 @@ def objection(query: Message) -> Rcode | None:
 
 
 def bare_error(wire: bytes, rcode: Rcode) -> bytes:
-    """A header alone, for a request of which nothing more is known."""
+    """An error for a request that was not read whole: a header, and the OPT if it had one (RFC 6891 §7)."""
+    if request := message.salvage(wire):
+        return render(request, Response(rcode), tcp=False)
     ident, flags = HEADER.unpack_from(wire)[:2]
     return HEADER.pack(ident, QR | flags & _COPIED_FLAGS | rcode, 0, 0, 0, 0)
 
@@ -82,9 +84,18 @@ def size_limit(query: Message, *, tcp: bool) -> int:
     return max(message.PLAIN_UDP_SIZE, min(query.edns.size, EDNS_SIZE) if query.edns else 0)
 
 
-def only_the_question(query: Message, flags: int = 0) -> bytes:
-    """RFC 2931 §3 and RFC 8945 §5.3: it stands in for a response that has no room for its signature."""
-    return Composer(query.questions[:1], None).finish(query.id, QR | TC | query.flags & _COPIED_FLAGS | flags & ~0xF)
+def only_the_question(query: Message, flags: int = 0, options: tuple[Option, ...] = ()) -> bytes:
+    """A truncated response, in place of one that has no room for its signature (RFC 2931 §3, RFC 8945 §5.3).
+
+    Like every response to an EDNS query, it has an OPT record (RFC 6891 §7).
+    """
+    edns = Edns(dnssec_ok=query.dnssec_ok, options=_essential(options)) if query.edns else None
+    return Composer(query.questions[:1], edns).finish(query.id, QR | TC | query.flags & _COPIED_FLAGS | flags & ~0xF)
+
+
+def _essential(options: tuple[Option, ...]) -> tuple[Option, ...]:
+    """RFC 8914 §3: an Extended DNS Error is the first to go when room is short."""
+    return tuple(option for option in options if option[0] != message.EXTENDED_ERROR)
 
 
 def render(query: Message, response: Response, *, tcp: bool, reserve: int = 0) -> bytes:
@@ -97,7 +108,8 @@ def render(query: Message, response: Response, *, tcp: bool, reserve: int = 0) -
         block = _BLOCK * (tcp and any(code == message.PADDING for code, _ in query.edns.options))
         edns = Edns(dnssec_ok=signed, options=response.options, compact_ok=response.compact_ok, block=block)
     flags = QR | query.flags & _COPIED_FLAGS | response.flags
-    composer = Composer(query.questions[:1], edns, size_limit(query, tcp=tcp) - reserve)
+    room = size_limit(query, tcp=tcp) - reserve
+    composer = Composer(query.questions[:1], edns, room)
     if (
         composer.add(ANSWER, response.answer, signatures=signed)
         and composer.add(AUTHORITY, response.authority, signatures=signed)
@@ -106,7 +118,11 @@ def render(query: Message, response: Response, *, tcp: bool, reserve: int = 0) -
         for rrset in response.additional:
             composer.add(ADDITIONAL, [rrset], signatures=signed)
     elif reserve:
-        return only_the_question(query, flags)
+        return only_the_question(query, flags, response.options)
     else:
         flags |= TC
-    return composer.finish(query.id, flags, response.rcode)
+    wire = composer.finish(query.id, flags, response.rcode)
+    if len(wire) > room and _essential(response.options) != response.options:
+        shorter = structs.replace(response, options=_essential(response.options))
+        return render(query, shorter, tcp=tcp, reserve=reserve)
+    return wire
