@@ -4,18 +4,23 @@ System calls cost more than a cached answer does. The listener's tests run on th
 """
 
 import ctypes
+import mmap
 import socket
 import struct
 import sys
 from collections.abc import Callable
 from typing import Any
 
+from rootward.net import pktinfo
+from rootward.net.pktinfo import Ancillary
+
 IS_AVAILABLE = sys.platform == "linux" and struct.calcsize("P") == 8 and sys.byteorder == "little"
 
 Peer = tuple[Any, ...]
-Ancillary = list[tuple[int, int, bytes]]
 
-_COUNT, _SIZE = 64, 4096
+_COUNT = 64
+_SIZE = 65536 + 256
+"""Room for any datagram. It is no power of two, so that the slots do not compete for the same lines of a CPU cache."""
 _VECTOR = struct.Struct("PN")
 _HEADER = struct.Struct("PIPNPNi4xI4x")
 """struct mmsghdr: the address, the vector and the control data, each with its length; flags; the bytes received."""
@@ -24,8 +29,33 @@ _ADDRESS_SIZE, _CONTROL_SIZE = 32, 64
 _ADDRESSES_REMEMBERED = 4096
 
 
-def _location(buffer: bytearray) -> int:
+def _location(buffer: mmap.mmap) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(buffer))
+
+
+class _Interfaces:
+    """The interface indexes in a batch's control messages."""
+
+    def __init__(self, controls: memoryview, layout: pktinfo.Layout) -> None:
+        self._controls = controls
+        self._layout = layout
+        first_index = (_CONTROL.size + layout.index_at) // pktinfo.INDEX_SIZE
+        self._indexes = controls.cast("I")[first_index :: _CONTROL_SIZE // pktinfo.INDEX_SIZE]
+        self._zeros = memoryview(bytes(_COUNT * pktinfo.INDEX_SIZE)).cast("I")
+        self._first_address_bytes = controls[_CONTROL.size + layout.address_at :: _CONTROL_SIZE]
+        self._first_link_local_byte = layout.link_local_prefixes[0][0]
+
+    def clear(self, count: int) -> None:
+        """Do what `pktinfo.for_response` does, in place, and usually for the whole batch in one step."""
+        if count <= 0:
+            return
+        if self._first_link_local_byte not in self._first_address_bytes[:count].tobytes():
+            self._indexes[:count] = self._zeros[:count]
+            return
+        for slot in range(count):
+            info = self._controls[slot * _CONTROL_SIZE + _CONTROL.size : (slot + 1) * _CONTROL_SIZE]
+            if not self._layout.is_link_local(info.tobytes()):
+                self._indexes[slot] = 0
 
 
 class Batches:
@@ -37,6 +67,8 @@ class Batches:
         answer: Callable[[bytes, str, bool], Any],
         on_error: Callable[[bytes, Exception], bytes],
         defer: Callable[[bytes, Any, Peer, Ancillary], None],
+        *,
+        has_pktinfo: bool,
     ) -> None:
         self._descriptor, self._family = sock.fileno(), sock.family
         self._answer, self._on_error, self._defer = answer, on_error, defer
@@ -45,7 +77,7 @@ class Batches:
         self._send.argtypes = ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int
         self._receive.argtypes = (*self._send.argtypes, ctypes.c_void_p)
         sizes = _SIZE, _ADDRESS_SIZE, _CONTROL_SIZE, _VECTOR.size, _HEADER.size
-        buffers = [bytearray(_COUNT * size) for size in sizes]
+        buffers = [mmap.mmap(-1, _COUNT * size, mmap.MAP_PRIVATE) for size in sizes]  # Untouched pages cost nothing.
         self._data, self._peers, self._controls, self._vectors, self._headers = [memoryview(one) for one in buffers]
         for slot in range(_COUNT):
             data, peer, control, vector, _ = (
@@ -64,11 +96,14 @@ class Batches:
             for slot in range(_COUNT)
         ]
         self._texts: dict[bytes, str] = {}
+        self._interfaces = _Interfaces(self._controls, pktinfo.LAYOUTS[sock.family]) if has_pktinfo else None
 
     def serve(self) -> None:
         """Each response is written over its query, so it goes back with the same addresses."""
         self._vectors[:], self._headers[:] = self._fresh
         count = self._receive(self._descriptor, self._first_header, _COUNT, 0, None)
+        if self._interfaces:
+            self._interfaces.clear(count)
         data, received, to_send, answer, texts = self._data, self._received, self._to_send, self._answer, self._texts
         peers, unsent = self._peers[: count * _ADDRESS_SIZE].tobytes(), 0
         for slot, start, where in self._slots[: max(count, 0)]:

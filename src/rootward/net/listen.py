@@ -12,10 +12,11 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 from rootward import limits
-from rootward.net import batches
+from rootward.net import batches, pktinfo
 from rootward.net.addresses import Url, format_endpoint
-from rootward.net.batches import Ancillary, Peer
+from rootward.net.batches import Peer
 from rootward.net.connection import Connection, DnsConnection
+from rootward.net.pktinfo import Ancillary
 from rootward.net.tls import Session
 from rootward.wire import respond
 from rootward.wire.message import HEADER, MAX_SIZE, Rcode
@@ -32,7 +33,6 @@ _log = logging.getLogger(__name__)
 _BURST = 64
 _RECEIVE_BUFFER = 1 << 20
 _ANCILLARY_SIZE = 64
-_IP_PKTINFO = getattr(socket, "IP_PKTINFO", 8 if sys.platform == "linux" else 0)  # Python names it from 3.12.
 
 
 class Endpoint(NamedTuple):
@@ -176,9 +176,8 @@ class Listener:
                 query, destination, _flags, peer = sock.recvmsg(MAX_SIZE, _ANCILLARY_SIZE)
             except OSError:
                 return
-            self.deliver(
-                query, self.answer(self.handler, query, peer[0], False), partial(_send, sock, peer, destination)
-            )
+            source = pktinfo.for_response(sock.family, destination) if destination else []
+            self.deliver(query, self.answer(self.handler, query, peer[0], False), partial(_send, sock, peer, source))
 
     @staticmethod
     def answer(handler: Handler, query: bytes, address: str, tcp: bool) -> Reply:
@@ -202,19 +201,10 @@ class Listener:
         def defer(query: bytes, response: Reply, peer: Peer, source: Ancillary) -> None:
             self.deliver(query, response, partial(_send, sock, peer, source))
 
-        _report_destination(sock)
+        has_pktinfo = pktinfo.enable(sock)
         if batches.IS_AVAILABLE:
-            return batches.Batches(sock, self.handler, _failure, defer).serve
+            return batches.Batches(sock, self.handler, _failure, defer, has_pktinfo=has_pktinfo).serve
         return partial(self._read_datagrams, sock)
-
-
-def _report_destination(sock: socket.socket) -> None:
-    """RFC 2181 §4.1: a socket on a wildcard address must be told which address to answer from."""
-    address = sock.getsockname()[0]
-    if address == "::":
-        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-    elif address == "0.0.0.0" and _IP_PKTINFO:
-        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
 
 
 def _send(sock: socket.socket, peer: Peer, source: Ancillary, response: Responses) -> None:
