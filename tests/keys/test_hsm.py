@@ -168,6 +168,14 @@ def test_signing_resumes_when_the_token_is_back():
         assert_signs(key)
 
 
+def test_a_missing_pin_and_a_file_that_is_no_module_are_named(tmp_path, monkeypatch):
+    monkeypatch.delenv("ROOTWARD_PKCS11_PIN")
+    with pytest.raises(UnusableKey, match="the token needs a PIN"):
+        find("token=zones")
+    with pytest.raises(UnusableKey, match="cannot be loaded as a PKCS#11 library"):
+        find(f"?module-path={tmp_path}/softhsm.conf")
+
+
 def mock_token(flags):
     """SoftHSM neither counts wrong PINs nor locks. Gives a token that does, and a function that logs in to it."""
     token = mock.MagicMock(label="zones", serial=b"1", flags=pkcs11.TokenFlag.TOKEN_INITIALIZED | flags)

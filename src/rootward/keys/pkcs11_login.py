@@ -30,7 +30,11 @@ def library() -> Iterator[Any]:
     try:
         with _lock:
             yield pkcs11
+    except pkcs11.UserNotLoggedIn:
+        raise UnusableKey("the token needs a PIN; give pin-source in the PKCS#11 URI") from None
     except pkcs11.PKCS11Error as error:
+        if "while loading" in str(error):  # This one has no class of its own.
+            raise UnusableKey("the module cannot be loaded as a PKCS#11 library") from None
         raise UnusableKey(f"the token says {type(error).__name__}") from None
 
 
