@@ -4,10 +4,12 @@ import contextlib
 import gc
 import os
 import signal
+import stat
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Self, TypeVar
 
@@ -24,8 +26,33 @@ _WORTH_STARTING = 4
 """Fewer batches than this are done sooner than a process starts."""
 
 
+def unreadable_path() -> str | None:
+    """A path that a new worker process needs and that this user may not read, if there is one.
+
+    A worker is a new interpreter, which imports its modules again. A daemon that has left root may be unable to.
+    """
+    return _unreadable_path(os.geteuid()) if hasattr(os, "geteuid") else None
+
+
+@cache
+def _unreadable_path(_user_id: int) -> str | None:
+    paths: list[str | None] = [sys.executable]
+    with contextlib.suppress(FileNotFoundError):
+        paths.append(os.path.join(os.getcwd(), os.curdir))  # A worker changes to it by its full name.
+    paths += [getattr(module, "__dict__", {}).get("__file__") for module in list(sys.modules.values())]
+    return next(filter(_is_forbidden, filter(None, paths)), None)
+
+
+def _is_forbidden(path: str) -> bool:
+    try:
+        mode = os.stat(path).st_mode
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return stat.S_ISREG(mode) and not os.access(path, os.R_OK)
+
+
 def available_cores() -> int:
-    if not os.access(sys.executable or "", os.X_OK):  # No worker could be started.
+    if not os.access(sys.executable or "", os.X_OK) or unreadable_path():  # No worker could be started.
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import importlib
 import logging
 import os
 import pwd
@@ -12,12 +11,12 @@ import ssl
 import sys
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 
-from rootward import config, limits
+from rootward import config, limits, parallel
 from rootward.findings.errors import Error
 from rootward.net import tls
 from rootward.net.addresses import address_of, is_url, parse_endpoint, parse_url
 from rootward.net.listen import Endpoint, Handler, Listener, SecuredEndpoint, SecuredHandler, bind_shared
-from rootward.server import logs
+from rootward.server import logs, preload
 from rootward.server.metrics import Ailments, Exporter, Samples
 from rootward.server.supervisor import Role, Supervisor
 
@@ -55,6 +54,8 @@ class Daemon:
         _allow_open_files(2 * (limits.PENDING_QUERIES.value + limits.TCP_CONNECTIONS.value))
         if settings.user:
             _become(settings.user)
+            if serves_transfers and (path := parallel.unreadable_path()):
+                _log.warning("zones are read and signed on one core, because %s cannot read %s", settings.user, path)
 
     def run(self, roles: Mapping[str, Role], on_hangup: Callable[[], object] = list) -> None:
         def reload() -> None:
@@ -129,16 +130,6 @@ def _allow_open_files(count: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(count, hard) if hard >= 0 else count, hard))
 
 
-def _import_ahead() -> None:
-    """Python may be installed where the other user cannot read, such as root's home."""
-    import dns.rdata
-
-    dns.rdata.load_all_types(disable_dynamic_load=False)  # type: ignore[no-untyped-call]
-    for name in ("concurrent.futures.thread", "encodings.idna", "encodings.utf_8_sig", "idna.uts46data", "uvloop"):
-        with contextlib.suppress(ImportError):
-            importlib.import_module(name)
-
-
 def check_user(settings: config.Daemon) -> None:
     if settings.user:
         _account_of(settings.user)
@@ -153,7 +144,7 @@ def _account_of(user: str) -> pwd.struct_passwd:
 
 def _become(user: str) -> None:
     account = _account_of(user)
-    _import_ahead()
+    preload.import_everything()
     try:
         if os.getuid() != account.pw_uid:
             os.initgroups(user, account.pw_gid)
