@@ -23,6 +23,11 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "A new version of {{ $labels.zone }} is refused: {{ $labels.cause }}."}
+      - alert: RootwardStoreLost
+        expr: rootward_store_lost == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The zone store of {{ $labels.instance }} was deleted, replaced or overwritten. See its log."}
       - alert: RootwardSecondaryBehind
         expr: >
           rootward_zone_serial != on (zone) group_left max by (zone) (rootward_zone_serial)

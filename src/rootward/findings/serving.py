@@ -32,6 +32,34 @@ STORE_VERSION = error(
     "The zone store in {path} is of version {version}, which only a later Rootward reads.",
     "upgrade, or give another --state.",
 )
+STORE_DAMAGED = error(
+    "store-damaged",
+    "The zone store {path} is damaged: {cause}.",
+    "with the server stopped, restore the file from a backup. Or move it away: the zones are then loaded from their "
+    "files and primaries again, and dynamic updates that no zone file has are lost.",
+)
+STORE_LOCK_DAMAGED = error(
+    "store-lock-damaged",
+    "The zone store's lock file {path} cannot be used: {cause}.",
+    "with the server stopped, remove it. It holds no data, and is made again.",
+)
+STORE_REPLACED = error(
+    "store-replaced",
+    "The zone store {path} was deleted, moved or replaced while the server ran. Updates get SERVFAIL, because a "
+    "restart would lose them. Queries and signature renewals go on from the store that is open.",
+    "move the original back. Or save the zones by AXFR if they have updates that you need, and restart the server.",
+)
+STORE_OVERWRITTEN = error(
+    "store-overwritten",
+    "Another program wrote over the zone store {path} while the server ran. Answers come from whatever it now holds. "
+    "Nothing is written to it, so updates get SERVFAIL and signatures are not renewed.",
+    "restart the server now. Stop the server before you restore a backup.",
+)
+STORE_FULL = error(
+    "store-full",
+    "The zone store {path} needs more address space than the server can reserve for it.",
+    "raise the limit on address space (`ulimit -v`, or systemd's LimitAS), and restart.",
+)
 NOT_STORED = error(
     "not-stored", "There is no version of this zone in {path}.", "give the server's --state or --config."
 )

@@ -57,13 +57,15 @@ class Daemon:
             if serves_transfers and (path := parallel.unreadable_path()):
                 _log.warning("zones are read and signed on one core, because %s cannot read %s", settings.user, path)
 
-    def run(self, roles: Mapping[str, Role], on_hangup: Callable[[], object] = list) -> None:
+    def run(
+        self, roles: Mapping[str, Role], on_hangup: Callable[[], object] = list, on_death: Callable[[], object] = list
+    ) -> None:
         def reload() -> None:
             on_hangup()
             self.renew_certificate(is_quiet=False)
 
         everyone = {**roles, "metrics": self._exporter.run} if self._exporter else roles
-        Supervisor(everyone).run(self._announce, reload)
+        Supervisor(everyone, on_death).run(self._announce, reload)
         _log.info("stopped")
 
     def renew_certificate(self, *, is_quiet: bool = True) -> None:

@@ -117,7 +117,7 @@ def update(publisher: Publisher, message: Message, grants: list[Grant], request:
     """A request that has come before gets its first outcome again, and changes nothing."""
     signing, now = publisher.signing(), int(publisher.clock())
     try:
-        with publisher.store.change(now) as change:
+        with publisher.store.change(now, must_last=True) as change:
             if outcome := change.outcome_of(request):
                 return Rcode(outcome[0]), outcome[1]
             version = change.edit(publisher.apex)

@@ -7,7 +7,6 @@ import signal
 import threading
 from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
 
 from msgspec import structs
 
@@ -21,6 +20,7 @@ from rootward.server.privileged import Privileged
 from rootward.server.rate_limit import RateLimiter
 from rootward.server.serve_config import Rules
 from rootward.server.supervisor import Failed, run_once
+from rootward.store.files import HeldFiles
 from rootward.store.store import Store
 from rootward.validator.chain import Clock
 from rootward.wire import names
@@ -43,6 +43,7 @@ SERIAL = Series("rootward_zone_serial", "The serial that is served.")
 IS_SERVED = Series("rootward_zone_served", "1, or 0 if the zone has not loaded or has expired.")
 HELD_BACK = Series("rootward_zone_held_back", "1 while the zone's last new version stays refused, for that cause.")
 EXPIRY = Series("rootward_zone_signature_expiry_seconds", "Until the zone's first signature expires.")
+STORE_LOST = Series("rootward_store_lost", "1 while the store's file is deleted, replaced or overwritten.")
 
 
 class Server:
@@ -56,29 +57,33 @@ class Server:
         self._links = [Link() for _ in range(chosen.workers)]
         self._generation = memoryview(mmap.mmap(-1, 8)).cast("Q")
         self._keepers = mmap.mmap(-1, 1)
-        self._folder = Path()
+        self._files: HeldFiles
+        self._generation_lock = threading.Lock()
         self._metrics_lock = threading.Lock()
-        self._metrics_store = cache(lambda: Store(self._folder))
+        self._metrics_store = cache(self._open_store)
 
     def run(self) -> int:
         """Gives the exit code."""
         daemon.prepare(self._rules.chosen)
         process = daemon.Daemon(self._rules.chosen, PORT, self._samples, self._ailments, serves_transfers=True)
-        with state.claimed(self._rules) as self._folder:
+        with state.claimed(self._rules) as self._files:
             if status := run_once(self._load):  # In a process of its own, whose memory then goes back.
+                state.check_after_failure(self._files)
                 return status
             workers = {f"worker {n + 1}": partial(self._work, n, process) for n in range(len(self._links))}
-            process.run({"keeper": self._keep, **workers}, self._reread)
+            process.run({"keeper": self._keep, **workers}, self._reread, self._files.require_check)
         return 0
 
-    def _new_keeper(self) -> Keeper:
-        def raise_generation() -> None:
-            with lock:
-                self._generation[0] += 1
+    def _open_store(self) -> Store:
+        return Store(self._files.folder, on_commit=self._raise_generation, held=self._files)
 
-        lock = threading.Lock()
-        raise_generation()  # The last keeper may have died just after a commit.
-        store = Store(self._folder, on_commit=raise_generation)
+    def _raise_generation(self) -> None:
+        with self._generation_lock:
+            self._generation[0] += 1
+
+    def _new_keeper(self) -> Keeper:
+        self._raise_generation()  # The last keeper may have died just after a commit.
+        store = self._open_store()
         return Keeper(store, self._rules, self._rules.chosen.state_folder, self._clock)
 
     async def _load(self) -> None:
@@ -107,10 +112,12 @@ class Server:
         self._keepers[0] = 1
         for link in self._links:
             link.serve(keeper.handle)
-        await asyncio.gather(keeper.follow_catalogs(), reload_on_hangup())
+        watching = state.watch(self._files, on_overwrite=self._raise_generation)
+        await asyncio.gather(keeper.follow_catalogs(), reload_on_hangup(), watching)
 
     async def _work(self, number: int, process: daemon.Daemon) -> None:
-        store, link = Store(self._folder), self._links[number]
+        store = self._open_store()
+        link = self._links[number]
         privileged = Privileged(store, link, self._clock)
         worker = Worker(store, self._rules, self._generation, self._limiter, privileged, self._clock)
 
@@ -151,6 +158,7 @@ class Server:
 
     def _samples(self) -> Samples:
         yield from self._board.totals()
+        yield STORE_LOST, self._files.fault() is not None
         with self._metrics_lock, self._metrics_store().view() as view:
             zones = [(version.about, version.first_expiration()) for version in view.zones() if version.about.is_active]
         for about, expiration in zones:

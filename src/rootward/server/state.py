@@ -1,40 +1,63 @@
-"""Choose the folder for a server's zone store, and keep every other server out of it."""
+"""Choose the folder for a server's zone store, keep every other server out of it, and watch the store."""
 
+import asyncio
 import contextlib
 import errno
 import fcntl
 import hashlib
+import logging
 import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from rootward.findings import serving as faults
 from rootward.findings.errors import Error
 from rootward.server.serve_config import Rules
 from rootward.server.zone_signing import without_signing
+from rootward.store import integrity
+from rootward.store.files import DATA_FILE, LOCK_FILE, HeldFiles, StoreError
 from rootward.store.store import Store
 from rootward.wire import names, times
 from rootward.zone.zone import Zone
 
+_log = logging.getLogger(__name__)
 _HANDOVER = 2.0
 """The workers of a server that was killed need a moment to notice."""
 _UNUSED_FOR = 30 * times.DAY
+_WATCH_INTERVAL = 0.5
+_REPEAT_FAULT_AFTER = times.HOUR
 
 
 @contextlib.contextmanager
-def claimed(rules: Rules) -> Iterator[Path]:
+def claimed(rules: Rules) -> Iterator[HeldFiles]:
+    """The files of the server's store, which is checked for damage, or made if there is none."""
+    with _claimed_folder(rules) as folder:
+        with contextlib.closing(Store(folder)) as store:
+            page_size = store.page_size
+        with contextlib.closing(HeldFiles(folder, page_size)) as files:
+            try:
+                yield files
+            finally:
+                files.save_stamp()
+
+
+@contextlib.contextmanager
+def _claimed_folder(rules: Rules) -> Iterator[Path]:
     """A server that only serves files has nothing to lose, and so leaves the usual folder to others."""
     folder = rules.chosen.state_folder
     with contextlib.ExitStack() as held:
         if rules.chosen.state or not rules.only_serves_files or _holds_more_than_files(folder, rules):
             held.enter_context(_locked(folder, _HANDOVER))
+            integrity.check(folder)
         else:
             copy = folder / "copies" / hashlib.sha256(b"\0".join(zone.path for zone in rules.zones)).hexdigest()[:16]
             try:
                 folder = held.enter_context(_locked(copy, 0))
+                _discard_if_damaged(copy)
                 _remove_unused(copy.parent)
             except OSError:
                 folder = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="rootward-")))
@@ -43,12 +66,56 @@ def claimed(rules: Rules) -> Iterator[Path]:
 
 def _holds_more_than_files(folder: Path, rules: Rules) -> bool:
     """Whether one of these very files has been updated or signed there."""
+    paths = {zone.path for zone in rules.zones}
+
+    def read(store: Store) -> bool:
+        with store.view() as view:
+            ours = [version for version in view.zones() if version.about.path in paths]
+            return any(one.about.signing or one.about.is_renumbered or any(one.bases.items()) for one in ours)
+
     if not Store.exists_in(folder):
         return False
-    paths = {zone.path for zone in rules.zones}
-    with contextlib.closing(Store(folder)) as store, store.view() as view:
-        ours = [version for version in view.zones() if version.about.path in paths]
-        return any(one.about.signing or one.about.is_renumbered or any(one.bases.items()) for one in ours)
+    integrity.check(folder)
+    return integrity.read_in_child(folder, read)
+
+
+def _discard_if_damaged(copy: Path) -> None:
+    try:
+        integrity.check(copy)
+    except integrity.DamagedError as error:
+        _log.warning("%s It is a disposable copy, and is rebuilt from the zone files.", error.findings[0].message)
+        for path in (copy / DATA_FILE, copy / LOCK_FILE):
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+
+
+def check_after_failure(files: HeldFiles) -> None:
+    """Raise if damage explains why the zones did not load. A failing disk changes a file without a trace."""
+    try:
+        integrity.check(files.folder, trusts_stamp=False)
+    except integrity.DamagedError:
+        files.require_check()
+        raise
+
+
+async def watch(files: HeldFiles, on_overwrite: Callable[[], None]) -> None:
+    """Log when the store is lost or is back, and keep its stamp current. It runs until it is cancelled."""
+    reported = None
+    reported_at = 0.0
+    while True:
+        fault = files.fault()
+        if fault and (fault != reported or time.monotonic() - reported_at > _REPEAT_FAULT_AFTER):
+            _log.error("%s", StoreError(fault))
+            reported_at = time.monotonic()
+        elif reported and not fault:
+            _log.info("the zone store is back in its place, and updates are taken again")
+        reported = fault
+        if files.is_overwritten():
+            on_overwrite()
+        files.save_stamp()
+        await asyncio.sleep(_WATCH_INTERVAL)
 
 
 @contextlib.contextmanager
@@ -81,8 +148,21 @@ def stored_zone(folder: Path, apex: bytes, *, unsigned: bool) -> Zone:
     """From the folder's own store, or else from the copy that was last used."""
     copies = sorted(folder.glob("copies/*/serve.lock"), key=os.path.getmtime, reverse=True)
     for place in filter(Store.exists_in, [folder, *(lock.parent for lock in copies)]):
-        with contextlib.closing(Store(place, readonly=True)) as store, store.view() as view:
-            if (version := view.zone(apex)) and version.about.serial is not None:
-                zone = version.snapshot()
-                return without_signing(zone, version.about.given) if unsigned and version.about.signing else zone
+        integrity.check(place)
+        zone = integrity.read_in_child(place, partial(_read_zone, apex, unsigned))
+        if zone is not None:
+            return zone
     raise Error(faults.NOT_STORED(names.to_text(apex), path=folder))
+
+
+def _read_zone(apex: bytes, unsigned: bool, store: Store) -> Zone | None:
+    with store.view() as view:
+        version = view.zone(apex)
+        if version is None or version.about.serial is None:
+            return None
+        for _ in version.rrsets():  # A node that does not decode must show here, and not halfway through the output.
+            pass
+        zone = version.snapshot()
+        if unsigned and version.about.signing:
+            return without_signing(zone, version.about.given)
+        return zone

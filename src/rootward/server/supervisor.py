@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Any, NoReturn
 
+from rootward.findings.errors import Error
+
 Role = Callable[[], Coroutine[Any, Any, None]]
 """It runs until it is cancelled. SIGHUP is passed on to it, and is ignored unless it adds a handler."""
 
@@ -24,7 +26,7 @@ class Failed(Exception):
 
 
 def run_once(role: Role) -> int:
-    """In a process of its own. Gives its exit code."""
+    """In a process of its own. Gives its exit code, which is 2 if a signal killed it."""
     lifeline, held = os.pipe()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, _WATCHED)
     if not (pid := os.fork()):
@@ -32,14 +34,21 @@ def run_once(role: Role) -> int:
         _live("loading", role, lifeline)
     try:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
-        return abs(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+        status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+        if status < 0:
+            _log.error("loading was ended by signal %d (%s)", -status, signal.strsignal(-status))
+            return 2
+        return status
     finally:
         os.close(lifeline)
         os.close(held)
 
 
 class Supervisor:
-    def __init__(self, roles: Mapping[str, Role]) -> None:
+    """The parent of a daemon's processes. It calls `on_death` before it replaces one."""
+
+    def __init__(self, roles: Mapping[str, Role], on_death: Callable[[], object] = list) -> None:
+        self._on_death = on_death
         self._roles = roles
         self._children: dict[int, tuple[str, float]] = {}
         self._lifeline, self._held = os.pipe()
@@ -79,6 +88,7 @@ class Supervisor:
                     pid,
                     os.waitstatus_to_exitcode(status),
                 )
+                self._on_death()
                 time.sleep(max(0.0, born + _SHORTEST_LIFE - time.monotonic()))
                 self._start(name)
 
@@ -108,7 +118,8 @@ def _live(name: str, role: Role, lifeline: int) -> NoReturn:
     except Failed as failed:
         os._exit(failed.args[0])
     except BaseException as error:
-        _log.error("%s failed: %r", name, error, exc_info=bool(os.environ.get("ROOTWARD_DEBUG")))
+        cause = str(error) if isinstance(error, Error | OSError) else repr(error)
+        _log.error("%s failed: %s", name, cause, exc_info=bool(os.environ.get("ROOTWARD_DEBUG")))
     finally:
         os._exit(1)
 

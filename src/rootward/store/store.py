@@ -2,8 +2,9 @@
 
 import contextlib
 import errno
+import os
 import secrets
-import sys
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Self
@@ -13,12 +14,12 @@ import msgspec
 
 from rootward.findings import serving as faults
 from rootward.findings.errors import Error
+from rootward.store.files import DATA_FILE, HeldFiles, StoreError, map_size_for
 from rootward.store.tables import Table
 from rootward.store.version import About, Version
 
+DAMAGE_ERRORS = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.VersionMismatchError)
 _FORMAT = b"1"
-_LARGEST = 1 << 38 if sys.maxsize > 2**32 else 1 << 30
-"""Of address space only: the file grows as it is needed."""
 _MOST_READERS = 8192
 _decode_about = msgspec.msgpack.Decoder(About).decode
 
@@ -100,51 +101,123 @@ class Change(View):
 
 
 class Store:
-    """Its failures are OSErrors. `on_commit` is called once a change is durable."""
+    """The zones of one server, in an LMDB file. Its failures are OSErrors.
 
-    def __init__(self, folder: Path, *, readonly: bool = False, on_commit: Callable[[], None] | None = None) -> None:
-        self._path, self._on_commit = folder / "zones.mdb", on_commit
+    `on_commit` is called once a change is durable. A server's processes pass the `held` files that they share.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        *,
+        readonly: bool = False,
+        on_commit: Callable[[], None] | None = None,
+        held: HeldFiles | None = None,
+    ) -> None:
+        self._path = folder / DATA_FILE
+        self._on_commit = on_commit
+        self._held = held
+        self._write_lock = threading.Lock()
         with self._failures():
-            self._environment = lmdb.open(
-                str(self._path),
-                map_size=_LARGEST,
-                subdir=False,
-                readonly=readonly,
-                mode=0o600,
-                readahead=False,
-                max_readers=_MOST_READERS,
-            )
-            with self._environment.begin() as transaction:
-                found = transaction.get(b"gformat") or _FORMAT
+            if held:
+                with held.data_path() as path:
+                    self.environment = _open(path, held.map_size, readonly=readonly)
+            else:
+                if not readonly and not self.exists_in(folder):
+                    _create(self._path)
+                self.environment = _open(self._path, map_size_for(self._path), readonly=readonly)
+            try:
+                self._check_format()
+            except (Error, lmdb.Error):
+                self.close()
+                raise
+
+    def _check_format(self) -> None:
+        with self.environment.begin() as transaction:
+            found = transaction.get(b"gformat") or _FORMAT
         if found != _FORMAT:
-            self.close()
-            raise Error(faults.STORE_VERSION(path=folder, version=found.decode(errors="replace")))
+            raise Error(faults.STORE_VERSION(path=self._path.parent, version=found.decode(errors="replace")))
 
     @staticmethod
     def exists_in(folder: Path) -> bool:
-        return (folder / "zones.mdb").exists()
+        path = folder / DATA_FILE
+        return path.exists() or path.is_symlink()
+
+    @property
+    def page_size(self) -> int:
+        return self.environment.stat()["psize"]
 
     def close(self) -> None:
-        self._environment.close()
+        self.environment.close()
 
     def view(self) -> View:
         with self._failures():
-            return View(self._environment.begin())
+            return View(self.environment.begin())
 
     @contextlib.contextmanager
-    def change(self, now: float) -> Iterator[Change]:
-        """All of it or, after an exception, none of it."""
-        with self._failures():
-            self._environment.reader_check()  # A process that was killed may have left a view open.
-            with Change(self._environment.begin(write=True)) as change:
+    def change(self, now: float, *, must_last: bool = False) -> Iterator[Change]:
+        """A write transaction: all of it takes effect or, after an exception, none of it.
+
+        With `must_last` it also fails if a restart would not find it, because the held files have lost their names.
+        If they lose them during the commit itself, it fails although it has taken effect.
+        """
+        with self._write_lock, self._failures():
+            self._check_files(must_last)
+            self.environment.reader_check()  # A process that was killed may have left a view open.
+            transaction = self.environment.begin(write=True)
+            accounting = self._held.writing(transaction.id()) if self._held else contextlib.nullcontext()
+            with Change(transaction) as change, accounting:
                 yield change
+                self._check_files(must_last)
                 change.commit(int(now))
         if self._on_commit:
             self._on_commit()
+        if must_last:
+            self._check_files(must_last)
+
+    def _check_files(self, must_last: bool) -> None:
+        """No change at all goes into a file that was overwritten, since it could ruin the backup that is now there."""
+        if self._held and (must_last or self._held.is_overwritten()) and (fault := self._held.fault()):
+            raise StoreError(fault)
 
     @contextlib.contextmanager
     def _failures(self) -> Iterator[None]:
         try:
             yield
         except lmdb.Error as error:
-            raise OSError(errno.EIO, str(error).rpartition(": ")[2], str(self._path)) from None
+            cause = str(error).rpartition(": ")[2]
+            if isinstance(error, lmdb.MapFullError | lmdb.MapResizedError | lmdb.MemoryError):
+                raise StoreError(faults.STORE_FULL(path=self._path)) from None
+            if isinstance(error, DAMAGE_ERRORS):
+                if self._held:
+                    self._held.require_check()
+                raise StoreError(faults.STORE_DAMAGED(path=self._path, cause=f'LMDB says "{cause}"')) from None
+            raise OSError(errno.EIO, cause, str(self._path)) from None
+
+
+def _open(path: Path, map_size: int, *, readonly: bool = False, lock: bool = True) -> lmdb.Environment:
+    return lmdb.open(
+        str(path),
+        map_size=map_size,
+        subdir=False,
+        readonly=readonly,
+        lock=lock,
+        mode=0o600,
+        readahead=False,
+        max_readers=_MOST_READERS,
+    )
+
+
+def _create(path: Path) -> None:
+    """Make an empty store in one step, so that a kill or a full disk cannot leave a file that looks damaged."""
+    draft = path.with_name(f"{path.name}-new")
+    draft.unlink(missing_ok=True)
+    with _open(draft, map_size_for(draft), lock=False) as environment:
+        environment.sync(True)
+    draft.rename(path)
+    directory = os.open(path.parent, os.O_RDONLY)
+    try:
+        with contextlib.suppress(OSError):  # Some file systems cannot sync a directory.
+            os.fsync(directory)
+    finally:
+        os.close(directory)

@@ -1,0 +1,189 @@
+"""Find out whether a zone store is damaged.
+
+LMDB maps its file and trusts it, so damage can kill the reader. A child process therefore does the reading.
+"""
+
+import contextlib
+import errno
+import faulthandler
+import os
+import pickle
+import resource
+import signal
+import stat
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NoReturn, TypeVar, cast
+
+import lmdb
+import msgspec
+
+from rootward.findings import serving as faults
+from rootward.findings.errors import Error
+from rootward.store.files import DATA_FILE, LOCK_FILE, StoreError, map_size_for, matches_stamp
+from rootward.store.store import DAMAGE_ERRORS, Store
+from rootward.zone.nodes import unpack
+
+Result = TypeVar("Result")
+
+CRASH_SIGNALS = frozenset({signal.SIGBUS, signal.SIGSEGV, signal.SIGABRT, signal.SIGFPE, signal.SIGILL})
+_TABLE_LETTER = slice(4, 5)
+"""A zone's keys start with "z", three bytes for the zone's number, and the letter of a table."""
+_SERIAL_SIZE = 4
+
+
+class DamagedError(Error):
+    """The store or its lock file cannot be used."""
+
+
+def check(folder: Path, *, trusts_stamp: bool = True) -> None:
+    """Raise DamagedError if the folder has a store that is damaged. The data file is never changed."""
+    _check_lock_file(folder / LOCK_FILE)
+    if not Store.exists_in(folder):
+        return
+    _check_data_file(folder / DATA_FILE)
+    if trusts_stamp and matches_stamp(folder):
+        read_in_child(folder, lambda _: None)  # Opening it tests the header and the lock file.
+    else:
+        read_in_child(folder, partial(_read_everything, folder))
+
+
+def read_in_child(folder: Path, read: Callable[[Store], Result]) -> Result:
+    """The result of `read` on the folder's store. A crash or an entry that does not decode raises DamagedError."""
+    receiving_end, sending_end = os.pipe()
+    child = os.fork()
+    if not child:
+        os.close(receiving_end)
+        _run_child(folder, read, sending_end)
+    os.close(sending_end)
+    with open(receiving_end, "rb") as pipe:
+        pickled = pipe.read()
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    if -status in CRASH_SIGNALS:
+        raise _damaged(
+            folder, f"it is cut short or has bad pages, and reading it ends in {signal.Signals(-status).name}"
+        )
+    if status:
+        raise OSError(errno.EINTR, f"The process that read it ended with status {status}", str(folder / DATA_FILE))
+    outcome = pickle.loads(pickled)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return cast(Result, outcome)
+
+
+def _run_child(folder: Path, read: Callable[[Store], object], sending_end: int) -> NoReturn:
+    try:
+        faulthandler.disable()
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # LMDB prints the assertion that failed.
+        with open(sending_end, "wb") as pipe:
+            pickle.dump(_outcome_of(folder, read), pipe)
+        os._exit(0)
+    finally:
+        os._exit(1)
+
+
+def _outcome_of(folder: Path, read: Callable[[Store], object]) -> object:
+    """The result of `read`, or the exception for the parent to raise."""
+    try:
+        with contextlib.closing(_open(folder)) as store:
+            return read(store)
+    except StoreError as error:
+        if error.finding.code == faults.STORE_DAMAGED.code:
+            return DamagedError(error.finding)
+        return Error(error.finding)
+    except lmdb.MemoryError:
+        return MemoryError()
+    except lmdb.Error as error:
+        cause = str(error).rpartition(": ")[2]
+        return _damaged(folder, f'LMDB says "{cause}"')
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        return _damaged(folder, f"an entry cannot be read ({error})")
+    except Exception as error:
+        return error
+
+
+def _open(folder: Path) -> Store:
+    try:
+        return Store(folder, readonly=True)
+    except StoreError as error:
+        # LMDB rebuilds a lock file that nobody uses. For a bad one that is in use, it blames the data file.
+        if error.finding.code == faults.STORE_DAMAGED.code and _opens_without_lock(folder / DATA_FILE):
+            raise DamagedError(faults.STORE_LOCK_DAMAGED(path=folder / LOCK_FILE, cause="its header is bad")) from None
+        raise
+
+
+def _opens_without_lock(path: Path) -> bool:
+    try:
+        with lmdb.open(str(path), map_size=map_size_for(path), subdir=False, readonly=True, lock=False) as environment:
+            environment.begin().get(b"gformat")
+    except DAMAGE_ERRORS:
+        return False
+    return True
+
+
+def _check_lock_file(path: Path) -> None:
+    if os.path.lexists(path) and not path.is_file():
+        raise DamagedError(faults.STORE_LOCK_DAMAGED(path=path, cause="it is not a regular file"))
+    if path.exists() and not os.access(path, os.R_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES), str(path))
+
+
+def _check_data_file(path: Path) -> None:
+    if not path.exists():
+        raise _damaged(path.parent, "it is a link to a file that is missing")
+    status = path.stat()
+    if not stat.S_ISREG(status.st_mode):
+        raise _damaged(path.parent, "it is not a regular file")
+    if not status.st_size:  # LMDB would make a new store of it.
+        raise _damaged(path.parent, "it is empty")
+
+
+def _read_everything(folder: Path, store: Store) -> None:
+    environment = store.environment
+    expected_size = (environment.info()["last_pgno"] + 1) * store.page_size
+    size = (folder / DATA_FILE).stat().st_size
+    # Whole pages may be missing from a valid store, since LMDB does not write a last page that is free.
+    if size < expected_size and size % store.page_size:
+        raise _damaged(folder, f"it is cut short, at {size:,} of {expected_size:,} bytes")
+    _read_ahead(folder / DATA_FILE)
+    with environment.begin() as transaction:
+        _check_entries(folder, transaction)
+    with store.view() as view:
+        view.zones()
+    with open(os.devnull, "wb") as nowhere:
+        environment.copyfd(nowhere.fileno(), compact=True)  # Only this reads the list of free pages, and counts them.
+
+
+def _read_ahead(path: Path) -> None:
+    """Have the kernel read the file in order, which on a cold disk is much faster than page by page."""
+    if hasattr(os, "posix_fadvise"):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+
+
+def _check_entries(folder: Path, transaction: "lmdb.Transaction[bytes]") -> None:
+    count = 0
+    previous = b""
+    for key, value in transaction.cursor():
+        if key <= previous:
+            raise _damaged(folder, "its entries are out of order")
+        if key.startswith(b"z"):
+            _decode(key[_TABLE_LETTER], value)
+        previous = key
+        count += 1
+    expected = transaction.stat()["entries"]
+    if count != expected:
+        raise _damaged(folder, f"it has {count:,} entries where it should have {expected:,}")
+
+
+def _decode(table: bytes, value: bytes) -> None:
+    if table in (b"n", b"h"):
+        unpack(value)
+    elif table == b"j":
+        msgspec.msgpack.decode(value[_SERIAL_SIZE:])
+
+
+def _damaged(folder: Path, cause: str) -> DamagedError:
+    return DamagedError(faults.STORE_DAMAGED(path=folder / DATA_FILE, cause=cause))
