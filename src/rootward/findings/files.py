@@ -69,6 +69,7 @@ EXTRA_MISSING = error(
     "extra-missing", "{feature} needs a package that is not installed.", "pip install 'rootward[{extra}]'"
 )
 CONFIG = error("config", "{path}: {cause}", "{fix}")
+SETTING_IGNORED = warning("setting-ignored", "{setting} has no effect: {cause}.", "{fix}")
 PREVIOUS_UNUSABLE = error(
     "previous-unusable",
     "The previous output, {path}, {cause}, so its serial and its keys are unknown.",
