@@ -1,3 +1,4 @@
+import sys
 from typing import Annotated
 
 import typer
@@ -37,8 +38,10 @@ def recursor(
     Example: rootward recursor --listen 127.0.0.1:5301 --workers 2
     """
     from rootward import config as files
-    from rootward.server import daemon
+    from rootward.cli import output
+    from rootward.server import daemon, ignored_by_recursor
     from rootward.server import recursor as server
+    from rootward.server.ignored_settings import Source
     from rootward.server.recursor_config import Config, Parts
 
     flags = {
@@ -61,9 +64,11 @@ def recursor(
     with options.usage_errors():
         chosen = files.load(Config, config, flags)
     parts = Parts(chosen, config, options.running_clock(now))
+    ignored = ignored_by_recursor.ignored_settings(parts, Source(config, flags))
     if check:
+        output.print_findings(ignored, sys.stderr)
         daemon.check_user(chosen)
         parts.check_root()
         print("The settings are sound.")
     else:
-        server.run(parts)
+        server.run(parts, ignored, lambda: files.load(Config, config, flags))

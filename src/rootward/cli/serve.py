@@ -56,7 +56,9 @@ def serve(
     Example: rootward serve example.com.zone --sign --listen 127.0.0.1:5300 --listen '[::1]:5300'
     """
     from rootward import config as settings
-    from rootward.server import daemon
+    from rootward.cli import output
+    from rootward.server import daemon, ignored_by_serve
+    from rootward.server.ignored_settings import Source
     from rootward.server.serve import Server
     from rootward.server.serve_config import Config, Rules
 
@@ -94,11 +96,13 @@ def serve(
 
     with options.usage_errors():
         rules = read_rules()
+    source = Source(config, flags)
     if check:
+        output.print_findings(ignored_by_serve.ignored_settings(rules, source), sys.stderr)
         daemon.check_user(rules.chosen)
         _check_files(rules)
     else:
-        raise typer.Exit(Server(rules, read_rules, clock).run())
+        raise typer.Exit(Server(rules, read_rules, clock, source).run())
 
 
 def _check_files(rules: "Rules") -> None:

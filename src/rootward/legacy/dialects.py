@@ -43,6 +43,11 @@ def has_old_signing(apex: Node) -> bool:
     return rtypes.NXT in apex or rtypes.SOA in _covered(apex)
 
 
+def has_any_signing(apex: Node) -> bool:
+    """Whether the zone is signed, in any generation."""
+    return bool(apex[rtypes.SOA].signatures) or has_old_signing(apex)
+
+
 def recognise(apex: Node) -> Dialect | None:
     """Only RFC 2065 has an AXFR SIG, or a zone key whose protocol is not 3. A zone with a DNSKEY is modern."""
     if rtypes.DNSKEY in apex or not has_old_signing(apex):

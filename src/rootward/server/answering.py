@@ -62,7 +62,7 @@ class Worker:
         self._rate = chosen.rate_limit
         self._is_exempt = addresses.matcher(chosen.rate_limit_exempt if self._rate else ["0.0.0.0/0", "::/0"])
         self._cookies = Cookies(bytes.fromhex(chosen.cookie_secret or "") or self._served.view.secret)
-        self._seen = -1  # What is in the packet cache may no longer be public.
+        self._seen = -1  # The next query starts a packet cache of the new size, without answers under the old rules.
 
     def catch_up(self) -> None:
         if self._generation[0] != self._seen:

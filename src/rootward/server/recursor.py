@@ -4,22 +4,23 @@ import asyncio
 import ipaddress
 import logging
 import signal
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from rootward import config, limits
 from rootward.config import Network
 from rootward.findings import resolving as faults
+from rootward.findings.model import Finding
 from rootward.net import addresses
 from rootward.net.listen import Handler
 from rootward.resolver import frontend
 from rootward.resolver.engine import Engine
 from rootward.resolver.resolution import Resolution
-from rootward.server import daemon
+from rootward.server import daemon, ignored_by_recursor, ignored_settings
 from rootward.server.host_key import HostKey, sealed
 from rootward.server.metrics import Board, Series
 from rootward.server.rations import Rations
-from rootward.server.recursor_config import Parts
+from rootward.server.recursor_config import Config, Parts
 from rootward.server.supervisor import Role
 from rootward.transaction.sig0 import Responder
 from rootward.validator.verdict import Security, Verdict
@@ -52,9 +53,11 @@ ROOT_ANSWERS = Series("rootward_local_root_answers_total", "Queries that the loc
 ROOT_MISSING = Series("rootward_local_root_missing", "Workers that have no current copy of the root.")
 
 
-def run(parts: Parts) -> None:
+def run(parts: Parts, warnings: list[Finding], reread: Callable[[], Config]) -> None:
+    """Serve until stopped. `warnings` are logged at the start, and `reread` gives the settings as they now are."""
     chosen, engine, root = parts.chosen, parts.engine, parts.root
     daemon.prepare(chosen)
+    ignored_settings.log(warnings)
     series = [QUERIES, HITS, REFUSED, DISPLACED, UPSTREAM, PENDING, MEMORY, *VERDICTS.values(), *_sample_of(parts)]
     board = Board(series, chosen.workers)
     process = daemon.Daemon(chosen, PORT, board.totals, board.stalled)
@@ -77,7 +80,7 @@ def run(parts: Parts) -> None:
     roles: dict[str, Role] = {f"worker {number + 1}": partial(work, number) for number in range(chosen.workers)}
     if root and primaries:
         roles["root keeper"] = partial(root.keep_fresh, primaries, engine, parts.tls)
-    process.run(roles)
+    process.run(roles, partial(ignored_by_recursor.log_changes, chosen, reread))
 
 
 def _sample_of(parts: Parts) -> dict[Series, float]:

@@ -11,8 +11,9 @@ from functools import cache, partial
 from msgspec import structs
 
 from rootward.findings.errors import Error
-from rootward.server import daemon, state
+from rootward.server import daemon, ignored_by_serve, ignored_settings, state
 from rootward.server.answering import Worker
+from rootward.server.ignored_settings import Source
 from rootward.server.keeper import Keeper
 from rootward.server.link import Link
 from rootward.server.metrics import Board, Samples, Series
@@ -49,8 +50,9 @@ STORE_LOST = Series("rootward_store_lost", "1 while the store's file is deleted,
 class Server:
     """Every process is forked from this one, and opens the store for itself."""
 
-    def __init__(self, rules: Rules, read_rules: Callable[[], Rules], clock: Clock) -> None:
+    def __init__(self, rules: Rules, read_rules: Callable[[], Rules], clock: Clock, source: Source) -> None:
         self._read_rules, self._clock = read_rules, clock
+        self._source = source
         self._rules = rules
         chosen = self._rules.chosen
         self._board, self._limiter = Board([QUERIES, LIMITED, *COUNTED.values()], chosen.workers), RateLimiter()
@@ -65,6 +67,7 @@ class Server:
     def run(self) -> int:
         """Gives the exit code."""
         daemon.prepare(self._rules.chosen)
+        ignored_settings.log(ignored_by_serve.ignored_settings(self._rules, self._source))
         process = daemon.Daemon(self._rules.chosen, PORT, self._samples, self._ailments, serves_transfers=True)
         with state.claimed(self._rules) as self._files:
             if status := run_once(self._load):  # In a process of its own, whose memory then goes back.
@@ -145,8 +148,9 @@ class Server:
                 _log.error("the configuration stays as it was: %s", error)
             return self._rules
         fixed = {key: getattr(self._rules.chosen, key) for key in _FIXED}
-        if not is_quiet and (changed := [key for key in _FIXED if getattr(rules.chosen, key) != fixed[key]]):
-            _log.warning("a change to %s takes a restart", ", ".join(changed).replace("_", "-"))
+        if not is_quiet:
+            ignored_settings.log(ignored_settings.awaiting_restart(self._rules.chosen, rules.chosen, _FIXED))
+            ignored_settings.log(ignored_by_serve.ignored_settings(rules, self._source))
         rules.chosen = structs.replace(rules.chosen, **fixed)
         self._rules = rules
         return rules

@@ -1,0 +1,69 @@
+"""Find the settings of `recursor` that have no effect."""
+
+import ipaddress
+import logging
+from collections.abc import Callable, Iterator
+from itertools import chain
+
+from rootward.findings.errors import Error
+from rootward.findings.model import Finding
+from rootward.net import addresses
+from rootward.resolver.cuts import Routes
+from rootward.server.ignored_settings import Reason, Source, awaiting_restart, in_either_daemon, log
+from rootward.server.recursor_config import Config, Parts
+from rootward.wire import names
+
+_log = logging.getLogger(__name__)
+
+
+def ignored_settings(parts: Parts, source: Source) -> list[Finding]:
+    """A warning for each setting and flag that has no effect."""
+    chosen = parts.chosen
+    found = chain(_about_tls(chosen), _about_iteration(chosen, parts.engine.settings.routes), _about_trust(chosen))
+    return [source.warning(setting, reason) for setting, reason in found]
+
+
+def log_changes(running: Config, reread: Callable[[], Config]) -> None:
+    """Say which settings have changed since the start. On SIGHUP, the recursor reads only its certificate again."""
+    try:
+        log(awaiting_restart(running, reread(), Config.__struct_fields__))
+    except (Error, OSError, ValueError) as error:
+        _log.error("the configuration stays as it was: %s", error)
+
+
+def _about_tls(chosen: Config) -> Iterator[tuple[str, Reason]]:
+    primaries = chosen.local_root.primaries if chosen.local_root else []
+    yield from in_either_daemon(chosen, transfers_over_tls=any(map(addresses.is_url, primaries)))
+    upstream = chain[str](primaries, *chosen.forward.values(), *chosen.stub.values())
+    if chosen.tls_ca and not any(map(addresses.is_url, upstream)):
+        cause = "no server is asked over TLS or HTTPS, and clients are not asked for a certificate"
+        yield "tls-ca", Reason(cause, "write the server as tls://ADDRESS#NAME, or remove it.")
+
+
+def _about_iteration(chosen: Config, routes: Routes) -> Iterator[tuple[str, Reason]]:
+    forwards_all = names.ROOT in routes.forward and not routes.stub
+    if forwards_all:
+        forwarded = Reason("every name is forwarded", "remove it, or stop forwarding the root.")
+        if chosen.root_hints:
+            yield "root-hints", forwarded
+        if not chosen.qname_minimisation:
+            yield "qname-minimisation", forwarded
+        if chosen.upstream_port != addresses.DNS_PORT:
+            yield "upstream-port", forwarded._replace(fix="write a forwarder's port after its address.")
+        return
+    is_root_routed = names.ROOT in routes.forward or names.ROOT in routes.stub
+    # Hints on loopback still act: they let a stub zone's glue lead to loopback.
+    is_on_loopback = any(ipaddress.ip_address(server.address).is_loopback for server in routes.hints)
+    if chosen.root_hints and is_root_routed and not is_on_loopback:
+        yield "root-hints", Reason("the root has servers of its own in forward or stub", "remove one of the two.")
+
+
+def _about_trust(chosen: Config) -> Iterator[tuple[str, Reason]]:
+    stores_root = chosen.local_root and not chosen.local_root.file
+    if chosen.state and not chosen.follow_anchors and not stores_root:
+        yield "state", Reason("with follow-anchors = false, nothing is stored", "remove one of the two.")
+    insecure = {names.from_text(name).lower() for name in chosen.insecure}
+    for name in chosen.insecure_until:
+        if names.from_text(name).lower() in insecure:
+            reason = Reason("insecure lists the same zone, with no end", "remove the zone from one of the two.")
+            yield f'insecure-until."{name}"', reason
