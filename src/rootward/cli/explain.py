@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from rootward.diagnose.graph import Graph
     from rootward.diagnose.judge import Diagnosis
     from rootward.diagnose.survey import Survey
+    from rootward.findings.model import Finding
 
 
 def _file(what: str) -> typer.models.OptionInfo:
@@ -18,6 +19,7 @@ def _file(what: str) -> typer.models.OptionInfo:
 
 
 def explain(
+    context: typer.Context,
     words: Annotated[
         list[str] | None, typer.Argument(metavar="NAME [TYPE] [@ADDR:PORT]", help="The type defaults to A.")
     ] = None,
@@ -43,7 +45,7 @@ def explain(
 
     Example: rootward explain www.example.com --html report.html
     """
-    from rootward.cli import output
+    from rootward.cli import ignored_flags, output
     from rootward.diagnose import judge, page, saved
     from rootward.diagnose import svg as picture
     from rootward.diagnose.graph import Graph
@@ -65,7 +67,8 @@ def explain(
     if save:
         saved.save(survey, save)
     graph = Graph(diagnosis := judge.judge(survey, POLICIES[algorithm_policy]))
-    _print_json(diagnosis) if as_json else _print_text(diagnosis, graph)
+    ignored = ignored_flags.of_explain(context, has_server=any(word.startswith("@") for word in words or ()))
+    _print_json(diagnosis, ignored) if as_json else _print_text(diagnosis, graph)
     if html:
         write_atomically(html, [page.document(diagnosis, graph)])
     if svg:
@@ -123,7 +126,7 @@ def _print_text(diagnosis: "Diagnosis", graph: "Graph") -> None:
             print(f"\nAs it is, {diagnosis.outlook}.")
 
 
-def _print_json(diagnosis: "Diagnosis") -> None:
+def _print_json(diagnosis: "Diagnosis", ignored: "list[Finding]") -> None:
     from rootward.cli import answers, output
     from rootward.wire import names, times
     from rootward.wire.rrset import subject
@@ -149,6 +152,7 @@ def _print_json(diagnosis: "Diagnosis") -> None:
             "findings": [
                 cause.finding.to_json() | {"zone": names.to_text(cause.zone), "who": cause.actor}
                 for cause in diagnosis.causes
-            ],
+            ]
+            + [finding.to_json() | {"zone": "", "who": "operator"} for finding in ignored],
         }
     )

@@ -17,6 +17,7 @@ class Role(StrEnum):
 
 
 def keygen(
+    context: typer.Context,
     name: Annotated[str, typer.Argument(metavar="NAME", help="The name of the zone, the host or the user.")],
     algorithm: Annotated[
         str | None,
@@ -44,7 +45,7 @@ def keygen(
 
     Example: rootward keygen example.com --algorithm ED25519
     """
-    from rootward.cli import output
+    from rootward.cli import ignored_flags, output
     from rootward.findings import signing as faults
     from rootward.keys import keyfiles
     from rootward.keys.algorithms import ALGORITHMS, DEFAULT_ALGORITHM
@@ -73,6 +74,7 @@ def keygen(
         output.say(f"--bits was not used: every {algorithm_numbers.to_text(number)} key has the same size.")
     if not old and not POLICIES[algorithm_policy].allows(key.dnskey):
         output.print_findings([faults.ALGORITHM_OUTDATED(zone, "DNSKEY", tag=key.tag, algorithm=kind)], sys.stderr)
+    ignored_flags.of_keygen(context, key)
     what = f"{role} key" if role in (Role.HOST, Role.USER) else "zone key" if old else role.upper()
     output.say(f"Made the {what} {key.tag} ({kind}) for {zone} Keep its .private file secret, and back it up.")
     print(path)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 
 def lookup(
+    context: typer.Context,
     words: options.Question,
     anchor: options.Anchors = None,
     iterate: Annotated[bool, typer.Option("--iterate", help="Start at the root, and ask no resolver.")] = False,
@@ -39,11 +40,13 @@ def lookup(
 
     Example: rootward lookup example.com CAA @127.0.0.1:5300
     """
+    from msgspec import structs
+
     from rootward.api import assembly
     from rootward.api.lookup import resolve_once
     from rootward.api.proofs import Collector
     from rootward.api.resolver import wait_for
-    from rootward.cli import answers, output
+    from rootward.cli import answers, ignored_flags, output
     from rootward.dnssec import anchors
     from rootward.files import write_atomically
     from rootward.keys.policy import POLICIES
@@ -88,6 +91,9 @@ def lookup(
             write_atomically(proof, [collector.proof(name, rtype, trusted, POLICIES[algorithm_policy], moment)])
         elif proof:
             output.say(f"Nothing was written to {proof}: the answer is {resolution.verdict.security}.")
+    ignored = ignored_flags.of_lookup(context, has_server=bool(servers))
+    verdict = structs.replace(resolution.verdict, findings=(*resolution.verdict.findings, *ignored))
+    resolution = structs.replace(resolution, verdict=verdict)
     answers.conclude(
         resolution, name, rtype, _in_old_terms(resolution, old), as_json=as_json, require_secure=require_secure
     )

@@ -17,6 +17,7 @@ class Role(StrEnum):
 
 
 def roll(
+    context: typer.Context,
     zone: options.ZoneName,
     keys: options.KeyFolder = Path("keys"),
     role: Annotated[
@@ -47,7 +48,7 @@ def roll(
 
     Example: rootward roll example.com --algorithm ED25519 --dry-run
     """
-    from rootward.cli import output, status
+    from rootward.cli import ignored_flags, output, status
     from rootward.custody import custodian, orders
     from rootward.custody import status as standing
     from rootward.findings import rollover as faults
@@ -63,6 +64,7 @@ def roll(
     seen = _read_ds(ds_seen, apex) if ds_seen else None
     with custodian.opened(keys, apex, options.moment(now), is_real_time=now is None) as keeper:
         orders.check_known(keeper)
+        in_use = {key.algorithm for key in keeper.keys if key.dnskey not in keeper.state.retiring}
         # A resolver shows what is left of a TTL, so a file's can only lengthen the wait.
         state = keeper.with_ds(keeper.state, seen[0], max(seen[1], keeper.policy.ds_ttl)) if seen else keeper.state
         state = keeper.after_asking_parent(state) if check_parent else state
@@ -76,6 +78,7 @@ def roll(
             keeper.must_save(state)
     found = standing.of(keeper, state)
     found = found._replace(findings=[one for one in found.findings if one.code != faults.NEVER_SIGNED.code])
+    found.findings.extend(ignored_flags.of_roll(context, number, in_use))
     status.show(keeper, found, as_json=as_json)
     codes, last = {finding.code for finding in found.findings}, "Recorded. Go on signing as usual."
     if faults.DS_MISMATCH.code in codes:

@@ -15,6 +15,7 @@ class Serial(StrEnum):
 
 
 def sign(
+    context: typer.Context,
     file: options.ZoneFile,
     origin: options.Origin = None,
     keys: Annotated[
@@ -72,7 +73,7 @@ def sign(
 
     Example: rootward sign example.com.zone
     """
-    from rootward.cli import signing_run, zones
+    from rootward.cli import ignored_flags, signing_run, zones
     from rootward.custody.policy_file import Choices
     from rootward.keys.policy import POLICIES
     from rootward.wire import algorithm_numbers, times
@@ -107,4 +108,6 @@ def sign(
         run = LegacyRun(*given, dialect, hide_names, superzone_key)
     run.is_real_time, run.is_forced = now is None, force
     with signing_run.refusal_as_json(as_json):
-        run.report(run.sign(file, origin, jobs, verify=verify), as_json=as_json)
+        outcome = run.sign(file, origin, jobs, verify=verify)
+        outcome.warnings += ignored_flags.of_sign(context, outcome, keys or file.parent / "keys", algorithms)
+        run.report(outcome, as_json=as_json)

@@ -6,6 +6,7 @@ from rootward.cli import options
 
 
 def transfer(
+    context: typer.Context,
     zone: Annotated[str, typer.Argument(metavar="ZONE", help="The zone's name.")],
     server: Annotated[str, typer.Argument(metavar="@SERVER", help="ADDR:PORT, or tls://HOST[:PORT][#NAME].")],
     key: options.Key = None,
@@ -25,7 +26,7 @@ def transfer(
     import asyncio
 
     from rootward.authority.transfer_in import TransferFailed
-    from rootward.cli import zones
+    from rootward.cli import ignored_flags, zones
     from rootward.findings import transactions as faults
     from rootward.findings.errors import Error
     from rootward.legacy.verify import check_transfer
@@ -40,6 +41,7 @@ def transfer(
     if (tls_ca or tls_cert or tls_key) and not addresses.is_url(source[0]):
         raise typer.BadParameter("certificates are for a server that is given as @tls://HOST")
     credentials, clock = options.credentials(key, server_key), options.running_clock(now)
+    ignored_flags.of_transfer(context)
     try:
         incoming = asyncio.run(
             requests.transfer(apex, source, credentials, clock, trust=Tls(tls_ca, tls_cert, tls_key))

@@ -8,6 +8,7 @@ from rootward.cli import options
 
 
 def update(
+    context: typer.Context,
     script: Annotated[
         Path | None,
         typer.Argument(metavar="[SCRIPT]", help="In nsupdate's language. [default: standard input]", readable=False),
@@ -24,7 +25,7 @@ def update(
     Example: rootward update changes.txt --key Klaptop.example.com.+013+12345.private
     """
     from rootward.api.updating import send_update
-    from rootward.cli import output
+    from rootward.cli import ignored_flags, output
     from rootward.transaction import script as scripts
     from rootward.wire import names
     from rootward.zone import decoding
@@ -33,7 +34,9 @@ def update(
     is_piped = script is None or str(script) == "-"
     with sys.stdin.buffer if script is None or is_piped else script.open("rb") as stream:
         text = "".join(decoding.decode(stream))
-    for action, what in scripts.read(text, "<stdin>" if is_piped else str(script)):
+    actions = scripts.read(text, "<stdin>" if is_piped else str(script))
+    ignored_flags.of_update(context, actions)
+    for action, what in actions:
         if action == "show":
             print(*what.to_lines(), sep="\n")
         elif action == "send":

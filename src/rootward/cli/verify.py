@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def verify(
+    context: typer.Context,
     file: options.ZoneFile,
     origin: options.Origin = None,
     anchor: options.Anchors = None,
@@ -39,7 +40,7 @@ def verify(
     from dataclasses import replace
     from itertools import chain
 
-    from rootward.cli import output, zones
+    from rootward.cli import ignored_flags, output, zones
     from rootward.dnssec import anchors
     from rootward.findings.model import FindingLog
     from rootward.keys.policy import POLICIES
@@ -67,6 +68,7 @@ def verify(
 
     with output.workers(jobs) as workers:
         zone, report = zones.examine(file, origin, workers, judge)
+    report.findings.extend(ignored_flags.of_verify(context, report, is_legacy=bool(old)))
     good = "is not signed, and matches its ZONEMD digest"
     if report.first_expiration is not None:
         until = times.describe_moment(report.first_expiration)

@@ -1,0 +1,206 @@
+"""Warn of the flags that have no effect in the mode that a command was given.
+
+Each command's function here finds them, and prints the warnings on standard error. Exit codes do not change.
+"""
+
+import re
+import sys
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from rootward.cli import output
+from rootward.findings.files import SETTING_IGNORED
+from rootward.findings.model import Finding
+
+if TYPE_CHECKING:
+    from rootward.keys.key import Key
+    from rootward.signer.sign import Outcome
+    from rootward.signer.verify import Report
+    from rootward.transaction.script import Action
+    from rootward.zone.zone import Zone
+
+_NO_POLICY_IN_DIALECT = "a dialect takes every algorithm of its time"
+
+
+class _Warnings:
+    """The warnings about one command line."""
+
+    def __init__(self, context: typer.Context) -> None:
+        self._context = context
+        self._findings: list[Finding] = []
+
+    def add(self, setting: object, cause: str, fix: str) -> None:
+        self._findings.append(SETTING_IGNORED(setting=setting, cause=cause, fix=fix))
+
+    def if_given(self, flags: Collection[str], cause: str, fix: str = "leave it out.") -> None:
+        """Add a warning for each of these flags that the user gave. A switch is named by its first form."""
+        for parameter in self._context.command.params:
+            name = parameter.name or ""
+            source = self._context.get_parameter_source(name)
+            if parameter.opts[0] in flags and source and source.name == "COMMANDLINE":
+                is_negated = self._context.params[name] is False
+                self.add(parameter.secondary_opts[0] if is_negated else parameter.opts[0], cause, fix)
+
+    def about_algorithm_policy(self) -> None:
+        """For a run in a dialect, which is what `historic` asks for."""
+        if self._context.params["algorithm_policy"] != "historic":
+            self.if_given(["--algorithm-policy"], _NO_POLICY_IN_DIALECT)
+
+    def report(self) -> list[Finding]:
+        """Print the warnings. Gives those to add to the command's result, which is all of them only under --json."""
+        output.print_findings(self._findings, sys.stderr)
+        return self._findings if self._context.params.get("as_json") else []
+
+
+def of_sign(context: typer.Context, outcome: "Outcome", keys: Path, algorithms: Sequence[int]) -> list[Finding]:
+    """It goes by the zone that was written, since the policy and the key state have had their say in that."""
+    from rootward.signer.apex import zone_keys
+    from rootward.wire import algorithm_numbers, rtypes
+
+    warnings = _Warnings(context)
+    given = context.params
+    if given["dialect"]:
+        _sign_in_dialect(warnings, context, outcome.zone, keys)
+    elif not outcome.made + outcome.kept:
+        spans = ["--validity", "--refresh", "--jitter", "--inception", "--expiration"]
+        fix = "leave it out, or turn DNSSEC on with `rootward roll --on`."
+        warnings.if_given(["--algorithm", "--nsec3", "--opt-out", *spans], "DNSSEC has been turned off", fix)
+        if not outcome.zone.apex_rdatas(rtypes.ZONEMD):
+            warnings.if_given(["--zonemd"], "DNSSEC has been turned off", fix)
+    else:
+        published = {key.algorithm for key in zone_keys(outcome.zone)}
+        for number in sorted(set(algorithms) - published):
+            cause = "it is for a zone's first key, and the policy or a rollover has chosen another algorithm"
+            fix = "leave it out, or change the algorithm in the policy or with `rootward roll --algorithm`."
+            warnings.add(f"--algorithm {algorithm_numbers.to_text(number)}", cause, fix)
+        if (given["nsec3"] or given["opt_out"]) and not outcome.zone.apex_rdatas(rtypes.NSEC3PARAM):
+            cause = "caches may still hold a key whose algorithm predates NSEC3"
+            warnings.if_given(["--nsec3", "--opt-out"], cause, "go on signing; it acts once that key has gone.")
+    return warnings.report()
+
+
+def _sign_in_dialect(warnings: _Warnings, context: typer.Context, zone: "Zone", keys: Path) -> None:
+    from rootward.custody.folder import Folder
+
+    warnings.if_given(["--nsec3"], "a dialect denies with NXT")
+    warnings.if_given(["--jitter"], "in a dialect, all signatures expire together")
+    warnings.if_given(["--force"], "a dialect has no record of the DS or of caches to forget")
+    warnings.about_algorithm_policy()
+    if not context.params["verify"]:
+        warnings.if_given(["--verify"], "a zone in a dialect is always verified")
+    if context.params["jobs"] != 1:
+        warnings.if_given(["--jobs"], "a zone in a dialect is signed in one process")
+    if policy := Folder(keys, zone.apex).policy_path:
+        warnings.add(policy, "a dialect has no policy", "give flags instead, and keep this zone's keys elsewhere.")
+
+
+def of_verify(context: typer.Context, report: "Report", *, is_legacy: bool) -> list[Finding]:
+    warnings = _Warnings(context)
+    if is_legacy:
+        warnings.if_given(["--previous"], "versions of a zone in a dialect are not compared")
+        warnings.about_algorithm_policy()
+    elif report.ok and report.first_expiration is None:
+        fix = "leave it out, or give --anchor to fail on a zone that is not signed."
+        warnings.if_given(["--expires-within", "--algorithm-policy"], "the zone has no signatures", fix)
+    return warnings.report()
+
+
+def of_roll(context: typer.Context, algorithm: int | None, in_use: Collection[int]) -> list[Finding]:
+    """`in_use` has the algorithms of the keys that were staying before this order."""
+    warnings = _Warnings(context)
+    if algorithm is None:
+        warnings.if_given(["--algorithm-policy"], "it only says what --algorithm may be")
+    elif set(in_use) != {algorithm}:
+        warnings.if_given(["--role"], "a change of algorithm replaces every key")
+    return warnings.report()
+
+
+def of_keygen(context: typer.Context, key: "Key") -> None:
+    from rootward.keys.algorithms import ALGORITHMS
+    from rootward.wire import algorithm_numbers
+
+    warnings = _Warnings(context)
+    given = context.params
+    if ALGORITHMS[key.algorithm].modulus_bits(key.dnskey.public_key) is None:
+        cause = f"every key of {algorithm_numbers.to_text(key.algorithm)} has the same size"
+        warnings.if_given(["--bits"], cause, "leave it out, or give --algorithm RSASHA256.")
+    elif re.search("[:;?&](object|id)=", given["hsm"] or ""):
+        warnings.if_given(["--bits"], "the URI names a key that is in the token already")
+    if given["dialect"]:
+        warnings.about_algorithm_policy()
+        if given["role"] in ("ksk", "zsk"):
+            warnings.if_given(["--role"], "in a dialect, every zone key signs everything")
+    warnings.report()
+
+
+def of_ds_for_key_file(origin: str | None) -> None:
+    if origin:
+        finding = SETTING_IGNORED(setting="--origin", cause="a key file names its own zone", fix="leave it out.")
+        output.print_findings([finding], sys.stderr)
+
+
+def of_dump(context: typer.Context, zone: "Zone") -> None:
+    """`zone` is as it will be written."""
+    from rootward.legacy.dialects import has_any_signing
+
+    warnings = _Warnings(context)
+    if has_any_signing(zone.apex_node()):
+        fix = "leave it out, or take the unsigned zone from its signer."
+        warnings.if_given(["--unsigned"], "the zone was signed elsewhere, and keeps its signatures", fix)
+    if context.params["state"]:
+        warnings.if_given(["--config"], "it only names the state folder, and --state overrides that")
+    warnings.report()
+
+
+def of_lookup(context: typer.Context, *, has_server: bool) -> list[Finding]:
+    warnings = _Warnings(context)
+    given = context.params
+    if has_server:
+        _only_the_server(warnings, ["--root-hints", "--upstream-port"])
+    if has_server or given["iterate"] or given["root_hints"]:
+        warnings.if_given(["--fallback"], "the system's resolver is not asked")
+    elif not given["fallback"]:
+        warnings.if_given(["--upstream-port"], "with --no-fallback, only the system's resolver is asked")
+    if given["dialect"]:
+        warnings.about_algorithm_policy()
+    return warnings.report()
+
+
+def of_explain(context: typer.Context, *, has_server: bool) -> list[Finding]:
+    warnings = _Warnings(context)
+    if context.params["load"]:
+        warnings.if_given(["--upstream-port", "--timeout"], "--load asks no server")
+    elif has_server and not context.params["root_hints"]:
+        _only_the_server(warnings, ["--upstream-port"])
+    return warnings.report()
+
+
+def _only_the_server(warnings: _Warnings, flags: Collection[str]) -> None:
+    cause = "only the server that is given with @ is asked"
+    warnings.if_given(flags, cause, "leave it out; a server's port is written as in @ADDRESS:PORT.")
+
+
+def of_update(context: typer.Context, actions: Sequence["Action"]) -> None:
+    warnings = _Warnings(context)
+    script_keys = [update.key for action, update in actions if action == "send"]
+    if script_keys and all(script_keys):
+        warnings.if_given(["--key"], "the script's own key signs every update", "remove one of the two.")
+    if not any(script_keys):
+        _about_clock(warnings, context)
+    warnings.report()
+
+
+def of_transfer(context: typer.Context) -> None:
+    warnings = _Warnings(context)
+    if not context.params["tls_cert"]:
+        warnings.if_given(["--tls-key"], "there is no certificate to go with it", "give --tls-cert.")
+    _about_clock(warnings, context)
+    warnings.report()
+
+
+def _about_clock(warnings: _Warnings, context: typer.Context) -> None:
+    if not context.params["key"] and not context.params["server_key"]:
+        warnings.if_given(["--now"], "no message is signed, and no signature is checked")
