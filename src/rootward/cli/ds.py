@@ -63,7 +63,7 @@ def _fields(owner: bytes, key: "Dnskey", digest_type: int) -> str:
 
 def _keys_in(file: Path, origin: str | None) -> "tuple[bytes, list[Dnskey], bool]":
     """Of a zone: those in its CDNSKEY, or else its key-signing keys, or else whichever keys sign its DNSKEY RRset."""
-    from rootward.cli import output, zones
+    from rootward.cli import ignored_flags, output, zones
     from rootward.findings import files, signing
     from rootward.findings.errors import Error
     from rootward.keys import keyfiles
@@ -73,6 +73,7 @@ def _keys_in(file: Path, origin: str | None) -> "tuple[bytes, list[Dnskey], bool
     from rootward.wire import rtypes
 
     if file.suffix.lower() in (".key", ".private") or (not file.exists() and Path(f"{file}.key").exists()):
+        ignored_flags.of_ds_for_key_file(origin)
         key = keyfiles.read_public_key(file)
         if not key.dnskey.is_zone_key:
             raise Error(files.NOT_A_ZONE_KEY(path=file))
