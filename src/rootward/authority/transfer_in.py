@@ -4,13 +4,16 @@ from collections.abc import Container
 
 from msgspec import structs
 
+from rootward import limits
+from rootward.dnssec import nsec3
 from rootward.findings.model import FindingLog
-from rootward.wire import names, rtypes, times
+from rootward.wire import names, rdata, rtypes, times
 from rootward.wire.compose import AUTHORITY, Composer
+from rootward.wire.errors import TextError
 from rootward.wire.message import Question, Record
 from rootward.wire.records import Soa, type_covered
 from rootward.wire.rrset import IN, RRset, subject
-from rootward.zone.builder import Builder, RRsetTooLarge, Tables
+from rootward.zone.builder import Builder, RRsetTooLarge, Tables, message_size, too_large
 from rootward.zone.changes import Editable, add_record, remove_record
 from rootward.zone.nodes import NodeTable
 from rootward.zone.zone import Zone
@@ -89,6 +92,8 @@ class Incoming:
         if is_end and self._serial_in(record) != self.serial:
             raise TransferFailed("its last SOA differs from its first")
         if is_end or self._is_of_the_zone(record):
+            if fault := _fault_in(record, self._apex):
+                raise TransferFailed(fault)
             self._builder.add(record.owner, record.rtype, _ttl_of(record), record.rdata)
         if is_end or len(self._builder) > _DRAFTS_HELD:
             self._tables.absorb(self._builder.take(), self._log)
@@ -99,7 +104,8 @@ class Incoming:
     def _change(self, record: Record) -> None:
         serial = self._serial_in(record)
         if serial is None:
-            self.steps += [(self._is_adding, record)] if self._is_of_the_zone(record) else []
+            if self._is_of_the_zone(record):
+                self._add_step(record)
         elif not self._is_adding:
             self._is_adding, self._reached = True, serial
         elif serial != self._reached:
@@ -110,13 +116,33 @@ class Incoming:
         else:
             self._is_adding = False
 
+    def _add_step(self, record: Record) -> None:
+        """A faulty record may be removed. If one is added, a later change may remove it, so AXFR is worth trying."""
+        if self._is_adding and (fault := _fault_in(record, self._apex)):
+            raise Inconsistent(fault)
+        self.steps.append((self._is_adding, record))
+
+
+def _fault_in(record: Record, apex: bytes) -> str | None:
+    """Why a zone file could not hold the record, or None if it could."""
+    try:
+        rdata.check(record.rtype, record.rdata)
+    except TextError as error:
+        cause = str(error)
+    else:
+        if record.rtype != rtypes.NSEC3 or nsec3.hash_in_owner(record.owner, apex) is not None:
+            return None
+        cause = "its owner is not a base32hex hash directly below the apex"
+    owner, rtype = subject(record.owner, record.rtype)
+    return f"the {rtype} record of {owner} is faulty: {cause}"
+
 
 def _ttl_of(record: Record) -> int:
     return record.ttl if record.ttl <= times.MAX_TTL else 0
 
 
 def apply_steps(zone: Editable, steps: list[Step], ignored: Container[int] = ()) -> None:
-    """Raises Inconsistent if a record to be removed is not there."""
+    """Raises Inconsistent if a record to be removed is not there, or if an RRset grows too large."""
     for is_adding, record in steps:
         if record.rtype in ignored:
             continue
@@ -127,6 +153,8 @@ def apply_steps(zone: Editable, steps: list[Step], ignored: Container[int] = ())
             node[rtypes.SOA] = structs.replace(node[rtypes.SOA], rdatas=())
         if is_adding:
             add_record(node, record.owner, record.rtype, _ttl_of(record), record.rdata)
+            if message_size(node[covered]) > limits.RRSET_SIZE.value:
+                raise Inconsistent(too_large(node[covered]).message)
         elif not remove_record(node, record.rtype, record.rdata):
             raise Inconsistent(
                 "it removes a {1} record that {0} does not have".format(*subject(record.owner, record.rtype))

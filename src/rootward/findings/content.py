@@ -75,3 +75,77 @@ FORGOTTEN_DOT = warning(
     "forgotten-dot", "{target} looks like a name whose final dot was forgotten.", "write {meant} if you meant that."
 )
 ZONE_TWICE = error("zone-twice", "Two of the zones given have this name.", "give each zone once.")
+
+REFUSED_WILDCARD_NS = warning(
+    "refused-wildcard-ns",
+    "A {servers} secondary refuses the zone, because this wildcard has NS records.",
+    "delegate each name by itself.",
+    "RFC 4592 §4.2",
+)
+REFUSED_BELOW_DNAME = warning(
+    "refused-below-dname",
+    "A {servers} secondary refuses the zone, because this name is below a DNAME.",
+    "remove either this name's records or the DNAME.",
+    "RFC 6672 §2.4",
+)
+REFUSED_DNAME_AND_NS = warning(
+    "refused-dname-and-ns",
+    "A {servers} secondary refuses the zone, because this name has both a DNAME and a delegation.",
+    "remove either the DNAME or the NS records.",
+    "RFC 6672 §2.3",
+)
+REFUSED_BESIDE_CNAME = warning(
+    "refused-beside-cname",
+    "A {servers} secondary refuses the zone, because this name has {rtype} records beside a CNAME.",
+    "remove either the CNAME or the {rtype} records.",
+    "RFC 2181 §10.1",
+)
+REFUSED_SEVERAL_RECORDS = warning(
+    "refused-several-records",
+    "A {servers} secondary refuses the zone, because this name has more than one {rtype} record.",
+    "remove all but one.",
+)
+REFUSED_HIDDEN_SOA = warning(
+    "refused-hidden-soa",
+    "A {servers} secondary refuses the zone, because this SOA is not at the apex.",
+    "remove it, or move its zone to a file of its own.",
+    "RFC 1035 §5.2",
+)
+REFUSED_TOO_MANY_RECORDS = warning(
+    "refused-too-many-records",
+    "A {servers} secondary refuses the zone, because this RRset has more than 100 records.",
+    "spread them over several names. BIND's limit is max-records-per-type.",
+)
+REFUSED_TOO_MANY_TYPES = warning(
+    "refused-too-many-types",
+    "A {servers} secondary refuses the zone, because this name has more than 100 RRsets, counting their signatures.",
+    "spread them over several names. BIND's limit is max-types-per-name.",
+)
+REFUSED_NSEC3_ALGORITHM = warning(
+    "refused-nsec3-algorithm",
+    "A {servers} secondary refuses the zone, because this NSEC3PARAM has an unknown hash algorithm.",
+    "sign the zone with hash algorithm 1, or remove the record.",
+    "RFC 5155 §7.4",
+)
+REFUSED_RECORD_DATA = warning(
+    "refused-record-data",
+    "A {servers} secondary refuses the zone, because of the data of this {rtype} record: {cause}.",
+    "correct the record, or remove it.",
+)
+
+REFUSED_BY_SECONDARIES: frozenset[str] = frozenset(
+    fault.code
+    for fault in (
+        REFUSED_WILDCARD_NS,
+        REFUSED_BELOW_DNAME,
+        REFUSED_DNAME_AND_NS,
+        REFUSED_BESIDE_CNAME,
+        REFUSED_SEVERAL_RECORDS,
+        REFUSED_HIDDEN_SOA,
+        REFUSED_TOO_MANY_RECORDS,
+        REFUSED_TOO_MANY_TYPES,
+        REFUSED_NSEC3_ALGORITHM,
+        REFUSED_RECORD_DATA,
+    )
+)
+"""The codes of the warnings about content that stops a secondary from taking any version of the zone."""

@@ -1,6 +1,7 @@
 """Check what a zone holds, apart from its signatures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 from msgspec import Struct
 
@@ -9,8 +10,9 @@ from rootward.dnssec import nsec3
 from rootward.findings import content as faults
 from rootward.findings.model import Finding, FindingLog
 from rootward.parallel import Workers
-from rootward.signer import apex
+from rootward.signer import apex, portability
 from rootward.wire import bitmaps, names, rdata, rtypes
+from rootward.wire.rrset import RRset
 from rootward.zone.builder import message_size, too_large
 from rootward.zone.changes import Editable
 from rootward.zone.nodes import Node, owner_of, pack, rrsets_of
@@ -31,45 +33,79 @@ class _Survey(Struct):
     findings: tuple[Finding, ...]
     targets: dict[tuple[bytes, int], bytes]
     """The names inside the zone that records point to, with the type and the owner of one such record."""
+    dname_keys: list[bytes] = []
 
 
 def check_content(zone: Zone, workers: Workers) -> tuple[Finding, ...]:
     log = FindingLog(apex.check_apex(zone))
     targets: dict[tuple[bytes, int], bytes] = {}
+    dname_keys: list[bytes] = []
     batches = spans(zone)
-    for survey in workers.map(_survey, batches, "Checking", len(batches)):
+    survey_span = partial(_survey_span, portability.signing_of(zone))
+    for survey in workers.map(survey_span, batches, "Checking", len(batches)):
         log.extend(survey.findings)
         targets |= survey.targets
+        dname_keys += survey.dname_keys
+    log.extend(portability.check_below_dnames(zone, dname_keys))
     for (target, rtype), owner in targets.items():
         log.extend(_check_target(zone, target, (names.to_text(owner), rtypes.to_text(rtype))))
     for rrset in rrsets_of(zone.hashed.packed):
-        if rrset.rdatas and nsec3.hash_in_owner(rrset.owner, zone.apex) is None:
-            log.add(faults.NSEC3_OWNER(*rrset.subject))
+        log.extend(_check_nsec3_owner(rrset, zone.apex))
+        log.extend(refusal.to_finding() for refusal in portability.check_rrset(rrset))
     return log.folded()
 
 
 def check_change(zone: Editable) -> Iterator[Finding]:
-    """The errors at the names that a change has touched."""
+    """The errors at the names that a change has touched, and the refusals by secondaries that it introduces."""
     for key in zone.nodes.touched:
         if node := zone.nodes.get(key):
-            yield from _survey(Span(zone.apex, [key], [pack(node)], cut_above(zone, owner_of(node)))).findings
-            yield from (too_large(rrset) for rrset in node.values() if message_size(rrset) > limits.RRSET_SIZE.value)
+            span = Span(zone.apex, [key], [pack(node)], cut_above(zone, owner_of(node)))
+            yield from _survey(zone.apex, span).findings
+            yield from _check_sizes(node)
             if key == names.sort_key(zone.apex):
                 yield from apex.check_apex(Zone.of_apex(node))
+    for key in zone.hashed.touched:
+        if node := zone.hashed.get(key):
+            yield from _check_nsec3_owner(node[rtypes.NSEC3], zone.apex)
+            yield from _check_sizes(node)
+    yield from portability.check_change(zone)
 
 
-def _survey(span: Span) -> _Survey:
+def _check_sizes(node: Node) -> Iterator[Finding]:
+    return (too_large(rrset) for rrset in node.values() if message_size(rrset) > limits.RRSET_SIZE.value)
+
+
+def _check_nsec3_owner(rrset: RRset, zone: bytes) -> Iterator[Finding]:
+    if rrset.rdatas and nsec3.hash_in_owner(rrset.owner, zone) is None:
+        yield faults.NSEC3_OWNER(*rrset.subject)
+
+
+def _survey_span(signing: portability.Signing, span: Span) -> _Survey:
+    """One worker's share of a whole zone: `_survey`, and what secondaries refuse."""
+    entries = list(span)
+    survey = _survey(span.apex, entries)
+    log = FindingLog(survey.findings)
+    dname_keys = []
+    for key, node, standing, _ in entries:
+        for refusal in portability.check_node(node, standing, span.apex, signing):
+            log.add(refusal.to_finding())
+        if portability.has_records(node, rtypes.DNAME):
+            dname_keys.append(key)
+    return _Survey(log.folded(), survey.targets, dname_keys)
+
+
+def _survey(origin: bytes, entries: Iterable[tuple[bytes, Node, Standing, Cut | None]]) -> _Survey:
     log, targets = FindingLog(), {}
-    zone = span.apex.lower()
+    zone = origin.lower()
     doubled = zone[:-1] + zone
-    for _, node, standing, cut in span:
+    for _, node, standing, cut in entries:
         owner = owner_of(node)
         if cut and (standing.is_hidden or (standing is Standing.DELEGATION and not node.keys() <= _AT_DELEGATION)):
             log.extend(_check_occlusion(node, standing, cut))
         if standing.is_hidden:
             continue
         if rtypes.DS in node or not _SINGLETONS.isdisjoint(node):
-            log.extend(_check_node(node, span.apex))
+            log.extend(_check_node(node, origin))
         if zone != names.ROOT and owner.lower().endswith(doubled) and names.is_within(owner, doubled):
             log.add(_forgotten_dot(owner, zone, (names.to_text(owner), "")))
         for rtype in _WITH_TARGET.intersection(node):
