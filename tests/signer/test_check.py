@@ -57,7 +57,6 @@ def test_each_error_is_found(code, body):
         ("glue-missing", "@ NS ns2"),
         ("occluded", "sub NS ns\nwww.sub TXT x"),
         ("occluded", "sub NS ns\nsub MX 1 ns"),
-        ("occluded", "sub DNAME a.test.\nwww.sub A 192.0.2.2"),
         ("out-of-zone", "www.other. A 192.0.2.2"),
         ("forgotten-dot", "@ MX 1 mail.provider.com"),
         ("forgotten-dot", "www.example A 192.0.2.2"),
@@ -74,6 +73,11 @@ def test_each_error_is_found(code, body):
 def test_each_warning_is_found(code, body):
     report = check(body)
     assert report.ok and codes(report) == {code}
+
+
+def test_a_name_below_a_dname_is_occluded_and_refused():
+    report = check("sub DNAME a.test.\nwww.sub A 192.0.2.2")
+    assert report.ok and codes(report) == {"occluded", "refused-below-dname"}
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,8 @@ def check_content(zone: Zone, workers: Workers) -> tuple[Finding, ...]:
         log.extend(_check_target(zone, target, (names.to_text(owner), rtypes.to_text(rtype))))
     for rrset in rrsets_of(zone.hashed.packed):
         log.extend(_check_nsec3_owner(rrset, zone.apex))
-        log.extend(refusal.to_finding() for refusal in portability.check_rrset(rrset))
+        for refusal in portability.check_rrsets([rrset]):
+            log.add(refusal.to_finding())
     return log.folded()
 
 

@@ -1,6 +1,6 @@
 """Find content that makes a secondary with default settings refuse the whole zone.
 
-Each rule is what BIND 9.18 or Knot 3.2 was seen to do. NSD 4.6 takes all that Rootward reads.
+Each rule is what BIND 9.18 or Knot 3.2 was seen to do. NSD 4.6 refuses nothing that both take.
 A fault that is an error in any zone is left to `content`.
 """
 
@@ -74,9 +74,7 @@ def signing_of(zone: ZoneView) -> Signing:
 
 def check_node(node: Node, standing: Standing, apex: bytes, signing: Signing) -> list[Refusal]:
     """The refusals that a node shows by itself. Every node passes through here, so rare rules are guarded."""
-    refusals = []
-    for rrset in node.values():
-        refusals += check_rrset(rrset)
+    refusals = check_rrsets(node.values())
     if rtypes.NS in node and names.is_wildcard(node[rtypes.NS].owner) and node[rtypes.NS].rdatas:
         refusals.append(Refusal(faults.REFUSED_WILDCARD_NS, (BIND,), owner_of(node), rtypes.NS))
     if not _WITH_RULES_OF_PLACE.isdisjoint(node):
@@ -87,19 +85,14 @@ def check_node(node: Node, standing: Standing, apex: bytes, signing: Signing) ->
     return refusals
 
 
-def check_rrset(rrset: RRset) -> list[Refusal]:
-    """The refusals for the number and the data of an RRset's records and signatures."""
+def check_rrsets(rrsets: Iterable[RRset]) -> list[Refusal]:
+    """The refusals for the number and the data of records and signatures."""
     refusals = []
-    if len(rrset.rdatas) > _MAX_RECORDS_PER_TYPE and _largest_group(rrset) > _MAX_RECORDS_PER_TYPE:
-        refusals.append(Refusal(faults.REFUSED_TOO_MANY_RECORDS, (BIND,), rrset.owner, rrset.rtype))
-    if rule := portable_rdata.RULES.get(rrset.rtype):
-        for data in rrset.rdatas:
-            if cause := rule.fault_in(data):
-                refusals.append(
-                    Refusal(faults.REFUSED_RECORD_DATA, (rule.server,), rrset.owner, rrset.rtype, data, cause)
-                )
-    if rrset.signatures:
-        refusals += check_rrset(rrset.signature_records())
+    for rrset in rrsets:
+        if rrset.rtype in portable_rdata.RULES or len(rrset.rdatas) > _MAX_RECORDS_PER_TYPE:
+            refusals += _check_records(rrset.owner, rrset.rtype, rrset.rdatas)
+        if rrset.signatures:
+            refusals += _check_records(rrset.owner, rtypes.RRSIG, rrset.signatures)
     return refusals
 
 
@@ -121,13 +114,25 @@ def check_change(zone: Editable) -> Iterator[Finding]:
         if refusals := _check_in_zone(zone, key, node, signing):
             yield from _introduced(refusals, _check_before(zone, key))
     for key in zone.hashed.touched:
-        if refusals := _check_hashed(zone.hashed.get(key) or {}):
-            yield from _introduced(refusals, _check_hashed(zone.hashed.before(key)))
+        node = zone.hashed.get(key) or {}
+        if refusals := check_rrsets(node.values()):
+            yield from _introduced(refusals, check_rrsets(zone.hashed.before(key).values()))
 
 
 def has_records(node: Node, rtype: int) -> bool:
     """Whether the node has records of the type, and not only signatures for them."""
     return rtype in node and bool(node[rtype].rdatas)
+
+
+def _check_records(owner: bytes, rtype: int, rdatas: tuple[bytes, ...]) -> list[Refusal]:
+    refusals = []
+    if len(rdatas) > _MAX_RECORDS_PER_TYPE and _largest_group(rtype, rdatas) > _MAX_RECORDS_PER_TYPE:
+        refusals.append(Refusal(faults.REFUSED_TOO_MANY_RECORDS, (BIND,), owner, rtype))
+    if rule := portable_rdata.RULES.get(rtype):
+        for data in rdatas:
+            if cause := rule.check(data):
+                refusals.append(Refusal(faults.REFUSED_RECORD_DATA, (rule.server,), owner, rtype, data, cause))
+    return refusals
 
 
 def _check_placement(node: Node, standing: Standing, apex: bytes) -> Iterator[Refusal]:
@@ -162,11 +167,11 @@ def _check_nsec3_parameters(apex: bytes, rdatas: tuple[bytes, ...]) -> Iterator[
         yield Refusal(faults.REFUSED_NSEC3_ALGORITHM, servers, apex, rtypes.NSEC3PARAM)
 
 
-def _largest_group(rrset: RRset) -> int:
+def _largest_group(rtype: int, rdatas: tuple[bytes, ...]) -> int:
     """How many records BIND would hold together. It keeps SIG records apart by the type that they cover."""
-    if rrset.rtype == rtypes.SIG:
-        return max(Counter(map(type_covered, rrset.rdatas)).values())
-    return len(rrset.rdatas)
+    if rtype == rtypes.SIG:
+        return max(Counter(map(type_covered, rdatas)).values())
+    return len(rdatas)
 
 
 def _count_rrsets(node: Node, standing: Standing, signing: Signing) -> int:
@@ -230,10 +235,6 @@ def _check_before(zone: Editable, key: bytes) -> list[Refusal]:
 
 def _keys_above(apex: bytes, name: bytes) -> list[bytes]:
     return [names.sort_key(ancestor) for ancestor in [apex, *names.descent(apex, name)][:-1]]
-
-
-def _check_hashed(node: Node) -> list[Refusal]:
-    return [refusal for rrset in node.values() for refusal in check_rrset(rrset)]
 
 
 def _introduced(refusals: list[Refusal], earlier: list[Refusal]) -> Iterator[Finding]:

@@ -24,12 +24,11 @@ _LONGEST_NSEC3_HASH = 39
 _ZONEMD_SIZES = {1: 48, 2: 64}
 _SHORTEST_ZONEMD = 12
 
+_RRSIG_COVERED_AND_LABELS = struct.Struct("!HxB")
 _CERT_HEAD = struct.Struct("!HHB")
 _IPSECKEY_HEAD = struct.Struct("!BBB")
 _GATEWAY_SIZES = {0: 0, 1: 4, 2: 16}
 _HIP_HEAD = struct.Struct("!BBH")
-_AMTRELAY_HEAD = struct.Struct("!BB")
-_RELAY_IS_NAME = 3
 _WKS_HEAD = struct.Struct("!4sB")
 _LONGEST_WKS_BITMAP = 8192
 _LOC = struct.Struct("!4xII4x")
@@ -50,13 +49,6 @@ class Rule(NamedTuple):
 
     server: str
     check: Callable[[bytes], str | None]
-
-    def fault_in(self, data: bytes) -> str | None:
-        try:
-            return self.check(data)
-        except WireError:
-            # `rdata.check` leaves some types to dnspython, which follows a pointer into the record's own data.
-            return "a name in it is compressed"
 
 
 def _check_dnskey(data: bytes) -> str | None:
@@ -86,7 +78,7 @@ def _check_rkey(data: bytes) -> str | None:
 
 def _check_rrsig(data: bytes) -> str | None:
     """RFC 4034 §3.1.3. A zone has many signatures, so only the fields that matter are read."""
-    covered, _, labels, *_ = RRSIG_NUMBERS.unpack_from(data)
+    covered, labels = _RRSIG_COVERED_AND_LABELS.unpack_from(data)
     if not covered:
         return "it covers type 0"
     if labels < names.label_count(data[RRSIG_NUMBERS.size :]):
@@ -202,20 +194,7 @@ def _check_ipseckey(data: bytes) -> str | None:
 def _check_hip(data: bytes) -> str | None:
     """RFC 8005 §5."""
     tag_size, _, key_size = _HIP_HEAD.unpack_from(data)
-    if not (tag_size and key_size):
-        return "its host identity tag or its public key is empty"
-    offset = _HIP_HEAD.size + tag_size + key_size
-    while offset < len(data):
-        offset = names.end_of(data, offset)
-    return None
-
-
-def _check_amtrelay(data: bytes) -> str | None:
-    """RFC 8777 §4.2.3: a relay's name is not compressed."""
-    _, flag_and_type = _AMTRELAY_HEAD.unpack_from(data)
-    if flag_and_type & 0x7F == _RELAY_IS_NAME:
-        names.end_of(data, _AMTRELAY_HEAD.size)
-    return None
+    return None if tag_size and key_size else "its host identity tag or its public key is empty"
 
 
 def _check_wks(data: bytes) -> str | None:
@@ -251,7 +230,6 @@ _BY_MNEMONIC = {
     "CERT": Rule(BIND, _check_cert),
     "IPSECKEY": Rule(BIND, _check_ipseckey),
     "HIP": Rule(BIND, _check_hip),
-    "AMTRELAY": Rule(BIND, _check_amtrelay),
     "WKS": Rule(BIND, _check_wks),
     "X25": Rule(BIND, _check_x25),
     "NULL": Rule(KNOT, _check_null),
