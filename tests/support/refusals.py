@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from rootward import Zone
-from support.zones import zone_text
 
 BIND = ("BIND",)
 KNOT = ("Knot",)
@@ -18,7 +17,9 @@ class Refused(NamedTuple):
 
 
 def zone_with(body, origin="example."):
-    return Zone.from_text(zone_text(body, origin))
+    """Its name server is elsewhere, so that only the body has names below the apex."""
+    head = f"$ORIGIN {origin}\n$TTL 3600\n@ SOA ns.other. hostmaster 1 7200 3600 1209600 300\n@ NS ns.other.\n"
+    return Zone.from_text(head + body + "\n")
 
 
 def signature(owner, covered, *, rtype="RRSIG", labels=3, tag=1, data="AAAA"):
@@ -90,9 +91,10 @@ REFUSED = [
     Refused("refused-wildcard-ns", BIND, "*.x NS a.test."),
     Refused("refused-wildcard-ns", BIND, "d NS a.test.\n*.d NS a.test."),
     Refused("refused-below-dname", KNOT, "d DNAME a.test.\ny.x.d A 192.0.2.2"),
-    Refused("refused-below-dname", KNOT, "@ DNAME a.test."),
+    Refused("refused-below-dname", KNOT, "@ DNAME a.test.\nx A 192.0.2.2"),
     Refused("refused-below-dname", KNOT, "d NS a.test.\nx.d DNAME a.test.\ny.x.d A 192.0.2.2"),
     Refused("refused-dname-and-ns", KNOT, "d NS a.test.\nd DNAME a.test."),
+    Refused("refused-dname-and-nsec3", KNOT, f"@ DNAME a.test.\n@ NSEC3PARAM 1 0 0 -\n{HASH} NSEC3 1 0 0 - {HASH} A"),
     Refused("refused-beside-cname", KNOT, "c CNAME a.test.\nc KEY 256 3 13 AAAA"),
     Refused("refused-beside-cname", KNOT, "c CNAME a.test.\n" + signature("c", "CNAME", rtype="SIG")),
     Refused("refused-beside-cname", BOTH, "c CNAME a.test.\nc NXT d A"),
@@ -115,13 +117,14 @@ REFUSED = [
 TAKEN = [
     "a.*.x NS a.test.",
     "* DNAME a.test.",
+    "@ DNAME a.test.",
     "d NS a.test.\nx.d DNAME a.test.",
     "d DNAME a.test.\nda A 192.0.2.2",
     "d DNAME a.test.\n" + signature("d", "NS"),
     "c CNAME a.test.\nc NSEC d CNAME\n" + signature("c", "A"),
     "x DS 1 13 3 abcd",
     "@ NS nowhere",
-    "@ NS c\nc CNAME ns",
+    "@ NS c\nc CNAME ns\nns A 192.0.2.1",
     "x MD a.test.\nx MF a.test.",
     addresses(100),
     types(100),

@@ -94,6 +94,11 @@ REFUSED_DNAME_AND_NS = warning(
     "remove either the DNAME or the NS records.",
     "RFC 6672 §2.3",
 )
+REFUSED_DNAME_AND_NSEC3 = warning(
+    "refused-dname-and-nsec3",
+    "A {servers} secondary refuses the zone, because it takes NSEC3 records for names below the DNAME at the apex.",
+    "sign the zone with NSEC.",
+)
 REFUSED_BESIDE_CNAME = warning(
     "refused-beside-cname",
     "A {servers} secondary refuses the zone, because this name has {rtype} records beside a CNAME.",
@@ -139,6 +144,7 @@ REFUSED_BY_SECONDARIES: frozenset[str] = frozenset(
         REFUSED_WILDCARD_NS,
         REFUSED_BELOW_DNAME,
         REFUSED_DNAME_AND_NS,
+        REFUSED_DNAME_AND_NSEC3,
         REFUSED_BESIDE_CNAME,
         REFUSED_SEVERAL_RECORDS,
         REFUSED_HIDDEN_SOA,

@@ -141,6 +141,8 @@ def _check_placement(node: Node, standing: Standing, apex: bytes) -> Iterator[Re
     present = {rtype: rrset.rdatas for rtype, rrset in node.items() if rrset.rdatas}
     if len(owner) == len(apex):
         yield from _check_nsec3_parameters(owner, present.get(rtypes.NSEC3PARAM, ()))
+        if rtypes.DNAME in present and rtypes.NSEC3PARAM in present:
+            yield Refusal(faults.REFUSED_DNAME_AND_NSEC3, (KNOT,), owner, rtypes.DNAME)
     elif rtypes.DNAME in present and rtypes.NS in present:
         yield Refusal(faults.REFUSED_DNAME_AND_NS, (KNOT,), owner, rtypes.DNAME)
     if rtypes.CNAME in present:
