@@ -141,6 +141,14 @@ def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> 
     return config
 
 
+def from_table(kind: type[Config], table: Mapping[str, object]) -> Config:
+    """Settings that were stored as plain values. Raises ValueError."""
+    try:
+        return msgspec.convert(table, kind, dec_hook=lambda wanted, value: _decode(wanted, value, Path()))
+    except msgspec.ValidationError as error:
+        raise ValueError(error) from None
+
+
 def _text_of(path: Path) -> str:
     with path.open("rb") as stream:
         return "".join(decoding.decode(stream))

@@ -18,10 +18,14 @@ class Versioned(msgspec.Struct):
     version: int
 
 
-def from_json(data: bytes, kind: type[Stored], version: int) -> Stored:
-    """The version is read first, since another may have other fields. Raises ValueError."""
+def from_json(data: bytes, kind: type[Stored], version: int, *, oldest: int | None = None) -> Stored:
+    """The version is read first, since another may have other fields. Raises ValueError.
+
+    Versions from `oldest` on are read too: they only lack fields that have defaults.
+    """
     try:
-        if (found := msgspec.json.decode(data, type=Versioned).version) != version:
+        found = msgspec.json.decode(data, type=Versioned).version
+        if not (oldest or version) <= found <= version:
             raise ValueError(f"it is of version {found}, which only a later Rootward reads")
         return msgspec.json.decode(data, type=kind)
     except (msgspec.DecodeError, RecursionError) as error:

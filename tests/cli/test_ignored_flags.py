@@ -53,6 +53,7 @@ CASES = [
     (OFF, f"{SIGN} --now 20300112000000 --expiration +9d --zonemd", ["--expiration", "--zonemd"]),
     ("", f"{OLD} --validity 9d --refresh 1d --verify -j 1 --algorithm-policy historic", []),
     ("", f"{OLD} --nsec --jitter 1h --force", ["--nsec", "--jitter", "--force"]),
+    ("", f"{OLD} --take-over", ["--take-over"]),
     ("", f"{OLD} --algorithm-policy current --no-verify -j 2", ["--algorithm-policy", "--no-verify", "--jobs"]),
     ("policy", OLD, [POLICY]),
     (SIGN, "verify example.zone.signed --previous example.zone.signed --algorithm-policy current", []),
@@ -69,6 +70,7 @@ CASES = [
     ("", "keygen example --dialect rfc2535 --role host --bits 1024", []),
     ("", "keygen example --dialect rfc2535 --role ksk --algorithm-policy sha1", ["--algorithm-policy", "--role"]),
     (SIGN, "ds example.zone.signed --origin example", []),
+    (SIGN, "ds example.zone.signed --all --keys keys", ["--keys"]),
     (SIGN, "ds {key} --origin other.example", ["--origin"]),
 ]
 NETWORK_CASES = [
@@ -99,10 +101,10 @@ DUMP_CASES = [
 ALWAYS_ACT = {
     "check": "--origin --print --json --jobs",
     "keygen": "--algorithm --keys --hsm --dialect --signatory --now",
-    "ds": "--digest --format",
-    "sign": "--origin --keys --output --serial --dialect --hide-names --superzone-key --now --json",
+    "ds": "--digest --format --all",
+    "sign": "--origin --keys --output --serial --dialect --hide-names --superzone-key --refuse-shrink --now --json",
     "verify": "--origin --anchor --dialect --now --json --jobs",
-    "status": "--keys --strict --now --json",
+    "status": "--keys --strict --state --config --now --json",
     "roll": "--keys --algorithm --emergency --on --ds-seen --check-parent --dry-run --now --json",
     "dump": "--output --state",
     "lookup": "--anchor --iterate --key --server-key --tls-ca --require-secure --proof --dialect --now --json",

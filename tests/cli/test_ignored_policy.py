@@ -34,7 +34,7 @@ CASES = [
     (SPANS, {"choices": Choices(expiration=NOW + 9 * DAY, refresh=DAY)}, ["jitter"]),
 ]
 ALWAYS_ACT = """algorithm ksk-lifetime denial validity dnskey-ttl propagation parent-propagation ds-ttl margin cds
-parent trust-anchor hsm"""
+parent trust-anchor hsm refuse-shrink"""
 
 
 def findings_for(files, roles=(), **facts):

@@ -331,7 +331,7 @@ def test_a_key_that_is_made_while_dnssec_is_off_is_used_when_it_comes_on(op):
     assert op.keys == ["256/13", "257/13"] and op.signers("A") == {ZSK.tag}
 
 
-def test_a_step_that_goes_to_standard_output_under_the_same_serial_earns_a_warning(op):
+def test_a_step_that_goes_to_standard_output_has_a_higher_serial(op):
     op("sign", "example.zone", "--output", "-")
     op.roll()
-    assert "--serial unixtime" in op("sign", "example.zone", "--output", "-").stderr
+    assert rootward.Zone.from_text(op("sign", "example.zone", "--output", "-").stdout).serial == 2

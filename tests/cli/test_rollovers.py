@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import rootward
-from rootward.custody import custodian
+from rootward.custody import clock
 from support import commands, internet, manual
 from support.operator import KEYS, SIGNED, found
 from support.signing import DAY, HOUR, NOW, STAMP, dnskey_line, new_key, records, verified
@@ -258,7 +258,7 @@ def test_a_clock_that_jumps_cuts_no_wait_short(run, op, monkeypatch):
     op.policy(SPLIT)
     for jump, step in ((0, "sign"), (0, "roll"), (0, "sign"), (30 * DAY, "sign"), (-30 * DAY, "sign"), (0, "sign")):
         monkeypatch.setattr("time.time", lambda jump=jump: NOW + jump)
-        monkeypatch.setattr(custodian, "boot", lambda jump=jump: ("the same boot", 1000 + jump))
+        monkeypatch.setattr(clock, "boot", lambda jump=jump: ("the same boot", 1000 + jump))
         said = run(step, "example.zone" if step == "sign" else "example").stderr
         assert not jump or "clock-jumped" in said
     assert len(op.keys) == 3 and len(op.signers("A")) == 1 and op.status()["timeline"]
@@ -266,7 +266,7 @@ def test_a_clock_that_jumps_cuts_no_wait_short(run, op, monkeypatch):
 
 def test_a_state_of_a_later_version_is_refused(op):
     op.sign()
-    (KEYS / "example.state.json").write_text('{"version": 2}')
+    (KEYS / "example.state.json").write_text('{"version": 3}')
     assert found(op.sign(expect=1)) == {"key-state"}
 
 

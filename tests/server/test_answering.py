@@ -213,7 +213,7 @@ def test_ixfr_gives_the_changes_nothing_or_the_whole_zone(rig):
 
 
 def test_the_journal_forgets_its_oldest_changes(rig):
-    server = rig("", f'allow-transfer = ["127.0.0.1"]\n{GRANT}')
+    server = rig("", f'allow-transfer = ["127.0.0.1"]\nsuit-secondaries = false\n{GRANT}')
     for number in range(14):
         server.update("delete big", *(f"add big 60 TXT {number}-{n:0240}" for n in range(200)))
     assert (soas_in_ixfr(server, 1), len(soas_in_ixfr(server, 10))) == ([15, 15], 12)

@@ -123,7 +123,8 @@ RECURSOR_CASES = [
 IN_EITHER = "listen workers user metrics log-format host-key sign-responses-to cache-size"
 SERVE_ALWAYS_ACT = f"""{IN_EITHER} state tsig-keys keyfiles rate-limit cookie-secret defaults zone
 zone.name zone.file zone.primaries zone.catalog zone.keys zone.allow-transfer zone.transfer-keys
-zone.transfer-certificates zone.transfer-tls-only key-lookup.forward key-lookup.anchors"""
+zone.transfer-certificates zone.transfer-tls-only zone.refuse-shrink zone.suit-secondaries
+key-lookup.forward key-lookup.anchors"""
 RECURSOR_ALWAYS_ACT = f"""{IN_EITHER} algorithm-policy allow anchors follow-anchors forward stub insecure serve-stale
 failure-ttl shared-cache shared-cache.url shared-cache.secret-file local-root local-root.file local-root.primaries"""
 GRANT_FIELDS = "key signer own-name names subtrees types"

@@ -169,8 +169,8 @@ def test_a_store_of_a_later_version_is_refused(flags, tmp_path):
         lmdb.open(str(tmp_path / "state/zones.mdb"), subdir=False) as environment,
         environment.begin(write=True) as change,
     ):
-        change.put(b"gformat", b"2")
-    assert "version 2" in rootward(*flags, "--listen=127.0.0.1:0", expect=1).stderr
+        change.put(b"gformat", b"3")
+    assert "version 3" in rootward(*flags, "--listen=127.0.0.1:0", expect=1).stderr
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")

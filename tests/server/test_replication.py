@@ -142,6 +142,9 @@ def soa(serial, timers="1 1 3600"):
     return dns.rrset.from_text("example.", 60, "IN", "SOA", f"ns. h. {serial} {timers} 60")
 
 
+NS = dns.rrset.from_text("example.", 60, "IN", "NS", "ns.test.")
+
+
 def host(address):
     return dns.rrset.from_text("www.example.", 60, "IN", "A", address)
 
@@ -164,7 +167,10 @@ def scripted_primary():
                 self.wfile.write(len(wire).to_bytes(2) + wire)
 
     with socketserver.TCPServer(("127.0.0.1", 0), Handler) as server:
-        server.script, port = lambda _: [([soa(1), host("192.0.2.1"), soa(1)], KEYS["xfr"])], server.server_address[1]
+        server.script, port = (
+            lambda _: [([soa(1), NS, host("192.0.2.1"), soa(1)], KEYS["xfr"])],
+            server.server_address[1],
+        )
         server.config = (
             'metrics = "127.0.0.1:0"\n[[zone]]\nname = "example"\n'
             f'primaries = ["127.0.0.1:{port}"]\nprimary-key = "xfr"'
@@ -190,10 +196,10 @@ def test_a_transfer_that_breaks_off_or_is_not_authentic_changes_nothing(tmp_path
             secondary.said(words)
             assert look_up(secondary.port, "www.example.") == ["192.0.2.1"]
         changes = [soa(2), soa(1), host("192.0.2.77"), soa(2), host("192.0.2.66"), soa(2)]
-        primary.script = lambda kind: [(changes if kind == "IXFR" else [soa(2), host("192.0.2.2"), soa(2)], good)]
+        primary.script = lambda kind: [(changes if kind == "IXFR" else [soa(2), NS, host("192.0.2.2"), soa(2)], good)]
         secondary.said("took serial 2 by AXFR")
         assert look_up(secondary.port, "www.example.") == ["192.0.2.2"]
-        primary.script = lambda kind: [([soa(3)] if kind == "IXFR" else [soa(3), soa(3)], good)]
+        primary.script = lambda kind: [([soa(3)] if kind == "IXFR" else [soa(3), NS, soa(3)], good)]
         secondary.said("took serial 3 by AXFR")
 
 
@@ -202,7 +208,7 @@ def test_a_zone_expires_without_its_primary_and_comes_back_with_it(tmp_path):
         return code(over_tcp(secondary.port, dns.message.make_query("www.example.", "A"))) != "SERVFAIL"
 
     with scripted_primary() as primary:
-        alive = primary.script = lambda _: [([soa(1, "1 1 2"), host("192.0.2.1"), soa(1, "1 1 2")], KEYS["xfr"])]
+        alive = primary.script = lambda _: [([soa(1, "1 1 2"), NS, host("192.0.2.1"), soa(1, "1 1 2")], KEYS["xfr"])]
         with served(tmp_path, primary.config) as secondary:
             for _ in range(2):
                 wait_until(is_served)

@@ -10,7 +10,6 @@ from dataclasses import replace
 import dns.flags
 import dns.message
 import dns.query
-import pytest
 
 import rootward
 from rootward.server import tender
@@ -60,11 +59,12 @@ def test_an_edit_keeps_the_cds_and_an_update_cannot_touch_it(rig):
     assert records(server.zone().to_text(), "CDS") == cds != []
 
 
-def test_signing_cannot_be_switched_off_under_a_ds_but_can_be_rolled_off_and_on(rig, tmp_path):
+def test_signing_cannot_be_switched_off_under_a_ds_but_can_be_rolled_off_and_on(rig, tmp_path, caplog):
     server = rig("", SIGN)
     (ds := tmp_path / "ds").write_text(f"example. DS {' '.join(records(later(server, DAY), 'CDS')[0][3])}")
     roll(server, "--ds-seen", ds)
-    assert server.configure("sign = false") == ["ds-mismatch"] and not server.configure(SIGN)
+    assert not server.configure("sign = false") and verified(server.zone().to_text(), now=server.now).ok
+    assert "ds-still-out" in caplog.text and not server.configure(SIGN)
     roll(server, "--off")
     later(server, 60)
     ds.write_text("")
@@ -189,8 +189,8 @@ def test_a_mistaken_ds_lets_no_signature_expire(rig, tmp_path, caplog):
     server = rig("", SIGN)
     (tmp_path / "ds").write_text(new_key().ds())
     roll(server, "--ds-seen", tmp_path / "ds", expect=1)
-    with pytest.raises(rootward.ZoneError):
-        later(server, DAY)
+    later(server, DAY)
+    assert server.publisher.about().key_fault == "ds-mismatch"
     assert verified(later(server, 9 * DAY), now=server.now + 10 * DAY).ok and "ds-mismatch" in caplog.text
 
 
@@ -227,11 +227,10 @@ def test_a_refusal_that_lasts_is_not_logged_at_each_retry(rig, caplog, monkeypat
 
     async def renew():
         tries.append(None)
-        return server.publisher.renew()
+        raise OSError("No space left on device")
 
     server, tries = rig("", SIGN), []
     keeping = tender.Tender(server.publisher, tender.Traffic(), lambda: None)
-    (server.folder / "keys/policy.toml").write_text("keys = 1")
     for name in ("_PAUSE", "_AFTER_FAILURE"):
         monkeypatch.setattr(tender, name, 0)
     asyncio.run(retry())

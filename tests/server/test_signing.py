@@ -57,7 +57,8 @@ def is_valid(server):
 @settings(max_examples=40)
 @given(updates=st.lists(st.lists(CHANGES, min_size=1, max_size=4), min_size=2, max_size=10))
 def test_after_any_updates_it_verifies_has_the_chain_of_a_fresh_signing_and_follows_by_ixfr(denial, updates):
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), "x.a.a A 192.0.2.1", signing(denial)) as server:
+    settings = signing(denial, "suit-secondaries = false")
+    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), "x.a.a A 192.0.2.1", settings) as server:
         copy = dns.versioned.Zone("example.", relativize=False)
         follow(server, copy)
         for lines in updates:

@@ -229,11 +229,12 @@ def test_an_edit_to_what_signing_would_replace_is_served_in_an_unsigned_zone(rig
     assert server.data("@", record.split()[0])
 
 
-def test_a_file_that_is_no_longer_signed_replaces_the_one_that_was(rig):
+def test_a_file_that_is_no_longer_signed_replaces_the_one_that_was_only_when_that_is_asked_for(rig):
     server = rig()
     server.file.write_text(signed_text(""))
     server.reload()
-    assert (server.reload(""), server.data("@", "DNSKEY")) == ([], [])
+    assert server.reload("") == ["signatures-dropped"] and server.data("@", "DNSKEY")
+    assert (server.configure("sign = false"), server.data("@", "DNSKEY")) == ([], [])
 
 
 def test_the_digest_covers_the_updates_that_are_merged_into_a_file(rig):

@@ -28,6 +28,10 @@ class TransferFailed(Exception):
     """Its text says why."""
 
 
+class Malformed(TransferFailed):
+    """The zone came with a record that no zone file could hold."""
+
+
 class Inconsistent(TransferFailed):
     """The whole zone may still be had."""
 
@@ -64,7 +68,7 @@ class Incoming:
                     return
                 self._take(record)
         except RRsetTooLarge as error:
-            raise TransferFailed(error.finding.message) from None
+            raise Malformed(error.finding.message) from None
 
     def _serial_in(self, record: Record) -> int | None:
         is_soa = record.rtype == rtypes.SOA and record.rclass == IN and record.owner.lower() == self._apex
@@ -93,7 +97,7 @@ class Incoming:
             raise TransferFailed("its last SOA differs from its first")
         if is_end or self._is_of_the_zone(record):
             if fault := _fault_in(record, self._apex):
-                raise TransferFailed(fault)
+                raise Malformed(fault)
             self._builder.add(record.owner, record.rtype, _ttl_of(record), record.rdata)
         if is_end or len(self._builder) > _DRAFTS_HELD:
             self._tables.absorb(self._builder.take(), self._log)

@@ -1,6 +1,7 @@
+import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -17,6 +18,16 @@ class Form(StrEnum):
     REGISTRAR = "registrar"
 
 
+class _Found(NamedTuple):
+    owner: bytes
+    keys: "list[Dnskey]"
+    usual_folder: Path
+    is_legacy: bool = False
+    is_requested: bool = True
+    """Whether the user or the zone's own CDS has picked these keys."""
+    asks_for_deletion: bool = False
+
+
 def ds(
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="Either file of a key pair, or a signed zone.", readable=False)
@@ -27,20 +38,55 @@ def ds(
     ] = None,
     origin: options.Origin = None,
     form: Annotated[Form, typer.Option("--format", help="Records, or the fields of a registrar's form.")] = Form.RECORD,
+    keys: Annotated[
+        Path | None,
+        typer.Option("--keys", "-K", metavar="DIR", help="The folder with the zone's history. [default: beside FILE]"),
+    ] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Also those that are not safe to submit now.")] = False,
 ) -> None:
     """Print the DS records to give the parent zone.
 
     Example: rootward ds example.com.zone.signed
     """
+    from rootward.cli import ignored_flags
     from rootward.keys.ds import ds_line
 
     digests = [_DIGESTS.get(word.lower().replace("-", ""), 0) for word in digest or ()]
     if not all(digests):
         raise typer.BadParameter("give 1, 2 or 4, or sha1, sha256 or sha384", param_hint="--digest")
-    owner, keys, is_legacy = _keys_in(file, origin)
-    for key in keys:
+    found = _keys_in(file, origin)
+    owner, is_legacy = found.owner, found.is_legacy
+    if keys and (everything or is_legacy):
+        ignored_flags.of_ds_without_history(everything)
+    for key in found.keys if everything or is_legacy else _safe_among(found, keys):
         for digest_type in digests or [1 if is_legacy else 2]:
             print(ds_line(owner, key, digest_type) if form is Form.RECORD else _fields(owner, key, digest_type))
+
+
+def _safe_among(found: _Found, keys: Path | None) -> "list[Dnskey]":
+    """Raises Error if there is none."""
+    from rootward.cli import output, status
+    from rootward.custody import safe_ds
+    from rootward.custody.folder import Folder
+    from rootward.findings import rollover as faults
+    from rootward.findings.errors import Error
+    from rootward.wire import names
+
+    zone = names.to_text(found.owner)
+    if found.asks_for_deletion:
+        cause = "the zone asks its parent to delete the DS"
+        raise Error(*(faults.DS_NOT_SAFE(zone, "DS", tag=key.tag, cause=cause) for key in found.keys))
+    if keys:
+        status.check_folder(keys)
+    selection = safe_ds.select(found.keys, Folder(keys or found.usual_folder, found.owner), options.moment(None))
+    if selection is None:
+        if len(found.keys) > 1 and not found.is_requested:
+            output.print_findings([faults.DS_UNCERTAIN(zone, "DS")], sys.stderr)
+        return found.keys
+    if not selection.safe:
+        raise Error(*selection.objections)
+    output.print_findings([*(one.as_warning() for one in selection.objections), *selection.cautions], sys.stderr)
+    return selection.safe
 
 
 def _fields(owner: bytes, key: "Dnskey", digest_type: int) -> str:
@@ -61,29 +107,31 @@ def _fields(owner: bytes, key: "Dnskey", digest_type: int) -> str:
     return "".join(f"{label + ':':<13}{value}\n" for label, value in rows.items())
 
 
-def _keys_in(file: Path, origin: str | None) -> "tuple[bytes, list[Dnskey], bool]":
-    """Of a zone: those in its CDNSKEY, or else its key-signing keys, or else whichever keys sign its DNSKEY RRset."""
+def _keys_in(file: Path, origin: str | None) -> _Found:
+    """Of a zone: those that its CDS names, or else its key-signing keys, or else whichever sign its DNSKEY RRset."""
     from rootward.cli import ignored_flags, output, zones
     from rootward.findings import files, signing
     from rootward.findings.errors import Error
     from rootward.keys import keyfiles
     from rootward.legacy.dialects import keys_in, recognise
-    from rootward.signer.apex import zone_keys
+    from rootward.signer.apex import asks_for_deletion, requested_keys, zone_keys
     from rootward.signer.verify import key_set_signers
-    from rootward.wire import rtypes
 
     if file.suffix.lower() in (".key", ".private") or (not file.exists() and Path(f"{file}.key").exists()):
         ignored_flags.of_ds_for_key_file(origin)
         key = keyfiles.read_public_key(file)
         if not key.dnskey.is_zone_key:
             raise Error(files.NOT_A_ZONE_KEY(path=file))
-        return key.owner, [key.dnskey], key.is_key_record
+        folder = file.parent.parent if file.parent.name == "archive" else file.parent
+        return _Found(key.owner, [key.dnskey], folder, key.is_key_record)
     with output.workers(None) as workers:
         zone = zones.read_zone(file, origin, workers)
     if recognise(apex := zone.apex_node()) and (keys := [key for key in keys_in(apex) if key.is_zone_key]):
-        return zone.apex.lower(), keys, True
+        return _Found(zone.apex.lower(), keys, file.parent, is_legacy=True)
     keys = [key for key in zone_keys(zone) if not key.is_revoked]
-    keys = [key for key in keys if key.to_wire() in zone.apex_rdatas(rtypes.CDNSKEY)] or keys
     if not keys:
         raise Error(signing.ZONE_UNSIGNED(zone.origin, "DNSKEY"))
-    return zone.apex.lower(), [key for key in keys if key.is_entry_point] or key_set_signers(zone, keys) or keys, False
+    requested = requested_keys(zone, keys)
+    keys = requested or keys
+    keys = [key for key in keys if key.is_entry_point] or key_set_signers(zone, keys) or keys
+    return _Found(zone.apex.lower(), keys, file.parent / "keys", False, bool(requested), asks_for_deletion(zone))

@@ -88,6 +88,7 @@ def _sign_in_dialect(warnings: _Warnings, context: typer.Context, zone: "Zone", 
     warnings.if_given(["--nsec3"], "a dialect denies with NXT")
     warnings.if_given(["--jitter"], "in a dialect, all signatures expire together")
     warnings.if_given(["--force"], "a dialect has no record of the DS or of caches to forget")
+    warnings.if_given(["--take-over"], "`serve` does not sign in a dialect")
     warnings.about_algorithm_policy()
     if not context.params["verify"]:
         warnings.if_given(["--verify"], "a zone in a dialect is always verified")
@@ -134,6 +135,11 @@ def of_keygen(context: typer.Context, key: "Key") -> None:
         if given["role"] in ("ksk", "zsk"):
             warnings.if_given(["--role"], "in a dialect, every zone key signs everything")
     warnings.report()
+
+
+def of_ds_without_history(everything: bool) -> None:
+    cause = "--all prints every DS, whatever the history says" if everything else "a dialect's keys have no history"
+    output.print_findings([SETTING_IGNORED(setting="--keys", cause=cause, fix="leave it out.")], sys.stderr)
 
 
 def of_ds_for_key_file(origin: str | None) -> None:

@@ -1,15 +1,21 @@
 """One run of `rootward sign --dialect`."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import typer
 
 from rootward.cli import options, output, zones
 from rootward.cli.signing_run import SigningRun
+from rootward.custody import prepublication
+from rootward.custody.folder import Folder
+from rootward.custody.history import History
 from rootward.custody.policy_file import Choices
 from rootward.files import write_atomically
-from rootward.findings import files, legacy, signing
+from rootward.findings import files, legacy, publishing, rollover, signing
 from rootward.findings.errors import Error, ZoneError
+from rootward.findings.model import Finding
 from rootward.keys import ds
 from rootward.keys.key import Key
 from rootward.legacy import boot, keyring, sign
@@ -47,6 +53,10 @@ class LegacyRun(SigningRun):
         if previous and previous.apex_rdatas(rtypes.DNSKEY):
             cause, fix = f"would replace the modern signing in {self._target}", "choose another --output."
             raise ZoneError(legacy.NOT_IN_DIALECT(zone.origin, dialect=self._dialect, cause=cause, fix=fix))
+        folder = Folder(self._folder, zone.apex)
+        history = folder.read()
+        warnings = prepublication.enforce(self._check_beside(history, zone, previous))
+        self._settings = replace(self._settings, last_serial=history.serial)
         with options.usage_errors():
             keys, source = self._keys_for(zone), str(self._folder)
             outcome = sign.sign_zone(
@@ -54,12 +64,29 @@ class LegacyRun(SigningRun):
             )
         for key in self._new_keys:
             key.save(self._folder)
+        outcome.warnings += warnings + self._record_serial(folder, outcome.zone)
         zones.write_zone(outcome.zone, None if self._to_stdout else self._target)
         if superzone:
             signed = as_records([sign.certify(superzone, outcome.entry_points, self._settings.timing)])
             lines = (f"{line}\n".encode() for rrset in signed for line in rrset.to_lines())
             write_atomically(Path(f"{self._target}.keyfile"), lines)
         return outcome
+
+    def _check_beside(self, history: History, zone: Zone, previous: Zone | None) -> Iterator[Finding]:
+        """To today's validators, a zone in a dialect is unsigned."""
+        if history.has_seen_ds and history.state.layout.published:
+            yield publishing.DS_STILL_OUT(zone.origin, "DNSKEY", evidence=prepublication.describe_ds(history))
+        if previous:
+            sizes = len(previous.nodes), len(zone.nodes)
+            yield from prepublication.check_size(zone.origin, *sizes, refuses=bool(self._choices.refuse_shrink))
+
+    def _record_serial(self, folder: Folder, zone: Zone) -> list[Finding]:
+        try:
+            with folder.amending() as history:
+                history.raise_serial(zone.serial)
+        except OSError:
+            return [rollover.KEY_STATE_UNWRITABLE(zone.origin, path=folder.state_path)]
+        return []
 
     def _keys_for(self, zone: Zone) -> list[Key]:
         keys = keyring.read_keys(self._folder, zone)

@@ -15,7 +15,9 @@ def serve(
     listen: options.Listen = None,
     origin: options.Origin = None,
     sign: Annotated[bool | None, typer.Option(help="Sign the zones, and keep them signed.")] = None,
-    nsec3: Annotated[bool, typer.Option("--nsec3", help="Deny by NSEC3.")] = False,
+    nsec3: Annotated[
+        bool | None, typer.Option("--nsec3/--nsec", help="How to deny. [default: as before; at first NSEC]")
+    ] = None,
     keys: Annotated[
         Path | None,
         typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys. [default: keys beside FILE]"),
@@ -70,7 +72,7 @@ def serve(
         "zone": [{"file": file, **({"name": origin} if origin else {})} for file in files or ()],
         "defaults": {
             "sign": sign,
-            "denial": "nsec3" if nsec3 else None,
+            "denial": {True: "nsec3", False: "nsec", None: None}[nsec3],
             "keys": keys,
             "allow-transfer": allow_transfer,
             "notify": notify,
@@ -100,23 +102,21 @@ def serve(
     if check:
         output.print_findings(ignored_by_serve.ignored_settings(rules, source), sys.stderr)
         daemon.check_user(rules.chosen)
-        _check_files(rules)
+        _check_files(rules, int(clock()))
     else:
         raise typer.Exit(Server(rules, read_rules, clock, source).run())
 
 
-def _check_files(rules: "Rules") -> None:
-    from rootward.cli import output, zones
-    from rootward.signer.verify import check_zone
+def _check_files(rules: "Rules", now: int) -> None:
+    from rootward.cli import output
+    from rootward.server import check_config
 
-    findings = []
     with output.workers(None) as workers:
-        for chosen in (zone.chosen for zone in rules.zones):
-            if chosen.file:
-                findings += zones.examine(chosen.file, chosen.name, workers, lambda z: check_zone(z, workers))[
-                    1
-                ].findings
+        faults = list(dict.fromkeys(check_config.check(rules, now, workers)))
+    findings = [fault for fault in faults if not isinstance(fault, OSError)]
     output.print_findings(findings, sys.stderr)
-    if any(finding.is_error for finding in findings):
-        raise typer.Exit(output.FAULTY)
-    print("The settings and the zone files are sound.")
+    exit_codes = [output.explain_failure(fault) for fault in faults if isinstance(fault, OSError)]
+    exit_codes += [output.FAULTY for finding in findings if finding.is_error]
+    if exit_codes:
+        raise typer.Exit(max(exit_codes))
+    print("The settings, the zone files and the policies are sound.")

@@ -35,7 +35,7 @@ def sign(
         ),
     ] = None,
     nsec3: Annotated[
-        bool | None, typer.Option("--nsec3/--nsec", help="How to deny. [default: NSEC, unless FILE has an NSEC3PARAM]")
+        bool | None, typer.Option("--nsec3/--nsec", help="How to deny. [default: as before, or as FILE shows; or NSEC]")
     ] = None,
     opt_out: Annotated[bool, typer.Option("--opt-out", help="NSEC3 that leaves out unsigned delegations.")] = False,
     zonemd: Annotated[bool, typer.Option("--zonemd", help="Add a digest of the whole zone.")] = False,
@@ -53,12 +53,21 @@ def sign(
     ] = None,
     expiration: Annotated[str | None, typer.Option(metavar="TIME", help="When they end: a time, or +30d.")] = None,
     serial: Annotated[
-        Serial, typer.Option(help="The SOA serial. It always ends above the previous output's.")
+        Serial, typer.Option(help="The SOA serial. It always ends above the last one published.")
     ] = Serial.KEEP,
     verify: Annotated[bool, typer.Option(help="Verify the result before it is written.")] = True,
     force: Annotated[
         bool, typer.Option("--force", help="Forget the DS and what caches hold. It can cause an outage.")
     ] = False,
+    take_over: Annotated[
+        bool, typer.Option("--take-over", help="This output now replaces what `serve` last served from these keys.")
+    ] = False,
+    refuse_shrink: Annotated[
+        bool | None,
+        typer.Option(
+            "--refuse-shrink/--allow-shrink", help="If a third of the names are gone. [default: allow, with a warning]"
+        ),
+    ] = None,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
     dialect: options.Dialect = None,
     hide_names: Annotated[bool, typer.Option("--hide-names", help="In rfc2065: hinder zone walking.")] = False,
@@ -99,6 +108,7 @@ def sign(
             serial,
             POLICIES[algorithm_policy],
             tuple(dict.fromkeys(algorithms)),
+            refuse_shrink,
         )
         given = keys or file.parent / "keys", target, choices, moment
         run = signing_run.SigningRun(*given)
@@ -107,6 +117,7 @@ def sign(
 
         run = LegacyRun(*given, dialect, hide_names, superzone_key)
     run.is_real_time, run.is_forced = now is None, force
+    run.takes_over = take_over
     with signing_run.refusal_as_json(as_json):
         outcome = run.sign(file, origin, jobs, verify=verify)
         outcome.warnings += ignored_flags.of_sign(context, outcome, keys or file.parent / "keys", algorithms)

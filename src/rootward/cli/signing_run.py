@@ -5,8 +5,9 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from rootward.cli import options, output, zones
-from rootward.custody import custodian
+from rootward.cli import failed_run, options, output, zones
+from rootward.custody import custodian, prepublication, renewal
+from rootward.custody.folder import Folder
 from rootward.custody.policy_file import Choices
 from rootward.custody.signing import Signing
 from rootward.files import check_replaceable
@@ -41,41 +42,80 @@ class SigningRun:
         self._changes: list[str] = []
         self._next_moment: int | None = None
         self._unsigned_until: int | None = None
-        self._is_first = self._awaits_parent = False
-        self.is_real_time = self.is_forced = False
+        self._is_first = self._awaits_parent = self._is_at_parent = self._is_renewal = False
+        self.is_real_time = self.is_forced = self.takes_over = False
 
     def sign(self, file: Path, origin: str | None, jobs: int | None, *, verify: bool) -> Outcome:
         with output.workers(jobs) as workers:
-            zone, now = modernised(zones.read_zone(file, origin, workers)), self._settings.timing.now
-            receipt = Receipt(self._folder, zone.apex)
-            if not self._to_stdout:
-                check_replaceable(self._target)
-
-            def write(outcome: Outcome) -> None:
-                if self._to_stdout:
-                    zones.print_zone(outcome.zone, workers)
-                else:
-                    receipt.write_output(outcome.zone, self._target, workers)
-
-            with custodian.opened(self._folder, zone.apex, now, is_real_time=self.is_real_time) as keeper:
-                previous, self._is_first = self._previous(zone, receipt, workers), not keeper.keys
-                self._check_algorithms(zone, keeper)
+            zone = None
+            try:
+                zone = modernised(zones.read_zone(file, origin, workers))
+                return self._sign(zone, workers, verify=verify)
+            except renewal.FAULTS as fault:
+                if outcome := self._after_failure(fault, zone, workers):
+                    return outcome
                 with options.usage_errors():
-                    run = Signing(
-                        keeper, zone, previous.zone if previous else None, self._choices, force=self.is_forced
-                    )
-                try:
-                    outcome = run.sign(zone, previous, workers, write, verify=verify)
-                except ZoneError as error:
-                    if any(finding.code == signing.SIGNATURE_INVALID.code for finding in error.findings):
-                        receipt.discard()  # If a kept signature is the cause, the next run finds and replaces it.
                     raise
+
+    def _sign(self, zone: Zone, workers: Workers, *, verify: bool) -> Outcome:
+        receipt = Receipt(self._folder, zone.apex)
+        if not self._to_stdout:
+            check_replaceable(self._target)
+
+        def write(outcome: Outcome) -> None:
+            if self._to_stdout:
+                zones.print_zone(outcome.zone, workers)
+            else:
+                receipt.write_output(outcome.zone, self._target, workers)
+
+        now = self._settings.timing.now
+        with custodian.opened(self._folder, zone.apex, now, is_real_time=self.is_real_time) as keeper:
+            previous, self._is_first = self._previous(zone, receipt, workers), not keeper.keys
+            self._check_algorithms(zone, keeper)
+            self._check_size(zone, previous, keeper)
+            if self.takes_over:
+                keeper.record.served = None
+            run = Signing(keeper, zone, previous.zone if previous else None, self._choices, force=self.is_forced)
+            try:
+                outcome = run.sign(zone, previous, workers, write, verify=verify)
+            except ZoneError as error:
+                if any(finding.code == signing.SIGNATURE_INVALID.code for finding in error.findings):
+                    receipt.discard()  # If a kept signature is the cause, the next run finds and replaces it.
+                raise
         self._settings, self._new_keys, outcome.entry_points = run.settings, run.made, run.for_the_parent
         self._changes, self._unsigned_until, state = run.changes, run.unsigned_until, keeper.state
         is_rolling = bool(state.retiring & state.layout.published)
-        self._awaits_parent = state.awaits_parent and state.has_parent(keeper.policy) and (is_rolling or state.is_off)
+        self._is_at_parent = run.is_at_parent
+        self._awaits_parent = state.needs_ds_change(keeper.policy) and (is_rolling or state.is_off)
         self._next_moment = run.next_moment if is_rolling and not self._awaits_parent else None
         return outcome
+
+    def _check_size(self, zone: Zone, previous: Previous | None, keeper: custodian.Custodian) -> None:
+        before = len(previous.zone.nodes) if previous else keeper.record.name_count
+        if before is not None:
+            refuses = self._choices.refuses_shrink(keeper.file)
+            findings = prepublication.check_size(zone.origin, before, len(zone.nodes), refuses=refuses)
+            keeper.warnings += prepublication.enforce(findings)
+
+    def _after_failure(self, fault: Exception, zone: Zone | None, workers: Workers) -> Outcome | None:
+        """Gives the outcome if the zone could be signed all the same."""
+        apex = zone.apex if zone else failed_run.zone_of_output(self._target)
+        if apex is None or not self._folder.is_dir():
+            return None
+        folder, now = Folder(self._folder, apex), self._settings.timing.now
+        failed_run.note_refusal(folder, fault)
+        if self._to_stdout or self.is_forced or not self._target.is_file():
+            return None
+        renewed = failed_run.renew_if_due(folder, zone, self._target, self._choices, now, workers)
+        if renewed is None:
+            return None
+        if not renewed.is_enough:
+            output.say(f"Signatures in {self._target} were due, and those that could be have been renewed.")
+            return None
+        self._settings, self._is_renewal = renewed.settings, True
+        causes = renewal.as_findings(renewed.outcome.zone.origin, fault)
+        renewed.outcome.warnings[:0] = [finding.as_warning() for finding in causes]
+        return renewed.outcome
 
     def _previous(self, zone: Zone, receipt: Receipt, workers: Workers) -> Previous | None:
         if self._to_stdout:
@@ -99,7 +139,11 @@ class SigningRun:
 
     def _for_the_parent(self, outcome: Outcome) -> tuple[str, list[str]]:
         advice = "The parent's DS should be:" if outcome.entry_points else "The parent should have no DS."
-        if self._is_first and outcome.entry_points:
+        if self._is_renewal:
+            advice = "The keys are as they were."
+        elif self._is_at_parent and outcome.entry_points:
+            advice = "This DS has been seen at the parent, and stays as it is:"
+        elif self._is_first and outcome.entry_points:
             advice = "Once the zone is served, give this DS to the registrar:"
         elif self._awaits_parent:
             advice = f"The keys wait for the parent; `rootward status {outcome.zone.origin}` says more. {advice}"

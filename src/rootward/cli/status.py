@@ -10,12 +10,18 @@ from rootward.cli import options
 if TYPE_CHECKING:
     from rootward.custody.custodian import Custodian
     from rootward.custody.status import Status
+    from rootward.findings.model import Finding
+    from rootward.server.served_status import ServedStatus
 
 
 def status(
     zone: options.ZoneName,
     keys: options.KeyFolder = Path("keys"),
     strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 for anything that needs the operator.")] = False,
+    state: options.State = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The server's settings, to find its state folder.")
+    ] = None,
     now: options.Now = None,
     as_json: options.Json = False,
 ) -> None:
@@ -26,23 +32,76 @@ def status(
     Example: rootward status example.com
     """
     from rootward.cli import output
+    from rootward.custody import ignored_policy
     from rootward.custody import status as standing
     from rootward.custody.custodian import Custodian
     from rootward.custody.folder import Folder
+    from rootward.keys import keyfiles
 
-    custodian = Custodian(Folder(keys, apex_of(zone, keys)), options.moment(now), is_real_time=now is None)
-    found = standing.of(custodian, custodian.state)
-    show(custodian, found, as_json=as_json)
-    if any(strict or finding.is_error for finding in found.findings):
+    moment = options.moment(now)
+    served = _as_served(zone, state, config, moment) if state or config else None
+    if served and not keyfiles.key_paths(keys, served.apex):
+        findings = served.findings
+        _show_served(served, as_json=as_json)
+    else:
+        folder = Folder(keys, apex_of(zone, keys))
+        custodian = Custodian(folder, moment, is_real_time=now is None, is_lenient=True)
+        found = standing.of(custodian, custodian.state)
+        findings = found.findings
+        findings += [finding for finding in served.findings if finding not in findings] if served else []
+        show(custodian, found, as_json=as_json)
+        if custodian.keys:
+            output.print_findings(ignored_policy.of(custodian, custodian.keys), sys.stderr)
+    if any(strict or finding.is_error for finding in findings):
         raise typer.Exit(output.FAULTY)
+
+
+def _as_served(zone: str, state: Path | None, config: Path | None, now: int) -> "ServedStatus":
+    from rootward import config as settings
+    from rootward.server import served_status
+    from rootward.server.serve_config import Config
+    from rootward.wire import names
+
+    with options.usage_errors():
+        apex = names.from_text(zone).lower()
+        folder = settings.load(Config, config, {"state": state}).state_folder
+    return served_status.of(folder, apex, now)
+
+
+def _show_served(served: "ServedStatus", *, as_json: bool) -> None:
+    """For a zone whose keys are elsewhere, or that has none."""
+    from rootward.cli import output
+    from rootward.wire import names
+
+    name = names.to_text(served.apex)
+    if as_json:
+        findings = [finding.to_json() for finding in served.findings]
+        is_ok = not any(finding.is_error for finding in served.findings)
+        output.print_json({"zone": name, "ok": is_ok, "serial": served.serial, "findings": findings})
+        return
+    print(f"{name} is not served." if served.serial is None else f"{name} is served with serial {served.serial}.")
+    if served.is_signed_here:
+        print("For its keys, give their folder with --keys.")
+    _show_findings(served.findings)
+
+
+def _show_findings(findings: "list[Finding]") -> None:
+    from rootward.cli import output
+
+    print("\nFor you to do:" if findings else "\nThere is nothing for you to do.")
+    output.print_findings(findings, sys.stdout)
+
+
+def check_folder(keys: Path) -> None:
+    if not keys.exists():
+        raise FileNotFoundError(errno.ENOENT, "No such folder; give the zone's key folder with --keys", str(keys))
 
 
 def apex_of(zone: str, keys: Path) -> bytes:
     """The folder must exist."""
     from rootward.wire import names
 
-    if not keys.exists():
-        raise FileNotFoundError(errno.ENOENT, "No such folder; give the zone's key folder with --keys", str(keys))
+    check_folder(keys)
     with options.usage_errors():
         apex = names.from_text(zone).lower()
     # A zone file is often named after its zone, so only a name that the folder does not know is a mistake.
@@ -96,5 +155,4 @@ def show(custodian: "Custodian", found: "Status", *, as_json: bool) -> None:
     for event in found.timeline:
         when = "now" if event.when <= custodian.now else times.describe_moment(event.when)
         print(f"  {when:<20}  {event.what}{' (at the earliest: it waits for the parent)' * event.awaits_parent}")
-    print("\nFor you to do:" if found.findings else "\nThere is nothing for you to do.")
-    output.print_findings(found.findings, sys.stdout)
+    _show_findings(found.findings)

@@ -6,21 +6,21 @@ import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from rootward.custody import policy_file
-from rootward.custody.folder import Folder, boot
+from rootward.custody import clock, key_places, policy_file, renewal
+from rootward.custody.folder import Folder
+from rootward.custody.policy_file import PolicyFile
 from rootward.dnssec import anchors
 from rootward.findings import rollover as faults
+from rootward.findings.errors import Error
 from rootward.findings.model import Finding
 from rootward.keys import keyfiles
 from rootward.keys.key import Key, generate
 from rootward.rollover.course import Course
-from rootward.rollover.state import State
+from rootward.rollover.state import Keys, State
 from rootward.wire import names, rtypes, times
 from rootward.wire.records import Dnskey, Ds, Soa
 from rootward.wire.rrset import RRset
 from rootward.zone.zone import Zone
-
-_DRIFT = 2 * times.MINUTE
 
 
 @contextlib.contextmanager
@@ -32,17 +32,53 @@ def opened(path: Path, apex: bytes, now: int, *, is_real_time: bool) -> Iterator
 
 
 class Custodian:
-    """One that is made without `opened` may only read."""
+    """One that is made without `opened` may only read.
 
-    def __init__(self, folder: Folder, now: int, *, is_real_time: bool, is_writable: bool = False) -> None:
+    With `is_lenient`, a faulty policy or key file is an error among the `warnings`, and the rest is read without it.
+    """
+
+    def __init__(
+        self, folder: Folder, now: int, *, is_real_time: bool, is_writable: bool = False, is_lenient: bool = False
+    ) -> None:
         self.folder, self.now, self.is_writable = folder, now, is_writable
         self.name = names.to_text(folder.apex)
-        self.record, self.file = folder.read(), policy_file.read(folder.policy_path, now)
-        self.policy, self.bundles = self.file.policy, folder.bundles()
-        self.keys = keyfiles.read_zone_keys(folder.path, folder.apex)
-        self._opened, self._is_real_time = time.monotonic(), is_real_time
         self.warnings: list[Finding] = []
-        self._allow_for_jump(boot() if is_real_time else None)
+        self.record = folder.read()
+        self.file = self._read_policy(is_lenient)
+        self.policy, self.bundles = self.file.policy, folder.bundles()
+        self.keys = self._read_keys(is_lenient)
+        self._opened, self._is_real_time = time.monotonic(), is_real_time
+        self._allow_for_jump()
+        self._match_seen_ds()
+
+    def _read_policy(self, is_lenient: bool) -> PolicyFile:
+        path = self.folder.policy_path
+        if path is None and self.record.policy:
+            self.warnings.append(faults.POLICY_MISSING(self.name, folder=self.folder.path))
+            return self._last_good_policy()
+        try:
+            return policy_file.read(path, self.now)
+        except Error as error:
+            if not is_lenient:
+                raise
+            self.warnings += error.findings
+            return self._last_good_policy()
+
+    def _read_keys(self, is_lenient: bool) -> list[Key]:
+        try:
+            return keyfiles.read_zone_keys(self.folder.path, self.folder.apex)
+        except (Error, OSError) as fault:
+            if not is_lenient:
+                raise
+            self.warnings += renewal.as_findings(self.name, fault)
+        readable = renewal.readable_keys(self.folder.path, self.folder.apex)
+        return [key for key in readable if key.dnskey.is_zone_key and not key.is_key_record]
+
+    def _last_good_policy(self) -> PolicyFile:
+        try:
+            return policy_file.from_history(self.record.policy or {})
+        except ValueError as error:
+            raise Error(faults.KEY_STATE(path=self.folder.state_path, cause=error)) from None
 
     @property
     def state(self) -> State:
@@ -53,6 +89,10 @@ class Custodian:
         return self.state.signatures[-1].ttl if self.state.signatures else 0
 
     @property
+    def dnskey_ttl(self) -> int:
+        return self.state.key_sets[-1].ttl if self.state.key_sets else 0
+
+    @property
     def is_offline(self) -> bool:
         """It ends when the KSK's private half is brought here."""
         return bool(self.bundles) and any(key.dnskey.is_entry_point and key.secret is None for key in self.keys)
@@ -61,13 +101,23 @@ class Custodian:
         """Signing a large zone takes a while."""
         return self.now + (math.ceil(time.monotonic() - self._opened) if self._is_real_time else 0)
 
-    def _allow_for_jump(self, started: tuple[str, int] | None) -> None:
-        before, self.record.boot = self.record.boot, started
-        jump = started[1] - before[1] if started and before and started[0] == before[0] else 0
-        if abs(jump) > _DRIFT:
-            self.record.state = self.state.shifted(jump)
-            span, direction = times.describe_duration(abs(jump)), "forwards" if jump > 0 else "back"
+    def _allow_for_jump(self) -> None:
+        started = clock.boot() if self._is_real_time else None
+        if jump := clock.allow_for_jump(self.record, self.now, started, self.policy):
+            direction = "forwards" if jump > 0 else "back"
+            span = times.describe_duration(abs(jump))
             self.warnings.append(faults.CLOCK_JUMPED(self.name, direction=direction, span=span))
+
+    def _match_seen_ds(self) -> None:
+        """A DS may have been seen before the key that it names was put in the folder."""
+        if (seen := self.state.seen) and self._named_by(seen.records, self.state) - seen.keys:
+            self.record.state = self.with_ds(self.state, seen.records, seen.ttl)
+
+    def recall(self, keys: Keys) -> None:
+        """Take those of the keys that have retired back from the archive. They are still to be replaced."""
+        missing = keys & self.state.retiring - {key.dnskey for key in self.keys}
+        if self.is_writable:
+            self.keys += self.folder.recall(missing)
 
     def save(self, state: State) -> None:
         self.record.state = state
@@ -84,9 +134,8 @@ class Custodian:
         def make_key(algorithm: int, role: str, now: int, others: list[Dnskey]) -> Key | None:
             if (course.is_offline and role == "ksk") or not (self.is_writable or is_rehearsal):
                 return None
-            return generate(
-                self.folder.apex, algorithm, role, now, others=others, hsm=None if is_rehearsal else self.file.hsm
-            )
+            token = None if is_rehearsal else key_places.for_new_key(role, self.file.hsm, self.keys, self.record.tokens)
+            return generate(self.folder.apex, algorithm, role, now, others=others, hsm=token)
 
         course = Course(source or self._apex_as_last_seen(), list(self.keys), self.policy, make_key)
         course.is_offline = self.is_offline
@@ -103,9 +152,17 @@ class Custodian:
 
     def with_ds(self, state: State, records: Iterable[Ds], ttl: int) -> State:
         """The state, once the parent has been seen to publish these."""
-        listed, known = frozenset(records), {key.dnskey for key in self.keys} | state.in_caches - state.carried
-        named = frozenset(anchors.entry_keys(self.folder.apex, listed, known))
+        listed = frozenset(records)
+        if listed:
+            self.record.no_ds_since = None
+        elif self.record.no_ds_since is None and (self.record.has_seen_ds or not state.asked):
+            self.record.no_ds_since = self.now
+        named = self._named_by(listed, state)
         return state.with_sighting(listed, named, ttl or self.policy.ds_ttl, self.now, self.policy)
+
+    def _named_by(self, records: frozenset[Ds], state: State) -> Keys:
+        known = {key.dnskey for key in self.keys} | state.in_caches - state.carried
+        return frozenset(anchors.entry_keys(self.folder.apex, records, known))
 
     def after_asking_parent(self, state: State) -> State:
         """A parent that cannot be asked earns a warning."""

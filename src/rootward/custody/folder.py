@@ -3,55 +3,33 @@
 import contextlib
 import errno
 import os
-import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import msgspec
-
+from rootward.custody import history
+from rootward.custody.history import History
 from rootward.files import Stored, Versioned, from_json, sync_folder, to_json, write_atomically
 from rootward.findings import rollover as faults
 from rootward.findings.errors import Error
 from rootward.keys import keyfiles
 from rootward.keys.key import Key
 from rootward.rollover import offline
-from rootward.rollover.state import Keys, State
+from rootward.rollover.state import Keys
 from rootward.zone import decoding
 
 _VERSION = 1
 _PATIENCE = 3600
 
 
-class Record(msgspec.Struct, omit_defaults=True):
-    """The state file."""
-
-    version: int
-    state: State = State()
-    signed_at: int | None = None
-    serial: int | None = None
-    first_expiration: int | None = None
-    refresh: int = 0
-    refusal: str = ""
-    boot: tuple[str, int] | None = None
-    """Which start of the machine it was, and when by the clock of that run. If that moves, the clock has jumped."""
-
-
 class _Bundles(Versioned):
     bundles: list[offline.Bundle]
 
 
-def boot() -> tuple[str, int] | None:
-    """Only Linux tells."""
-    with contextlib.suppress(OSError, AttributeError):
-        ident = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return ident, round(time.time() - time.clock_gettime(time.CLOCK_BOOTTIME))
-    return None
-
-
-def decode(path: Path, kind: type[Stored]) -> Stored:
+def decode(path: Path, kind: type[Stored], version: int = _VERSION, oldest: int | None = None) -> Stored:
     """Raises ValueError and OSError."""
     with path.open("rb") as stream:
-        return from_json("".join(decoding.decode(stream)).encode("utf-8", "replace"), kind, _VERSION)
+        data = "".join(decoding.decode(stream)).encode("utf-8", "replace")
+    return from_json(data, kind, version, oldest=oldest)
 
 
 encode = to_json
@@ -63,19 +41,20 @@ class Folder:
         name = keyfiles.name_in_file(apex)
         self.state_path, self._bundles_path = path / f"{name}state.json", path / f"{name}offline.json"
         self._policy_paths = path / f"{name}policy.toml", path / "policy.toml"
+        self.archive_path = path / "archive"
         self._lock_path, self._staging = path / f".{name}lock", path / f".{name}new"
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[bool]:
+    def locked(self, patience: float = _PATIENCE) -> Iterator[bool]:
         """A second run waits for the first. Gives whether the folder can be written."""
         import filelock
 
-        lock, is_new = filelock.FileLock(self._lock_path, _PATIENCE), not self.path.exists()
+        lock, is_new = filelock.FileLock(self._lock_path, patience), not self.path.exists()
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             lock.acquire()
         except filelock.Timeout:
-            raise OSError(errno.EBUSY, "Another run has held these keys for an hour", str(self._lock_path)) from None
+            raise OSError(errno.EBUSY, "Another run holds these keys", str(self._lock_path)) from None
         except OSError as error:
             if error.errno not in (errno.EACCES, errno.EROFS) or not self.path.is_dir():
                 raise
@@ -92,7 +71,7 @@ class Folder:
 
     @property
     def policy_path(self) -> Path | None:
-        return next((path for path in self._policy_paths if path.exists()), None)
+        return next((path for path in self._policy_paths if os.path.lexists(path)), None)
 
     def stamp(self) -> list[int]:
         """It changes when the state, the policy or the offline signatures do."""
@@ -100,14 +79,29 @@ class Folder:
         found = [os.stat(path) if os.access(path, os.F_OK) else None for path in map(str, paths)]
         return [hash((status.st_mtime_ns, status.st_ino, status.st_size)) if status else 0 for status in found]
 
-    def read(self) -> Record:
+    def read(self) -> History:
+        """The zone's history, which is empty if it has none. An older version is migrated by the next `write`."""
+        if not self.state_path.exists():
+            return History(history.VERSION)
         try:
-            return decode(self.state_path, Record) if self.state_path.exists() else Record(_VERSION)
+            record = decode(self.state_path, History, history.VERSION, history.OLDEST_VERSION)
         except ValueError as error:
             raise Error(faults.KEY_STATE(path=self.state_path, cause=error)) from None
+        record.version = history.VERSION
+        return record
 
-    def write(self, record: Record) -> None:
+    def write(self, record: History) -> None:
         write_atomically(self.state_path, [encode(record)])
+
+    @contextlib.contextmanager
+    def amending(self, patience: float = _PATIENCE) -> Iterator[History]:
+        """The history, which is written if the block changes it. Raises Error and OSError."""
+        with self.locked(patience):
+            record = self.read()
+            before = encode(record)
+            yield record
+            if encode(record) != before:
+                self.write(record)
 
     def bundles(self) -> list[offline.Bundle]:
         try:
@@ -138,7 +132,17 @@ class Folder:
     def archive(self, keys: Keys) -> None:
         for path in keyfiles.key_paths(self.path, self.apex) if keys else ():
             if keyfiles.read_public_key(path).dnskey in keys:
-                _move_pair(path, self.path / "archive")
+                _move_pair(path, self.archive_path)
+
+    def recall(self, keys: Keys) -> list[Key]:
+        """Move those of the keys that are in the archive back, and give them."""
+        wanted = {key.public_key for key in keys}
+        recalled = []
+        for path in keyfiles.key_paths(self.archive_path, self.apex) if keys else ():
+            if keyfiles.read_public_key(path).dnskey.public_key in wanted:
+                recalled.append(keyfiles.read_key(path))
+                _move_pair(path, self.path)
+        return recalled
 
 
 def _move_pair(public: Path, folder: Path) -> None:

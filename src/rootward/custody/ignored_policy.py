@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 
+from rootward.custody.custodian import Custodian
 from rootward.custody.policy_file import Choices, PolicyFile
 from rootward.findings.files import SETTING_IGNORED
 from rootward.findings.model import Finding
@@ -17,6 +18,22 @@ _SHARED_NAME = "policy.toml"
 _DEFAULTS = PolicyFile()
 _KEYS_AND_STATE = (".key", ".private", ".json")
 _SIMILAR_ENOUGH = 0.85
+
+
+def of(custodian: Custodian, keys: Sequence[Key], choices: Choices | None = None) -> list[Finding]:
+    """The warnings for the zone that `custodian` has open. `keys` include those that are about to be made."""
+    folder = custodian.folder
+    has_ds = custodian.record.has_seen_ds
+    return ignored_settings(
+        folder.policy_path,
+        custodian.file,
+        folder.path,
+        folder.apex,
+        keys,
+        choices=choices,
+        has_ds=has_ds,
+        is_offline=custodian.is_offline,
+    )
 
 
 def ignored_settings(

@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
+
+import msgspec
 
 from rootward import config
 from rootward.config import Address, Port, Section, Span
 from rootward.keys.algorithms import ALGORITHMS, BEFORE_NSEC3
 from rootward.keys.policy import CURRENT, AlgorithmPolicy
 from rootward.rollover.policy import Policy
-from rootward.signer.settings import Settings, Timing
+from rootward.signer.settings import DenialKind, Settings, Timing
 from rootward.wire import algorithm_numbers, times
 
-Denial = Literal["nsec", "nsec3", "opt-out"]
 _USUAL = Policy()
 
 
@@ -26,7 +27,7 @@ class PolicyFile(Section, kw_only=True, frozen=True):
     keys: Literal["combined", "split"] | None = None
     ksk_lifetime: Span | None = None
     zsk_lifetime: Span | None = None
-    denial: Denial | None = None
+    denial: DenialKind | None = None
     validity: Span | None = None
     refresh: Span | None = None
     jitter: Span | None = None
@@ -38,6 +39,7 @@ class PolicyFile(Section, kw_only=True, frozen=True):
     cds: bool = True
     parent: bool = True
     trust_anchor: bool = False
+    refuse_shrink: bool = False
     hsm: str | None = None
     check_parent: bool = False
     parent_servers: list[Address] = []
@@ -67,7 +69,7 @@ class PolicyFile(Section, kw_only=True, frozen=True):
 class Choices:
     """What the command line or the server's configuration says. It overrides the file, except where it has None."""
 
-    denial: Denial | None = None
+    denial: DenialKind | None = None
     zonemd: bool = False
     validity: int | None = None
     refresh: int | None = None
@@ -77,6 +79,10 @@ class Choices:
     serial: str = "keep"
     allowed: AlgorithmPolicy = CURRENT
     first_algorithms: tuple[int, ...] = ()
+    refuse_shrink: bool | None = None
+
+    def refuses_shrink(self, file: PolicyFile) -> bool:
+        return file.refuse_shrink if self.refuse_shrink is None else self.refuse_shrink
 
     def settings(self, now: int, file: PolicyFile | None = None) -> Settings:
         """A validity that is given here sets all three of the file's spans aside. Raises ValueError."""
@@ -93,6 +99,31 @@ class Choices:
         return Settings(
             timing, denial != "nsec" if denial else None, denial == "opt-out", self.zonemd, self.serial, self.allowed
         )
+
+
+def check_beside(choices: Choices, file: PolicyFile, path: Path | None, now: int) -> None:
+    """Raises Error if a server's own settings and the file's spans do not fit together."""
+    try:
+        choices.settings(now, file)
+    except ValueError as error:
+        raise config.mistake(path, str(error), "make it fit the server's configuration.") from None
+
+
+def for_history(file: PolicyFile) -> dict[str, Any]:
+    """The settings that the file gives, to be stored. The token's URI is left out, since it can hold a PIN."""
+
+    def plain(value: object) -> object:
+        if isinstance(value, Path):
+            return str(value.absolute())
+        return int(value) if isinstance(value, int) else str(value)
+
+    given, usual = (msgspec.to_builtins(one, enc_hook=plain) for one in (file, PolicyFile()))
+    return {name: value for name, value in given.items() if value != usual[name] and name != "hsm"}
+
+
+def from_history(stored: dict[str, Any]) -> PolicyFile:
+    """Raises ValueError."""
+    return config.from_table(PolicyFile, stored)
 
 
 def read(path: Path | None, now: int) -> PolicyFile:

@@ -1,30 +1,31 @@
-"""Sign a zone as its key state allows, and let the result through the gate. `sign` and `serve` both come here."""
+"""Sign a zone as its history allows, and put the result to the pre-publication check. `sign` and `serve` come here."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from rootward.custody import ignored_policy, key_places, last_served, policy_file, prepublication
 from rootward.custody.custodian import Custodian
+from rootward.custody.history import Served
+from rootward.custody.last_served import Publisher
 from rootward.custody.policy_file import Choices
 from rootward.findings import rollover as faults
-from rootward.findings import serving, signing
-from rootward.findings.errors import Error, ZoneError
+from rootward.findings import signing
+from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding
 from rootward.keys.algorithms import BEFORE_NSEC3
 from rootward.keys.key import Key
 from rootward.parallel import Workers
 from rootward.rollover import gate, offline, story
 from rootward.rollover.course import Decision
-from rootward.rollover.state import Cached, Keys, Layout, State, entry_points, in_order, tags
+from rootward.rollover.state import Keys, Layout, State, entry_points, in_order, tags
 from rootward.signer import keyring
 from rootward.signer.keyring import Keyring
-from rootward.signer.sign import Outcome, Previous, choose_denial, sign_with, unsigned
+from rootward.signer.settings import DenialKind, Settings
+from rootward.signer.sign import Outcome, Previous, choose_denial, denial_of, sign_with, unsigned
 from rootward.wire import rtypes, times
 from rootward.wire.records import Rrsig
-from rootward.zone.nodes import rrsets_of
 from rootward.zone.zone import Zone
-
-_RAISE_SERIAL = "sign again with --serial unixtime, or secondaries miss this step of the keys."
 
 
 class Signing:
@@ -40,31 +41,50 @@ class Signing:
         previous: Zone | None,
         choices: Choices,
         *,
+        publisher: Publisher = Publisher.SIGN,
         served_ttl: int = 0,
         force: bool = False,
     ) -> None:
-        self._custodian, self._now, self._is_blind = custodian, custodian.now, previous is None
-        self.settings = choices.settings(self._now, custodian.file)
+        self._custodian, self._now, self._publisher = custodian, custodian.now, publisher
+        self.settings = self._settings_for(choices, previous)
+        if force:
+            custodian.record.served = None
+            state = self._afresh(custodian.state)
+        else:
+            state = last_served.reconcile(custodian, source, previous, served_ttl, publisher)
         self._course = replace(
             custodian.course(source), allowed=choices.allowed, first_algorithms=choices.first_algorithms
         )
         self._course.nsec3 = bool(choose_denial(source, self.settings).parameters)
-        with self._noting_refusal():
-            state = custodian.state
-            if force:
-                state = self._afresh(state)
-            else:
-                state = self._with_what_was_served(state, source, previous, served_ttl)
-                self._refuse_lost_keys(state, source, previous)
-            if custodian.file.check_parent or custodian.file.parent_servers:
-                custodian.save(state := custodian.after_asking_parent(state))
-            self._decision, presigned = self._with_offline_signatures(self._course.decide(state, self._now))
+        if not force:
+            self._refuse_lost_keys(state, source, previous)
+        if custodian.file.check_parent or custodian.file.parent_servers:
+            custodian.save(state := custodian.after_asking_parent(state))
+        self._decision, presigned = self._with_offline_signatures(self._course.decide(state, self._now))
         if self._course.lacks_offline_ksk(self._decision.state, self._now) and not state.is_off:
             custodian.warnings.append(faults.OFFLINE_KSK_DUE(custodian.name, "DNSKEY"))
+        if publisher is Publisher.SIGN:
+            custodian.warnings += server_behind(custodian)
         self.ring = self._ring(presigned)
+        if self.ring:
+            custodian.warnings += ignored_policy.of(custodian, self._course.keys, choices)
         if self._course.nsec3 and any(key.algorithm in BEFORE_NSEC3 for key in self._decision.state.in_caches):
             # RFC 5155 §10.4: the algorithm goes first.
             self.settings = replace(self.settings, nsec3=False, opt_out=False)
+
+    def _settings_for(self, choices: Choices, previous: Zone | None) -> Settings:
+        """The history gives the serial to exceed, and NSEC3 is kept until something says otherwise."""
+        custodian = self._custodian
+        if not (choices.denial or custodian.file.denial) and (last := self._last_denial(previous)) != "nsec":
+            choices = replace(choices, denial=last)
+        return replace(choices.settings(self._now, custodian.file), last_serial=custodian.record.serial)
+
+    def _last_denial(self, previous: Zone | None) -> DenialKind | None:
+        recorded = self._custodian.record.denial
+        if previous is None or not previous.apex_node()[rtypes.SOA].signatures:
+            return recorded
+        is_newer = recorded is None or last_served.is_ahead_of_history(self._custodian, previous)
+        return denial_of(previous) if is_newer else recorded
 
     @property
     def made(self) -> list[Key]:
@@ -82,8 +102,15 @@ class Signing:
 
     @property
     def is_news_for_parent(self) -> bool:
+        """Whether there is a DS to submit that the parent has not been seen to have."""
         state, asked = self._decision.state, self._decision.step.asked
-        return not state.layout.published or (asked != state.asked and state.asked is not None)
+        is_new = not state.layout.published or (asked != state.asked and state.asked is not None)
+        return is_new and not self.is_at_parent
+
+    @property
+    def is_at_parent(self) -> bool:
+        """Whether the parent has been seen to have just the DS that it should."""
+        return self._custodian.state.is_at_parent(frozenset(key.dnskey for key in self.for_the_parent))
 
     @property
     def next_moment(self) -> int | None:
@@ -91,20 +118,12 @@ class Signing:
 
     @property
     def unsigned_until(self) -> int | None:
-        """Until then a cache may hold the zone as it was before it was signed, which a DS would make bogus."""
-        state = self._custodian.state
-        ends = [one.until for one in state.key_sets if one.until is not None and not one.keys]
-        return max(ends) + state.margin(self._custodian.policy) if ends else None
+        return self._custodian.record.unsigned_until(self._custodian.policy)
 
     @property
     def for_the_parent(self) -> list[Key]:
         """The keys whose DS it should have now."""
-        state = self._custodian.state
-        assumed = entry_points(state.layout).intersection(key for one in state.ds_sets for key in one.keys)
-        return [
-            Key(self._custodian.folder.apex, key, None)
-            for key in in_order(assumed if state.asked is None else state.asked)
-        ]
+        return [Key(self._custodian.folder.apex, key, None) for key in in_order(self._custodian.state.wanted_ds)]
 
     def sign(
         self,
@@ -115,57 +134,83 @@ class Signing:
         *,
         verify: bool = True,
     ) -> Outcome:
-        with self._noting_refusal():
-            if self.ring:
-                outcome = sign_with(source, self.ring, self.settings, workers, previous, verify=verify)
-                presigned = (Rrsig.from_wire(data) for listed in self.ring.presigned.values() for data in listed)
-                outcome.first_expiration = min(
-                    [outcome.first_expiration, *(times.unwrap(r.expiration, self._now) for r in presigned)]
-                )
-            else:
-                outcome = unsigned(source, self.settings, workers, previous)
-            with self._publishing(outcome.zone, outcome.longest_ttl, outcome.first_expiration):
-                publish(outcome)
+        if self.ring:
+            outcome = sign_with(source, self.ring, self.settings, workers, previous, verify=verify)
+            presigned = (Rrsig.from_wire(data) for listed in self.ring.presigned.values() for data in listed)
+            outcome.first_expiration = min(
+                [outcome.first_expiration, *(times.unwrap(r.expiration, self._now) for r in presigned)]
+            )
+        else:
+            outcome = unsigned(source, self.settings, workers, previous)
+        with self._publishing(outcome.zone, outcome.longest_ttl, outcome.first_expiration):
+            publish(outcome)
+            self._custodian.record.name_count = len(outcome.zone.nodes)
         outcome.warnings += self._custodian.warnings
         return outcome
 
     def confirm(self, served: Zone, longest_ttl: int, first_expiration: int) -> None:
         """For a version that is served already, and that has the keys which were decided on."""
-        with self._noting_refusal(), self._publishing(served, longest_ttl, first_expiration):
+        with self._publishing(served, longest_ttl, first_expiration):
             pass
 
     @contextlib.contextmanager
     def _publishing(self, zone: Zone, longest_ttl: int, first_expiration: int) -> Iterator[None]:
-        """Keys are saved before anything that they signed is out, and the waits start only once it is."""
+        """Keys and serial are saved before anything that has them is out, and the waits start only once it is."""
         custodian, (state, step, rrsets) = self._custodian, self._decision
         dnskey_ttl, record = rrsets[0].ttl if rrsets else 0, custodian.record
-        findings = [*gate.check(zone, state), *custodian.policy.check(zone.origin, dnskey_ttl, longest_ttl)]
-        if not all(map(self._is_outweighed, findings)):
-            raise ZoneError(*findings)
-        custodian.warnings += [finding.as_warning() for finding in findings]
+        self._check(zone, dnskey_ttl, longest_ttl)
         if custodian.is_writable:
             custodian.folder.save(self.made)
         else:
             custodian.warnings.append(faults.KEY_STATE_UNWRITABLE(zone.origin, path=custodian.folder.state_path))
-        if (
-            self._is_blind
-            and self.changes
-            and record.serial is not None
-            and not times.serial_lt(record.serial, zone.serial)
-        ):
-            fault = serving.SERIAL_NOT_RAISED(zone.origin, "SOA", serial=zone.serial, before=record.serial)
-            custodian.warnings.append(replace(fault, fix=_RAISE_SERIAL))
-        pending = state.about_to_publish(gate.layout_of(zone), step.asked, dnskey_ttl, longest_ttl)
-        if pending != state or self.made:
+        layout = gate.layout_of(zone)
+        pending = state.about_to_publish(layout, step.asked, dnskey_ttl, longest_ttl)
+        if step.asked and step.asked != state.asked:
+            record.no_ds_since = None
+        if pending != state or self.made or zone.serial != record.serial:
+            record.raise_serial(zone.serial)
+            self._note_served(*(record.served.layouts if record.served else ()), layout)
             custodian.save(pending)
         yield
-        record.signed_at, record.refusal, record.refresh = self._now, "", self.settings.timing.refresh
-        record.serial, record.first_expiration = zone.serial, first_expiration if rrsets else None
-        custodian.save(state := pending.published(custodian.current_time(), custodian.policy))
+        self._note_served(layout)
+        self._note_published(zone, first_expiration if rrsets else None)
+        state = pending.published(custodian.current_time(), custodian.policy, self._still_served())
+        custodian.save(state)
         if custodian.is_writable:
             custodian.folder.archive(
                 (state.retiring & {key.dnskey for key in self._course.keys}) - _still_needed(state)
             )
+
+    def _check(self, zone: Zone, dnskey_ttl: int, longest_ttl: int) -> None:
+        findings = prepublication.check_own_chain(zone, self._decision.state, self._now)
+        findings += self._custodian.policy.check(zone.origin, dnskey_ttl, longest_ttl)
+        judged = [finding.as_warning() if self._is_outweighed(finding) else finding for finding in findings]
+        self._custodian.warnings += prepublication.enforce(judged)
+
+    def _note_served(self, *layouts: Layout) -> None:
+        if self._publisher is not Publisher.SIGN:
+            is_secondary = self._publisher is Publisher.SECONDARY
+            distinct = tuple(dict.fromkeys(layouts))
+            self._custodian.record.served = Served(distinct, self.settings.timing.expiration, is_secondary)
+
+    def _note_published(self, zone: Zone, first_expiration: int | None) -> None:
+        custodian, record = self._custodian, self._custodian.record
+        record.signed_at = self._now
+        record.refusal = ""
+        record.refresh = self.settings.timing.refresh
+        record.first_expiration = first_expiration
+        if self.ring:
+            record.denial = denial_of(zone)
+            record.tokens |= key_places.of(self.ring.key_signers + self.ring.zone_signers)
+        if custodian.folder.policy_path:
+            record.policy = policy_file.for_history(custodian.file)
+
+    def _still_served(self) -> tuple[Layout, ...]:
+        """What `sign` writes does not reach a stopped server's secondaries."""
+        served = self._custodian.record.served
+        if served is None or self._publisher is not Publisher.SIGN:
+            return ()
+        return served.layouts if self._now <= served.until else ()
 
     def _is_outweighed(self, finding: Finding) -> bool:
         """Once signatures are due, a fault that holding back does not spare anyone must not let them expire.
@@ -179,48 +224,13 @@ class Signing:
             return any(gate.check_ds(self._custodian.folder.apex, finding.name, state.layout, state))
         return finding.code == faults.POLICY_UNSAFE.code
 
-    @contextlib.contextmanager
-    def _noting_refusal(self) -> Iterator[None]:
-        try:
-            yield
-        except Error as error:
-            if self._custodian.record.signed_at is not None:
-                self._custodian.record.refusal = str(error).partition("\n")[0]
-                with contextlib.suppress(OSError):
-                    self._custodian.save(self._custodian.state)
-            raise
-
     def _afresh(self, state: State) -> State:
         """If it is the successors that are lost, the old keys stay: the parent may well have their DS still."""
-        held, serving = {key.dnskey for key in self._course.keys}, state.layout.published - state.carried
+        held, serving = {key.dnskey for key in self._custodian.keys}, state.layout.published - state.carried
         lost = {key.is_entry_point for key in serving - state.retiring - held if not key.is_revoked}
         kept = {key for key in serving & held if key.is_entry_point in lost and not state.is_emergency}
         algorithm = None if kept else state.algorithm
         return State(retiring=state.retiring - kept, reserve=state.reserve, algorithm=algorithm, is_off=state.is_off)
-
-    def _with_what_was_served(self, state: State, source: Zone, previous: Zone | None, ttl: int) -> State:
-        """A signed version that the state does not have as the latest is taken to be in the caches too.
-
-        It may be BIND's, or one of ours that stayed in service while a run wrote somewhere else.
-        """
-        shown = previous if previous and previous.apex_rdatas(rtypes.DNSKEY) else None if state.key_sets else source
-        if shown is None or not (layout := gate.layout_of(shown)).published:
-            return state
-        if layout == state.layout:
-            ttl = max(ttl, state.signatures[-1].ttl)
-        elif _may_be_served(layout, state) or self._has_archived_keys(layout, state):
-            return state
-        ttl = ttl or max(rrset.ttl for rrset in rrsets_of(shown.nodes.packed) if rrset.signatures)
-        dnskey_ttl = shown.apex_node()[rtypes.DNSKEY].ttl
-        if state.key_sets:
-            asked = None if state.asked and not state.asked <= layout.key_signers else state.asked
-            strangers = (Cached(frozenset({key})) for key in in_order(entry_points(layout) - state.in_caches))
-            return state.but(ds_sets=(*strangers, *state.ds_sets)).about_to_publish(layout, asked, dnskey_ttl, ttl)
-        return state.adopting(layout, dnskey_ttl, ttl)
-
-    def _has_archived_keys(self, layout: Layout, state: State) -> bool:
-        """Then it is long out of use, as when the output went elsewhere for a whole rollover."""
-        return bool(layout.published & state.retiring - state.in_caches - {key.dnskey for key in self._course.keys})
 
     def _refuse_lost_keys(self, state: State, source: Zone, previous: Zone | None) -> None:
         folder = self._custodian.folder
@@ -263,11 +273,13 @@ class Signing:
         )
 
 
-def _may_be_served(layout: Layout, state: State) -> bool:
-    """As after a kill between writing the state and the version."""
-    return any(one.until is None and one.keys == layout.published for one in state.key_sets) and any(
-        one.until is None and one.keys == layout.zone_signers for one in state.signatures
-    )
+def server_behind(custodian: Custodian) -> list[Finding]:
+    """A warning, if the keys wait for a version that a server last served and that `sign` has since left behind."""
+    state, served = custodian.state, custodian.record.served
+    is_waiting = any(one.until is None for one in (*state.key_sets[:-1], *state.signatures[:-1]))
+    if served and is_waiting and state.layout not in served.layouts and custodian.now <= served.until:
+        return [faults.SERVER_BEHIND(custodian.name, "DNSKEY", until=times.describe_moment(served.until))]
+    return []
 
 
 def _still_needed(state: State) -> Keys:

@@ -6,12 +6,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rootward.custody.custodian import Custodian
+from rootward.custody.signing import server_behind
 from rootward.findings import rollover as faults
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding
 from rootward.keys.ds import ds_line
 from rootward.rollover import gate, offline, story
 from rootward.rollover.state import State, in_order, tags
+from rootward.signer.settings import BACKDATE
 from rootward.wire import times
 
 _SOON = 15 * times.DAY
@@ -49,19 +51,25 @@ def _foreseen(halt: story.Halt, now: int) -> list[Finding]:
 
 def _troubles(custodian: Custodian, state: State) -> Iterator[Finding]:
     name, record, now = custodian.name, custodian.record, custodian.now
+    if record.server_refusal:
+        yield faults.VERSION_HELD_BACK(name, cause=record.server_refusal)
     if record.signed_at is None or not state.key_sets:
         yield faults.NEVER_SIGNED(name, folder=custodian.folder.path)
         return
-    if record.refusal:
+    if record.refusal and record.refusal != record.server_refusal:
         yield faults.VERSION_HELD_BACK(name, cause=record.refusal)
+    if record.first_expiration is not None and now < record.signed_at - BACKDATE:
+        span = times.describe_duration(record.signed_at - now)
+        yield faults.SIGNED_IN_THE_FUTURE(name, last=times.describe_moment(record.signed_at), span=span)
+    yield from server_behind(custodian)
     if (end := record.first_expiration) is not None and end - now < record.refresh // 2 + 1:
         span = times.describe_duration(abs(end - now))
         expires = f"expires in {span}" if now <= end else f"expired {span} ago"
         last = times.describe_moment(record.signed_at)
         yield faults.SIGNING_STOPPED(name, last=last, expires=expires, when=times.describe_moment(end))
     yield from gate.check_ds(custodian.folder.apex, name, state.layout, state)
-    yield from custodian.policy.check(name, state.key_sets[-1].ttl, custodian.longest_ttl)
-    if state.awaits_parent and state.has_parent(custodian.policy):
+    yield from custodian.policy.check(name, custodian.dnskey_ttl, custodian.longest_ttl)
+    if state.needs_ds_change(custodian.policy):
         yield _ds_wanted(custodian, state).as_error() if state.is_emergency else _ds_wanted(custodian, state)
     if custodian.is_offline:
         yield from _offline_troubles(custodian, state)

@@ -53,6 +53,54 @@ KEY_STATE_UNWRITABLE = warning(
     "{path} cannot be written, so no rollover can start or end, and only the previous output shows what caches hold.",
     "make the key folder writable.",
 )
+KEYS_UNUSABLE = error("keys-unusable", "The zone's keys cannot be used: {cause}.", "fix that file, folder or token.")
+KEYS_STAND_STILL = warning(
+    "keys-stand-still",
+    "Signatures are renewed under the last good policy, but no key changes until that fault is fixed.",
+    "fix it. `rootward status {name}` shows it.",
+    "RFC 6781 §4.4.2",
+)
+HISTORY_UNWRITTEN = warning(
+    "history-unwritten",
+    "The zone's history cannot be kept up to date ({cause}), so its serial would fall if the state folder were lost.",
+    "make {path} writable, or give other --keys.",
+)
+POLICY_MISSING = warning(
+    "policy-missing",
+    "The policy file has gone from {folder}, so the last one stays in force.",
+    "restore it. For the defaults, write an empty policy.toml.",
+)
+SERVER_BEHIND = warning(
+    "server-behind",
+    "`rootward serve` last served other keys, and its secondaries may do so until {until}. The rollover waits.",
+    "start or reload it. If it is gone for good and this output is served in its place, sign once with --take-over.",
+    "RFC 6781 §4.1",
+)
+SIGNED_IN_THE_FUTURE = error(
+    "signed-in-the-future",
+    "The zone was last signed at {last}, which is {span} from now, so its signatures are not yet valid.",
+    "check the clock, and sign it again.",
+    "RFC 4035 §5.3.1",
+    8,
+)
+DS_NOT_SAFE = error(
+    "ds-not-safe",
+    "The DS of key {tag} is not safe to submit now, because {cause}.",
+    "wait until `rootward status {name}` asks for it. --all prints it regardless.",
+    "RFC 6781 §4.1.2",
+)
+UNSIGNED_CACHED = warning(
+    "unsigned-cached",
+    "If the zone was live unsigned, caches may hold that until {until}.",
+    "add no DS before then.",
+    "RFC 6781 §4.1.2",
+)
+DS_UNCERTAIN = warning(
+    "ds-uncertain",
+    "The zone has several key-signing keys and no CDS, and no history was found, so some DS may not be safe to submit.",
+    "give its key folder with --keys.",
+    "RFC 6781 §4.1.2",
+)
 CLOCK_JUMPED = warning(
     "clock-jumped",
     "The clock has jumped {direction} by {span} since the last run. No wait is cut short by that.",
@@ -68,7 +116,9 @@ NEVER_SIGNED = error(
     "never-signed", "This zone has not been signed from the folder {folder}.", "sign it, or give its --keys."
 )
 VERSION_HELD_BACK = error(
-    "version-held-back", "The last attempt to sign was refused: {cause}", "sign the zone, and act on what that says."
+    "version-held-back",
+    "The last new version was rejected: {cause}",
+    "fix that, and then sign the zone or reload its server.",
 )
 DS_CHANGE_WANTED = warning(
     "ds-change-wanted",

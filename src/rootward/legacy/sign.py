@@ -11,7 +11,7 @@ from rootward.legacy import key_records, keyring, signatures, survey
 from rootward.legacy.dialects import Dialect, keys_in
 from rootward.legacy.survey import Entry
 from rootward.legacy.verify import verify_zone
-from rootward.signer.settings import DNSKEY_TTL, Settings, Timing, next_serial
+from rootward.signer.settings import DNSKEY_TTL, Settings, Timing
 from rootward.signer.sign import Outcome
 from rootward.wire import names, rtypes
 from rootward.wire.records import ZONE_KEY, Dnskey, Ds
@@ -49,7 +49,7 @@ def sign_zone(
         raise ValueError("a dialect has no NSEC3 and no ZONEMD, and only rfc2065 can hide names")
     own = [keyring.as_published(key, dialect) for key in keys if key.owner == apex and key.dnskey.flags & ZONE_KEY]
     active = [key for key in own if key.secret is not None and key.is_active(timing.now)]
-    serial = next_serial(settings.serial, zone.serial, previous.serial if previous else None, timing.now)
+    serial = settings.serial_for(zone.serial, previous.serial if previous else None)
     entries = survey.entries(_prepared(zone, own, serial, timing.now, hides_names), dialect)
     problems = [*keyring.missing_private_keys(zone, previous, keys, key_source), *_misfits(entries, dialect)]
     problems += keyring.oversized_keys(active, dialect)

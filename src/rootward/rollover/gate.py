@@ -63,10 +63,15 @@ def check(zone: Zone, state: State) -> list[Finding]:
 
 
 def compare(new: Zone, old: Zone, *, is_anchored: bool) -> Iterator[Finding]:
-    """For any signer's output: each version's data must validate under the other's DNSKEY RRset."""
-    after, before = layout_of(new), layout_of(old)
+    """For any signer's output: the serial must rise, and the keys must fit those of the version before."""
     if not times.serial_lt(old.serial, new.serial) and new.nodes.packed != old.nodes.packed:
         yield serving.SERIAL_NOT_RAISED(new.origin, "SOA", serial=new.serial, before=old.serial)
+    yield from compare_keys(new, old, is_anchored=is_anchored)
+
+
+def compare_keys(new: Zone, old: Zone, *, is_anchored: bool) -> Iterator[Finding]:
+    """Each version's data must validate under the other's DNSKEY RRset."""
+    after, before = layout_of(new), layout_of(old)
     if not before.published or not after.published:
         return
     if not is_anchored and not entry_points(before) & entry_points(after):

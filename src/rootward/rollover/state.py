@@ -4,7 +4,7 @@ A cache holds whole RRsets, each from a moment of its own. So the state lists ev
 the zone's signatures and of the DS RRset that may still be about. A key's states follow from those lists.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from typing import Any
 
@@ -103,9 +103,30 @@ class State(Struct, frozen=True, omit_defaults=True):
             or any(one.until is None and one.keys != self.asked for one in self.ds_sets)
         )
 
+    def needs_ds_change(self, policy: Policy) -> bool:
+        """Whether the operator is to be asked to have the DS changed."""
+        is_seen = self.asked is not None and self.is_at_parent(self.asked)
+        return self.awaits_parent and self.has_parent(policy) and not is_seen
+
     def has_parent(self, policy: Policy) -> bool:
         """A DS that has been seen counts for more than a policy that says there is none."""
         return policy.has_parent or bool(self.seen and self.seen.records)
+
+    @property
+    def safe_for_parent(self) -> Keys:
+        """The keys whose DS the parent may be given, or has been given."""
+        if self.asked == NONE:
+            return NONE
+        return entry_points(self.layout).intersection(key for one in self.ds_sets for key in one.keys)
+
+    @property
+    def wanted_ds(self) -> Keys:
+        """The keys whose DS the parent should have now."""
+        return self.safe_for_parent if self.asked is None else self.asked
+
+    def is_at_parent(self, keys: Keys) -> bool:
+        """Whether the parent was last seen to have the DS of these keys, and of no other of ours."""
+        return self.seen is not None and self.seen.keys == keys and bool(self.seen.records) == bool(keys)
 
     def margin(self, policy: Policy) -> int:
         return 0 if self.is_emergency else policy.margin
@@ -133,6 +154,28 @@ class State(Struct, frozen=True, omit_defaults=True):
             published_at=tuple((key, moment + seconds) for key, moment in self.published_at),
             latest=self.latest + seconds,
         )
+
+    def no_later_than(self, now: int, policy: Policy) -> "State":
+        """For a clock that has gone back by an unknown span. A wait that seems not to have started starts now."""
+
+        def capped(versions: Versions, lag: int, least_ttl: int = 0) -> Versions:
+            return tuple(_capped(one, now + lag + max(one.ttl, least_ttl)) for one in versions)
+
+        ds_ttl = max(policy.ds_ttl, self.seen.ttl if self.seen else 0)
+        return self.but(
+            key_sets=capped(self.key_sets, policy.propagation),
+            signatures=capped(self.signatures, policy.propagation),
+            ds_sets=capped(self.ds_sets, policy.parent_propagation, ds_ttl),
+            seen=self.seen and structs.replace(self.seen, since=min(self.seen.since, now)),
+            published_at=tuple((key, min(moment, now)) for key, moment in self.published_at),
+            latest=min(self.latest, now),
+        )
+
+    def with_longer_ttl(self, ttl: int) -> "State":
+        """For a change to the version that is served, which brought a longer TTL than it had."""
+        if not self.signatures or ttl <= self.signatures[-1].ttl:
+            return self
+        return self.but(signatures=(*self.signatures[:-1], structs.replace(self.signatures[-1], ttl=ttl)))
 
     def about_to_publish(self, layout: Layout, asked: Keys | None, dnskey_ttl: int, longest_ttl: int) -> "State":
         """Until it is `published`, either version may be the one that is served.
@@ -171,16 +214,22 @@ class State(Struct, frozen=True, omit_defaults=True):
             signatures=(*idle, *state.signatures),
         )
 
-    def published(self, now: int, policy: Policy) -> "State":
-        """The waits start now, from the TTLs that each earlier version really had."""
+    def published(self, now: int, policy: Policy, still_served: Sequence[Layout] = ()) -> "State":
+        """The waits start now, from the TTLs that each earlier version really had.
+
+        None starts for a version that is `still_served` by others, whom this one does not reach.
+        """
         now, known = max(now, self.latest), dict(self.published_at)
 
-        def closed(versions: Versions) -> Versions:
-            return (*(_closed(one, now + policy.propagation + one.ttl) for one in versions[:-1]), *versions[-1:])
+        def closed(versions: Versions, spared: list[Keys]) -> Versions:
+            def replaced(one: Cached) -> Cached:
+                return one if one.keys in spared else _closed(one, now + policy.propagation + one.ttl)
+
+            return (*map(replaced, versions[:-1]), *versions[-1:])
 
         state = self.but(
-            key_sets=closed(self.key_sets),
-            signatures=closed(self.signatures),
+            key_sets=closed(self.key_sets, [layout.published for layout in still_served]),
+            signatures=closed(self.signatures, [layout.zone_signers for layout in still_served]),
             published_at=tuple((key, known.get(key, now)) for key in in_order(self.layout.published)),
             is_emergency=self.is_emergency and bool(self.retiring & self.layout.published),
             latest=now,
@@ -234,6 +283,10 @@ def _with(versions: Versions, new: Cached) -> Versions:
 
 def _closed(version: Cached, until: int) -> Cached:
     return structs.replace(version, until=until) if version.until is None else version
+
+
+def _capped(version: Cached, until: int) -> Cached:
+    return version if version.until is None else structs.replace(version, until=min(version.until, until))
 
 
 def entry_points(layout: Layout) -> Keys:

@@ -7,7 +7,7 @@ from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding
 from rootward.rollover.course import Course, Decision
 from rootward.rollover.state import NONE, Keys, Spread, State, in_order
-from rootward.wire import algorithm_numbers, times
+from rootward.wire import algorithm_numbers, rtypes, times
 from rootward.wire.records import Dnskey
 
 _HORIZON = 10 * 366 * times.DAY
@@ -126,7 +126,10 @@ def changes(before: State, decision: Decision, known: Keys | None) -> Iterator[s
     if new.zone_signers != old.zone_signers:
         yield f"sign the zone with {named(new.zone_signers)}"
     if asked is not None and asked != before.asked:
-        yield f"ask the parent for the DS of {named(asked)}" if asked else "ask the parent to remove the DS"
+        if not before.is_at_parent(asked):
+            yield f"ask the parent for the DS of {named(asked)}" if asked else "ask the parent to remove the DS"
+        elif asked and any(rrset.rtype == rtypes.CDS and rrset.rdatas for rrset in decision.rrsets):
+            yield f"publish CDS and CDNSKEY for {named(asked)}, whose DS is already in place"
     if ended:
         yield f"revoke {named(ended)}"
     if removed - ended:

@@ -23,7 +23,11 @@ def end_of_life(key: Key, state: State, policy: Policy) -> int | None:
     """It counts from when the key was first published here, so that adopting an old key starts no rollover."""
     since = dict(state.published_at).get(key.dnskey)
     lifetime = policy.ksk_lifetime if key.dnskey in state.layout.key_signers else policy.zsk_lifetime
-    return None if since is None or lifetime is None else max(since, key.timing.get("Activate", 0)) + lifetime
+    if since is None or lifetime is None:
+        return None
+    activation = key.timing.get("Activate", 0)
+    is_scheduled = activation != key.timing.get("Created")  # If not, it may come from a clock that was wrong.
+    return (max(since, activation) if is_scheduled else since) + lifetime
 
 
 def plan(keys: Sequence[Key], state: State, policy: Policy, first: Sequence[int], now: int) -> tuple[Keys, list[Kind]]:

@@ -17,7 +17,7 @@ from rootward.legacy.dialects import has_any_signing
 from rootward.net import addresses
 from rootward.server.ignored_settings import Reason, Source, in_either_daemon
 from rootward.server.serve_config import Defaults, GrantConfig, Rules, ZoneRules
-from rootward.server.zone_signing import ZoneKeys
+from rootward.server.zone_signing import key_folder
 from rootward.wire import names, rtypes
 from rootward.zone import reader
 from rootward.zone.zone import Zone
@@ -113,7 +113,7 @@ def _needs_first_key(zone: _Zone) -> Reason | None:
         return None
     wanted = zone.rules.choices.first_algorithms[0]
     try:
-        folder = ZoneKeys(apex, zone.rules, zone.server.chosen.state_folder, time.time).folder
+        folder = key_folder(apex, zone.rules, zone.server.chosen.state_folder)
         of_policy = policy_file.read(folder.policy_path, int(time.time())).policy.algorithm
         in_use = {keyfiles.read_public_key(path).algorithm for path in keyfiles.key_paths(folder.path, apex)}
     except (Error, OSError):  # Signing reports that.
@@ -146,7 +146,7 @@ def _needs_verify(zone: _Zone) -> Reason | None:
 
 
 def _needs_transfers(zone: _Zone) -> Reason | None:
-    if zone.chosen.allow_transfer or zone.rules.transferrers or zone.chosen.transfer_certificates:
+    if zone.rules.may_be_transferred:
         return None
     return Reason("a secondary that is notified may not transfer the zone", "add allow-transfer or transfer-keys.")
 

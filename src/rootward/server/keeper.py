@@ -4,25 +4,25 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
 from rootward.authority import catalog
-from rootward.dnssec import signatures
-from rootward.findings import content
-from rootward.findings.errors import BogusError, Error, ZoneError
-from rootward.server import primary
+from rootward.findings import content, publishing
+from rootward.findings.errors import Error, ZoneError
+from rootward.server import primary, secondary, signature_times
 from rootward.server.link import Outcome, Request
-from rootward.server.publisher import Publisher, report
+from rootward.server.publisher import Publisher
 from rootward.server.serve_config import Rules, ZoneRules
-from rootward.server.tender import Tender, Traffic, complain, mark_if_expired
+from rootward.server.tender import Tender, Traffic, as_finding, complain
+from rootward.server.zone_log import report
 from rootward.store.store import Store
 from rootward.store.version import About, Version
 from rootward.validator.chain import Clock
 from rootward.wire import message, names
 from rootward.wire.message import NOTIFY, OPCODE, Rcode
-from rootward.wire.records import Rrsig, Soa
+from rootward.wire.records import Soa
+from rootward.zone.zone import Zone
 
 Result = TypeVar("Result")
 _Listed = dict[bytes, dict[bytes, catalog.Member] | None]
@@ -40,30 +40,37 @@ class Keeper:
         self._arranging = asyncio.Lock()
         self._catalog_changed = asyncio.Event()
         self.failures: list[Exception] = []
+        self._file_of: dict[bytes, bytes] = {}
+        """For each zone, as of the last load: the file that it came from, if that is still listed."""
+        self._rejected_files: dict[bytes, str] = {}
+        """The files whose zone is not known, each with the code of its fault."""
 
     def _stored(self) -> list[About]:
         with self._store.view() as view:
             return [version.about for version in view.zones()]
 
-    def _tender(self, apex: bytes, rules: ZoneRules) -> Tender:
-        """A zone keeps its tender, and so its lock, when its rules change."""
-        tender, on_change = self._tenders.get(apex), partial(self._on_change, apex)
-        if tender is None or tender.publisher.rules is not rules:
+    async def _tender(self, apex: bytes, rules: ZoneRules) -> Tender:
+        """A zone keeps its tender, and so its lock and its keys, when its rules change."""
+        if (tender := self._tenders.get(apex)) is None:
             publisher = Publisher(self._store, apex, rules, self._state, self._clock)
-            tender = self._tenders.setdefault(apex, Tender(publisher, self._traffic, on_change))
-            tender.publisher = publisher
+            tender = self._tenders[apex] = Tender(publisher, self._traffic, partial(self._on_change, apex))
+        elif tender.publisher.rules is not rules:
+            await tender.follow(rules)
         return tender
 
     def _on_change(self, apex: bytes) -> None:
         if apex in self._tenders and self._tenders[apex].publisher.is_catalog:
             self._catalog_changed.set()
 
-    async def load(self) -> bool:
+    async def load(self, *, is_start: bool = True) -> bool:
         """Bring the store into line with the rules and the files. Gives whether there is anything to serve."""
         stored, self.failures = self._stored(), []
         by_source = {about.path: about for about in sorted(stored, key=lambda about: about.is_active) if about.path}
         by_source |= {about.apex: about for about in stored}
         named = {rules.apex for rules in self.rules.zones if rules.apex}
+        files = {rules.path for rules in self.rules.zones}
+        self._file_of = {about.apex: about.path for about in stored if about.is_active and about.path in files - {b""}}
+        self._rejected_files = {}
         wanted: dict[bytes, ZoneRules] = {}
         for rules in self.rules.zones:
             about = by_source.get(rules.apex or rules.path)
@@ -74,13 +81,13 @@ class Keeper:
         for apex in self._tenders.keys() - wanted.keys() - members.keys():
             await self._tenders.pop(apex).stop()
         for apex, rules in (wanted | self._overdue(members)).items():
-            await self._attempt(self._tender(apex, rules), _make_fit_to_serve)
+            await self._attempt(await self._tender(apex, rules), partial(_make_fit_to_serve, is_start=is_start))
         return any(
             not rules.path or self._tenders[apex].publisher.about().serial is not None for apex, rules in wanted.items()
         )
 
     def _overdue(self, members: dict[bytes, ZoneRules]) -> dict[bytes, ZoneRules]:
-        """Those that have expired, or whose signatures have. The others need not hold up the start."""
+        """Those that have expired, or whose signatures are not valid now. The others need not hold up the start."""
         with self._store.view() as view:
             now, versions = self._clock(), filter(None, map(view.zone, members))
             return {version.apex: members[version.apex] for version in versions if _is_overdue(version, now)}
@@ -88,38 +95,50 @@ class Keeper:
     async def _load_file(self, rules: ZoneRules, about: About | None, taken: set[bytes]) -> bytes | None:
         """Gives the zone's apex, if that is known."""
         apex = about.apex if about and (rules.apex or about.apex not in taken) else rules.apex
-        if about and apex and primary.is_as_stored(about, rules):
+        if about and apex and primary.is_as_stored((await self._tender(apex, rules)).publisher):
             return apex
         try:
             loaded = await asyncio.to_thread(primary.read, rules)
-            if not rules.apex and loaded.zone.apex.lower() in taken:
-                raise ZoneError(content.ZONE_TWICE(loaded.zone.origin))
+            if not rules.apex:
+                self._check_name(loaded.zone, rules, apex if about and about.is_active else None, taken)
         except Exception as error:  # One zone's trouble stops nothing else.
             self.failures.append(error)
             if apex:
-                complain(self._tender(apex, rules).publisher, error)
-            elif isinstance(error, Error):
-                report(str(rules.chosen.file), error.findings)
-            elif isinstance(error, OSError):
-                _log.error("%s: %s", error.filename, error.strerror)
+                await _reject(await self._tender(apex, rules), error)
             else:
-                _log.error("%s: %r", rules.chosen.file, error)
+                finding = as_finding("", error)
+                report(str(rules.chosen.file), error.findings if isinstance(error, Error) else [finding])
+                self._rejected_files[rules.path] = finding.code
             return apex
         apex = loaded.zone.apex.lower()
-        is_loaded = await self._attempt(self._tender(apex, rules), lambda publisher: primary.load(publisher, loaded))
-        about = self._tenders[apex].publisher.about()
-        if is_loaded:
-            _log.info("loaded %s serial %d", loaded.zone.origin, about.serial)
+        tender = await self._tender(apex, rules)
+        try:
+            await tender.do(lambda publisher: primary.load(publisher, loaded))
+        except Exception as error:
+            self.failures.append(error)
+            await _reject(tender, error)
+        else:
+            _log.info("loaded %s serial %d", loaded.zone.origin, tender.publisher.about().serial)
         return apex
 
-    async def _attempt(self, tender: Tender, work: Callable[[Publisher], object]) -> bool:
+    def _check_name(self, zone: Zone, rules: ZoneRules, earlier: bytes | None, taken: set[bytes]) -> None:
+        """For a file that gives its zone's name. One that now gives another may have been overwritten by mistake."""
+        apex = zone.apex.lower()
+        if apex in taken:
+            raise ZoneError(content.ZONE_TWICE(zone.origin))
+        if earlier and earlier != apex:
+            finding = publishing.ZONE_RENAMED(names.to_text(earlier), path=rules.chosen.file, other=zone.origin)
+            has_catalog = any(other.chosen.catalog == "produce" for other in self.rules.zones)
+            if apex in self._file_of or (has_catalog and rules.chosen.in_catalog):
+                raise ZoneError(finding)
+            report(finding.name, [finding.as_warning()])
+
+    async def _attempt(self, tender: Tender, work: Callable[[Publisher], object]) -> None:
         try:
             await tender.do(work)
         except Exception as error:  # One zone's trouble stops nothing else.
             self.failures.append(error)
             complain(tender.publisher, error)
-            return False
-        return True
 
     def _activate(self, wanted: dict[bytes, ZoneRules]) -> None:
         """A zone that is no longer listed keeps its data, in case it comes back."""
@@ -131,6 +150,7 @@ class Keeper:
                     about.catalog, about.stamps = b"", about.stamps if about.path == rules.path else []
                     about.path = rules.path
                 about.is_active = apex in wanted or about.catalog in consumed
+            change.note_rejected_files(self._rejected_files)
 
     async def follow_catalogs(self) -> None:
         """Until it is cancelled."""
@@ -144,7 +164,7 @@ class Keeper:
         async with self._arranging:
             self.rules = rules
             try:
-                await self.load()
+                await self.load(is_start=False)
             except OSError as error:
                 _log.error("cannot reload: %s", error)
             await self.start()
@@ -155,7 +175,7 @@ class Keeper:
         """Have every zone of a store that has been loaded looked after."""
         for about in self._stored():
             if about.is_active and (rules := self.rules.of(about)):
-                tender = self._tender(about.apex, rules)
+                tender = await self._tender(about.apex, rules)
                 await tender.stop()
                 tender.start()
 
@@ -169,25 +189,48 @@ class Keeper:
                 await self._step(tender, follow(tender, listed))
         for tender in catalogs:
             if tender not in consumed:
-                await self._step(tender, self._produce(tender))
+                await self._step(tender, self._produce(tender, self._unknown_members(listed)))
 
     async def _step(self, tender: Tender, work: Awaitable[Result]) -> Result | None:
         try:
             return await work
         except Exception as error:  # One catalog's trouble stops nothing else.
-            complain(tender.publisher, error)
+            await _reject(tender, error)
             if isinstance(error, OSError):
                 asyncio.get_running_loop().call_later(_AFTER_FAILURE, self._catalog_changed.set)
             return None
 
-    async def _produce(self, tender: Tender) -> None:
+    def _unknown_members(self, listed: _Listed) -> list[str]:
+        """Why there may be more zones to list than are held, as clauses."""
+        loaded = {tender.publisher.rules.path for tender in self._tenders.values()}
+        causes = []
+        for rules in (rules for rules in self.rules.zones if rules.chosen.in_catalog):
+            if rules.path and rules.path not in loaded:
+                causes.append(f"{rules.chosen.file} has not loaded")
+            elif rules.apex in listed:
+                members = listed[rules.apex]
+                if members is None or members.keys() - self._tenders.keys():
+                    causes.append(f"the members of {names.to_text(rules.apex)} have not arrived")
+        return causes
+
+    async def _produce(self, tender: Tender, unknown: list[str]) -> None:
+        """Leaving a catalog deletes a zone from every consumer, so only the operator may cause it (RFC 9432 §6)."""
         publishers = [other.publisher for other in self._tenders.values()]
-        members = [one.apex for one in publishers if not one.is_catalog and one.rules.chosen.in_catalog]
+        members = {one.apex for one in publishers if not one.is_catalog and one.rules.chosen.in_catalog}
 
         def publish(publisher: Publisher) -> None:
             previous = publisher.current()
-            zone = catalog.produce(publisher.apex, members, previous.serial if previous else int(self._clock()))
-            publisher.publish(zone, previous, lambda _: None, owns_serial=True)
+            listed, incomplete = members, None
+            if unknown:
+                effect = "no zone leaves it" if previous else "it is not served"
+                incomplete = publishing.CATALOG_INCOMPLETE(publisher.name, cause=unknown[0], effect=effect)
+                publisher.log.report_once(incomplete)
+                listed = members | catalog.members_of(previous).keys() if previous else set()
+            if previous or not unknown:
+                serial = previous.serial if previous else int(self._clock()) - 1
+                zone = catalog.produce(publisher.apex, listed, serial)
+                publisher.publish(zone, previous, lambda _: None, owns_serial=True)
+            publisher.note_refusal(incomplete)
 
         await tender.do(publish)
 
@@ -228,7 +271,7 @@ class Keeper:
                 one.start()
             raise
         for name in new:
-            self._tender(name, tender.publisher.rules).start()
+            (await self._tender(name, tender.publisher.rules)).start()
 
     def _change_members(self, apex: bytes, gone: list[bytes], new: dict[bytes, bytes]) -> None:
         with self._store.change(self._clock()) as change:
@@ -273,29 +316,31 @@ def _is_handed_over(about: About, taker: bytes, listed: _Listed) -> bool:
 
 
 def _is_overdue(version: Version, now: float) -> bool:
-    about, first = version.about, version.first_expiration()
+    about = version.about
     if about.serial is None or about.refreshed is None:
         return False
-    return about.refreshed + Soa.from_wire(version.soa.rdatas[0]).expire <= now or (first is not None and first <= now)
+    has_expired = about.refreshed + secondary.lifetime(Soa.from_wire(version.soa.rdatas[0])) <= now
+    fault = signature_times.judge(version, int(now)).fault
+    return has_expired or (fault is not None and fault.is_error)
 
 
-def _make_fit_to_serve(publisher: Publisher) -> None:
-    """After a long stop. A zone signed elsewhere is served as it is, with a warning if it has expired."""
-    if publisher.rules.chosen.primaries:
-        mark_if_expired(publisher)
-    if publisher.about().signing and publisher.rules.chosen.sign is None:
+async def _reject(tender: Tender, error: Exception) -> None:
+    complain(tender.publisher, error)
+    await tender.do(lambda publisher: publisher.note_refusal(as_finding(publisher.name, error)))
+
+
+def _make_fit_to_serve(publisher: Publisher, *, is_start: bool) -> None:
+    """For a version from the store, which time or the zone's history may have overtaken."""
+    about, chosen = publisher.about(), publisher.rules.chosen
+    if chosen.primaries:
+        secondary.seconds_until_expiry(publisher)
+    if about.signing and chosen.sign is None:
         _log.warning("%s: it was signed here, and still is; only `sign = false` or --no-sign ends that", publisher.name)
-    publisher.renew(only_expired=True)
-    with publisher.store.view() as view:
-        version = view.zone(publisher.apex)
-        try:
-            _check_first_expiry(version, int(publisher.clock())) if version else None
-        except BogusError as error:
-            report(publisher.name, [error.findings[0].as_warning()])
-
-
-def _check_first_expiry(version: Version, now: int) -> None:
-    for _, table, key in islice(version.expiries(), 1):
-        for rrset in (table.get(key) or {}).values():
-            for data in rrset.signatures:
-                signatures.check_validity_period(rrset, Rrsig.from_wire(data), now)
+    if about.signing and chosen.sign is False and (finding := publisher.why_it_stays_signed()):
+        publisher.log.report([finding.as_warning()])
+    if chosen.file and not about.signing:
+        primary.check_stored(publisher, may_withdraw=is_start)
+    try:
+        publisher.renew(only_expired=True)
+    finally:
+        publisher.watch()

@@ -4,25 +4,28 @@ import logging
 import os
 import stat
 import time
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from rootward.authority.search import apex_node
 from rootward.authority.update import Grant, Rejected, apply_update
+from rootward.findings import publishing
 from rootward.findings import serving as faults
 from rootward.findings.errors import ZoneError
+from rootward.findings.model import Finding, FindingLog
 from rootward.parallel import Workers, available_cores
-from rootward.server.publisher import Publisher, is_signed, report
+from rootward.server.publisher import Publisher, is_signed
 from rootward.server.serve_config import ZoneRules
 from rootward.server.zone_signing import source_apex
 from rootward.signer.sign import with_digest
 from rootward.signer.sign_spans import own_data
-from rootward.signer.verify import check_zone
-from rootward.store.version import About, Version
+from rootward.store.version import Version
+from rootward.wire import names, times
 from rootward.wire.message import Message, Rcode
 from rootward.wire.rrset import serial_of
-from rootward.zone import reader
-from rootward.zone.merge import merge
+from rootward.zone import merge, reader
+from rootward.zone.merge import NameUpdates
 from rootward.zone.nodes import Node, NodeTable, pack, unpack
 from rootward.zone.zone import Zone
 
@@ -30,6 +33,7 @@ Stamp = tuple[bytes, int, int]
 _log = logging.getLogger(__name__)
 _SETTLED_AFTER = 2_000_000_000
 """Nanoseconds. A file that changed more recently could change again and keep its stamp."""
+_FAR_BEHIND = 2**30
 
 
 class Loaded(NamedTuple):
@@ -42,12 +46,13 @@ def _stamp(path: bytes) -> Stamp:
     return path, status.st_ctime_ns if stat.S_ISREG(status.st_mode) else time.time_ns(), status.st_size
 
 
-def is_as_stored(about: About, rules: ZoneRules) -> bool:
+def is_as_stored(publisher: Publisher) -> bool:
     """Whether the stored version is what reading the file again would give."""
-    if about.path != rules.path or not about.stamps or rules.chosen.sign not in (None, bool(about.signing)):
+    about, rules = publisher.about(), publisher.rules
+    if about.path != rules.path or not about.stamps or (rules.chosen.verify and not about.is_verified):
         return False
     try:
-        return all(_stamp(stamp[0]) == stamp for stamp in about.stamps)
+        return publisher.signs() == bool(about.signing) and all(_stamp(stamp[0]) == stamp for stamp in about.stamps)
     except OSError:
         return False
 
@@ -61,52 +66,124 @@ def read(rules: ZoneRules) -> Loaded:
 
 
 def load(publisher: Publisher, loaded: Loaded) -> None:
-    previous, bases = publisher.current(), {}
+    file, previous, about = loaded.zone, publisher.current(), publisher.about()
     with publisher.store.view() as view:
-        if version := view.zone(publisher.apex):
-            bases = dict(version.bases.items())
-    zone, kept = _with_updates(loaded.zone, previous, bases) if previous and bases else (loaded.zone, {})
-    is_signed_elsewhere = is_signed(loaded.zone.apex_node()) and not publisher.signs(loaded.zone)
-    if kept and is_signed_elsewhere:
-        raise ZoneError(faults.UPDATES_UNSIGNED(zone.origin))
-    with Workers(available_cores()) as workers:
-        findings = check_zone(zone, workers)
-    if not findings.ok:
-        raise ZoneError(*findings.findings)
-    report(publisher.name, findings.findings)
+        version = view.zone(publisher.apex)
+        updates = _all_updates(version) if version and previous else {}
+    is_signed_elsewhere = is_signed(file.apex_node()) and not publisher.signs(file)
+    if about.taken_in is not None and times.serial_lt(file.serial, about.taken_in):
+        raise ZoneError(publishing.FILE_OUTDATED(file.origin, "SOA", serial=file.serial, updates=about.taken_in))
+    merged = _with_updates(file, previous, updates) if previous and updates else _Merged(file)
+    if merged.changed_names and is_signed_elsewhere:
+        raise ZoneError(faults.UPDATES_UNSIGNED(file.origin))
 
     def note(version: Version) -> None:
         about = version.about
         about.path, about.stamps, about.is_active = publisher.rules.path, loaded.stamps, True
         about.refreshed, about.is_expired, about.source_serial, about.catalog = None, False, None, b""
-        about.is_renumbered = serial_of(version.soa) != loaded.zone.serial
+        about.refusal = about.refusal_cause = ""
+        about.is_verified = bool(publisher.rules.chosen.verify)
+        about.is_renumbered = serial_of(version.soa) != file.serial
+        about.taken_in = _recent(times.highest_serial(about.taken_in, merged.taken_in), file.serial)
         version.bases.clear()
-        for key, packed in kept.items():
-            version.bases.write(key, packed)
+        version.updates.clear()
+        for key, remembered in merged.updates.items():
+            version.updates.write(key, merge.encode(remembered))
 
-    about = publisher.about()
-    owns_serial = bool(bases or publisher.rules.takes_updates or about.signing or about.is_renumbered)
-    zone = with_digest(zone, None) if kept else zone
+    owns_serial = bool(updates or publisher.rules.takes_updates or about.is_renumbered or publisher.was_signed_here())
+    zone = with_digest(merged.zone, None) if merged.changed_names else file
     publisher.publish(zone, previous, note, owns_serial=owns_serial and not is_signed_elsewhere)
-    if kept:
-        _log.info(
-            "%s: kept the dynamic updates to %d of its names, which its file does not have", zone.origin, len(kept)
-        )
+    publisher.log.report(FindingLog(merged.warnings).folded())
+    if merged.changed_names:
+        words = "%s: kept the dynamic updates to %d of its names, which its file does not have"
+        _log.info(words, file.origin, merged.changed_names)
 
 
-def _with_updates(file: Zone, served: Zone, bases: dict[bytes, bytes]) -> tuple[Zone, dict[bytes, bytes]]:
-    """The merged zone, and as the file now has them, the names at which it still differs from the file."""
-    nodes, kept = dict(iter(file.nodes)), {}
-    for key, base in bases.items():
+def check_stored(publisher: Publisher, *, may_withdraw: bool) -> None:
+    """Hold a stored version that is not signed here to the zone's history. The store may be old, or from a backup."""
+    served, about = publisher.outline(), publisher.about()
+    if served is None or is_signed(served.apex_node()) or about.is_expired:
+        return
+    try:
+        if about.refusal:
+            publisher.sign_stored_version()
+        if publisher.about().signing:
+            return
+        publisher.check_chain(served, served)
+    except ZoneError as error:
+        publisher.note_refusal(error.findings[0])
+        if may_withdraw and publisher.needs_signatures():
+            publisher.note(_withdraw)
+        raise
+    if about.is_renumbered or publisher.rules.takes_updates:
+        publisher.catch_up_with_history()
+
+
+def _withdraw(version: Version) -> None:
+    version.about.is_expired = True
+
+
+def _recent(serial: int | None, file_serial: int) -> int | None:
+    """A serial that falls far enough behind would seem to be ahead (RFC 1982)."""
+    return serial if serial is not None and times.to_serial(file_serial - serial) < _FAR_BEHIND else None
+
+
+@dataclass(slots=True)
+class _Merged:
+    zone: Zone
+    updates: dict[bytes, NameUpdates] = field(default_factory=dict)
+    """What is still to be remembered, by key."""
+    changed_names: int = 0
+    """How many differ from the file."""
+    taken_in: int | None = None
+    warnings: list[Finding] = field(default_factory=list)
+
+
+def _with_updates(file: Zone, served: Zone, updates: dict[bytes, NameUpdates]) -> _Merged:
+    nodes, result = dict(iter(file.nodes)), _Merged(file)
+    is_whole = all(key in nodes or key in updates for key in served.nodes.keys)
+    merging = merge.FileMerge(file.serial, is_whole)
+    for key, known in updates.items():
         is_apex, whole = key == file.nodes.keys[0], own_data(file.nodes.get(key) or {})
         edited = _updatable(whole, is_apex)
-        merged = merge(_updatable(unpack(base), is_apex), _updatable(served.nodes.get(key) or {}, is_apex), edited)
-        if merged != edited:
-            kept[key] = pack(edited)
-            nodes[key] = pack(merged | {rtype: whole[rtype] for rtype in whole.keys() - edited.keys()})
-            if not merged:
+        node, remembered = merging.merge(known, _updatable(served.nodes.get(key) or {}, is_apex), edited)
+        if remembered:
+            result.updates[key] = remembered
+        if node != edited:
+            result.changed_names += 1
+            nodes[key] = pack(node | {rtype: whole[rtype] for rtype in whole.keys() - edited.keys()})
+            if not node:
                 del nodes[key]
-    return Zone(file.apex, NodeTable.of(nodes), file.hashed, file.findings), kept
+    if is_whole and not result.changed_names and file.serial == served.serial:
+        return _Merged(file, taken_in=file.serial)  # It is a dump that no update has overtaken.
+    result.zone = Zone(file.apex, NodeTable.of(nodes), file.hashed, file.findings)
+    result.taken_in, result.warnings = merging.taken_in, merging.warnings
+    return result
+
+
+def _all_updates(version: Version) -> dict[bytes, NameUpdates]:
+    keys = [key for table in (version.updates, version.bases) for key, _ in table.items()]
+    return {key: _updates_at(version, key) for key in keys}
+
+
+def _updates_at(version: Version, key: bytes) -> NameUpdates:
+    """As before the change that is under way. A store of format 1 has the file's node, from which they follow."""
+    if packed := version.updates.raw(key):
+        return merge.decode(packed)
+    if (base := version.bases.raw(key)) is None:
+        return {}
+    is_apex = key == names.sort_key(version.apex)
+    in_file, served = _updatable(unpack(base), is_apex), _updatable(version.nodes.before(key), is_apex)
+    return merge.with_update({}, in_file, served, version.about.serial or 0)
+
+
+def _remember_update(version: Version, keys: list[bytes]) -> None:
+    serial, apex_key = serial_of(version.soa), names.sort_key(version.apex)
+    for key in keys:
+        before = _updatable(version.nodes.before(key), key == apex_key)
+        after = _updatable(version.nodes.get(key) or {}, key == apex_key)
+        version.updates.write(key, merge.encode(merge.with_update(_updates_at(version, key), before, after, serial)))
+        version.bases.write(key, None)
 
 
 def _updatable(node: Node, is_apex: bool) -> Node:
@@ -126,11 +203,10 @@ def update(publisher: Publisher, message: Message, grants: list[Grant], request:
             if not signing and is_signed(apex_node(version)):
                 raise Rejected(Rcode.REFUSED, "the zone is signed elsewhere, and a change would break its signatures")
             apply_update(version, message, grants)
-            for touched in version.nodes.touched:
-                if version.bases.raw(touched) is None:
-                    version.bases.write(touched, pack(own_data(version.nodes.before(touched))))
-            if version.nodes.touched:
+            if updated := list(version.nodes.touched):
+                publisher.check_change(version)
                 publisher.finish(version, signing)
+                _remember_update(version, updated)
             change.note_outcome(request, Rcode.NOERROR, "", now)
         return Rcode.NOERROR, f"serial {version.about.serial}"
     except (Rejected, ZoneError) as error:

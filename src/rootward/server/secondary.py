@@ -1,19 +1,21 @@
 """A zone that comes from primaries."""
 
+import logging
+
 from rootward.authority import transfer_in
 from rootward.authority.transfer_in import Incoming, Inconsistent
-from rootward.findings.errors import ZoneError
 from rootward.net import requests
-from rootward.parallel import Workers, available_cores
 from rootward.server.publisher import Note, Publisher
 from rootward.server.zone_signing import REPLACED
-from rootward.signer.verify import Demands, verify_zone
 from rootward.store.version import Version
-from rootward.wire import rtypes
+from rootward.wire import rtypes, times
+from rootward.wire.records import Soa
 from rootward.wire.rrset import with_serial
 from rootward.zone.zone import Zone
 
 _OF_A_SIGNER = (rtypes.RRSIG, rtypes.NSEC, rtypes.NSEC3)
+_SHORTEST_LIFETIME = 2
+_log = logging.getLogger(__name__)
 
 
 class _Rehearsed(Exception):
@@ -23,11 +25,14 @@ class _Rehearsed(Exception):
         self.zone = zone
 
 
-async def receive(publisher: Publisher, primary: tuple[str, int], *, incremental: bool) -> Incoming:
-    """Raises TransferFailed."""
+async def receive(
+    publisher: Publisher, primary: tuple[str, int], *, incremental: bool, afresh: bool = False
+) -> Incoming:
+    """With `afresh`, the primary's version is taken whatever its serial. Raises TransferFailed."""
+    signs = publisher.signs() if publisher.rules.chosen.sign is not None else None
     with publisher.store.view() as view:
         version = view.zone(publisher.apex)
-        is_current = version is not None and bool(version.about.signing) == publisher.signs()
+        is_current = version is not None and not afresh and signs in (None, bool(version.about.signing))
         held = version.about.source_serial if version and is_current else None
         soa = with_serial(version.soa, held) if version and held is not None else None
     rules = publisher.rules
@@ -36,13 +41,18 @@ async def receive(publisher: Publisher, primary: tuple[str, int], *, incremental
     )
 
 
+def is_behind(publisher: Publisher, incoming: Incoming) -> bool:
+    """RFC 1034 §4.3.5: only an equal serial confirms the copy that is held."""
+    return not (incoming.zone or incoming.steps) and incoming.serial != publisher.about().source_serial
+
+
 def adopt(publisher: Publisher, incoming: Incoming) -> None:
-    """It blocks. Raises Inconsistent, Error and OSError."""
+    """Take a new version, or the confirmation of this one. It blocks. Raises Inconsistent, Error and OSError."""
 
     def note(version: Version) -> None:
         about = version.about
         about.refreshed, about.is_expired, about.path, about.stamps = publisher.clock(), False, b"", []
-        about.source_serial = incoming.serial if incoming.zone or incoming.steps else about.source_serial
+        about.source_serial = incoming.serial
 
     zone = incoming.zone
     if incoming.steps:
@@ -53,24 +63,54 @@ def adopt(publisher: Publisher, incoming: Incoming) -> None:
     elif zone is None:
         publisher.note(note)
     if zone:
-        if publisher.rules.chosen.verify and not publisher.is_catalog:
-            anchors = {apex: given for apex, given in publisher.rules.anchors.items() if apex == publisher.apex}
-            with Workers(available_cores()) as workers:
-                found = verify_zone(zone, int(publisher.clock()), workers, Demands(anchors))
-            if not found.ok:
-                raise ZoneError(*found.findings)
         publisher.publish(zone, publisher.current(), note)
+    publisher.note_refusal(None)
 
 
 def _take_steps(publisher: Publisher, incoming: Incoming, note: Note) -> None:
-    signing, must_verify = publisher.signing(), publisher.rules.chosen.verify
-    if signing and (must_verify or any(record.rtype in REPLACED for _, record in incoming.steps)):
+    signing, last = publisher.signing(), publisher.outline()
+    must_see_whole = publisher.rules.chosen.verify or publisher.is_catalog
+    if signing and (must_see_whole or any(record.rtype in REPLACED for _, record in incoming.steps)):
         raise Inconsistent("its changes are to records that signing here has replaced")
+    must_see_whole = must_see_whole or (not signing and publisher.signs())
     with publisher.store.change(publisher.clock()) as change:
         version = change.edit(publisher.apex)
         transfer_in.apply_steps(version, incoming.steps, _OF_A_SIGNER if signing else ())
-        if must_verify:  # Verifying takes long, and no other zone could change meanwhile.
+        if must_see_whole:  # That takes long, and no other zone could change meanwhile.
             raise _Rehearsed(version.snapshot())
+        publisher.check_change(version)
         if signing:
             publisher.finish(version, signing)
+        else:
+            publisher.check_chain(version.outline(), last)
         note(version)
+
+
+def seconds_until_expiry(publisher: Publisher) -> float:
+    """RFC 1034 §4.3.5: a copy that no primary has confirmed for the SOA's EXPIRE is marked, and no longer served."""
+    soa, about, now = soa_of(publisher), publisher.about(), publisher.clock()
+    if soa is None or about.refreshed is None or about.is_expired:
+        return times.DAY
+    refreshed = min(about.refreshed, now)  # The clock may have been ahead.
+    left = refreshed + lifetime(soa) - now
+
+    def note(version: Version) -> None:
+        version.about.refreshed = refreshed
+        version.about.is_expired = left <= 0
+
+    if left <= 0 or refreshed != about.refreshed:
+        publisher.note(note)
+    if left <= 0:
+        _log.error("%s: it has expired, and is not served until a primary answers", publisher.name)
+    return left if left > 0 else times.DAY
+
+
+def lifetime(soa: Soa) -> int:
+    """How long a copy lasts. An EXPIRE of 0 is taken for a slip, and the shortest leaves time for one refresh."""
+    return max(soa.expire or soa.refresh, _SHORTEST_LIFETIME)
+
+
+def soa_of(publisher: Publisher) -> Soa | None:
+    with publisher.store.view() as view:
+        version = view.zone(publisher.apex)
+        return Soa.from_wire(version.soa.rdatas[0]) if version and version.about.serial is not None else None

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import mmap
+import os
 import signal
 import threading
 from collections.abc import Callable
@@ -11,7 +12,8 @@ from functools import cache, partial
 from msgspec import structs
 
 from rootward.findings.errors import Error
-from rootward.server import daemon, ignored_by_serve, ignored_settings, state
+from rootward.findings.model import printable
+from rootward.server import daemon, ignored_by_serve, ignored_settings, signature_times, state
 from rootward.server.answering import Worker
 from rootward.server.ignored_settings import Source
 from rootward.server.keeper import Keeper
@@ -23,6 +25,7 @@ from rootward.server.serve_config import Rules
 from rootward.server.supervisor import Failed, run_once
 from rootward.store.files import HeldFiles
 from rootward.store.store import Store
+from rootward.store.version import Version
 from rootward.validator.chain import Clock
 from rootward.wire import names
 
@@ -42,8 +45,10 @@ COUNTED = {
 }
 SERIAL = Series("rootward_zone_serial", "The serial that is served.")
 IS_SERVED = Series("rootward_zone_served", "1, or 0 if the zone has not loaded or has expired.")
-HELD_BACK = Series("rootward_zone_held_back", "1 while the zone's last new version stays refused, for that cause.")
+HELD_BACK = Series("rootward_zone_held_back", "1 while a new version or a step of the keys stays rejected.")
 EXPIRY = Series("rootward_zone_signature_expiry_seconds", "Until the zone's first signature expires.")
+ARE_VALID = Series("rootward_zone_signatures_valid", "1, or 0 if signatures have expired or are not yet valid.")
+CONFIG_REJECTED = Series("rootward_config_rejected", "1 while the last reload's configuration stays rejected.")
 STORE_LOST = Series("rootward_store_lost", "1 while the store's file is deleted, replaced or overwritten.")
 
 
@@ -59,6 +64,7 @@ class Server:
         self._links = [Link() for _ in range(chosen.workers)]
         self._generation = memoryview(mmap.mmap(-1, 8)).cast("Q")
         self._keepers = mmap.mmap(-1, 1)
+        self._is_config_rejected = mmap.mmap(-1, 1)
         self._files: HeldFiles
         self._generation_lock = threading.Lock()
         self._metrics_lock = threading.Lock()
@@ -146,9 +152,11 @@ class Server:
         except (Error, OSError, ValueError) as error:
             if not is_quiet:
                 _log.error("the configuration stays as it was: %s", error)
+                self._is_config_rejected[0] = 1
             return self._rules
         fixed = {key: getattr(self._rules.chosen, key) for key in _FIXED}
         if not is_quiet:
+            self._is_config_rejected[0] = 0
             ignored_settings.log(ignored_settings.awaiting_restart(self._rules.chosen, rules.chosen, _FIXED))
             ignored_settings.log(ignored_by_serve.ignored_settings(rules, self._source))
         rules.chosen = structs.replace(rules.chosen, **fixed)
@@ -163,14 +171,27 @@ class Server:
     def _samples(self) -> Samples:
         yield from self._board.totals()
         yield STORE_LOST, self._files.fault() is not None
+        yield CONFIG_REJECTED, self._is_config_rejected[0]
         with self._metrics_lock, self._metrics_store().view() as view:
-            zones = [(version.about, version.first_expiration()) for version in view.zones() if version.about.is_active]
-        for about, expiration in zones:
-            is_served = about.serial is not None and not about.is_expired
-            values = {IS_SERVED: is_served, SERIAL: about.serial, EXPIRY: expiration and expiration - self._clock()}
-            labels = (("zone", names.to_text(about.apex)),)
-            if about.refusal:
-                yield HELD_BACK._replace(labels=(*labels, ("cause", about.refusal))), 1
-            yield from (
-                (series._replace(labels=labels), value) for series, value in values.items() if value is not None
-            )
+            now, rejected = self._clock(), view.rejected_files()
+            zones = [sample for one in view.zones() if one.about.is_active for sample in _zone_samples(one, now)]
+        yield from zones
+        for path, code in rejected.items():
+            file = printable(os.fsdecode(path))
+            yield HELD_BACK._replace(labels=(("zone", file), ("cause", code))), 1
+
+
+def _zone_samples(version: Version, now: float) -> Samples:
+    about, expiration = version.about, version.first_expiration()
+    labels = (("zone", names.to_text(about.apex)),)
+    values: dict[Series, float] = {IS_SERVED: about.serial is not None and not about.is_expired}
+    if about.serial is not None:
+        values[SERIAL] = about.serial
+    if expiration is not None:
+        fault = signature_times.judge(version, int(now)).fault
+        values[EXPIRY] = expiration - now
+        values[ARE_VALID] = fault is None or not fault.is_error
+    for series, value in values.items():
+        yield series._replace(labels=labels), value
+    for cause in sorted({about.refusal, about.key_fault} - {""}):
+        yield HELD_BACK._replace(labels=(*labels, ("cause", cause))), 1

@@ -16,6 +16,7 @@ from rootward.authority.update import Grant
 from rootward.config import LOOPBACK, Address, Name, Network, Primary, Section, Size, Span
 from rootward.custody.policy_file import Choices
 from rootward.dnssec import anchors
+from rootward.dnssec.anchors import Anchors
 from rootward.keys.algorithms import ALGORITHMS
 from rootward.keys.key import Key
 from rootward.keys.policy import POLICIES
@@ -63,6 +64,8 @@ class Defaults(Section, kw_only=True, frozen=True):
     primary_host_key: Path | None = None
     verify: bool | None = None
     anchors: list[Path] | None = None
+    refuse_shrink: bool | None = None
+    suit_secondaries: bool | None = None
 
 
 class ZoneConfig(Defaults, kw_only=True, frozen=True):
@@ -105,12 +108,25 @@ class ZoneRules:
     transferrers: frozenset[bytes]
     """The names of the keys, of either kind, that may transfer it."""
     is_transfer_address: Callable[[str], bool]
-    anchors: anchors.Anchors
+    anchors: Anchors
     choices: Choices
 
     @property
     def takes_updates(self) -> bool:
         return bool(self.grants or self.own_name_grants)
+
+    @property
+    def must_suit_secondaries(self) -> bool:
+        """Unless the operator says, a zone that may be transferred is taken to have secondaries of any make."""
+        return self.may_be_transferred if self.chosen.suit_secondaries is None else self.chosen.suit_secondaries
+
+    @property
+    def may_be_transferred(self) -> bool:
+        return bool(self.chosen.allow_transfer or self.transferrers or self.chosen.transfer_certificates)
+
+    def anchors_of(self, apex: bytes) -> Anchors:
+        """A catalog's members share their anchor files."""
+        return {owner: given for owner, given in self.anchors.items() if owner == apex}
 
     def grants_of(self, key: bytes, apex: bytes) -> list[Grant]:
         own = [grant.for_own_name(key) for grant in self.own_name_grants if names.is_within(key, apex)]
@@ -211,6 +227,7 @@ class Rules:
                 zone.jitter,
                 allowed=POLICIES[self.chosen.algorithm_policy],
                 first_algorithms=(algorithm,),
+                refuse_shrink=zone.refuse_shrink,
             ),
         )
         with self._blaming(f"{where}.validity"):

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from rootward.findings import serving as faults
 from rootward.findings.errors import Error
@@ -23,6 +24,8 @@ from rootward.store.files import DATA_FILE, LOCK_FILE, HeldFiles, StoreError
 from rootward.store.store import Store
 from rootward.wire import names, times
 from rootward.zone.zone import Zone
+
+Found = TypeVar("Found")
 
 _log = logging.getLogger(__name__)
 _HANDOVER = 2.0
@@ -71,7 +74,7 @@ def _holds_more_than_files(folder: Path, rules: Rules) -> bool:
     def read(store: Store) -> bool:
         with store.view() as view:
             ours = [version for version in view.zones() if version.about.path in paths]
-            return any(one.about.signing or one.about.is_renumbered or any(one.bases.items()) for one in ours)
+            return any(one.about.signing or one.about.is_renumbered or one.has_updates for one in ours)
 
     if not Store.exists_in(folder):
         return False
@@ -144,15 +147,19 @@ def _remove_unused(copies: Path) -> None:
                     shutil.rmtree(lock.parent)
 
 
-def stored_zone(folder: Path, apex: bytes, *, unsigned: bool) -> Zone:
-    """From the folder's own store, or else from the copy that was last used."""
+def read_stored(folder: Path, apex: bytes, read: Callable[[Store], Found | None]) -> Found:
+    """What `read` finds of a zone in the folder's own store, or else in the copy that was last used."""
     copies = sorted(folder.glob("copies/*/serve.lock"), key=os.path.getmtime, reverse=True)
     for place in filter(Store.exists_in, [folder, *(lock.parent for lock in copies)]):
         integrity.check(place)
-        zone = integrity.read_in_child(place, partial(_read_zone, apex, unsigned))
-        if zone is not None:
-            return zone
+        found = integrity.read_in_child(place, read)
+        if found is not None:
+            return found
     raise Error(faults.NOT_STORED(names.to_text(apex), path=folder))
+
+
+def stored_zone(folder: Path, apex: bytes, *, unsigned: bool) -> Zone:
+    return read_stored(folder, apex, partial(_read_zone, apex, unsigned))
 
 
 def _read_zone(apex: bytes, unsigned: bool, store: Store) -> Zone | None:

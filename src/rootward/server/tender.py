@@ -11,18 +11,19 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from rootward import limits
-from rootward.authority.transfer_in import Incoming, Inconsistent, TransferFailed
-from rootward.findings.errors import Error
+from rootward.authority.transfer_in import Incoming, Inconsistent, Malformed, TransferFailed
+from rootward.findings import publishing
+from rootward.findings.errors import Error, ZoneError
+from rootward.findings.model import Finding
 from rootward.net import client
 from rootward.net.addresses import format_endpoint, parse_endpoint, parse_primary
 from rootward.server import secondary
-from rootward.server.publisher import Publisher, report
-from rootward.store.version import Version
+from rootward.server.publisher import Publisher
+from rootward.server.serve_config import ZoneRules
 from rootward.transaction.tsig import Exchange
 from rootward.wire import compose, message, rtypes, times
 from rootward.wire.errors import WireError
 from rootward.wire.message import AA, NOTIFY, Question
-from rootward.wire.records import Soa
 
 Result = TypeVar("Result")
 _log = logging.getLogger(__name__)
@@ -33,61 +34,44 @@ _SLOW_FAILURE, _PASSED_OVER_FOR = 20, 300
 _PAUSE = 0.2
 """Between two batches of renewals, so that they are spread out and updates get their turn."""
 _AFTER_FAILURE = 30
+_FIRST_RETRY = 10
+_CHECK_CLOCK_EVERY = 10 * times.MINUTE
 _BRIEF = 0.05
 
 
 def complain(publisher: Publisher, error: Exception) -> None:
     if isinstance(error, Error):
-        report(publisher.name, error.findings)
+        publisher.log.report(error.findings)
     else:
         _log.error("%s: %s", publisher.name, error if isinstance(error, OSError) else repr(error))
     serial = publisher.about().serial
     _log.error("%s: %s", publisher.name, "it has no version to serve" if serial is None else f"serial {serial} stays")
 
 
-def _noting_refusal(work: Callable[[Publisher], Result], publisher: Publisher) -> Result:
-    try:
-        return work(publisher)
-    except Error as error:
-        publisher.note_refusal(error.findings[0].code)
-        raise
-
-
-def mark_if_expired(publisher: Publisher) -> float:
-    """RFC 1034 §4.3.5. Gives the seconds until it would be."""
-    soa, about = _soa_of(publisher), publisher.about()
-    if soa is None or about.refreshed is None or about.is_expired:
-        return times.DAY
-    if (left := about.refreshed + max(soa.expire, soa.refresh) - publisher.clock()) > 0:
-        return left
-
-    def note(version: Version) -> None:
-        version.about.is_expired = True
-
-    publisher.note(note)
-    _log.error("%s: it has expired, and is not served until a primary answers", publisher.name)
-    return times.DAY
+def as_finding(name: str, error: Exception) -> Finding:
+    """The cause for which a version was not taken."""
+    if isinstance(error, Error):
+        return next((finding for finding in error.findings if finding.is_error), error.findings[0])
+    cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+    return publishing.VERSION_UNUSABLE(name, cause=str(cause) or repr(error))
 
 
 def _adopt(publisher: Publisher, primary: tuple[str, int], incoming: Incoming) -> None:
     if primary not in map(parse_primary, publisher.rules.chosen.primaries):
         raise TransferFailed("it is no longer one of the zone's primaries")
-    held = publisher.about().source_serial
+    if secondary.is_behind(publisher, incoming):
+        values = {"serial": incoming.serial, "held": publisher.about().source_serial}
+        raise _Behind(publishing.PRIMARY_BEHIND(publisher.name, "SOA", primary=format_endpoint(*primary), **values))
     secondary.adopt(publisher, incoming)
-    if not incoming.zone and held is not None and times.serial_lt(incoming.serial, held):
-        _log.warning(
-            "%s: %s has serial %d, which is below the %d that is held; nothing is taken from it until it is above",
-            publisher.name,
-            format_endpoint(*primary),
-            incoming.serial,
-            held,
-        )
 
 
-def _soa_of(publisher: Publisher) -> Soa | None:
-    with publisher.store.view() as view:
-        version = view.zone(publisher.apex)
-        return Soa.from_wire(version.soa.rdatas[0]) if version and version.about.serial is not None else None
+def _look_after(publisher: Publisher) -> float:
+    """What is served is judged even if it cannot be renewed."""
+    try:
+        wait = publisher.renew() if publisher.about().signing else times.DAY
+    finally:
+        watch_again = publisher.watch()
+    return min(wait, watch_again)
 
 
 def _notification(publisher: Publisher) -> bytes:
@@ -98,6 +82,14 @@ def _notification(publisher: Publisher) -> bytes:
 
 class _PassedOver(Exception):
     """The primary has lately kept another zone waiting in vain, and this zone has another."""
+
+
+class _Behind(Error):
+    """The primary's serial is below the one that is held."""
+
+
+class _IxfrFailed(Exception):
+    """Its text says why."""
 
 
 class Traffic:
@@ -131,6 +123,11 @@ class Tender:
             for task in self._tasks:
                 task.cancel()
 
+    async def follow(self, rules: ZoneRules) -> None:
+        """Take new rules, once what it is writing is written."""
+        async with self._lock:
+            self.publisher.follow(rules)
+
     async def do(self, work: Callable[[Publisher], Result], *, is_update: bool = False) -> Result:
         """With nothing else being done to this zone.
 
@@ -142,8 +139,8 @@ class Tender:
             before, traffic.at_work = publisher.about().changes, traffic.at_work + 1
             try:
                 if is_update and self._update_took < _BRIEF and traffic.at_work == 1 and not publisher.needs_review():
-                    return _noting_refusal(work, publisher)
-                return await asyncio.to_thread(_noting_refusal, work, publisher)
+                    return work(publisher)
+                return await asyncio.to_thread(work, publisher)
             finally:
                 traffic.at_work -= 1
                 self._update_took = time.perf_counter() - started if is_update else self._update_took
@@ -160,7 +157,7 @@ class Tender:
             try:
                 delay = await job()
             except Exception as error:  # One zone's trouble stops nothing else.
-                if self.publisher.is_worth_saying(str(error)):
+                if self.publisher.log.is_worth_saying(str(error)):
                     complain(self.publisher, error)
                 delay = _AFTER_FAILURE
             await asyncio.sleep(_PAUSE)
@@ -173,60 +170,104 @@ class Tender:
         return self._changed[-1]
 
     async def _renew(self) -> float:
-        return await self.do(Publisher.renew) if self.publisher.about().signing else times.DAY
+        return await self.do(_look_after) if self.publisher.needs_watching() else times.DAY
 
     async def _expire(self) -> float:
         """Being confirmed is no change, so an expired zone is looked at again by the clock."""
-        soa = _soa_of(self.publisher)
-        return min(await self.do(mark_if_expired), max(soa.expire, soa.refresh, 1) if soa else times.DAY)
+        was_expired, soa = self.publisher.about().is_expired, secondary.soa_of(self.publisher)
+        left = await self.do(secondary.seconds_until_expiry)
+        if self.publisher.about().is_expired and not was_expired:
+            self.refresh_wanted.set()
+        return min(left, secondary.lifetime(soa) if soa else times.DAY, _CHECK_CLOCK_EVERY)
 
     async def _refresh(self) -> float:
         """Every primary is asked until one has something newer, since the first may be behind."""
         is_confirmed = is_passed_over = False
+        behind, rejection = [], None
         for primary in map(parse_primary, self.publisher.rules.chosen.primaries):
             try:
                 is_new, is_confirmed = await self._transfer_from(primary), True
             except _PassedOver:
                 is_passed_over = True
-            except TransferFailed as error:
-                _log.warning("%s: no transfer from %s: %s", self.publisher.name, format_endpoint(*primary), error)
+            except _Behind as error:
+                self.publisher.log.report_once(*error.findings)
+                behind.append((primary, error))
             except Exception as error:  # The next primary may do better.
-                complain(self.publisher, error)
+                rejection = self._tell_of_failure(primary, error) or rejection
             else:
                 if is_new:
+                    rejection = None
                     break
-        soa = _soa_of(self.publisher)
-        wait = (soa.refresh if is_confirmed else soa.retry) if soa else 10
-        wait = min(wait, soa.retry) if soa and is_passed_over else wait
+        if behind and not is_confirmed:
+            rejection = rejection or behind[0][1].findings[0]
+            if self.publisher.about().is_expired:
+                rejection = await self._start_again_from(behind[0][0])
+                is_confirmed = rejection is None
+        if rejection:
+            await self.do(lambda publisher: publisher.note_refusal(rejection))
+        return self._next_refresh(is_confirmed=is_confirmed, is_passed_over=is_passed_over)
+
+    def _tell_of_failure(self, primary: tuple[str, int], error: Exception) -> Finding | None:
+        """Gives the cause, if a version came and was rejected."""
+        if not isinstance(error, TransferFailed):
+            complain(self.publisher, error)
+            return as_finding(self.publisher.name, error)
+        _log.warning("%s: no transfer from %s: %s", self.publisher.name, format_endpoint(*primary), error)
+        return as_finding(self.publisher.name, error) if isinstance(error, Malformed) else None
+
+    async def _start_again_from(self, primary: tuple[str, int]) -> Finding | None:
+        """A copy that has expired is discarded, so a lower serial will do. Gives the cause of a failure."""
+        try:
+            await self._take(primary, incremental=False, afresh=True)
+        except Exception as error:
+            return self._tell_of_failure(primary, error) or as_finding(self.publisher.name, error)
+        return None
+
+    def _next_refresh(self, *, is_confirmed: bool, is_passed_over: bool) -> float:
+        """A REFRESH that is longer than the EXPIRE must not let the copy expire."""
+        if (soa := secondary.soa_of(self.publisher)) is None:
+            wait = _FIRST_RETRY
+        else:
+            wait = min(soa.refresh if is_confirmed else soa.retry, secondary.lifetime(soa) // 2)
+            wait = min(wait, soa.retry) if is_passed_over else wait
         return min(max(wait, 1), times.DAY) * random.uniform(0.9, 1)
 
-    async def _transfer_from(self, primary: tuple[str, int], *, incremental: bool = True) -> bool:
+    async def _transfer_from(self, primary: tuple[str, int]) -> bool:
+        """Gives whether there was a new version. However an IXFR fails, the whole zone may still be had."""
+        if self.publisher.about().source_serial is None:
+            return await self._take(primary, incremental=False)
+        try:
+            return await self._take(primary, incremental=True)
+        except _IxfrFailed as error:
+            _log.info("%s: asking for the whole zone, because %s", self.publisher.name, error)
+        return await self._take(primary, incremental=False)
+
+    async def _take(self, primary: tuple[str, int], *, incremental: bool, afresh: bool = False) -> bool:
+        incoming = None
         try:
             async with self._traffic.transfers:
-                incoming = await self._receive(primary, incremental=incremental)
-                await self.do(lambda publisher: _adopt(publisher, primary, incoming))
-        except Inconsistent as error:
-            if not incremental:
-                raise
-            _log.info("%s: asking for the whole zone, because %s", self.publisher.name, error)
-            return await self._transfer_from(primary, incremental=False)
-        if kind := "AXFR" if incoming.zone else "IXFR" if incoming.steps else None:
-            _log.info(
-                "%s: took serial %d by %s from %s",
-                self.publisher.name,
-                incoming.serial,
-                kind,
-                format_endpoint(*primary),
-            )
+                incoming = received = await self._receive(primary, incremental=incremental, afresh=afresh)
+                await self.do(lambda publisher: _adopt(publisher, primary, received))
+        except (TransferFailed, ZoneError) as error:
+            if incremental and (incoming is None or incoming.steps):
+                raise _IxfrFailed(str(error).partition("\n")[0]) from None
+            raise
+        if kind := "AXFR" if received.zone else "IXFR" if received.steps else None:
+            source = format_endpoint(*primary)
+            _log.info("%s: took serial %d by %s from %s", self.publisher.name, received.serial, kind, source)
         return kind is not None
 
-    async def _receive(self, primary: tuple[str, int], *, incremental: bool) -> Incoming:
+    async def _receive(self, primary: tuple[str, int], *, incremental: bool, afresh: bool) -> Incoming:
         publisher, silent_until = self.publisher, self._traffic.silent_until
         started, listed = publisher.clock(), map(parse_primary, publisher.rules.chosen.primaries)
-        if silent_until.get(primary, 0) > started and any(silent_until.get(one, 0) <= started for one in listed):
+
+        def is_silent(one: tuple[str, int]) -> bool:
+            return 0 < silent_until.get(one, 0) - started <= _PASSED_OVER_FOR
+
+        if is_silent(primary) and not all(map(is_silent, listed)):
             raise _PassedOver
         try:
-            incoming = await secondary.receive(publisher, primary, incremental=incremental)
+            incoming = await secondary.receive(publisher, primary, incremental=incremental, afresh=afresh)
         except TransferFailed as error:
             if publisher.clock() - started >= _SLOW_FAILURE and not isinstance(error, Inconsistent):
                 silent_until[primary] = publisher.clock() + _PASSED_OVER_FOR

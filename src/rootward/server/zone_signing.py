@@ -11,14 +11,16 @@ from typing import NamedTuple
 
 import msgspec
 
-from rootward import config
-from rootward.custody import custodian, signing
+from rootward.custody import custodian, policy_file, renewal, signing
 from rootward.custody.folder import Folder
-from rootward.custody.policy_file import PolicyFile
+from rootward.custody.last_served import Publisher
+from rootward.custody.policy_file import Choices, PolicyFile
+from rootward.findings.errors import ZoneError
 from rootward.keys import keyfiles
 from rootward.server.serve_config import ZoneRules
 from rootward.signer.keyring import Keyring
 from rootward.signer.rrsets import KEY_SET_TYPES, Plan
+from rootward.signer.settings import Settings
 from rootward.signer.sign import choose_denial
 from rootward.signer.sign_spans import Denial, own_data
 from rootward.validator.chain import Clock
@@ -32,6 +34,7 @@ REPLACED = (*sorted(KEY_SET_TYPES), rtypes.NSEC3PARAM, rtypes.ZONEMD)
 """The apex RRsets that signing makes anew."""
 
 _ASK_PARENT_EVERY = 10 * times.MINUTE
+_REVIEW_AFTER_FAULT = 30
 
 
 class Signing(NamedTuple):
@@ -48,16 +51,27 @@ class Review(NamedTuple):
 class _Settled(NamedTuple):
     ring: Keyring
     denial: Denial
+    choices: Choices
     file: PolicyFile
     stamp: list[int]
     since: int
     until: float
 
 
+class KeysUnusable(ZoneError):
+    """The policy or the key folder is at fault, so the keys' next step cannot be decided."""
+
+
 class ZoneKeys:
-    def __init__(self, apex: bytes, rules: ZoneRules, state: Path, clock: Clock) -> None:
-        self._choices, self._clock = rules.choices, clock
-        self.folder = Folder(rules.chosen.keys or _usual_folder(apex, rules.chosen.file, state / "keys"), apex)
+    def __init__(self, folder: Folder, rules: ZoneRules, clock: Clock) -> None:
+        self.folder, self._clock = folder, clock
+        self._last_good: _Settled | None = None
+        self.follow(rules)
+
+    def follow(self, rules: ZoneRules) -> None:
+        """New rules call for a review."""
+        self._choices = rules.choices
+        self._publisher = Publisher.SECONDARY if rules.chosen.primaries else Publisher.PRIMARY
         self._settled: _Settled | None = None
 
     @property
@@ -66,32 +80,64 @@ class ZoneKeys:
         settled, now = self._settled, self._clock()
         return settled.until - now if settled and settled.since <= now and settled.stamp == self.folder.stamp() else 0
 
+    @contextlib.contextmanager
+    def writing_history(self) -> Iterator[None]:
+        """A write of our own calls for no review."""
+        was_current = self.seconds_left > 0
+        yield
+        if self._settled and was_current:
+            self._settled = self._settled._replace(stamp=self.folder.stamp())
+
+    def policy_file(self) -> PolicyFile:
+        """The one in force. It raises nothing."""
+        remembered = self._last_good.file if self._last_good else None
+        return remembered or renewal.last_good_policy(self.folder, self._choices, int(self._clock()))
+
     def signing(self) -> Signing | None:
         """As the last review left it."""
         if (settled := self._settled) is None:
             return None
-        ring, timing = settled.ring, self._choices.settings(int(self._clock()), settled.file).timing
+        ring, timing = settled.ring, settled.choices.settings(int(self._clock()), settled.file).timing
         signers = frozenset(key.dnskey for key in ring.key_signers + ring.zone_signers)
         return Signing(Plan(ring, timing, signers, trusts_earlier=True), settled.denial)
 
     @contextlib.contextmanager
     def reviewed(self, source: Zone, previous: Zone | None, served_ttl: int) -> Iterator[Review]:
         """Only the apexes are read. What is decided holds once the block ends well. Raises Error and OSError."""
-        self._settled, now, is_real = None, int(self._clock()), self._clock is time.time
-        with custodian.opened(self.folder.path, self.folder.apex, now, is_real_time=is_real) as keeper:
+        self._settled, now = None, int(self._clock())
+        with contextlib.ExitStack() as held:
             try:
-                run = signing.Signing(keeper, source, previous, self._choices, served_ttl=served_ttl)
-            except ValueError as error:
-                raise config.mistake(
-                    self.folder.policy_path, str(error), "make it fit the server's configuration."
-                ) from None
+                opening = custodian.opened(
+                    self.folder.path, self.folder.apex, now, is_real_time=self._clock is time.time
+                )
+                keeper = held.enter_context(opening)
+                policy_file.check_beside(self._choices, keeper.file, self.folder.policy_path, now)
+                run = signing.Signing(
+                    keeper, source, previous, self._choices, publisher=self._publisher, served_ttl=served_ttl
+                )
+            except renewal.FAULTS as fault:
+                raise KeysUnusable(*renewal.as_findings(source.origin, fault)) from None
             denial = choose_denial(source, run.settings)
             yield Review(run, _digest(run.ring, denial, source, run.settings.zonemd) if run.ring else b"")
             asks = keeper.state.awaits_parent and (keeper.file.check_parent or keeper.file.parent_servers)
             pause = min(_ASK_PARENT_EVERY, keeper.policy.parent_propagation) if asks else times.HOUR
             until = min(now + max(min(pause, run.settings.timing.refresh // 4), 1), run.next_moment or math.inf)
             if run.ring:
-                self._settled = _Settled(run.ring, denial, keeper.file, self.folder.stamp(), now, until)
+                settled = _Settled(run.ring, denial, self._choices, keeper.file, self.folder.stamp(), now, until)
+                self._settled = self._last_good = settled
+
+    def stand_still(self, served: Zone) -> Settings | None:
+        """Go on with the keys of the version that is served, until the next review. None if those are not at hand."""
+        now, last = int(self._clock()), self._last_good
+        known = [*last.ring.key_signers, *last.ring.zone_signers] if last else []
+        if (ring := renewal.keyring_for(served, self.folder, known, now)) is None:
+            return None
+        choices, file = last.choices if last else self._choices, self.policy_file()
+        settings = renewal.settings_for(served, choices, file, now)
+        until = now + max(min(_REVIEW_AFTER_FAULT, settings.timing.refresh // 4), 1)
+        settled = _Settled(ring, choose_denial(served, settings), choices, file, self.folder.stamp(), now, until)
+        self._settled = self._last_good = settled
+        return settings
 
 
 def _digest(ring: Keyring, denial: Denial, source: Zone, wants_zonemd: bool) -> bytes:
@@ -100,6 +146,10 @@ def _digest(ring: Keyring, denial: Denial, source: Zone, wants_zonemd: bool) -> 
     given = [source.apex_rdatas(rtype) for rtype in (rtypes.CDS, rtypes.CDNSKEY)]
     facts = ring.dnskeys, ring.requests or given, ring.presigned, signers, denial.parameters, denial.opt_out
     return hashlib.sha256(msgspec.msgpack.encode((facts, hashes or wants_zonemd))).digest()
+
+
+def key_folder(apex: bytes, rules: ZoneRules, state: Path) -> Folder:
+    return Folder(rules.chosen.keys or _usual_folder(apex, rules.chosen.file, state / "keys"), apex)
 
 
 def _usual_folder(apex: bytes, file: Path | None, in_state: Path) -> Path:

@@ -21,6 +21,19 @@ def zone_keys(zone: Zone) -> list[Dnskey]:
     return [key for key in map(Dnskey.from_wire, zone.apex_rdatas(rtypes.DNSKEY)) if key.is_zone_key]
 
 
+def requested_keys(zone: Zone, keys: Iterable[Dnskey]) -> list[Dnskey]:
+    """Those of the keys whose DS the zone asks its parent for, by CDS or CDNSKEY."""
+    cds = [Ds.from_wire(data) for data in zone.apex_rdatas(rtypes.CDS)]
+    cdnskeys = zone.apex_rdatas(rtypes.CDNSKEY)
+    return [key for key in keys if key.to_wire() in cdnskeys or any(_names_key(one, zone.apex, key) for one in cds)]
+
+
+def asks_for_deletion(zone: Zone) -> bool:
+    """Whether the zone asks its parent to delete the DS (RFC 8078 §4)."""
+    has_cds = DELETE_CDS.to_wire() in zone.apex_rdatas(rtypes.CDS)
+    return has_cds or DELETE_CDNSKEY.to_wire() in zone.apex_rdatas(rtypes.CDNSKEY)
+
+
 def check_apex(zone: Zone) -> Iterator[Finding]:
     if not zone.apex_rdatas(rtypes.NS):
         yield content.APEX_NS_MISSING(*subject(zone.apex, rtypes.NS))

@@ -1,6 +1,7 @@
 """What the operator chooses about a signing run, and what follows from it."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from rootward.keys import policy
 from rootward.wire import times
@@ -10,6 +11,7 @@ from rootward.wire.times import DAY, HOUR
 VALIDITY, REFRESH, JITTER, BACKDATE = 14 * DAY, 5 * DAY, 12 * HOUR, HOUR
 DNSKEY_TTL = HOUR
 SERIAL_MODES = ("keep", "increment", "unixtime", "date")
+DenialKind = Literal["nsec", "nsec3", "opt-out"]
 _FURTHEST = 2**31 - 1
 
 
@@ -76,6 +78,8 @@ class Settings:
     algorithm_policy: policy.AlgorithmPolicy = policy.CURRENT
     nsec3_parameters: Nsec3Param = field(default_factory=Nsec3Param)
     """Only the lab has others than those of RFC 9276."""
+    last_serial: int | None = None
+    """The highest that the zone has been published with, if its history tells."""
 
     def __post_init__(self) -> None:
         if self.serial not in SERIAL_MODES:
@@ -83,16 +87,20 @@ class Settings:
         if self.opt_out and self.nsec3 is False:
             raise ValueError("opt-out needs NSEC3")
 
+    def serial_for(self, source: int, previous: int | None) -> int:
+        """The new version's, given those of the input and of the previous output."""
+        return next_serial(self.serial, source, times.highest_serial(previous, self.last_serial), self.timing.now)
+
 
 def next_serial(mode: str, serial: int, previous: int | None, now: int) -> int:
     """Never below the input's, and always above the previous output's, in serial arithmetic (RFC 1982)."""
     proposed = {
         "keep": serial,
-        "increment": serial + 1,
+        "increment": times.serial_after(serial),
         "unixtime": now,
         "date": int(times.format_timestamp(now)[:8]) * 100,
     }[mode]
     for floor in (None if mode == "keep" else serial, previous):
         if floor is not None and not times.serial_lt(floor, proposed):
-            proposed = floor + 1
+            proposed = times.serial_after(floor)
     return times.to_serial(proposed)

@@ -14,11 +14,11 @@ from rootward.signer.apex import zone_keys
 from rootward.signer.keyring import Keyring
 from rootward.signer.links import Nsec3Links
 from rootward.signer.rrsets import KEY_SET_TYPES, Plan, RRsetSigner
-from rootward.signer.settings import Settings, next_serial
+from rootward.signer.settings import DenialKind, Settings
 from rootward.signer.sign_spans import Denial, HashesJob, NodesJob, Signed, own_data, sign_hashes, sign_nodes
 from rootward.signer.verify import Demands, check_zone, verify_zone
 from rootward.wire import names, rtypes
-from rootward.wire.records import Nsec3Param, Zonemd
+from rootward.wire.records import Nsec3, Nsec3Param, Zonemd
 from rootward.wire.rrset import RRset, negative_ttl, with_serial
 from rootward.zone.nodes import NodeTable, owner_of, pack, rrsets_of, unpack
 from rootward.zone.spans import SPAN_SIZE, Span, spans
@@ -88,7 +88,7 @@ def sign_with(
 
 def unsigned(zone: Zone, settings: Settings, workers: Workers, previous: Previous | None) -> Outcome:
     """For a zone whose DNSSEC has been turned off."""
-    serial = next_serial(settings.serial, zone.serial, previous.zone.serial if previous else None, settings.timing.now)
+    serial = settings.serial_for(zone.serial, previous.zone.serial if previous else None)
     nodes = {key: pack(node) for key, packed in zone.nodes if (node := own_data(unpack(packed)))}
     apex = {
         rtype: rrset
@@ -115,12 +115,20 @@ def choose_denial(zone: Zone, settings: Settings) -> Denial:
     )
 
 
+def denial_of(zone: Zone) -> DenialKind:
+    """How a version that was signed denies names. Only its apex and its first NSEC3 record are read."""
+    if not zone.apex_rdatas(rtypes.NSEC3PARAM):
+        return "nsec"
+    records = [Nsec3.from_wire(data) for rrset in rrsets_of(zone.hashed.packed[:1]) for data in rrset.rdatas]
+    return "opt-out" if any(record.opts_out for record in records) else "nsec3"
+
+
 def _with_new_apex(zone: Zone, ring: Keyring, denial: Denial, settings: Settings, earlier: Zone | None) -> Zone:
     """A digest that the input has would go stale, so it is made anew. Until then it is a placeholder."""
     node = own_data(zone.apex_node()) | {rrset.rtype: rrset for rrset in (ring.dnskeys, *ring.requests)}
     node = {rtype: rrset for rtype, rrset in node.items() if rrset.rdatas}
     soa = node[rtypes.SOA]
-    serial = next_serial(settings.serial, zone.serial, earlier.serial if earlier else None, settings.timing.now)
+    serial = settings.serial_for(zone.serial, earlier.serial if earlier else None)
     node[rtypes.SOA] = with_serial(soa, serial)
     node.pop(rtypes.NSEC3PARAM, None)
     if denial.parameters:

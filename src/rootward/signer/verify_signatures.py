@@ -88,13 +88,17 @@ class SignatureAudit:
             yield from self._check_margin(rrset, rrsig, expiration)
 
     def _check_margin(self, rrset: RRset, rrsig: Rrsig, expiration: int) -> Iterator[Finding]:
-        """Soon is within three days, or within the last quarter of a short signature's life."""
         left, life = expiration - self._now, expiration - times.unwrap(rrsig.inception, self._now)
         is_error = left < (self._expires_within or 0)
-        if is_error or left < min(_SOON, life // 4):
+        if is_error or left < notice_before_expiry(life):
             span, when = times.describe_duration(left), times.describe_moment(expiration)
             finding = faults.SIGNATURE_EXPIRES_SOON(*rrset.subject, tag=rrsig.key_tag, span=span, when=when)
             yield finding.as_error() if is_error else finding
+
+
+def notice_before_expiry(life: int) -> int:
+    """Soon is within three days, or within the last quarter of a short signature's life."""
+    return min(_SOON, life // 4)
 
 
 def _unusable(rrset: RRset, key: Dnskey, cause: str) -> Finding:

@@ -19,7 +19,9 @@ from rootward.store.tables import Table
 from rootward.store.version import About, Version
 
 DAMAGE_ERRORS = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.VersionMismatchError)
-_FORMAT = b"1"
+_FORMAT = b"2"
+_READABLE_FORMATS = (b"1", _FORMAT)
+"""Format 1 noted updates otherwise, and `server/primary.py` migrates each name's note when it next needs it."""
 _MOST_READERS = 8192
 _decode_about = msgspec.msgpack.Decoder(About).decode
 
@@ -56,6 +58,11 @@ class View:
     def zones(self) -> list[Version]:
         return [Version(self._transaction, _decode_about(packed)) for _, packed in self._abouts.items()]
 
+    def rejected_files(self) -> dict[bytes, str]:
+        """The files that the last load could not use and that belong to no known zone, with their faults' codes."""
+        packed = self._general.raw(b"rejected")
+        return msgspec.msgpack.decode(packed, type=dict[bytes, str]) if packed else {}
+
     @property
     def secret(self) -> bytes:
         """Random, and the same after a restart."""
@@ -84,6 +91,10 @@ class Change(View):
             self._requests.write(oldest[0], None)
         self._requests.write(request, bytes([rcode]) + cause.encode())
 
+    def note_rejected_files(self, files: dict[bytes, str]) -> None:
+        if files != self.rejected_files():
+            self._general.write(b"rejected", msgspec.msgpack.encode(files))
+
     def _next_number(self) -> int:
         number = int.from_bytes(self._general.raw(b"number") or b"") + 1
         self._general.write(b"number", number.to_bytes(4))
@@ -94,8 +105,9 @@ class Change(View):
             version.conclude(now)
             if (packed := msgspec.msgpack.encode(version.about)) != self._abouts.raw(apex):
                 self._abouts.write(apex, packed)
-        if not self.secret:
+        if self._general.raw(b"format") != _FORMAT:
             self._general.write(b"format", _FORMAT)
+        if not self.secret:
             self._general.write(b"secret", secrets.token_bytes(16))
         self._transaction.commit()
 
@@ -135,7 +147,7 @@ class Store:
     def _check_format(self) -> None:
         with self.environment.begin() as transaction:
             found = transaction.get(b"gformat") or _FORMAT
-        if found != _FORMAT:
+        if found not in _READABLE_FORMATS:
             raise Error(faults.STORE_VERSION(path=self._path.parent, version=found.decode(errors="replace")))
 
     @staticmethod

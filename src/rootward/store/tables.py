@@ -27,11 +27,20 @@ class Table:
     def values_backwards(self, start: bytes | None = None) -> Iterator[bytes]:
         """From `start` or just before it. None is the end."""
         cursor, prefix = self._transaction.cursor(), self._prefix
-        after = (int.from_bytes(prefix) + 1).to_bytes(len(prefix)) if start is None else prefix + start + b"\0"
+        after = self._end() if start is None else prefix + start + b"\0"
         found = cursor.prev() if cursor.set_range(after) else cursor.last()
         while found and cursor.key().startswith(prefix):
             yield cursor.value()
             found = cursor.prev()
+
+    def last_key(self) -> bytes | None:
+        cursor = self._transaction.cursor()
+        found = cursor.prev() if cursor.set_range(self._end()) else cursor.last()
+        return cursor.key()[len(self._prefix) :] if found and cursor.key().startswith(self._prefix) else None
+
+    def _end(self) -> bytes:
+        """The first key of the database that is past this table."""
+        return (int.from_bytes(self._prefix) + 1).to_bytes(len(self._prefix))
 
     def write(self, key: bytes, value: bytes | None) -> None:
         if value is None:
@@ -60,6 +69,9 @@ class StoredNodes(Table):
     def exists(self, key: bytes) -> bool:
         cursor, whole = self._transaction.cursor(), self._prefix + key
         return cursor.set_range(whole) and cursor.key().startswith(whole)
+
+    def exists_at(self, key: bytes) -> bool:
+        return self.raw(key) is not None
 
     def backwards_from(self, key: bytes) -> Iterator[Node]:
         for packed in self.values_backwards(key):

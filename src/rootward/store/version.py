@@ -12,13 +12,13 @@ from rootward.wire import names, rtypes, times
 from rootward.wire.records import RRSIG_NUMBERS
 from rootward.wire.rrset import RRset, serial_of
 from rootward.zone.changes import Changeset, only_in
-from rootward.zone.nodes import unpack
+from rootward.zone.nodes import NodeTable, unpack
 from rootward.zone.zone import Zone
 
 if TYPE_CHECKING:
     from lmdb import Transaction
 
-TABLES = b"nhjdb"
+TABLES = b"nhjdbu"
 _SMALLEST_JOURNAL = 1_000_000
 _MOMENT_SIZE = 5
 _MOST_AMBIGUOUS = 64
@@ -48,7 +48,13 @@ class About(msgspec.Struct, omit_defaults=True):
     longest_ttl: int = 0
     """Of what has been signed with those keys."""
     refusal: str = ""
-    """The code of the finding for which the last new version was held back."""
+    """The code of the finding for which the last version from its file or its primaries was rejected."""
+    refusal_cause: str = ""
+    key_fault: str = ""
+    """The code of the finding for which its keys stand still."""
+    is_verified: bool = False
+    taken_in: int | None = None
+    """The serial of the latest update that the file has taken in. A file with a lower one would undo it."""
     given: list[RRset] = []
     """Those of the source's apex RRsets that signing replaces."""
     source_serial: int | None = None
@@ -66,8 +72,12 @@ class Version:
         self.about, self.apex = about, about.apex
         nodes, hashed, *others = (b"z" + about.number.to_bytes(3) + bytes([letter]) for letter in TABLES)
         self.nodes, self.hashed = StoredNodes(transaction, nodes), StoredNodes(transaction, hashed)
-        self._journal, self._expiries, self.bases = (Table(transaction, prefix) for prefix in others)
-        """`bases` has each name that an update has changed, as the file had it."""
+        self._journal, self._expiries, self.bases, self.updates = (Table(transaction, prefix) for prefix in others)
+        """`updates` has what dynamic updates did to each name. Format 1 had `bases`: those names as in the file."""
+
+    @property
+    def has_updates(self) -> bool:
+        return any(self.updates.items()) or any(self.bases.items())
 
     @property
     def soa(self) -> RRset:
@@ -75,6 +85,12 @@ class Version:
 
     def snapshot(self) -> Zone:
         return Zone(self.soa.owner, self.nodes.in_memory(), self.hashed.in_memory())
+
+    def outline(self) -> Zone:
+        """Only the apex and the first NSEC3 record, for the checks that read no more."""
+        first = dict(islice(self.hashed.items(), 1))
+        apex = Zone.of_apex(self.nodes.get(names.sort_key(self.apex)) or {})
+        return Zone(apex.apex, apex.nodes, NodeTable.of(first))
 
     def rrsets(self) -> Iterator[RRset]:
         return (
@@ -104,6 +120,11 @@ class Version:
     def first_expiration(self) -> int | None:
         return next((moment for moment, _, _ in self.expiries()), None)
 
+    def last_expiration(self) -> int | None:
+        """Of the node whose first signature expires last."""
+        entry = self._expiries.last_key()
+        return int.from_bytes(entry[:_MOMENT_SIZE]) if entry else None
+
     def replace_with(self, zone: Zone) -> None:
         for table, new in ((self.nodes, zone.nodes), (self.hashed, zone.hashed)):
             old = dict(table.items())
@@ -114,7 +135,7 @@ class Version:
                 table.put_packed(key, None)
 
     def clear(self) -> None:
-        for table in (self.nodes, self.hashed, self._journal, self._expiries, self.bases):
+        for table in (self.nodes, self.hashed, self._journal, self._expiries, self.bases, self.updates):
             table.clear()
 
     def conclude(self, now: int) -> None:

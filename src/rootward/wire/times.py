@@ -22,6 +22,20 @@ def serial_lt(first: int, second: int) -> bool:
     return 0 < (second - first) % _MODULUS < _HALF
 
 
+def highest_serial(*serials: int | None) -> int | None:
+    """The highest in serial arithmetic, of those that are known."""
+    highest = None
+    for serial in serials:
+        if serial is not None and (highest is None or serial_lt(highest, serial)):
+            highest = serial
+    return highest
+
+
+def serial_after(serial: int) -> int:
+    """RFC 2136 §7.11: an increment skips zero."""
+    return to_serial(serial + 1) or 1
+
+
 def unwrap(serial: int, now: int) -> int:
     """The moment nearest to `now` that a 32-bit time stands for."""
     return now + (serial - now + _HALF) % _MODULUS - _HALF

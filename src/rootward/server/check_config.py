@@ -1,0 +1,63 @@
+"""What `serve --check` finds in the files that a configuration names: zones, policies and keys."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from rootward.custody import ignored_policy, policy_file, prepublication, renewal
+from rootward.custody.custodian import Custodian
+from rootward.custody.prepublication import Requirements
+from rootward.findings.errors import Error
+from rootward.findings.model import Finding
+from rootward.parallel import Workers
+from rootward.server import primary
+from rootward.server.publisher import can_be_verified
+from rootward.server.serve_config import Rules, ZoneRules
+from rootward.server.zone_signing import key_folder
+
+
+def check(rules: Rules, now: int, workers: Workers) -> Iterator[Finding | OSError]:
+    """Every fault, and each file that cannot be opened. One zone's trouble hides no other's."""
+    for zone in rules.zones:
+        try:
+            yield from _check_zone(zone, rules.chosen.state_folder, now, workers)
+        except Error as error:
+            yield from error.findings
+        except OSError as error:
+            yield error
+
+
+def _check_zone(rules: ZoneRules, state: Path, now: int, workers: Workers) -> Iterator[Finding]:
+    apex = rules.apex
+    if rules.path:
+        zone = primary.read(rules).zone
+        apex = zone.apex.lower()
+        required = Requirements(rules.must_suit_secondaries, anchors=rules.anchors_of(apex))
+        if rules.chosen.verify and not rules.chosen.sign and can_be_verified(zone, required):
+            required = replace(required, verifies=True)
+        yield from prepublication.check_content(zone, None, required, now, workers)
+    if apex and rules.chosen.catalog != "produce":
+        yield from _check_keys(apex, rules, state, now)
+
+
+def _check_keys(apex: bytes, rules: ZoneRules, state: Path, now: int) -> Iterator[Finding]:
+    """For a catalog to consume, that is the policy which its members share."""
+    folder = key_folder(apex, rules, state)
+    if not rules.chosen.sign:
+        try:
+            if rules.chosen.sign is False or folder.read().served is None:
+                return
+        except (Error, OSError):  # The keys of a zone that is not signed here may be closed to this user.
+            return
+    custodian = Custodian(folder, now, is_real_time=False)
+    policy_file.check_beside(rules.choices, custodian.file, folder.policy_path, now)
+    yield from custodian.policy.check(custodian.name, custodian.dnskey_ttl, custodian.longest_ttl)
+    if not rules.chosen.catalog:
+        try:
+            course = replace(custodian.course(is_rehearsal=True), allowed=rules.choices.allowed)
+            course.first_algorithms = rules.choices.first_algorithms
+            course.decide(custodian.state, now)
+        except ValueError as fault:
+            yield from renewal.as_findings(custodian.name, fault)
+        else:
+            yield from ignored_policy.of(custodian, course.keys, rules.choices)

@@ -1,0 +1,164 @@
+"""A server's part in a zone's history, between two reviews of the keys: serials, TTLs and rejections.
+
+The history may be missing, unreadable or read-only. None of that stops the zone from being served.
+"""
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+
+from rootward.custody import clock, renewal
+from rootward.custody.folder import Folder
+from rootward.custody.history import History, Served
+from rootward.custody.prepublication import SignatureLife
+from rootward.findings import rollover as faults
+from rootward.findings.errors import Error
+from rootward.findings.model import Finding
+from rootward.rollover import gate
+from rootward.rollover.policy import Policy
+from rootward.rollover.state import Layout
+from rootward.validator.chain import Clock
+from rootward.wire import names, rtypes, times
+from rootward.wire.records import Soa
+from rootward.zone.zone import Zone
+
+_BURST = 10
+_BURST_SPAN = 10
+"""More changes than `_BURST` within this many seconds are not each written down."""
+_RESERVED_AT_ONCE = 100
+_LOCK_PATIENCE = 0.5
+
+
+class ZoneHistory:
+    """`writing` surrounds each write, and `warn` is told of one that fails."""
+
+    def __init__(
+        self,
+        folder: Folder,
+        clock: Clock,
+        writing: Callable[[], contextlib.AbstractContextManager[None]],
+        warn: Callable[[Finding], None],
+    ) -> None:
+        self._folder, self._clock, self._writing, self._warn = folder, clock, writing, warn
+        self._changed_at: deque[float] = deque(maxlen=_BURST)
+        self._reserved: int | None = None
+        """Up to this serial, versions go out with no further write."""
+        self._recorded_ttl = 0
+
+    def read(self) -> History | None:
+        """None if there is none, or if the folder is closed to this user. Raises Error and OSError if it is damaged."""
+        return self._folder.read() if self._exists() else None
+
+    def read_if_valid(self) -> History | None:
+        with contextlib.suppress(Error, OSError):
+            return self.read()
+        return None
+
+    def is_ahead_of(self, serial: int) -> bool:
+        """Whether a higher serial than the one served may have gone out: by `sign`, or from a store that is lost."""
+        history = self.read_if_valid()
+        recorded = history.serial if history else None
+        if recorded == self._reserved:
+            return False
+        self._reserved = None
+        return recorded is not None and times.serial_lt(serial, recorded)
+
+    def claim_serial(self, serial: int, longest_ttl: int, *, is_signed: bool) -> int:
+        """The serial for a new version: this one, or a higher one. It is written down before the version goes out."""
+        is_burst = self._is_in_burst()
+        self._changed_at.append(self._clock())
+        is_reserved = self._reserved is not None and not times.serial_lt(self._reserved, serial)
+        if is_reserved and longest_ttl <= self._recorded_ttl:
+            return serial
+        ahead = _RESERVED_AT_ONCE if is_burst else 0
+        # A signed zone's history is made by signing, so a key folder that has gone is not made anew here.
+        with self._amending(may_create=not is_signed) as history:
+            is_own = self._reserved is not None and history.serial == self._reserved
+            if history.serial is not None and not is_own and not times.serial_lt(history.serial, serial):
+                serial = times.serial_after(history.serial)
+            history.serial = times.to_serial(serial + ahead)
+            history.state = history.state.with_longer_ttl(longest_ttl)
+        self._reserved = times.to_serial(serial + ahead) if ahead else None
+        self._recorded_ttl = longest_ttl
+        return serial
+
+    @property
+    def has_reserved(self) -> bool:
+        return self._reserved is not None
+
+    def release_when_quiet(self, served: int) -> None:
+        """Give up the serials that a burst left unused, so that a restart need not skip them."""
+        if self._reserved is not None and not 0 <= self._clock() - self._changed_at[-1] < _BURST_SPAN:
+            with self._amending() as history:
+                if history.serial == self._reserved:
+                    history.serial = served
+            self._reserved = None
+
+    def note_refusal(self, cause: str) -> None:
+        """For `status`. An empty cause says that the last version from the file or the primaries was taken."""
+        if (known := self.read_if_valid()) and known.server_refusal != cause:
+            with self._amending(is_quiet=True) as history:
+                history.server_refusal = cause
+
+    def note_key_fault(self, cause: str) -> None:
+        """For `status`. The next review that succeeds clears it."""
+        if (known := self.read_if_valid()) and known.refusal != cause:
+            with self._amending(is_quiet=True) as history:
+                history.refusal = cause
+
+    def note_end_of_signing(self, policy: Policy, unsigned_ttl: int | None) -> None:
+        """The server now serves the zone as it comes: unsigned, with that longest TTL, or else signed elsewhere."""
+        with self._amending() as history:
+            self._allow_for_jump(history, policy)
+            history.served = None
+            history.refusal = ""
+            if unsigned_ttl is not None and history.state.layout.published:
+                pending = history.state.about_to_publish(Layout(), None, 0, unsigned_ttl)
+                history.state = pending.published(int(self._clock()), policy)
+                history.first_expiration = None
+
+    def note_loaded(self, zone: Zone, policy: Policy) -> None:
+        """If `sign` made this version from these keys, it is now really served. A rollover's waits start with that."""
+        known, now = self.read_if_valid(), int(self._clock())
+        if known is None or not known.state.key_sets:
+            return
+        layout, life = gate.layout_of(zone), SignatureLife.of(zone, now)
+        if layout != known.state.layout and not layout.published & known.state.in_caches:
+            return
+        with self._amending(is_quiet=True) as history:
+            self._allow_for_jump(history, policy)
+            until = life.expiration if life else now + Soa.from_wire(zone.apex_rdatas(rtypes.SOA)[0]).expire
+            history.served = Served((layout,), until, is_secondary=False, is_signer=False)
+            if layout == history.state.layout:
+                history.state = history.state.published(now, policy)
+
+    def _allow_for_jump(self, history: History, policy: Policy) -> None:
+        started = clock.boot() if self._clock is time.time else None
+        clock.allow_for_jump(history, int(self._clock()), started, policy)
+
+    def _is_in_burst(self) -> bool:
+        return len(self._changed_at) == _BURST and 0 <= self._clock() - self._changed_at[0] < _BURST_SPAN
+
+    def _exists(self) -> bool:
+        try:
+            return self._folder.state_path.exists()
+        except PermissionError:
+            return False
+
+    @contextlib.contextmanager
+    def _amending(self, *, may_create: bool = False, is_quiet: bool = False) -> Iterator[History]:
+        """If the history cannot be had, the block gets an empty one, and its changes are dropped."""
+        has_run = False
+        try:
+            if may_create or self._exists():
+                with self._writing(), self._folder.amending(_LOCK_PATIENCE) as history:
+                    has_run = True
+                    yield history
+        except (Error, OSError) as error:
+            if not is_quiet:
+                name = names.to_text(self._folder.apex)
+                cause = renewal.as_findings(name, error)[0].message.rstrip(".")
+                self._warn(faults.HISTORY_UNWRITTEN(name, cause=cause, path=self._folder.path))
+        if not has_run:
+            yield History(0)
