@@ -30,7 +30,9 @@ fuzz: .venv/installed-dev
 	$(BIN)/python tests/fuzz/run.py $(FUZZ_SECONDS) $(TARGETS)
 
 SOAK_SECONDS ?= 600
+HISTORIES ?= 10000
 soak: .venv/installed-dev
+	PYTHONPATH=tests $(BIN)/python -W ignore -m simulation.run $(HISTORIES)
 	$(BIN)/python tests/soak.py $(SOAK_SECONDS)
 
 clean:

@@ -28,6 +28,16 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "The zone store of {{ $labels.instance }} was deleted, replaced or overwritten. See its log."}
+      - alert: RootwardSignaturesNotValid
+        expr: rootward_zone_signatures_valid == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.zone }} is bogus on {{ $labels.instance }}. Check the signer and the clocks."}
+      - alert: RootwardConfigRejected
+        expr: rootward_config_rejected == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} runs on its last good configuration. See its log."}
       - alert: RootwardSecondaryBehind
         expr: >
           rootward_zone_serial != on (zone) group_left max by (zone) (rootward_zone_serial)

@@ -171,3 +171,11 @@ def test_a_ksk_that_is_brought_online_can_be_rolled_here(offline):
     shutil.copy(next(Path("vault").glob("*.private")), KEYS)
     offline.roll("--role", "ksk")
     assert not found(offline.sign()) and len(offline.keys) == 3
+
+
+def test_the_successor_of_a_key_in_a_token_is_made_in_the_token(token):
+    with_pin = token.partition("pin-source")[0] + f"pin-value={PIN}"
+    for command in (["keygen", "example", "--hsm", with_pin], ["sign", "example.zone"], ["roll", "example"]):
+        commands.rootward(*command)
+    assert [path.read_text().count("Label:") for path in KEYS.glob("*.private")] == [1, 1]
+    assert PIN not in (KEYS / "example.state.json").read_text()

@@ -9,8 +9,11 @@ import dns.tsig
 import dns.zone
 import pytest
 
+from rootward.server.zone_signing import without_signing
+from rootward.zone.nodes import pack
 from support.serving import GRANT, KEYS, code, update
-from support.signing import signed_text
+from support.signing import APEX, records, signed_text, zone_of
+from support.zones import zone_text
 
 BODY = 'www A 192.0.2.80\nwww A 192.0.2.81\nwww TXT "a"\nalias CNAME www\nin.empty A 192.0.2.3\n'
 ADD = "add new 60 A 192.0.2.9"
@@ -259,3 +262,80 @@ def test_the_serial_does_not_fall_back_to_the_files_when_updates_and_signing_end
 def test_an_update_cannot_uncover_a_fault_that_a_delegation_hid(rig, sign):
     server = rig("sub NS ns.test.\nx.sub CNAME test.\nx.sub TXT other", f"sign = {sign}\n{GRANT}")
     assert server.update("delete sub NS") == "REFUSED"
+
+
+def dump_of(server):
+    return without_signing(server.zone(), ()).to_text()
+
+
+def load(server, text):
+    server.file.write_text(text)
+    return server.reload()
+
+
+@pytest.mark.parametrize("sign", ["true", "false"])
+@pytest.mark.parametrize("serials", [(1, 1), (5, 5), (5, 6)])
+def test_a_half_written_file_undoes_no_update(rig, sign, serials):
+    server = rig(BODY, f"sign = {sign}\n{GRANT}")
+    server.update("delete alias", "replace www 7200 A 192.0.2.9")
+    for serial, body in zip(serials, ("", BODY), strict=True):
+        assert not load(server, zone_text(body).replace("hostmaster 1", f"hostmaster {serial}"))
+    assert (server.data("alias"), server.data("in.empty")) == ([], ["192.0.2.3"])
+    assert records(server.zone().to_text(), "A", "www.example.") == [("www.example.", 7200, "A", ["192.0.2.9"])]
+
+
+@pytest.mark.parametrize("sign", ["true", "false"])
+def test_a_dump_that_updates_have_overtaken_undoes_none_of_them(rig, caplog, sign):
+    server = rig(BODY, f"sign = {sign}\n{GRANT}")
+    server.update(ADD, "delete alias", "replace www 60 TXT first")
+    dump = dump_of(server)
+    server.update("delete new", "add alias 3600 CNAME www", "replace www 600 TXT second")
+    before = dump_of(server)
+    assert (load(server, dump), dump_of(server)) == ([], before) and "edit-overruled" in caplog.text
+
+
+def test_after_a_current_dump_the_file_is_in_charge_and_an_older_one_is_rejected(rig):
+    server = rig(BODY)
+    server.update("delete alias")
+    older = dump_of(server)
+    server.update(ADD)
+    dump = dump_of(server)
+    load(server, dump)
+    assert (load(server, older), server.data("new")) == (["file-outdated"], ["192.0.2.9"])
+    assert (load(server, dump + "alias.example. 60 CNAME test."), server.data("alias", "CNAME")) == ([], ["test."])
+
+
+def test_a_file_that_knew_of_a_removal_can_bring_the_record_back(rig):
+    server = rig(BODY)
+    server.update("delete alias")
+    for serial, body in ((10, BODY.replace("alias CNAME www", "")), (11, BODY)):
+        load(server, zone_text(body).replace("hostmaster 1", f"hostmaster {serial}"))
+    assert server.data("alias", "CNAME") == ["www.example."]
+
+
+def test_a_name_that_changes_all_the_time_is_remembered_in_bounded_space(rig):
+    server, sizes = rig(), []
+    for batch in range(3):
+        for number in range(3):
+            server.update("delete busy", *(f"add busy 60 TXT {batch}-{number}-{n:03}" for n in range(100)))
+        with server.store.view() as view:
+            sizes.append(sum(len(value) for _, value in view.zone(APEX).updates.items()))
+    assert sizes[1] == sizes[2]
+
+
+def test_the_updates_in_a_store_of_format_1_are_kept(rig):
+    """That format had each updated name as the file had it."""
+    server, file = rig(BODY), zone_of(BODY)
+    server.update(ADD, "delete alias", "delete www A 192.0.2.80")
+    with server.store.change(server.now) as change:
+        version = change.edit(APEX)
+        for key in [key for key, _ in version.updates.items()]:
+            version.bases.write(key, pack(file.nodes.get(key) or {}))
+        version.updates.clear()
+    with server.store.environment.begin(write=True) as transaction:
+        transaction.put(b"gformat", b"1")
+    server.update("add www 3600 A 192.0.2.82")
+    for body in ("", BODY):
+        assert not server.reload(body)
+    assert (server.data("new"), server.data("alias")) == (["192.0.2.9"], [])
+    assert server.data("www") == ["192.0.2.81", "192.0.2.82"]

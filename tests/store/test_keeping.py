@@ -8,7 +8,7 @@ import dns.message
 import dns.rrset
 import pytest
 
-from rootward import Zone, config
+from rootward import Zone, ZoneError, config
 from rootward.authority import catalog
 from rootward.authority.transfer_in import Incoming, Inconsistent, TransferFailed
 from rootward.net import client
@@ -18,7 +18,7 @@ from rootward.server.serve_config import Config, Rules
 from rootward.store.store import Change, Store
 from rootward.wire import message, names
 from support.serving import write_config
-from support.signing import APEX, DAY, NOW, verified
+from support.signing import APEX, DAY, NOW, signed_text, verified
 from support.zones import zone_text
 
 
@@ -50,11 +50,11 @@ class Site(contextlib.ExitStack):
         self.keeper = Keeper(self.store, self.rules(text), self.folder, lambda: self.now)
         return self.run(self.keeper.load())
 
-    async def receive(self, publisher, *_, **__):
+    async def receive(self, publisher, *_, afresh=False, **__):
         await self.gate.wait()
         incoming, held = Incoming(publisher.apex, None, incremental=False), publisher.about().source_serial
         zone = Zone.from_text(self.offered[publisher.name])
-        incoming.zone, incoming.serial = zone if zone.serial > (held or 0) else None, zone.serial
+        incoming.zone, incoming.serial = zone if afresh or zone.serial > (held or 0) else None, zone.serial
         return incoming
 
     def refresh(self, *origins):
@@ -215,3 +215,136 @@ def test_changes_that_are_only_two_soa_records_do_not_empty_the_zone():
     response.answer = [dns.rrset.from_text("example.", 60, "IN", "SOA", "ns. h. 2 1 1 1 1")] * 2
     with pytest.raises(Inconsistent):
         Incoming(APEX, 1, incremental=True).feed(message.parse(response.to_wire()).answer)
+
+
+SECONDARY = '[[zone]]\nname = "example"\nprimaries = ["127.0.0.1"]\n'
+PRODUCED = '[[zone]]\nname = "out"\ncatalog = "produce"\n'
+
+
+def expire(site):
+    site.run(site.keeper._tenders[APEX]._expire())
+    return site.about().is_expired
+
+
+def test_a_primary_that_is_behind_confirms_nothing_and_is_followed_once_the_copy_has_expired(site):
+    site.restart(SECONDARY)
+    for serial in (7, 3, 3):
+        site.offered = {"example.": listing("example.", [], serial)}
+        site.refresh("example.")
+        site.now += 5 * DAY
+    assert (site.about().serial, site.about().refusal, expire(site)) == (7, "primary-behind", True)
+    site.refresh("example.")
+    assert (site.about().serial, site.about().refusal, expire(site)) == (3, "", False)
+
+
+def test_a_copy_expires_by_an_expire_that_is_shorter_than_its_refresh_and_is_refreshed_before(site):
+    site.offered = {"example.": zone_text().replace("1209600", "600")}
+    site.restart(SECONDARY)
+    assert site.run(site.keeper._tenders[APEX]._refresh()) <= 300
+    site.now += 601
+    assert expire(site)
+
+
+def test_a_confirmation_under_a_fast_clock_does_not_put_off_the_expiry(site):
+    site.offered = {"example.": zone_text()}
+    site.restart(SECONDARY)
+    site.now += 365 * DAY
+    site.refresh("example.")
+    site.now = NOW
+    assert not expire(site)
+    site.now += 15 * DAY
+    assert expire(site)
+
+
+def test_an_ixfr_that_fails_is_followed_by_an_axfr(site, monkeypatch):
+    async def receive(publisher, _, *, incremental, **options):
+        if incremental:
+            raise TransferFailed("it answered REFUSED")
+        return await site.receive(publisher, **options)
+
+    monkeypatch.setattr(secondary, "receive", receive)
+    site.restart(SECONDARY)
+    for serial in (1, 2):
+        site.offered = {"example.": listing("example.", [], serial)}
+        site.refresh("example.")
+    assert site.about().serial == 2
+
+
+@pytest.mark.parametrize("way", ["AXFR", "IXFR"])
+def test_a_transfer_gets_the_content_checks_of_a_file(site, way):
+    site.offered = {"example.": zone_text()}
+    site.restart(SECONDARY)
+    site.refresh("example.")
+    if way == "AXFR":
+        site.offered = {"example.": listing("example.", [], 2) + "ns CNAME test."}
+        site.refresh("example.")
+        assert site.about().refusal == "cname-and-other-data"
+    else:
+        incoming = Incoming(APEX, 1, incremental=True)
+        incoming.steps = [(True, message.Record(names.from_text("ns.example."), 5, 1, 60, names.from_text("test.")))]
+        with pytest.raises(ZoneError, match="CNAME beside"):
+            secondary.adopt(site.keeper._tenders[APEX].publisher, incoming)
+    assert site.about().serial == 1
+
+
+@pytest.mark.parametrize("verifies", [True, False])
+def test_a_secondary_follows_its_primary_to_an_unsigned_zone_only_without_verify(site, caplog, verifies):
+    site.restart(f"{SECONDARY}verify = {str(verifies).lower()}")
+    for text in (signed_text(), listing("example.", [], 2)):
+        site.offered = {"example.": text}
+        site.refresh("example.")
+    assert site.about().serial == (1 if verifies else 2) and (verifies or "signatures-dropped" in caplog.text)
+
+
+def test_a_broken_catalog_does_not_replace_the_last_good_one(site):
+    site.restart(consumed("example"))
+    for text in (listing("example.", ["a."]), listing("example.", ["a."], 2).replace('"2"', '"3"')):
+        site.offered = {"example.": text}
+        site.refresh("example.")
+    assert (site.about().serial, site.about().refusal) == (1, "catalog-broken")
+
+
+def test_a_member_that_returns_to_a_signer_goes_on_from_its_serial(site):
+    site.offered = {"example.": zone_text()}
+    site.restart(consumed("cat") + "sign = true")
+    for serial, members in enumerate((["example."], [], ["example."]), 1):
+        site.offered["cat."] = listing("cat.", members, serial)
+        site.refresh("cat.")
+        site.follow()
+        site.refresh(*members)
+    assert site.about().serial == 2
+
+
+def produced(site):
+    site.follow()
+    zone = site.keeper._tenders[names.from_text("out.")].publisher.current()
+    return zone and sorted(map(names.to_text, catalog.members_of(zone)))
+
+
+@pytest.mark.parametrize("unknown", ["file", "catalog"])
+def test_a_catalog_is_not_produced_afresh_while_some_of_its_members_are_unknown(site, caplog, unknown):
+    (site.folder / "a").write_text(zone_text("", "a."))
+    (site.folder / "b").write_text("(")
+    text = PRODUCED + '[[zone]]\nfile = "a"\n' + ('[[zone]]\nfile = "b"\n' if unknown == "file" else consumed("in"))
+    site.restart(text)
+    assert produced(site) is None and "catalog-incomplete" in caplog.text
+    (site.folder / "b").write_text(zone_text("", "b."))
+    site.restart(text)
+    site.offered = {"in.": listing("in.", ["b."])}
+    site.refresh(*["in."] * (unknown == "catalog"))
+    assert produced(site) == ["a.", "b."]
+
+
+def test_a_zone_leaves_a_catalog_only_when_the_operator_removes_it(site):
+    def restart(*files):
+        site.restart(PRODUCED + "".join(f'[[zone]]\nfile = "{file}"\n' for file in files))
+        return produced(site)
+
+    for name in ("a", "b"):
+        (site.folder / name).write_text(zone_text("", f"{name}."))
+    assert restart("a", "b") == ["a.", "b."]
+    assert restart("a", "mistyped") == ["a.", "b."]
+    restart("a", "b")
+    (site.folder / "b").write_text(zone_text("", "c."))
+    assert restart("a", "b") == ["a.", "b."]
+    assert restart("a") == ["a."]

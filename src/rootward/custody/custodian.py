@@ -24,11 +24,11 @@ from rootward.zone.zone import Zone
 
 
 @contextlib.contextmanager
-def opened(path: Path, apex: bytes, now: int, *, is_real_time: bool) -> Iterator["Custodian"]:
+def opened(path: Path, apex: bytes, now: int, *, is_real_time: bool, is_lenient: bool = False) -> Iterator["Custodian"]:
     """Raises Error and OSError."""
     folder = Folder(path, apex)
     with folder.locked() as is_writable:
-        yield Custodian(folder, now, is_real_time=is_real_time, is_writable=is_writable)
+        yield Custodian(folder, now, is_real_time=is_real_time, is_writable=is_writable, is_lenient=is_lenient)
 
 
 class Custodian:
@@ -44,6 +44,7 @@ class Custodian:
         self.name = names.to_text(folder.apex)
         self.warnings: list[Finding] = []
         self.record = folder.read()
+        self.has_valid_policy_file = False
         self.file = self._read_policy(is_lenient)
         self.policy, self.bundles = self.file.policy, folder.bundles()
         self.keys = self._read_keys(is_lenient)
@@ -57,12 +58,14 @@ class Custodian:
             self.warnings.append(faults.POLICY_MISSING(self.name, folder=self.folder.path))
             return self._last_good_policy()
         try:
-            return policy_file.read(path, self.now)
-        except Error as error:
+            file = policy_file.read(path, self.now)
+        except (Error, OSError) as fault:
             if not is_lenient:
                 raise
-            self.warnings += error.findings
+            self.warnings += renewal.as_findings(self.name, fault)
             return self._last_good_policy()
+        self.has_valid_policy_file = path is not None
+        return file
 
     def _read_keys(self, is_lenient: bool) -> list[Key]:
         try:

@@ -24,6 +24,7 @@ from rootward.rollover.policy import Policy
 from rootward.rollover.state import State
 from rootward.signer.apex import asks_for_deletion
 from rootward.signer.content import check_change
+from rootward.signer.sign_spans import own_data
 from rootward.signer.verify import Demands, check_zone, verify_zone
 from rootward.wire import rtypes, times
 from rootward.wire.records import Rrsig, Soa
@@ -85,9 +86,10 @@ def check_changed_content(version: Editable, origin: str, requirements: Requirem
     yield from _for_secondaries(check_change(version), content.REFUSED_BY_SECONDARIES, requirements)
     nodes = version.nodes
     if len(nodes.touched) >= _FEWEST_LOST:
-        lost = sum(bool(nodes.before(key)) - nodes.exists_at(key) for key in nodes.touched)
+        lost = sum(bool(nodes.before(key)) - bool(own_data(nodes.get(key) or {})) for key in nodes.touched)
         enough = max(round(lost / _LARGE_LOSS), 0)
-        left = sum(1 for _ in islice(nodes.forwards_from(b""), enough))
+        with_data = (node for _, node in nodes.forwards_from(b"") if own_data(node))
+        left = sum(1 for _ in islice(with_data, enough))
         yield from check_size(origin, left + lost, left, refuses=requirements.refuses_shrink)
 
 

@@ -202,7 +202,7 @@ class Signing:
         if self.ring:
             record.denial = denial_of(zone)
             record.tokens |= key_places.of(self.ring.key_signers + self.ring.zone_signers)
-        if custodian.folder.policy_path:
+        if custodian.has_valid_policy_file:
             record.policy = policy_file.for_history(custodian.file)
 
     def _still_served(self) -> tuple[Layout, ...]:

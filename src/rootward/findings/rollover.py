@@ -1,4 +1,4 @@
-"""What stops a version at the gate, and what keys need from their operator."""
+"""Why a step of the keys is unsafe, and what keys need from their operator."""
 
 from rootward.findings.model import error, warning
 

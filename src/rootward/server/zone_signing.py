@@ -16,6 +16,7 @@ from rootward.custody.folder import Folder
 from rootward.custody.last_served import Publisher
 from rootward.custody.policy_file import Choices, PolicyFile
 from rootward.findings.errors import ZoneError
+from rootward.findings.model import has_errors
 from rootward.keys import keyfiles
 from rootward.server.serve_config import ZoneRules
 from rootward.signer.keyring import Keyring
@@ -107,10 +108,7 @@ class ZoneKeys:
         self._settled, now = None, int(self._clock())
         with contextlib.ExitStack() as held:
             try:
-                opening = custodian.opened(
-                    self.folder.path, self.folder.apex, now, is_real_time=self._clock is time.time
-                )
-                keeper = held.enter_context(opening)
+                keeper = held.enter_context(self._opened(previous, now))
                 policy_file.check_beside(self._choices, keeper.file, self.folder.policy_path, now)
                 run = signing.Signing(
                     keeper, source, previous, self._choices, publisher=self._publisher, served_ttl=served_ttl
@@ -122,9 +120,15 @@ class ZoneKeys:
             asks = keeper.state.awaits_parent and (keeper.file.check_parent or keeper.file.parent_servers)
             pause = min(_ASK_PARENT_EVERY, keeper.policy.parent_propagation) if asks else times.HOUR
             until = min(now + max(min(pause, run.settings.timing.refresh // 4), 1), run.next_moment or math.inf)
-            if run.ring:
+            if run.ring and not has_errors(run.warnings):
                 settled = _Settled(run.ring, denial, self._choices, keeper.file, self.folder.stamp(), now, until)
                 self._settled = self._last_good = settled
+
+    def _opened(self, previous: Zone | None, now: int) -> contextlib.AbstractContextManager[custodian.Custodian]:
+        """With no stored version whose keys could stand still, the history's last good policy must do."""
+        is_lenient = previous is None and self.folder.read().signed_at is not None
+        path, apex = self.folder.path, self.folder.apex
+        return custodian.opened(path, apex, now, is_real_time=self._clock is time.time, is_lenient=is_lenient)
 
     def stand_still(self, served: Zone) -> Settings | None:
         """Go on with the keys of the version that is served, until the next review. None if those are not at hand."""

@@ -70,9 +70,6 @@ class StoredNodes(Table):
         cursor, whole = self._transaction.cursor(), self._prefix + key
         return cursor.set_range(whole) and cursor.key().startswith(whole)
 
-    def exists_at(self, key: bytes) -> bool:
-        return self.raw(key) is not None
-
     def backwards_from(self, key: bytes) -> Iterator[Node]:
         for packed in self.values_backwards(key):
             yield unpack(packed)

@@ -20,9 +20,6 @@ class EditableNodes(Nodes, Protocol):
     def before(self, key: bytes) -> Node:
         """As it was when the change began. It is empty if there was none."""
 
-    def exists_at(self, key: bytes) -> bool:
-        """Whether there is a node at the key itself."""
-
     def put(self, key: bytes, node: Node) -> None:
         """An empty node removes the name."""
 
