@@ -29,7 +29,7 @@ def command(run, server, *words, expect=0):
 
 def later(server, seconds):
     server.now += seconds
-    while not server.publisher.renew():
+    while not server.publisher.signer.renew():
         pass
     return server.zone().to_text()
 

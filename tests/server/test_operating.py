@@ -213,3 +213,11 @@ ZONE = '[[zone]]\nfile = "example.zone"\n'
 def test_check_names_the_key_and_the_cause_of_a_mistake(tmp_path, text, words):
     (tmp_path / "example.zone").write_text(zone_text())
     assert words in rootward("serve", "--config", write_config(tmp_path, text), "--check", expect=1).stderr
+
+
+def test_signing_a_zone_that_was_only_served_raises_its_serial(flags, tmp_path):
+    environment, serials = os.environ | {"XDG_STATE_HOME": str(tmp_path)}, []
+    for words in (flags[:2], flags[:3]):
+        with daemon(*words, env=environment) as process:
+            serials.append(look_up(process.port, "example.", "SOA")[0].split()[2])
+    assert serials == ["1", "2"]

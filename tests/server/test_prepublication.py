@@ -38,7 +38,7 @@ def load(server, text):
 def test_turning_signing_off_waits_until_the_ds_has_left_the_parent_and_the_caches(rig, run):
     server, off = rig("", SIGN), f"sign = false\n{GRANT}"
     server.now += DAY
-    server.publisher.renew()
+    server.publisher.signer.renew()
     report_ds(run, server, run("ds", next(server.folder.glob("keys/*.key"))).stdout)
     assert is_signed(rig("", f'keys = "{server.folder / "keys"}"\n{off}'))
     report_ds(run, server, "")

@@ -33,7 +33,7 @@ def roll(server, *options, expect=0):
 
 def later(server, seconds):
     server.now += seconds
-    server.publisher.renew()
+    server.publisher.signer.renew()
     return server.zone().to_text()
 
 

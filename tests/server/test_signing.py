@@ -105,7 +105,7 @@ def test_signatures_are_renewed_a_few_at_a_time_with_five_days_left(rig, denial)
     server, serials = rig(HOSTS, signing(denial)), set()
     for hour in range(8 * 24, 10 * 24):
         server.now = NOW + hour * 3600
-        while not server.publisher.renew():
+        while not server.publisher.signer.renew():
             serials.add(server.publisher.about().serial)
         with server.store.view() as view:
             assert view.zone(APEX).first_expiration() > server.now + 5 * DAY
@@ -159,7 +159,7 @@ def test_no_update_keeps_the_zone_from_being_signed_again(rig, line):
     server = rig("", signing())
     server.update(line)
     server.now += 90 * DAY
-    server.publisher.renew()
+    server.publisher.signer.renew()
     assert is_valid(server)
 
 

@@ -91,7 +91,10 @@ class SigningRun:
         return outcome
 
     def _check_size(self, zone: Zone, previous: Previous | None, keeper: custodian.Custodian) -> None:
-        before = len(previous.zone.nodes) if previous else keeper.record.name_count
+        """A zone that is signed in place is its own previous output."""
+        before = keeper.record.name_count
+        if previous and previous.zone.nodes.packed != zone.nodes.packed:
+            before = len(previous.zone.nodes)
         if before is not None:
             refuses = self._choices.refuses_shrink(keeper.file)
             findings = prepublication.check_size(zone.origin, before, len(zone.nodes), refuses=refuses)

@@ -13,7 +13,7 @@ from rootward.custody import policy_file
 from rootward.custody.folder import Folder
 from rootward.custody.policy_file import Choices, PolicyFile
 from rootward.findings import rollover as faults
-from rootward.findings.errors import Error
+from rootward.findings.errors import Error, cause_of
 from rootward.findings.model import Finding
 from rootward.keys import keyfiles
 from rootward.keys.key import Key
@@ -36,19 +36,18 @@ def as_findings(zone: str, fault: Exception) -> tuple[Finding, ...]:
     """One of `FAULTS`, in the one vocabulary."""
     if isinstance(fault, Error):
         return tuple(finding for finding in fault.findings if finding.is_error) or fault.findings
-    cause = f"{fault.filename}: {fault.strerror}" if isinstance(fault, OSError) and fault.filename else fault
-    return (faults.KEYS_UNUSABLE(zone, cause=cause),)
+    return (faults.KEYS_UNUSABLE(zone, cause=cause_of(fault)),)
 
 
-def last_good_policy(folder: Folder, choices: Choices, now: int) -> PolicyFile:
-    """The policy file if it is valid, or else the history's copy, or else the defaults."""
+def last_good_policy(folder: Folder, choices: Choices, now: int, remembered: PolicyFile | None = None) -> PolicyFile:
+    """The policy file if it is valid, or else the caller's or the history's copy, or else the defaults."""
     with contextlib.suppress(*FAULTS):
         if path := folder.policy_path:
             file = policy_file.read(path, now)
             choices.settings(now, file)
             return file
     with contextlib.suppress(*FAULTS):
-        file = policy_file.from_history(folder.read().policy or {})
+        file = remembered or policy_file.from_history(folder.read().policy or {})
         choices.settings(now, file)
         return file
     return PolicyFile()

@@ -25,3 +25,10 @@ class BogusError(Error):
 
 class IndeterminateError(Error):
     """The records needed for an answer or for its verdict could not be had."""
+
+
+def cause_of(error: Exception) -> str:
+    """Any exception as a clause, for a finding."""
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error).rstrip(".") or repr(error)

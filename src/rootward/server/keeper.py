@@ -40,6 +40,8 @@ class Keeper:
         self._arranging = asyncio.Lock()
         self._catalog_changed = asyncio.Event()
         self.failures: list[Exception] = []
+        self.earlier_serials: dict[bytes, int] = {}
+        """What zones that are new to the store were served with from another."""
         self._file_of: dict[bytes, bytes] = {}
         """For each zone, as of the last load: the file that it came from, if that is still listed."""
         self._rejected_files: dict[bytes, str] = {}
@@ -113,7 +115,7 @@ class Keeper:
         apex = loaded.zone.apex.lower()
         tender = await self._tender(apex, rules)
         try:
-            await tender.do(lambda publisher: primary.load(publisher, loaded))
+            await tender.do(lambda publisher: primary.load(publisher, loaded, self.earlier_serials.get(apex)))
         except Exception as error:
             self.failures.append(error)
             await _reject(tender, error)
@@ -341,6 +343,6 @@ def _make_fit_to_serve(publisher: Publisher, *, is_start: bool) -> None:
     if chosen.file and not about.signing:
         primary.check_stored(publisher, may_withdraw=is_start)
     try:
-        publisher.renew(only_expired=True)
+        publisher.signer.renew(only_expired=True)
     finally:
         publisher.watch()

@@ -15,8 +15,9 @@ from rootward.findings import serving as faults
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding, FindingLog
 from rootward.parallel import Workers, available_cores
-from rootward.server.publisher import Publisher, is_signed
+from rootward.server.publisher import Publisher
 from rootward.server.serve_config import ZoneRules
+from rootward.server.stored_zone import is_signed
 from rootward.server.zone_signing import source_apex
 from rootward.signer.sign import with_digest
 from rootward.signer.sign_spans import own_data
@@ -65,7 +66,8 @@ def read(rules: ZoneRules) -> Loaded:
     return Loaded(zone, stamps if all(changed < started - _SETTLED_AFTER for _, changed, _ in stamps) else [])
 
 
-def load(publisher: Publisher, loaded: Loaded) -> None:
+def load(publisher: Publisher, loaded: Loaded, earlier_serial: int | None = None) -> None:
+    """`earlier_serial` is what the zone was served with from another store."""
     file, previous, about = loaded.zone, publisher.current(), publisher.about()
     with publisher.store.view() as view:
         version = view.zone(publisher.apex)
@@ -91,6 +93,8 @@ def load(publisher: Publisher, loaded: Loaded) -> None:
             version.updates.write(key, merge.encode(remembered))
 
     owns_serial = bool(updates or publisher.rules.takes_updates or about.is_renumbered or publisher.was_signed_here())
+    if previous is None and earlier_serial is not None and (owns_serial or publisher.signs(file)):
+        publisher.history.claim_serial(earlier_serial, 0, is_signed=False)
     zone = with_digest(merged.zone, None) if merged.changed_names else file
     publisher.publish(zone, previous, note, owns_serial=owns_serial and not is_signed_elsewhere)
     publisher.log.report(FindingLog(merged.warnings).folded())
@@ -116,7 +120,7 @@ def check_stored(publisher: Publisher, *, may_withdraw: bool) -> None:
             publisher.note(_withdraw)
         raise
     if about.is_renumbered or publisher.rules.takes_updates:
-        publisher.catch_up_with_history()
+        publisher.signer.catch_up_with_history()
 
 
 def _withdraw(version: Version) -> None:
@@ -192,7 +196,7 @@ def _updatable(node: Node, is_apex: bool) -> Node:
 
 def update(publisher: Publisher, message: Message, grants: list[Grant], request: bytes) -> tuple[Rcode, str]:
     """A request that has come before gets its first outcome again, and changes nothing."""
-    signing, now = publisher.signing(), int(publisher.clock())
+    signing, now = publisher.signer.signing(), int(publisher.clock())
     try:
         with publisher.store.change(now, must_last=True) as change:
             if outcome := change.outcome_of(request):
@@ -205,7 +209,7 @@ def update(publisher: Publisher, message: Message, grants: list[Grant], request:
             apply_update(version, message, grants)
             if updated := list(version.nodes.touched):
                 publisher.check_change(version)
-                publisher.finish(version, signing)
+                publisher.signer.finish(version, signing)
                 _remember_update(version, updated)
             change.note_outcome(request, Rcode.NOERROR, "", now)
         return Rcode.NOERROR, f"serial {version.about.serial}"

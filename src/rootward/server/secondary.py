@@ -5,7 +5,8 @@ import logging
 from rootward.authority import transfer_in
 from rootward.authority.transfer_in import Incoming, Inconsistent
 from rootward.net import requests
-from rootward.server.publisher import Note, Publisher
+from rootward.server.publisher import Publisher
+from rootward.server.stored_zone import Note
 from rootward.server.zone_signing import REPLACED
 from rootward.store.version import Version
 from rootward.wire import rtypes, times
@@ -68,7 +69,7 @@ def adopt(publisher: Publisher, incoming: Incoming) -> None:
 
 
 def _take_steps(publisher: Publisher, incoming: Incoming, note: Note) -> None:
-    signing, last = publisher.signing(), publisher.outline()
+    signing, last = publisher.signer.signing(), publisher.outline()
     must_see_whole = publisher.rules.chosen.verify or publisher.is_catalog
     if signing and (must_see_whole or any(record.rtype in REPLACED for _, record in incoming.steps)):
         raise Inconsistent("its changes are to records that signing here has replaced")
@@ -80,7 +81,7 @@ def _take_steps(publisher: Publisher, incoming: Incoming, note: Note) -> None:
             raise _Rehearsed(version.snapshot())
         publisher.check_change(version)
         if signing:
-            publisher.finish(version, signing)
+            publisher.signer.finish(version, signing)
         else:
             publisher.check_chain(version.outline(), last)
         note(version)

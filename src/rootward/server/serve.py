@@ -76,7 +76,10 @@ class Server:
         ignored_settings.log(ignored_by_serve.ignored_settings(self._rules, self._source))
         process = daemon.Daemon(self._rules.chosen, PORT, self._samples, self._ailments, serves_transfers=True)
         with state.claimed(self._rules) as self._files:
-            if status := run_once(self._load):  # In a process of its own, whose memory then goes back.
+            earlier_serials = state.serials_in_copy(self._rules, self._files.folder)
+            if status := run_once(
+                partial(self._load, earlier_serials)
+            ):  # In a process of its own, whose memory then goes back.
                 state.check_after_failure(self._files)
                 return status
             workers = {f"worker {n + 1}": partial(self._work, n, process) for n in range(len(self._links))}
@@ -95,9 +98,10 @@ class Server:
         store = self._open_store()
         return Keeper(store, self._rules, self._rules.chosen.state_folder, self._clock)
 
-    async def _load(self) -> None:
+    async def _load(self, earlier_serials: dict[bytes, int]) -> None:
         try:
             keeper = self._new_keeper()
+            keeper.earlier_serials = earlier_serials
             if await keeper.load():
                 return
             failures = keeper.failures

@@ -57,7 +57,7 @@ def _claimed_folder(rules: Rules) -> Iterator[Path]:
             held.enter_context(_locked(folder, _HANDOVER))
             integrity.check(folder)
         else:
-            copy = folder / "copies" / hashlib.sha256(b"\0".join(zone.path for zone in rules.zones)).hexdigest()[:16]
+            copy = _copy_for(rules)
             try:
                 folder = held.enter_context(_locked(copy, 0))
                 _discard_if_damaged(copy)
@@ -65,6 +65,25 @@ def _claimed_folder(rules: Rules) -> Iterator[Path]:
             except OSError:
                 folder = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="rootward-")))
         yield folder
+
+
+def _copy_for(rules: Rules) -> Path:
+    digest = hashlib.sha256(b"\0".join(zone.path for zone in rules.zones))
+    return rules.chosen.state_folder / "copies" / digest.hexdigest()[:16]
+
+
+def serials_in_copy(rules: Rules, in_use: Path) -> dict[bytes, int]:
+    """By zone: what these files were served with before the server had more to do than serve them."""
+
+    def read(store: Store) -> dict[bytes, int]:
+        with store.view() as view:
+            return {one.apex: one.about.serial for one in view.zones() if one.about.serial is not None}
+
+    copy = _copy_for(rules)
+    with contextlib.suppress(Error, OSError):
+        if in_use == rules.chosen.state_folder and Store.exists_in(copy):
+            return integrity.read_in_child(copy, read)
+    return {}
 
 
 def _holds_more_than_files(folder: Path, rules: Rules) -> bool:

@@ -13,7 +13,7 @@ from typing import TypeVar
 from rootward import limits
 from rootward.authority.transfer_in import Incoming, Inconsistent, Malformed, TransferFailed
 from rootward.findings import publishing
-from rootward.findings.errors import Error, ZoneError
+from rootward.findings.errors import Error, ZoneError, cause_of
 from rootward.findings.model import Finding
 from rootward.net import client
 from rootward.net.addresses import format_endpoint, parse_endpoint, parse_primary
@@ -52,8 +52,7 @@ def as_finding(name: str, error: Exception) -> Finding:
     """The cause for which a version was not taken."""
     if isinstance(error, Error):
         return next((finding for finding in error.findings if finding.is_error), error.findings[0])
-    cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
-    return publishing.VERSION_UNUSABLE(name, cause=str(cause) or repr(error))
+    return publishing.VERSION_UNUSABLE(name, cause=cause_of(error))
 
 
 def _adopt(publisher: Publisher, primary: tuple[str, int], incoming: Incoming) -> None:
@@ -68,7 +67,7 @@ def _adopt(publisher: Publisher, primary: tuple[str, int], incoming: Incoming) -
 def _look_after(publisher: Publisher) -> float:
     """What is served is judged even if it cannot be renewed."""
     try:
-        wait = publisher.renew() if publisher.about().signing else times.DAY
+        wait = publisher.signer.renew() if publisher.about().signing else times.DAY
     finally:
         watch_again = publisher.watch()
     return min(wait, watch_again)
@@ -138,7 +137,12 @@ class Tender:
             publisher, traffic, started = self.publisher, self._traffic, time.perf_counter()
             before, traffic.at_work = publisher.about().changes, traffic.at_work + 1
             try:
-                if is_update and self._update_took < _BRIEF and traffic.at_work == 1 and not publisher.needs_review():
+                if (
+                    is_update
+                    and self._update_took < _BRIEF
+                    and traffic.at_work == 1
+                    and not publisher.signer.needs_review()
+                ):
                     return work(publisher)
                 return await asyncio.to_thread(work, publisher)
             finally:

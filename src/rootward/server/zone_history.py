@@ -8,12 +8,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from rootward.custody import clock, renewal
+from rootward.custody import clock
 from rootward.custody.folder import Folder
 from rootward.custody.history import History, Served
 from rootward.custody.prepublication import SignatureLife
 from rootward.findings import rollover as faults
-from rootward.findings.errors import Error
+from rootward.findings.errors import Error, cause_of
 from rootward.findings.model import Finding
 from rootward.rollover import gate
 from rootward.rollover.policy import Policy
@@ -158,7 +158,6 @@ class ZoneHistory:
         except (Error, OSError) as error:
             if not is_quiet:
                 name = names.to_text(self._folder.apex)
-                cause = renewal.as_findings(name, error)[0].message.rstrip(".")
-                self._warn(faults.HISTORY_UNWRITTEN(name, cause=cause, path=self._folder.path))
+                self._warn(faults.HISTORY_UNWRITTEN(name, cause=cause_of(error), path=self._folder.path))
         if not has_run:
             yield History(0)

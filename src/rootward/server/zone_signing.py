@@ -91,8 +91,10 @@ class ZoneKeys:
 
     def policy_file(self) -> PolicyFile:
         """The one in force. It raises nothing."""
+        if self._settled and self.seconds_left > 0:
+            return self._settled.file
         remembered = self._last_good.file if self._last_good else None
-        return remembered or renewal.last_good_policy(self.folder, self._choices, int(self._clock()))
+        return renewal.last_good_policy(self.folder, self._choices, int(self._clock()), remembered)
 
     def signing(self) -> Signing | None:
         """As the last review left it."""
@@ -136,7 +138,8 @@ class ZoneKeys:
         known = [*last.ring.key_signers, *last.ring.zone_signers] if last else []
         if (ring := renewal.keyring_for(served, self.folder, known, now)) is None:
             return None
-        choices, file = last.choices if last else self._choices, self.policy_file()
+        choices = last.choices if last else self._choices
+        file = last.file if last else self.policy_file()
         settings = renewal.settings_for(served, choices, file, now)
         until = now + max(min(_REVIEW_AFTER_FAULT, settings.timing.refresh // 4), 1)
         settled = _Settled(ring, choose_denial(served, settings), choices, file, self.folder.stamp(), now, until)
