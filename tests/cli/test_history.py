@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 from pathlib import Path
 
 import pytest
@@ -125,6 +126,41 @@ def test_a_fault_in_the_key_folder_is_reported_and_lets_no_signature_expire(op, 
 
     assert verified(op.text, now=op.now + 19 * DAY).ok
     assert (records(op.text, "DNSKEY"), denial(op)) == (keys, "--nsec3")
+
+
+def test_a_typo_in_the_policy_and_a_lost_output_let_no_signature_expire(op):
+    op.policy('validity = "20d"')
+    op.sign()
+    FAULTS["config"]()
+    SIGNED.unlink()
+    op.sign(after=DAY, expect=1)
+    assert found(op.sign(after=15 * DAY)) == {"config"} and verified(op.text, now=op.now + 19 * DAY).ok
+
+
+def test_no_key_is_replaced_for_a_lifetime_that_is_too_short(op):
+    op.policy('keys = "split"')
+    op.settle(rounds=2)
+    keys = records(op.text, "DNSKEY")
+    op.policy('keys = "split"\nzsk-lifetime = "3m"')
+    assert "policy-unsafe" in found(op.sign(after=10 * DAY))
+    assert records(op.text, "DNSKEY") == keys and "zsk-lifetime" not in json.loads(HISTORY.read_text())["policy"]
+
+
+def test_a_clock_that_was_never_set_signs_nothing(op, monkeypatch):
+    op.sign()
+    before = op.text
+    monkeypatch.setattr(time, "time", lambda: 946_684_800.0)
+    assert "clock-unset" in op.run("sign", "example.zone", expect=1).stderr and op.text == before
+
+
+def test_a_slow_clock_does_not_lengthen_a_keys_life(op):
+    op.policy('keys = "split"\nzsk-lifetime = "20d"')
+    op.settle(rounds=8)
+    old = op.signers("A")
+    op.sign(after=-30 * DAY)
+    op.sign(after=30 * DAY)
+    op.settle(rounds=4)
+    assert op.signers("A") != old
 
 
 def test_a_zone_file_that_stays_broken_shows_in_the_status_and_lets_no_signature_expire(op):

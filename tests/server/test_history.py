@@ -2,8 +2,10 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
+from msgspec import structs
 
 from rootward import Zone
 from rootward.custody.folder import Folder
@@ -169,6 +171,41 @@ def test_a_fault_in_the_key_folder_stops_no_renewal_update_or_edit(rig, caplog, 
     shutil.copytree(server.folder / "backup", keys)
     later(server, 60)
     assert not held_back(server)
+
+
+def test_a_typo_in_the_name_of_the_key_folder_stops_no_renewal(rig):
+    server = rig("", SIGN)
+    keys = records(server.zone().to_text(), "DNSKEY")
+    server.publisher.follow(
+        replace(
+            server.publisher.rules, chosen=structs.replace(server.publisher.rules.chosen, keys=server.folder / "kyes")
+        )
+    )
+    assert records(later(server, 13 * DAY), "DNSKEY") == keys
+    assert verified(server.zone().to_text(), now=server.now + 5 * DAY).ok
+
+
+def test_a_lost_public_key_file_stops_no_renewal_after_a_restart(rig):
+    server = rig("", SIGN)
+    next((server.folder / "keys").glob("*.key")).write_text("")
+    server.now += 13 * DAY
+    server.configure(SIGN)
+    assert verified(later(server, 0), now=server.now + 5 * DAY).ok
+
+
+def test_two_servers_that_share_a_key_folder_do_not_outbid_each_other(rig):
+    first = rig("", SIGN)
+    servers = [first, on_new_state(rig, first)]
+    serials = [[Zone.from_text(later(server, 60)).serial for server in servers] for _ in range(4)]
+    assert serials[1] == serials[-1]
+
+
+def test_an_unsigned_zone_that_was_stored_without_a_history_gets_one(rig):
+    server = rig("", GRANT)
+    server.update("add new 60 A 192.0.2.1")
+    shutil.rmtree(server.folder / "keys")
+    primary.check_stored(server.publisher, may_withdraw=True)
+    assert on_new_state(rig, server, GRANT).zone().serial == 3
 
 
 def test_a_server_on_a_new_state_folder_signs_under_the_last_good_policy(rig):

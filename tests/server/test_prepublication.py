@@ -3,12 +3,14 @@
 import signal
 
 import pytest
+from msgspec import structs
 
 from rootward import Zone, sign_zone
+from rootward.custody.folder import Folder
 from rootward.wire import times
 from support.commands import daemon, metrics_of, rootward
 from support.serving import GRANT, write_config
-from support.signing import DAY, HOUR, KEY, NOW, new_key, records, signed_text, zone_of
+from support.signing import APEX, DAY, HOUR, KEY, NOW, new_key, records, signed_text, zone_of
 from support.zones import zone_text
 
 SIGN = f"sign = true\n{GRANT}"
@@ -125,7 +127,36 @@ def test_a_missed_zsk_rollover_is_taken_before_the_last_version_expires(rig):
     rolled = signed_text(keys=[KSK, new_key(role="zsk")])
     assert "key-used-early" in load(server, rolled)
     server.now += 8 * DAY
+    assert "key-used-early" in load(server, rolled)
+    server.now += 4 * DAY
     assert not load(server, rolled)
+
+
+def test_an_old_output_of_sign_is_rejected_once_its_key_has_been_replaced(rig, run, tmp_path):
+    def sign_and_load():
+        server.now += DAY
+        command(run, server, "sign", tmp_path / "source", "--output", server.file)
+        assert not server.reload()
+        return server.file.read_text()
+
+    server = rig("", "")
+    (tmp_path / "source").write_text(zone_text())
+    (server.folder / "keys").mkdir()
+    (server.folder / "keys/policy.toml").write_text('keys = "split"')
+    old = [sign_and_load(), sign_and_load()][-1]
+    command(run, server, "roll", "example")
+    assert [len(records(sign_and_load(), "DNSKEY")) for _ in range(4)][-1] == 2
+    assert "key-used-early" in load(server, old)
+
+
+def test_a_secondary_signer_that_becomes_a_primary_on_a_new_state_folder_does_not_go_unsigned(rig, run):
+    signer = rig("", SIGN)
+    folder = Folder(signer.folder / "keys", APEX)
+    report_ds(run, signer, run("ds", next(folder.path.glob("*.key"))).stdout)
+    with folder.amending() as history:
+        history.served = structs.replace(history.served, is_secondary=True)
+    promoted = rig("", f'keys = "{folder.path}"')
+    assert promoted.reload() == ["ds-still-out"]
 
 
 def test_a_signed_file_must_fit_the_ds_that_was_seen(rig, run):

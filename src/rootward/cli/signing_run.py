@@ -18,7 +18,7 @@ from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers
 from rootward.signer.receipt import Receipt
 from rootward.signer.sign import Outcome, Previous
-from rootward.wire import algorithm_numbers, times
+from rootward.wire import algorithm_numbers, names, times
 from rootward.zone.zone import Zone
 
 
@@ -69,7 +69,10 @@ class SigningRun:
                 receipt.write_output(outcome.zone, self._target, workers)
 
         now = self._settings.timing.now
-        with custodian.opened(self._folder, zone.apex, now, is_real_time=self.is_real_time) as keeper:
+        is_lenient = self._must_outlast_faults(zone)
+        with custodian.opened(
+            self._folder, zone.apex, now, is_real_time=self.is_real_time, is_lenient=is_lenient
+        ) as keeper:
             previous, self._is_first = self._previous(zone, receipt, workers), not keeper.keys
             self._check_algorithms(zone, keeper)
             self._check_size(zone, previous, keeper)
@@ -82,6 +85,7 @@ class SigningRun:
                 if any(finding.code == signing.SIGNATURE_INVALID.code for finding in error.findings):
                     receipt.discard()  # If a kept signature is the cause, the next run finds and replaces it.
                 raise
+        outcome.warnings = [finding.as_warning() for finding in outcome.warnings]
         self._settings, self._new_keys, outcome.entry_points = run.settings, run.made, run.for_the_parent
         self._changes, self._unsigned_until, state = run.changes, run.unsigned_until, keeper.state
         is_rolling = bool(state.retiring & state.layout.published)
@@ -89,6 +93,14 @@ class SigningRun:
         self._awaits_parent = state.needs_ds_change(keeper.policy) and (is_rolling or state.is_off)
         self._next_moment = run.next_moment if is_rolling and not self._awaits_parent else None
         return outcome
+
+    def _must_outlast_faults(self, zone: Zone) -> bool:
+        """With no last output to renew, the history's last good policy must do once signatures are due."""
+        if not self._to_stdout and self._target.is_file():
+            return False
+        history = Folder(self._folder, zone.apex).read()
+        expiration = history.first_expiration
+        return expiration is not None and expiration - history.refresh <= self._settings.timing.now
 
     def _check_size(self, zone: Zone, previous: Previous | None, keeper: custodian.Custodian) -> None:
         """A zone that is signed in place is its own previous output."""
@@ -107,7 +119,8 @@ class SigningRun:
             return None
         folder, now = Folder(self._folder, apex), self._settings.timing.now
         failed_run.note_refusal(folder, fault)
-        if self._to_stdout or self.is_forced or not self._target.is_file():
+        causes = renewal.as_findings(names.to_text(apex), fault)
+        if self._to_stdout or self.is_forced or not self._target.is_file() or not renewal.can_outlast(causes):
             return None
         renewed = failed_run.renew_if_due(folder, zone, self._target, self._choices, now, workers)
         if renewed is None:
@@ -116,7 +129,6 @@ class SigningRun:
             output.say(f"Signatures in {self._target} were due, and those that could be have been renewed.")
             return None
         self._settings, self._is_renewal = renewed.settings, True
-        causes = renewal.as_findings(renewed.outcome.zone.origin, fault)
         renewed.outcome.warnings[:0] = [finding.as_warning() for finding in causes]
         return renewed.outcome
 

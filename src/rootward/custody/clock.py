@@ -11,13 +11,22 @@ from rootward.rollover.policy import Policy
 from rootward.wire import times
 
 _DRIFT = 2 * times.MINUTE
+_NEVER_SET_BEFORE = 1_577_836_800
+"""2020. A machine whose battery is flat starts in some earlier year, and stays there until it has asked the time."""
+
+
+def is_unset(now: int, signed_at: int | None) -> bool:
+    """Whether the machine's clock is certainly the wrong one, and not the clock that last signed."""
+    return signed_at is not None and now < _NEVER_SET_BEFORE <= signed_at
 
 
 def boot() -> tuple[str, int] | None:
     """Which start of the machine this is, and when that was by the present clock. Only Linux tells."""
     with contextlib.suppress(OSError, AttributeError):
         ident = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return ident, round(time.time() - time.clock_gettime(time.CLOCK_BOOTTIME))
+        started = round(time.time() - time.clock_gettime(time.CLOCK_BOOTTIME))
+        if started > _NEVER_SET_BEFORE:
+            return ident, started
     return None
 
 
@@ -33,7 +42,10 @@ def allow_for_jump(history: History, now: int, started: tuple[str, int] | None, 
         _restart_waits(history, now, policy)
     elif any(moment <= now for moment in history.set_back_from):
         # The clock may have been slow, and put right since the last run. So that gap does not count as waiting.
+        ages = history.state.published_at
         _shift(history, now - last_run)
+        if not policy.is_trust_anchor:  # Only RFC 5011's hold-down is harmed if a key seems older than it is.
+            history.state = history.state.but(published_at=ages)
     marks = [*history.set_back_from, last_run] if jump < 0 else history.set_back_from
     history.set_back_from = tuple(moment for moment in marks if moment > now)
     history.boot = started

@@ -105,6 +105,8 @@ class Custodian:
         return self.now + (math.ceil(time.monotonic() - self._opened) if self._is_real_time else 0)
 
     def _allow_for_jump(self) -> None:
+        if self._is_real_time and clock.is_unset(self.now, self.record.signed_at):
+            raise Error(faults.CLOCK_UNSET(self.name, now=times.describe_moment(self.now)))
         started = clock.boot() if self._is_real_time else None
         if jump := clock.allow_for_jump(self.record, self.now, started, self.policy):
             direction = "forwards" if jump > 0 else "back"

@@ -26,9 +26,11 @@ from rootward.signer.apex import asks_for_deletion
 from rootward.signer.content import check_change
 from rootward.signer.sign_spans import own_data
 from rootward.signer.verify import Demands, check_zone, verify_zone
+from rootward.signer.verify_signatures import notice_before_expiry
 from rootward.wire import rtypes, times
 from rootward.wire.records import Rrsig, Soa
 from rootward.zone.changes import Editable
+from rootward.zone.nodes import rrsets_of
 from rootward.zone.zone import Zone
 
 _LARGE_LOSS = 1 / 3
@@ -50,6 +52,8 @@ class Requirements:
     follows_primary: bool = False
     may_go_unsigned: bool = False
     """Whether the operator has said so."""
+    names_its_keys: bool = False
+    """Whether the zone was given its key folder. One that is merely beside its file may be a secondary signer's."""
 
 
 def enforce(findings: Iterable[Finding]) -> list[Finding]:
@@ -128,9 +132,11 @@ def check_given_chain(
         return
     yield from check_soa_expiry(zone, now)
     if last and life and now <= life.expiration:
-        yield from _check_beside_last(zone, last, requirements, is_running_out=life.is_running_out(now))
+        yield from _check_beside_last(zone, last, requirements, now + notice_before_expiry(life.length))
     if history:
         yield from _check_seen_ds(zone, last, history, now)
+        if last and life and now <= life.expiration and not requirements.follows_primary:
+            yield from _check_own_older_version(zone, last, history.state.at(now, policy))
 
 
 def _is_signed(zone: Zone) -> bool:
@@ -157,10 +163,6 @@ class SignatureLife:
     def length(self) -> int:
         return self.expiration - self.inception
 
-    def is_running_out(self, now: int) -> bool:
-        """Half of it is gone. Other signatures of the zone may be older than the SOA's."""
-        return self.expiration - now < self.length // 2
-
 
 def check_soa_expiry(zone: Zone, now: int) -> Iterator[Finding]:
     """RFC 6781 §4.4.1. Jitter takes a little from each signature's life, and is not held against it."""
@@ -171,15 +173,27 @@ def check_soa_expiry(zone: Zone, now: int) -> Iterator[Finding]:
         yield faults.SOA_OUTLASTS_SIGNATURES(zone.origin, "SOA", **spans)
 
 
-def _check_beside_last(
-    zone: Zone, last: Zone, requirements: Requirements, *, is_running_out: bool
-) -> Iterator[Finding]:
+def _check_beside_last(zone: Zone, last: Zone, requirements: Requirements, soon: int) -> Iterator[Finding]:
     """A secondary that has missed the steps of a rollover must not hold on to its copy until that expires."""
     if not requirements.verifies:
         zone, last = Zone.of_apex(zone.apex_node()), Zone.of_apex(last.apex_node())
-    for finding in gate.compare_keys(zone, last, is_anchored=bool(requirements.anchors)):
+    findings = list(gate.compare_keys(zone, last, is_anchored=bool(requirements.anchors)))
+    is_running_out = bool(findings) and _has_signature_that_ends_by(last, soon)
+    for finding in findings:
         is_lesser_evil = is_running_out and finding.code in _PASSING_HARMS
         yield finding if requirements.verifies and not is_lesser_evil else finding.as_warning()
+
+
+def _has_signature_that_ends_by(zone: Zone, moment: int) -> bool:
+    rrsigs = (Rrsig.from_wire(data) for rrset in rrsets_of(zone.packed_nodes()) for data in rrset.signatures)
+    return any(times.unwrap(rrsig.expiration, moment) < moment for rrsig in rrsigs)
+
+
+def _check_own_older_version(zone: Zone, last: Zone, state: State) -> Iterator[Finding]:
+    """An old output of `sign` may come back from a backup, after the keys have moved on."""
+    layout = gate.layout_of(zone)
+    if layout != state.layout and gate.layout_of(last) == state.layout and layout.zone_signers <= state.retiring:
+        yield from (finding for finding in gate.check(zone, state) if finding.code in _PASSING_HARMS)
 
 
 def _check_seen_ds(zone: Zone, last: Zone | None, history: History, now: int) -> Iterator[Finding]:
@@ -209,7 +223,8 @@ def _check_unsigned(
 def _rules_out_unsigned(
     history: History, policy: Policy, requirements: Requirements, now: int, *, is_unsigned_already: bool
 ) -> bool:
-    if history.served and history.served.is_secondary and not requirements.follows_primary:
+    is_signers_primary = history.served and history.served.is_secondary and not requirements.follows_primary
+    if is_signers_primary and not requirements.names_its_keys:
         return False
     if history.has_seen_ds:
         return True

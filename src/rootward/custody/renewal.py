@@ -39,6 +39,11 @@ def as_findings(zone: str, fault: Exception) -> tuple[Finding, ...]:
     return (faults.KEYS_UNUSABLE(zone, cause=cause_of(fault)),)
 
 
+def can_outlast(findings: Iterable[Finding]) -> bool:
+    """Whether signing with the keys as they stand is better than leaving the last version alone."""
+    return all(finding.code != faults.CLOCK_UNSET.code for finding in findings)
+
+
 def last_good_policy(folder: Folder, choices: Choices, now: int, remembered: PolicyFile | None = None) -> PolicyFile:
     """The policy file if it is valid, or else the caller's or the history's copy, or else the defaults."""
     with contextlib.suppress(*FAULTS):
@@ -64,6 +69,13 @@ def keyring_for(served: Zone, folder: Folder, known: Iterable[Key], now: int) ->
     layout = gate.layout_of(served)
     stored = [key for place in (folder.archive_path, folder.path) for key in readable_keys(place, folder.apex)]
     private = {key.dnskey.public_key: key for key in (*known, *stored) if key.secret is not None}
+    for dnskey in layout.zone_signers | layout.key_signers:
+        if dnskey.public_key not in private:  # The .key file may be what is at fault.
+            public = Key(folder.apex, dnskey, None)
+            with contextlib.suppress(*FAULTS):
+                private[dnskey.public_key] = keyfiles.with_private_half(
+                    public, folder.path / keyfiles.file_stem(public)
+                )
 
     def at_hand(keys: Keys) -> list[Key]:
         return [replace(private[key.public_key], dnskey=key) for key in in_order(keys) if key.public_key in private]

@@ -202,7 +202,8 @@ class Signing:
         if self.ring:
             record.denial = denial_of(zone)
             record.tokens |= key_places.of(self.ring.key_signers + self.ring.zone_signers)
-        if custodian.has_valid_policy_file:
+        is_safe = all(finding.code != faults.POLICY_UNSAFE.code for finding in custodian.warnings)
+        if custodian.has_valid_policy_file and is_safe:
             record.policy = policy_file.for_history(custodian.file)
 
     def _still_served(self) -> tuple[Layout, ...]:
@@ -222,7 +223,7 @@ class Signing:
             return False
         if finding.code == faults.DS_MISMATCH.code and step.layout.published:
             return any(gate.check_ds(self._custodian.folder.apex, finding.name, state.layout, state))
-        return finding.code == faults.POLICY_UNSAFE.code
+        return finding.code == faults.POLICY_UNSAFE.code and step.layout == state.layout
 
     def _afresh(self, state: State) -> State:
         """If it is the successors that are lost, the old keys stay: the parent may well have their DS still."""

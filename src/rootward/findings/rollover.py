@@ -106,6 +106,11 @@ CLOCK_JUMPED = warning(
     "The clock has jumped {direction} by {span} since the last run. No wait is cut short by that.",
     "check the clock: signatures that are made under a wrong one do not validate.",
 )
+CLOCK_UNSET = error(
+    "clock-unset",
+    "The clock says {now}, long before the zone was last signed. Signatures made now would have expired.",
+    "set the clock. Until then the last version stays as it is.",
+)
 SIGNING_STOPPED = error(
     "signing-stopped",
     "The zone was last signed {last}, and its first signature {expires} ({when}).",

@@ -71,12 +71,18 @@ def read_public_key(path: Path) -> Key:
 
 def read_key(path: Path) -> Key:
     """The private half is checked against the public one. If its file is missing, `secret` is None."""
-    public, private = read_public_key(path), _pair(path)[1]
+    public = read_public_key(path)
     try:
-        with private.open("rb") as stream:
-            text = next(decoding.decode(stream))
+        return with_private_half(public, path)
     except FileNotFoundError:
         return _with_commented_timing(public, _pair(path)[0])
+
+
+def with_private_half(public: Key, path: Path) -> Key:
+    """The key, with the secret from the .private file of the pair at that path."""
+    private = _pair(path)[1]
+    with private.open("rb") as stream:
+        text = next(decoding.decode(stream))
     entries = {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in text.split("\n"))}
     key = replace(public, secret=_secret(entries, public, private), timing=_timing(entries, private))
     try:

@@ -19,26 +19,10 @@ from rootward.custody.prepublication import enforce
 from rootward.findings import rollover
 from rootward.parallel import Workers, available_cores
 from rootward.server import signature_times
-from rootward.server.stored_zone import (
-    Note,
-    StoredZone,
-    given_in,
-    has_same_records,
-    no_note,
-    note_source,
-    renumbered,
-)
+from rootward.server.stored_zone import Note, StoredZone, given_in, has_same_records, no_note, note_source, renumbered
 from rootward.server.zone_history import ZoneHistory
 from rootward.server.zone_log import ZoneLog
-from rootward.server.zone_signing import (
-    REPLACED,
-    KeysUnusable,
-    Review,
-    Signing,
-    ZoneKeys,
-    source_apex,
-    without_signing,
-)
+from rootward.server.zone_signing import REPLACED, KeysUnusable, Review, Signing, ZoneKeys, source_apex, without_signing
 from rootward.signer.reach import reach
 from rootward.signer.rrsets import KEY_SET_TYPES
 from rootward.signer.settings import Settings, next_serial
@@ -71,6 +55,7 @@ class InlineSigner:
         self._history = history
         self._log = log
         self._apex_key = names.sort_key(zone.apex)
+        self._has_caught_up = False
 
     def publish(self, source: Zone, previous: Zone | None, note: Note) -> None:
         """Sign a new source: only what has changed, if the keys stay the same and that is little."""
@@ -193,7 +178,8 @@ class InlineSigner:
             settings = self._stand_still(fault)
             if (is_whole or self._has_wrong_times(settings)) and (previous := self._zone.current()):
                 self._sign_with_standing_keys(settings, without_signing(previous, about.given), previous, no_note)
-        self.catch_up_with_history()
+        if not self._has_caught_up:  # Only once, or two servers that share a key folder would outbid each other.
+            self.catch_up_with_history()
 
     def _stand_still(self, fault: Exception) -> Settings:
         """Raises the fault again if the keys of the version that is served are not at hand either."""
@@ -201,7 +187,7 @@ class InlineSigner:
         self._note_key_fault(findings[0].code)
         self._history.note_key_fault(str(findings[0]))
         served = self._zone.outline()
-        settings = self._keys.stand_still(served) if served else None
+        settings = self._keys.stand_still(served) if served and renewal.can_outlast(findings) else None
         if settings is None:
             raise fault
         self._log.report_once(*findings, rollover.KEYS_STAND_STILL(self._zone.name, "DNSKEY"))
@@ -225,6 +211,7 @@ class InlineSigner:
         ):
             with self._zone.store.change(self._zone.clock()) as change:
                 self.finish(change.edit(self._zone.apex), signing)
+        self._has_caught_up = True
 
     def finish(self, version: Version, signing: Signing | None) -> None:
         """Make what has been put into a whole version, with a higher serial."""

@@ -120,6 +120,7 @@ def check_stored(publisher: Publisher, *, may_withdraw: bool) -> None:
             publisher.note(_withdraw)
         raise
     if about.is_renumbered or publisher.rules.takes_updates:
+        publisher.history.note_serial(served.serial)
         publisher.signer.catch_up_with_history()
 
 

@@ -21,20 +21,10 @@ from rootward.parallel import Workers, available_cores
 from rootward.server import signature_times
 from rootward.server.inline_signer import InlineSigner
 from rootward.server.serve_config import ZoneRules
-from rootward.server.stored_zone import (
-    Note,
-    StoredZone,
-    has_same_records,
-    is_signed,
-    no_note,
-    renumbered,
-)
+from rootward.server.stored_zone import Note, StoredZone, has_same_records, is_signed, no_note, renumbered
 from rootward.server.zone_history import ZoneHistory
 from rootward.server.zone_log import ZoneLog
-from rootward.server.zone_signing import (
-    ZoneKeys,
-    key_folder,
-)
+from rootward.server.zone_signing import ZoneKeys, key_folder
 from rootward.signer.reach import uncovered
 from rootward.signer.settings import next_serial
 from rootward.store.store import Store
@@ -53,11 +43,11 @@ class Publisher(StoredZone):
         super().__init__(store, apex, clock)
         self._state = state
         self.log = ZoneLog(self.name, clock)
-        self._open_keys(rules)
+        self._keys = ZoneKeys(key_folder(apex, rules, state), rules, clock)
+        self._open_history()
         self.follow(rules)
 
-    def _open_keys(self, rules: ZoneRules) -> None:
-        self._keys = ZoneKeys(key_folder(self.apex, rules, self._state), rules, self.clock)
+    def _open_history(self) -> None:
         self.history = ZoneHistory(self._keys.folder, self.clock, self._keys.writing_history, self.log.report_once)
         self.signer = InlineSigner(self, self._keys, self.history, self.log)
 
@@ -65,8 +55,10 @@ class Publisher(StoredZone):
         """Take new rules. The keys that are in use stay at hand, in case their folder is at fault."""
         self.rules = rules
         self.is_catalog = bool(rules.chosen.catalog) and rules.apex == self.apex
-        if key_folder(self.apex, rules, self._state).path != self._keys.folder.path:
-            self._open_keys(rules)
+        folder = key_folder(self.apex, rules, self._state)
+        if folder.path != self._keys.folder.path:
+            self._keys.folder = folder
+            self._open_history()
         self._keys.follow(rules)
 
     def was_signed_here(self) -> bool:
@@ -117,6 +109,7 @@ class Publisher(StoredZone):
             is_catalog=self.is_catalog,
             follows_primary=bool(chosen.primaries),
             may_go_unsigned=chosen.sign is False,
+            names_its_keys=chosen.keys is not None,
         )
 
     def publish(self, source: Zone, previous: Zone | None, note: Note, *, owns_serial: bool = False) -> None:

@@ -83,6 +83,12 @@ class ZoneHistory:
         self._recorded_ttl = longest_ttl
         return serial
 
+    def note_serial(self, serial: int) -> None:
+        """For an unsigned version that was stored before the zone had a history."""
+        if not self._exists():
+            with self._amending(may_create=True, is_quiet=True) as history:
+                history.raise_serial(serial)
+
     @property
     def has_reserved(self) -> bool:
         return self._reserved is not None
