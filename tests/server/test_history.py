@@ -122,6 +122,22 @@ def test_cron_does_not_roll_away_from_what_a_stopped_server_served(rig, run, tak
     assert [len(records(later(server, DAY), "DNSKEY")) for _ in range(3)][-1] == 2
 
 
+def test_a_file_is_in_the_history_before_it_is_served(rig, run, tmp_path, monkeypatch):
+    def served_until():
+        return Folder(server.folder / "keys", APEX).read().served.until
+
+    server, source, at_commit = rig("", ""), tmp_path / "source", []
+    source.write_text(zone_text())
+    command(run, server, "sign", source, "--output", server.file)
+    server.reload()
+    first = served_until()
+    server.now += 10 * DAY
+    command(run, server, "sign", source, "--output", server.file)
+    monkeypatch.setattr(server.publisher, "replace_with", lambda *_: at_commit.append(served_until()))
+    server.reload()
+    assert at_commit[0] > first + 8 * DAY
+
+
 def test_a_rollover_by_cron_waits_until_the_server_has_loaded_each_step(rig, run, tmp_path):
     def sign_later():
         server.now += DAY

@@ -56,6 +56,11 @@ class Version:
     def is_signed(self):
         return bool(self.key_set.keys)
 
+    @property
+    def last_expiration(self):
+        """RFC 4035 §5.3.3: no validator keeps signed data beyond it."""
+        return max((expiration for _, expiration in self.validity), default=float("inf"))
+
     def is_valid_at(self, now):
         return all(inception <= now <= expiration for inception, expiration in self.validity)
 
@@ -78,9 +83,9 @@ class Internet:
         if old and version.rrsets != old.rrsets:
             is_higher = 0 < (version.serial - old.serial) % 2**32 < 2**31
             assert is_higher, f"the serial went from {old.serial} to {version.serial}, and the zone changed"
-            _hold(self._key_sets, old.key_set, now + PROPAGATION + old.key_ttl)
+            _hold(self._key_sets, old.key_set, min(now + PROPAGATION + old.key_ttl, old.last_expiration))
             for signers, ttl in old.data_ttls.items():
-                _hold(self._signers, signers, now + PROPAGATION + ttl)
+                _hold(self._signers, signers, min(now + PROPAGATION + ttl, old.last_expiration))
         self.version = version
 
     def change_ds(self, records, now):

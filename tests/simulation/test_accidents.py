@@ -3,7 +3,7 @@
 import pytest
 
 from rootward.custody import renewal, signing
-from rootward.server import publisher, zone_history
+from rootward.server import inline_signer, publisher, zone_history
 from rootward.zone import merge
 from simulation.accidents import Accidents
 from simulation.run import simulate
@@ -28,10 +28,10 @@ SAFEGUARDS = {
     ),
     "the denial is remembered": ((signing.Signing, "_last_denial", lambda *_: None), "the denial changed"),
     "a rollover waits for the server": ((signing.Signing, "_still_served", lambda _: ()), "bogus mix"),
-    "going unsigned waits for the DS": ((publisher.Publisher, "why_it_stays_signed", lambda _: None), "unsigned"),
+    "going unsigned waits for the DS": ((publisher.Publisher, "why_it_stays_signed", lambda _: None), "bogus mix"),
     "renewals outlast a faulty key folder": ((renewal, "keyring_for", lambda *_: None), "not valid"),
     "signatures from a fast clock are replaced": (
-        (publisher.Publisher, "_has_wrong_times", lambda *_: False),
+        (inline_signer.InlineSigner, "_has_wrong_times", lambda *_: False),
         "not valid",
     ),
     "no file undoes a removal": ((merge.FileMerge, "_remembered", forget_agreed_removals), "was undone"),

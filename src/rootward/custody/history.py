@@ -28,6 +28,11 @@ class Served(Struct, frozen=True):
     is_signer: bool = True
     """Whether that server signs the zone, or else loads what `sign` writes."""
 
+    def or_else(self, newer: "Served") -> "Served":
+        """While a server changes to a newer version, either may be out."""
+        layouts = tuple(dict.fromkeys(self.layouts + newer.layouts))
+        return Served(layouts, max(self.until, newer.until), self.is_secondary, self.is_signer)
+
 
 class History(Struct, omit_defaults=True):
     version: int

@@ -162,12 +162,12 @@ class Publisher(StoredZone):
             source = self._with_own_serial(source, previous)
         else:
             self._check_serial(source, previous)
-        self.replace_with(source, source, b"", note)
-        if ends_signing:
-            ttl = None if is_signed(source.apex_node()) else max(rrset.ttl for rrset in rrsets_of(source.nodes.packed))
-            self.history.note_end_of_signing(self._keys.policy_file().policy, ttl)
-        if self.rules.path:
-            self.history.note_loaded(source, self._keys.policy_file().policy)
+        policy = self._keys.policy_file().policy
+        with self.history.loading(source, policy) if self.rules.path else contextlib.nullcontext():
+            self.replace_with(source, source, b"", note)
+            if ends_signing:
+                longest_ttl = max(rrset.ttl for rrset in rrsets_of(source.nodes.packed))
+                self.history.note_end_of_signing(policy, None if is_signed(source.apex_node()) else longest_ttl)
 
     def _with_own_serial(self, source: Zone, previous: Zone | None) -> Zone:
         """The version that is served stays, if the source has neither other records nor a higher serial."""

@@ -17,7 +17,7 @@ from rootward.findings.errors import Error, cause_of
 from rootward.findings.model import Finding
 from rootward.rollover import gate
 from rootward.rollover.policy import Policy
-from rootward.rollover.state import Layout
+from rootward.rollover.state import Layout, State
 from rootward.validator.chain import Clock
 from rootward.wire import names, rtypes, times
 from rootward.wire.records import Soa
@@ -124,20 +124,28 @@ class ZoneHistory:
                 history.state = pending.published(int(self._clock()), policy)
                 history.first_expiration = None
 
-    def note_loaded(self, zone: Zone, policy: Policy) -> None:
-        """If `sign` made this version from these keys, it is now really served. A rollover's waits start with that."""
-        known, now = self.read_if_valid(), int(self._clock())
-        if known is None or not known.state.key_sets:
+    @contextlib.contextmanager
+    def loading(self, zone: Zone, policy: Policy) -> Iterator[None]:
+        """The block stores a version from a file. If `sign` made it from these keys, a rollover's waits start then.
+
+        The version is recorded beforehand as well, since a server may be killed just after it has gone out.
+        """
+        known = self.read_if_valid()
+        layout = gate.layout_of(zone)
+        if known is None or not _is_made_from(known.state, layout):
+            yield
             return
-        layout, life = gate.layout_of(zone), SignatureLife.of(zone, now)
-        if layout != known.state.layout and not layout.published & known.state.in_caches:
-            return
+        served = Served((layout,), _end_of_use(zone, int(self._clock())), is_secondary=False, is_signer=False)
+        if known.served and known.served != served:
+            with self._amending(is_quiet=True) as history:
+                self._allow_for_jump(history, policy)
+                history.served = history.served.or_else(served) if history.served else served
+        yield
         with self._amending(is_quiet=True) as history:
             self._allow_for_jump(history, policy)
-            until = life.expiration if life else now + Soa.from_wire(zone.apex_rdatas(rtypes.SOA)[0]).expire
-            history.served = Served((layout,), until, is_secondary=False, is_signer=False)
+            history.served = served
             if layout == history.state.layout:
-                history.state = history.state.published(now, policy)
+                history.state = history.state.published(int(self._clock()), policy)
 
     def _allow_for_jump(self, history: History, policy: Policy) -> None:
         started = clock.boot() if self._clock is time.time else None
@@ -167,3 +175,14 @@ class ZoneHistory:
                 self._warn(faults.HISTORY_UNWRITTEN(name, cause=cause_of(error), path=self._folder.path))
         if not has_run:
             yield History(0)
+
+
+def _is_made_from(state: State, layout: Layout) -> bool:
+    return bool(state.key_sets) and (layout == state.layout or bool(layout.published & state.in_caches))
+
+
+def _end_of_use(zone: Zone, now: int) -> int:
+    """When a secondary's copy is of no more use: its signatures have expired, or the unsigned zone has."""
+    if life := SignatureLife.of(zone, now):
+        return life.expiration
+    return now + Soa.from_wire(zone.apex_rdatas(rtypes.SOA)[0]).expire
