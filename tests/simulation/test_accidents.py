@@ -1,8 +1,10 @@
 """A quick run of the simulation. `make soak` has the long one."""
 
+from typing import NamedTuple
+
 import pytest
 
-from rootward.custody import renewal, signing
+from rootward.custody import prepublication, renewal, signing
 from rootward.server import inline_signer, publisher, zone_history
 from rootward.zone import merge
 from simulation.accidents import Accidents
@@ -17,25 +19,35 @@ def test_no_history_of_accidents_causes_an_outage_or_loses_an_update(seed):
     simulate(seed)
 
 
-def forget_agreed_removals(self, record, *, is_in_file):
-    return None if record.is_added == is_in_file else record
+class Safeguard(NamedTuple):
+    symptom: str
+    patches: list
 
 
 SAFEGUARDS = {
-    "the history has the server's serial": (
-        (zone_history.ZoneHistory, "claim_serial", lambda self, serial, *_, **__: serial),
-        "the serial went",
+    "the history has the server's serial": Safeguard(
+        "the serial went", [(zone_history.ZoneHistory, "claim_serial", lambda self, serial, *_, **__: serial)]
     ),
-    "the denial is remembered": ((signing.Signing, "_last_denial", lambda *_: None), "the denial changed"),
-    "a rollover waits for the server": ((signing.Signing, "_still_served", lambda _: ()), "bogus mix"),
-    "going unsigned waits for the DS": ((publisher.Publisher, "why_it_stays_signed", lambda _: None), "bogus mix"),
-    "renewals outlast a faulty key folder": ((renewal, "keyring_for", lambda *_: None), "not valid"),
-    "signatures from a fast clock are replaced": (
-        (inline_signer.InlineSigner, "_has_wrong_times", lambda *_: False),
-        "not valid",
+    "the denial is remembered": Safeguard("the denial changed", [(signing.Signing, "_last_denial", lambda *_: None)]),
+    "a rollover waits for the server": Safeguard("bogus mix", [(signing.Signing, "_still_served", lambda _: ())]),
+    "going unsigned waits for the DS": Safeguard(
+        "bogus mix",
+        [
+            (publisher.Publisher, "why_it_stays_signed", lambda _: None),
+            (prepublication, "_check_unsigned", lambda *_: ()),
+        ],
     ),
-    "no file undoes a removal": ((merge.FileMerge, "_remembered", forget_agreed_removals), "was undone"),
+    "renewals outlast a faulty key folder": Safeguard("not valid", [(renewal, "keyring_for", lambda *_: None)]),
+    "signatures from a fast clock are replaced": Safeguard(
+        "not valid", [(inline_signer.InlineSigner, "_has_wrong_times", lambda *_: False)]
+    ),
+    "no file undoes an update": Safeguard("was undone", [(merge.FileMerge, "_remembered", lambda *_, **__: None)]),
 }
+
+
+def take_out(safeguard, monkeypatch):
+    for patch in safeguard.patches:
+        monkeypatch.setattr(*patch)
 
 
 def first_failure():
@@ -49,11 +61,10 @@ def first_failure():
 
 @pytest.mark.parametrize("name", SAFEGUARDS)
 def test_the_simulation_fails_without_a_safeguard(monkeypatch, name):
-    removal, symptom = SAFEGUARDS[name]
-    monkeypatch.setattr(*removal)
-    assert symptom in str(first_failure().__cause__)
+    take_out(SAFEGUARDS[name], monkeypatch)
+    assert SAFEGUARDS[name].symptom in str(first_failure().__cause__)
 
 
 def test_a_failure_shrinks_to_a_short_history(monkeypatch):
-    monkeypatch.setattr(*SAFEGUARDS["the history has the server's serial"][0])
+    take_out(SAFEGUARDS["the history has the server's serial"], monkeypatch)
     assert len(shrunk(Accidents, first_failure()).history) <= 5
