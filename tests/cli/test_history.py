@@ -146,6 +146,18 @@ def test_no_key_is_replaced_for_a_lifetime_that_is_too_short(op):
     assert records(op.text, "DNSKEY") == keys and "zsk-lifetime" not in json.loads(HISTORY.read_text())["policy"]
 
 
+def test_a_key_that_was_half_archived_is_not_taken_for_a_lost_one(op):
+    op.policy('keys = "split"')
+    op.settle(rounds=2)
+    op.run("roll", "example")
+    op.settle(rounds=8)
+    (public,) = Path("keys").glob("*/*.key")
+    public.rename(Path("keys") / public.name)
+    HISTORY.unlink()
+    op.sign(after=DAY)
+    assert public.exists()
+
+
 def test_a_clock_that_was_never_set_signs_nothing(op, monkeypatch):
     op.sign()
     before = op.text

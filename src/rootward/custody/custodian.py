@@ -69,6 +69,8 @@ class Custodian:
 
     def _read_keys(self, is_lenient: bool) -> list[Key]:
         try:
+            if self.is_writable:
+                self.folder.finish_archiving()
             return keyfiles.read_zone_keys(self.folder.path, self.folder.apex)
         except (Error, OSError) as fault:
             if not is_lenient:

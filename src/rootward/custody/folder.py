@@ -134,19 +134,26 @@ class Folder:
             if keyfiles.read_public_key(path).dnskey in keys:
                 _move_pair(path, self.archive_path)
 
+    def finish_archiving(self) -> None:
+        """A kill may have left a key's public half here, after its private half had gone to the archive."""
+        for path in keyfiles.key_paths(self.path, self.apex):
+            private = path.with_suffix(".private")
+            archived = self.archive_path / private.name
+            if not private.exists() and archived.exists() and not archived.with_suffix(".key").exists():
+                _move_pair(path, self.archive_path)
+
     def recall(self, keys: Keys) -> list[Key]:
         """Move those of the keys that are in the archive back, and give them."""
         wanted = {key.public_key for key in keys}
         recalled = []
         for path in keyfiles.key_paths(self.archive_path, self.apex) if keys else ():
             if keyfiles.read_public_key(path).dnskey.public_key in wanted:
-                recalled.append(keyfiles.read_key(path))
-                _move_pair(path, self.path)
+                recalled.append(keyfiles.read_key(_move_pair(path, self.path)))
         return recalled
 
 
-def _move_pair(public: Path, folder: Path) -> None:
-    """The private half goes first. A key that has the same name is never replaced."""
+def _move_pair(public: Path, folder: Path) -> Path:
+    """Gives the public half's new path. The private half goes first. A key of the same name is never replaced."""
     folder.mkdir(mode=0o700, exist_ok=True)
     while (folder / public.name).exists():
         (folder := folder / "again").mkdir(mode=0o700, exist_ok=True)
@@ -156,3 +163,4 @@ def _move_pair(public: Path, folder: Path) -> None:
                 raise FileExistsError(errno.EEXIST, "File exists", str(folder / path.name))
             path.rename(folder / path.name)
     sync_folder(folder)
+    return folder / public.name
