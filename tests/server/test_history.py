@@ -122,6 +122,18 @@ def test_cron_does_not_roll_away_from_what_a_stopped_server_served(rig, run, tak
     assert [len(records(later(server, DAY), "DNSKEY")) for _ in range(3)][-1] == 2
 
 
+def test_serials_that_a_burst_reserved_are_not_relied_on_once_the_history_is_lost(rig):
+    server = rig("", SIGN)
+    folder = Folder(server.folder / "keys", APEX)
+    for number in range(12):
+        server.update(f"add n{number} 60 A 192.0.2.1")
+    assert folder.read().serial > server.zone().serial
+    folder.state_path.unlink()
+    later(server, 0)
+    server.update("add last 60 A 192.0.2.1")
+    assert folder.read().serial >= server.zone().serial
+
+
 def test_a_file_is_in_the_history_before_it_is_served(rig, run, tmp_path, monkeypatch):
     def served_until():
         return Folder(server.folder / "keys", APEX).read().served.until

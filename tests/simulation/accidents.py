@@ -431,7 +431,9 @@ class Accidents:
     # What must hold
 
     def no_mix_of_cached_versions_is_bogus(self):
-        if self.internet.version and self.machine.now >= self.excused_until:
+        """If the server has been stopped until all that it gave out has expired, no validator holds any of that."""
+        version, now = self.internet.version, self.machine.now
+        if version and now >= self.excused_until and (self.machine.keeper or now <= version.last_expiration):
             mix = self.internet.bogus_mix(self.machine.now)
             assert mix is None, f"a cache may hold a bogus mix: {mix}"
 

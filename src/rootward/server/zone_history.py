@@ -45,6 +45,7 @@ class ZoneHistory:
         self._reserved: int | None = None
         """Up to this serial, versions go out with no further write."""
         self._recorded_ttl = 0
+        self._stamp_of_reservation: tuple[int, int] | None = None
 
     def read(self) -> History | None:
         """None if there is none, or if the folder is closed to this user. Raises Error and OSError if it is damaged."""
@@ -69,7 +70,7 @@ class ZoneHistory:
         is_burst = self._is_in_burst()
         self._changed_at.append(self._clock())
         is_reserved = self._reserved is not None and not times.serial_lt(self._reserved, serial)
-        if is_reserved and longest_ttl <= self._recorded_ttl:
+        if is_reserved and longest_ttl <= self._recorded_ttl and self._stamp() == self._stamp_of_reservation:
             return serial
         ahead = _RESERVED_AT_ONCE if is_burst else 0
         # A signed zone's history is made by signing, so a key folder that has gone is not made anew here.
@@ -81,7 +82,16 @@ class ZoneHistory:
             history.state = history.state.with_longer_ttl(longest_ttl)
         self._reserved = times.to_serial(serial + ahead) if ahead else None
         self._recorded_ttl = longest_ttl
+        self._stamp_of_reservation = self._stamp()
         return serial
+
+    def _stamp(self) -> tuple[int, int] | None:
+        """It changes when the history is lost or replaced, and a reservation of serials with it."""
+        try:
+            status = self._folder.state_path.stat()
+        except OSError:
+            return None
+        return status.st_ino, status.st_mtime_ns
 
     def note_serial(self, serial: int) -> None:
         """For an unsigned version that was stored before the zone had a history."""
