@@ -47,6 +47,7 @@ def reconcile(custodian: Custodian, source: Zone, previous: Zone | None, ttl: in
     if layout == state.layout:
         return served
     if is_ahead_of_history(custodian, shown):
+        served = served.with_unknown_past(dnskey_ttl, ttl)
         # What an old backup knew of the parent is as old as the rest of it.
         is_stale = any(gate.check_ds(shown.apex, shown.origin, layout, state))
         return served.but(seen=None) if is_stale else served

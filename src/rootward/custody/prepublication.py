@@ -131,12 +131,20 @@ def check_given_chain(
         yield from _check_unsigned(zone, last, history, policy, requirements, now)
         return
     yield from check_soa_expiry(zone, now)
-    if last and life and now <= life.expiration:
-        yield from _check_beside_last(zone, last, requirements, now + notice_before_expiry(life.length))
+    if last and life and life.inception <= now <= life.expiration:
+        findings = _check_beside_last(zone, last, requirements, now + notice_before_expiry(life.length))
+        # Where the DS is known to be gone, no validator compares the two versions.
+        is_harmless = history and history.state.seen and not _may_have_ds(history, now, policy)
+        yield from (finding.as_warning() if is_harmless else finding for finding in findings)
     if history:
         yield from _check_seen_ds(zone, last, history, now)
         if last and life and now <= life.expiration and not requirements.follows_primary:
             yield from _check_own_older_version(zone, last, history.state.at(now, policy))
+
+
+def _may_have_ds(history: History, now: int, policy: Policy) -> bool:
+    state = history.state.at(now, policy)
+    return history.has_seen_ds or bool(state.asked) or any(one.keys and one.ttl for one in state.ds_sets)
 
 
 def _is_signed(zone: Zone) -> bool:

@@ -11,7 +11,7 @@ from msgspec import structs
 from rootward.keys.key import revoked
 from rootward.rollover import safety
 from rootward.rollover.policy import REVOKED_FOR, Policy
-from rootward.rollover.state import NONE, Keys, Layout, State, entry_points, in_order
+from rootward.rollover.state import NONE, Cached, Keys, Layout, State, entry_points, in_order
 from rootward.wire.records import Dnskey
 
 
@@ -38,6 +38,8 @@ def next_step(state: State, target: Layout, means: Means, policy: Policy, now: i
     entry = entry_points(target)
     is_ready = safety.may_have_ds(entry, state, layout) and _is_held_down(state, entry, policy, now)
     asked = entry if is_ready else state.asked
+    if asked and asked != state.asked:  # The parent may follow at once, so no removal may harm that DS either.
+        state = state.but(ds_sets=(*state.ds_sets, Cached(asked)))
     with_ds = NONE.union(asked or (), *(one.keys for one in state.ds_sets))
     for key in in_order((layout.published - target.published) | (layout.key_signers - target.key_signers)):
         trial = _without(key, layout, target)

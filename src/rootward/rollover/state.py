@@ -209,10 +209,25 @@ class State(Struct, frozen=True, omit_defaults=True):
             for key in in_order(layout.published - signers)
             if not key.is_revoked and not key.is_entry_point
         ]
-        return state.but(
+        state = state.but(
             key_sets=(Cached(signers, layout.key_signers, dnskey_ttl), *state.key_sets[1:]),
             signatures=(*idle, *state.signatures),
         )
+        return state.with_unknown_past(dnskey_ttl, longest_ttl)
+
+    def with_unknown_past(self, dnskey_ttl: int, longest_ttl: int) -> "State":
+        """If several keys sign the zone, any one of them may have done so alone until a moment ago."""
+        layout = self.layout
+        if len(layout.zone_signers) < 2:
+            return self
+        key_sets = []
+        signatures = []
+        for key in in_order(layout.zone_signers):
+            alone = frozenset({key})
+            key_signers = alone if key in layout.key_signers else layout.key_signers
+            key_sets.append(Cached(alone | key_signers, key_signers, dnskey_ttl))
+            signatures.append(Cached(alone, ttl=longest_ttl))
+        return self.but(key_sets=(*key_sets, *self.key_sets), signatures=(*signatures, *self.signatures))
 
     def published(self, now: int, policy: Policy, still_served: Sequence[Layout] = ()) -> "State":
         """The waits start now, from the TTLs that each earlier version really had.

@@ -163,11 +163,14 @@ class Publisher(StoredZone):
         else:
             self._check_serial(source, previous)
         policy = self._keys.policy_file().policy
-        with self.history.loading(source, policy) if self.rules.path else contextlib.nullcontext():
-            self.replace_with(source, source, b"", note)
+        with contextlib.ExitStack() as recording:
+            if self.rules.path:
+                recording.enter_context(self.history.loading(source, policy))
             if ends_signing:
                 longest_ttl = max(rrset.ttl for rrset in rrsets_of(source.nodes.packed))
-                self.history.note_end_of_signing(policy, None if is_signed(source.apex_node()) else longest_ttl)
+                unsigned_ttl = None if is_signed(source.apex_node()) else longest_ttl
+                recording.enter_context(self.history.ending_signing(source, policy, unsigned_ttl))
+            self.replace_with(source, source, b"", note)
 
     def _with_own_serial(self, source: Zone, previous: Zone | None) -> Zone:
         """The version that is served stays, if the source has neither other records nor a higher serial."""

@@ -123,15 +123,27 @@ class ZoneHistory:
             with self._amending(is_quiet=True) as history:
                 history.refusal = cause
 
-    def note_end_of_signing(self, policy: Policy, unsigned_ttl: int | None) -> None:
-        """The server now serves the zone as it comes: unsigned, with that longest TTL, or else signed elsewhere."""
+    @contextlib.contextmanager
+    def ending_signing(self, zone: Zone, policy: Policy, unsigned_ttl: int | None) -> Iterator[None]:
+        """The block stores the zone as it comes: unsigned, with that longest TTL, or else signed elsewhere.
+
+        An unsigned version is recorded beforehand as well, so that a kill lets no DS be asked for beside it.
+        """
+        served = Served((Layout(),), _end_of_use(zone, int(self._clock())), is_secondary=False, is_signer=False)
+        if unsigned_ttl is not None:
+            with self._amending(is_quiet=True) as history:
+                self._allow_for_jump(history, policy)
+                history.served = history.served.or_else(served) if history.served else served
+                if history.state.layout.published:
+                    history.state = history.state.about_to_publish(Layout(), None, 0, unsigned_ttl)
+        yield
         with self._amending() as history:
             self._allow_for_jump(history, policy)
             history.served = None
             history.refusal = ""
-            if unsigned_ttl is not None and history.state.layout.published:
-                pending = history.state.about_to_publish(Layout(), None, 0, unsigned_ttl)
-                history.state = pending.published(int(self._clock()), policy)
+            if unsigned_ttl is not None and history.state.key_sets:
+                history.served = served
+                history.state = history.state.published(int(self._clock()), policy)
                 history.first_expiration = None
 
     @contextlib.contextmanager

@@ -13,11 +13,13 @@ import msgspec
 
 from rootward.custody import custodian, policy_file, renewal, signing
 from rootward.custody.folder import Folder
+from rootward.custody.history import History
 from rootward.custody.last_served import Publisher
 from rootward.custody.policy_file import Choices, PolicyFile
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import has_errors
 from rootward.keys import keyfiles
+from rootward.rollover import gate
 from rootward.server.serve_config import ZoneRules
 from rootward.signer.keyring import Keyring
 from rootward.signer.rrsets import KEY_SET_TYPES, Plan
@@ -128,7 +130,8 @@ class ZoneKeys:
 
     def _opened(self, previous: Zone | None, now: int) -> contextlib.AbstractContextManager[custodian.Custodian]:
         """With no stored version whose keys could stand still, the history's last good policy must do."""
-        is_lenient = previous is None and self.folder.read().signed_at is not None
+        history = self.folder.read()
+        is_lenient = history.signed_at is not None and (previous is None or _is_superseded(previous, history))
         path, apex = self.folder.path, self.folder.apex
         return custodian.opened(path, apex, now, is_real_time=self._clock is time.time, is_lenient=is_lenient)
 
@@ -145,6 +148,12 @@ class ZoneKeys:
         settled = _Settled(ring, choose_denial(served, settings), choices, file, self.folder.stamp(), now, until)
         self._settled = self._last_good = settled
         return settings
+
+
+def _is_superseded(stored: Zone, history: History) -> bool:
+    """Whether a later version has gone out with other keys, as it has when the store comes from a backup."""
+    is_behind = history.serial is not None and times.serial_lt(stored.serial, history.serial)
+    return is_behind and history.served is not None and gate.layout_of(stored) not in history.served.layouts
 
 
 def _digest(ring: Keyring, denial: Denial, source: Zone, wants_zonemd: bool) -> bytes:
