@@ -124,7 +124,7 @@ def test_a_write_that_fails_leaves_the_old_state_and_is_tried_again(tmp_path, mo
     assert root.states()[NEW.tag] == "valid"
 
 
-@pytest.mark.parametrize(("text", "words"), [("{", "truncated"), ('{"version": 2}', "version 2")])
+@pytest.mark.parametrize(("text", "words"), [("{", "truncated"), ('{"version": 3}', "version 3")])
 def test_state_that_cannot_be_read_is_an_error_and_is_left_alone(tmp_path, text, words):
     (tmp_path / "trust-anchors.json").write_text(text)
     with pytest.raises(Error, match=words):

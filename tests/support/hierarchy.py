@@ -27,6 +27,7 @@ from rootward.resolver.engine import Engine
 from rootward.resolver.settings import Settings
 from rootward.signer import settings as signing
 from rootward.signer import sign
+from rootward.validator.rrsets import Authenticator
 from rootward.wire import rtypes
 from rootward.wire.records import Nsec3Param
 from support.zones import AWKWARD, zone_text
@@ -46,7 +47,7 @@ away DNAME other.
 def build_engine(transport, anchors, insecure, policy, clock):
     """The only place that knows how a resolver is put together."""
     settings = Settings(assembly.routes(forward=["127.0.0.1"]), dict.fromkeys(insecure, math.inf), policy)
-    return Engine(settings, AnchorKeeper(anchors), transport, clock, lambda: 4711)
+    return Engine(settings, AnchorKeeper(anchors, Authenticator(policy), clock), transport, clock, lambda: 4711)
 
 
 def key_of(origin, algorithm="ED25519"):

@@ -131,7 +131,8 @@ def test_an_iteration_count_is_believed_only_when_signed():
     [
         (NOW, NOW, ("secure",)),
         (NOW - DAY, NOW - 1, ("bogus", "signature-expired")),
-        (NOW + 1, NOW + DAY, ("bogus", "signature-not-yet-valid")),
+        (NOW + 60, NOW + DAY, ("secure",)),
+        (NOW + 61, NOW + DAY, ("bogus", "signature-not-yet-valid")),
     ],
 )
 def test_the_validity_period_includes_both_its_ends(inception, expiration, expected):

@@ -85,7 +85,7 @@ def test_nsec3_hashes_are_counted_across_side_queries():
 
 
 def test_signature_checks_are_limited_and_the_zone_is_not_blamed():
-    world = Hierarchy(extra="".join(f"many TYPE{60000 + n} \\# 0\n" for n in range(64)))
+    world = Hierarchy(extra="".join(f"many TYPE{60000 + n} \\# 0\n" for n in range(128)))
     assert_refused(world.resolve("many.example.", "ANY"), "bogus", "validation-limit", "signature-checks")
     assert outcome(world.resolve("www.example.")) == ("secure",)
 

@@ -34,14 +34,16 @@ def to_answer(resolution: Resolution, rtype: int) -> Answer:
     if not verdict.is_usable:
         raise (BogusError if verdict.security is Security.BOGUS else IndeterminateError)(*verdict.findings)
     rrsets = [dnspython_bridge.to_rrset(item.owner, item.rtype, item.ttl, item.rdatas) for item in resolution.answer]
-    is_answered = (
-        bool(rrsets) and resolution.rcode == dns.rcode.NOERROR.value and rtype in (rrsets[-1].rdtype, rtypes.ANY)
-    )
+    asked_for = [
+        rrset
+        for item, rrset in zip(resolution.answer, rrsets, strict=True)
+        if item.owner.lower() == resolution.end and rtype in (item.rtype, rtypes.ANY)
+    ]
     rcode = dns.rcode.Rcode(int(resolution.rcode))
     return Answer(
         verdict.security,
         rcode,
-        rrsets[-1] if is_answered else None,
+        asked_for[-1] if asked_for else None,
         rrsets,
         list(verdict.findings),
         list(verdict.chain),

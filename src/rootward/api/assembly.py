@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import secrets
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,20 +22,34 @@ from rootward.net.encrypted import Dialer
 from rootward.net.tls import Tls
 from rootward.resolver import hints
 from rootward.resolver.anchor_keeper import AnchorKeeper
-from rootward.resolver.cuts import Routes
+from rootward.resolver.cuts import ADDRESS_TYPES, AddressFamily, Routes
 from rootward.resolver.engine import Engine
 from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import Server, Transport
 from rootward.validator.chain import Clock
+from rootward.validator.rrsets import Authenticator
 from rootward.wire import names, times
+from rootward.wire.errors import is_not
 
 Name = str | dns.name.Name
 Zones = Mapping[str, Iterable[str]]
+_SLIP = re.compile(r"\A\s|(?<!\\)\s\Z|[\x00-\x1f\x7f]|://|:[0-9]+\Z")
+"""Space at either end, a control character such as a newline, a URL, or a port."""
 
 
 def name_of(name: Name) -> bytes:
-    """In lower case. A relative name is taken as absolute: there is no search list."""
-    return names.from_text(str(name)).lower()
+    """In lower case. A relative name is taken as absolute: there is no search list.
+
+    What is surely a slip is refused, since the DNS would securely deny that such a name exists.
+    """
+    if not isinstance(name, str | dns.name.Name):
+        raise TypeError(f"a name is a str or a dns.name.Name, and not {type(name).__name__}")
+    text = name if isinstance(name, str) else name.to_text()
+    if text in ("", "@"):
+        raise is_not(text, "a name", 'write "." for the root.')
+    if isinstance(name, str) and (slip := _SLIP.search(text)):
+        raise is_not(text, f"a name: it has {slip[0]!r}", "give the bare name. If it has that, write it as \\DDD.")
+    return names.from_text(text).lower()
 
 
 def routes(
@@ -44,6 +59,7 @@ def routes(
     *,
     port: int = DNS_PORT,
     minimises: bool = True,
+    family: AddressFamily = "any",
 ) -> Routes:
     """Only the built-in hints are primed. Those that are given may be of a root whose glue leads elsewhere."""
     if not isinstance(forward, Mapping):
@@ -55,11 +71,19 @@ def routes(
     roots = _servers(hints.ROOT_SERVERS if root_servers is None else root_servers, port)
     if any(server.is_encrypted for server in roots):
         raise ValueError("a root server is an address; an encrypted one can be a stub zone's")
-    return Routes(roots, forwarded, stubs, port, primes=root_servers is None, minimises=minimises)
+    if family not in ADDRESS_TYPES:
+        raise ValueError(f"{family!r} is not an address family; they are {', '.join(ADDRESS_TYPES)}")
+    if family != "any":
+        roots = [server for server in roots if (":" in server.address) == (family == "ipv6")]
+    if not roots and names.ROOT not in forwarded | stubs:
+        raise ValueError(f"address-family: no root server has an {family} address")
+    return Routes(roots, forwarded, stubs, port, primes=root_servers is None, minimises=minimises, family=family)
 
 
 def _listed(texts: Iterable[str]) -> list[str]:
-    return [texts] if isinstance(texts, str) else list(texts)
+    if isinstance(texts, bytes | bytearray):
+        raise TypeError("names and servers are given as str, and not as bytes")
+    return [texts] if isinstance(texts, str | dns.name.Name) else list(texts)
 
 
 def _servers(texts: Iterable[str], port: int) -> list[Server]:
@@ -88,8 +112,10 @@ def engine(
     clock: Clock | None = None,
 ) -> Engine:
     static = {anchor.zone for anchor in anchors if anchor.is_static}
-    keeper = AnchorKeeper(trust.by_zone(anchors), AnchorState(state) if state else None, static)
-    return Engine(settings, keeper, transport or Dialer(), clock or time.time, lambda: secrets.randbits(16))
+    clock = clock or time.time
+    authenticator = Authenticator(settings.policy, settings.clock_skew)
+    keeper = AnchorKeeper(trust.by_zone(anchors), authenticator, clock, AnchorState(state) if state else None, static)
+    return Engine(settings, keeper, transport or Dialer(), clock, lambda: secrets.randbits(16))
 
 
 def legacy_engine(

@@ -31,7 +31,7 @@ def verify_proof(
     """
     rtype, moment = rtypes.for_question(rdtype), times.or_now(now)
     trusted = trust.by_zone(trust.read_texts(anchors, moment))
-    held = proofs.Proof(proofs.decode(bytes(proof)), trusted, policy.named(algorithm_policy), moment)
+    held = proofs.Proof(proofs.decode(bytes(memoryview(proof))), trusted, policy.named(algorithm_policy), moment)
     return to_answer(held.resolve(assembly.name_of(name), rtype), rtype)
 
 
@@ -45,7 +45,7 @@ class Collector:
     async def __call__(self, query: bytes, address: str, port: int, /, *, tcp: bool) -> bytes:
         wire = await self._transport(query, address, port, tcp=tcp)
         with contextlib.suppress(WireError):
-            response = message.parse(wire)
+            response = message.parse_response(wire)
             self._rrsets += message.group(response.answer) + message.group(response.authority)
         return wire
 

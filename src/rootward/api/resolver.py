@@ -5,6 +5,7 @@ import contextlib
 import os
 import threading
 import time
+import warnings
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
 from concurrent.futures import Future
 from datetime import datetime
@@ -18,9 +19,12 @@ from rootward.api.assembly import Name, Zones
 from rootward.dnssec import anchors as trust
 from rootward.keys import policy
 from rootward.net.encrypted import KEEPS_OPEN
+from rootward.resolver.cuts import AddressFamily
 from rootward.resolver.frontend import Frontend
+from rootward.resolver.infrastructure import SERVER_TIMEOUT
 from rootward.resolver.settings import CACHE_SIZE, SMALLEST_CACHE, Settings
 from rootward.resolver.upstream import Transport
+from rootward.validator.rrsets import CLOCK_SKEW
 from rootward.wire import rtypes
 
 Result = TypeVar("Result")
@@ -33,7 +37,8 @@ class Resolver:
     followed by RFC 5011. `insecure` has the zones not to validate, or maps each to the moment when that ends.
     `forward` has servers or maps zones to them, as `stub` does for authoritative ones. A server is ADDRESS[:PORT],
     or a tls:// or https:// URL, whose certificate must come from the system's authorities or from those in `tls_ca`.
-    `cache_size` is in bytes, and `serve_stale` in seconds.
+    `cache_size` is in bytes. `serve_stale`, `clock_skew` and the timeouts are in seconds. `address_family` is "any",
+    "ipv4" or "ipv6". An anchor that cannot be used, and a list of both encrypted and plain servers, give a warning.
     """
 
     def __init__(
@@ -51,19 +56,37 @@ class Resolver:
         state: str | os.PathLike[str] | None = None,
         cache_size: int = CACHE_SIZE,
         serve_stale: int = 0,
+        aggressive_nsec: bool = True,
+        address_family: AddressFamily = "any",
+        query_timeout: float | None = None,
+        server_timeout: float = SERVER_TIMEOUT,
+        clock_skew: int = CLOCK_SKEW,
         transport: Transport | None = None,
         clock: Callable[[], float] | None = None,
     ) -> None:
         if cache_size < SMALLEST_CACHE:
             raise ValueError(f"cache_size is in bytes, and must be at least {SMALLEST_CACHE:,}")
-        routes = assembly.routes(root_servers, forward, stub, port=upstream_port, minimises=qname_minimisation)
-        allowed = policy.named(algorithm_policy)
-        settings = Settings(routes, assembly.negative_anchors(insecure), allowed, cache_size, serve_stale)
+        routes = assembly.routes(
+            root_servers, forward, stub, port=upstream_port, minimises=qname_minimisation, family=address_family
+        )
+        settings = Settings(
+            routes,
+            assembly.negative_anchors(insecure),
+            policy.named(algorithm_policy),
+            cache_size,
+            serve_stale,
+            aggressive_nsec=aggressive_nsec,
+            clock_skew=clock_skew,
+            query_timeout=query_timeout,
+            server_timeout=server_timeout,
+        )
         trusted = trust.read_texts(anchors, int((clock or time.time)()))
         transport = transport or assembly.dialer(tls_ca)
         self._engine = assembly.engine(settings, trusted, Path(state) if state else None, transport, clock)
         self._frontend = Frontend(self._engine)
         self._turns = _Turns()
+        for finding in trust.unusable(trusted, settings.policy) + self._engine.anchor_warnings:
+            warnings.warn(str(finding), stacklevel=2)
 
     async def lookup(self, name: Name, rdtype: str | int = "A") -> Answer:
         """Raises BogusError if the answer fails validation, and IndeterminateError if it or its proof cannot be had."""
@@ -81,7 +104,7 @@ class Resolver:
 
     async def handle(self, query: bytes, *, tcp: bool = False) -> bytes:
         """The response that the recursor would send. It is empty if none should be sent."""
-        response = self._frontend.handle(bytes(query), tcp)
+        response = self._frontend.handle(bytes(memoryview(query)), tcp)
         return response if isinstance(response, bytes) else await response
 
 

@@ -1,22 +1,21 @@
-"""Ask the system's resolvers, and do without them if they strip DNSSEC."""
+"""Ask the system's resolvers, and do without them if they cannot carry DNSSEC (RFC 8027 §5)."""
 
+import asyncio
 from collections.abc import Callable
 
 from msgspec import structs
 
-from rootward.findings import resolving, signing
+from rootward.findings import resolving
 from rootward.net import addresses
 from rootward.resolver.cuts import Routes
 from rootward.resolver.engine import Engine
 from rootward.resolver.resolution import Resolution
+from rootward.resolver.roadblocks import roadblock_at
 from rootward.resolver.upstream import Server
-from rootward.validator.verdict import Security
+from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names, rtypes
+from rootward.wire.message import Question
 from rootward.wire.rrset import subject
-
-_STRIPPED = {signing.SIGNATURE_MISSING.code, resolving.DNSKEY_MISSING.code, resolving.PROOF_MISSING.code}
-UNUSED_TYPE = 65280
-"""Of private use. Asking for it draws a denial from any name."""
 
 
 async def resolve(
@@ -25,28 +24,36 @@ async def resolve(
     servers = [Server(*server) for server in addresses.system_resolvers() or [("127.0.0.1", addresses.DNS_PORT)]]
     engine = engine_for(structs.replace(iterating, forward={names.ROOT: servers}))
     resolution = await engine.resolve(name, rtype)
-    if resolution.verdict.is_usable or not await _strips(engine, name, rtype, resolution):
+    if resolution.verdict.is_usable:
         return resolution
+    roadblocks = await _roadblocks(engine, servers, _what_failed(Question(name, rtype), resolution))
+    if not roadblocks:
+        return resolution
+    details = {"servers": ", ".join(map(str, roadblocks)), "records": next(iter(roadblocks.values()))}
     outcome = ""
     if fallback:
         direct = await engine_for(iterating).resolve(name, rtype)
-        outcome = ", and the name servers cannot be reached without it"
         if direct.verdict.security is not Security.INDETERMINATE:
-            resolution, outcome = direct, ", so the name servers were asked directly"
-    finding = resolving.RESOLVER_STRIPS(*subject(name, rtype), servers=", ".join(map(str, servers)), outcome=outcome)
-    verdict = structs.replace(resolution.verdict, findings=(*resolution.verdict.findings, finding))
-    return structs.replace(resolution, verdict=verdict)
+            outcome = ", so the name servers were asked directly"
+            finding = resolving.RESOLVER_STRIPS(*subject(name, rtype), **details, outcome=outcome)
+            verdict = structs.replace(direct.verdict, findings=(*direct.verdict.findings, finding))
+            return structs.replace(direct, verdict=verdict)
+        outcome = ", and the name servers cannot be reached without it"
+    # What such a resolver gave says nothing about the zone.
+    finding = resolving.RESOLVER_STRIPS(*subject(name, rtype), **details, outcome=outcome)
+    return Resolution(Verdict(Security.INDETERMINATE, (finding.as_error(),)))
 
 
-async def _strips(engine: Engine, name: bytes, rtype: int, resolution: Resolution) -> bool:
-    """A broken zone looks the same. So the test is a denial from the anchor's own zone, which needs keys and proofs."""
-    anchor = next((zone for zone in names.ancestry(name) if zone in engine.validated.chain.anchors), None)
+def _what_failed(asked: Question, resolution: Resolution) -> Question:
+    """The question itself, or one for the keys of a zone above its name."""
     cause = resolution.verdict.findings[0]
-    if anchor is None or (cause.code not in _STRIPPED and (cause.name, cause.type) == subject(name, rtype)):
-        return False
-    findings = (await engine.resolve(anchor, UNUSED_TYPE)).verdict.findings
-    return any(
-        found.code in _STRIPPED
-        or (found.code == resolving.NO_SERVER_ANSWERED.code and found.type == rtypes.to_text(rtypes.DNSKEY))
-        for found in findings
-    )
+    zones = (zone for zone in names.ancestry(asked.name) if subject(zone, rtypes.DNSKEY) == (cause.name, cause.type))
+    return next((Question(zone, rtypes.DNSKEY) for zone in zones), asked)
+
+
+async def _roadblocks(engine: Engine, servers: list[Server], failed: Question) -> dict[Server, str]:
+    anchor = next((zone for zone in names.ancestry(failed.name) if zone in engine.validated.chain.anchors), None)
+    if anchor is None:
+        return {}
+    found = await asyncio.gather(*(roadblock_at(server, engine.upstream, anchor, failed) for server in servers))
+    return {server: roadblock for server, roadblock in zip(servers, found, strict=True) if roadblock}

@@ -14,12 +14,11 @@ from rootward.resolver.engine import Engine
 from rootward.resolver.resolution import Resolution
 from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import Server, ServerFailed, ServerUnreachable, Upstream
-from rootward.validator.budget import Budget
 from rootward.wire import message, names, rtypes
-from rootward.wire.message import AA, Question
+from rootward.wire.message import AA, CD, Question
 from rootward.wire.records import Ds
 
-_PATIENCE = 3
+_PATIENCE = 5
 
 
 class Unclear(Exception):
@@ -77,8 +76,8 @@ async def _ask_host(servers: Sequence[Server], apex: bytes) -> list[tuple[frozen
 async def _ask(server: Server, apex: bytes) -> tuple[frozenset[Ds], int] | None:
     upstream, question = Upstream(client.exchange, lambda: secrets.randbits(16)), Question(apex, rtypes.DS)
     try:
-        response = await upstream.ask(server, question, _PATIENCE, Budget(apex, rtypes.DS), recursive=False)
-    except ServerUnreachable:
+        response = await asyncio.wait_for(upstream.ask(server, question, CD), _PATIENCE)
+    except (ServerUnreachable, TimeoutError):
         return None
     except ServerFailed as error:
         raise Unclear(f"{server} {error}") from None

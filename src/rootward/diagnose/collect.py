@@ -8,11 +8,11 @@ from collections.abc import Iterable, Sequence
 from rootward import limits
 from rootward.api import assembly
 from rootward.api.authority import Authority
-from rootward.api.system import UNUSED_TYPE
 from rootward.diagnose import responses
 from rootward.diagnose.probing import Prober
 from rootward.diagnose.survey import Host, Survey, ZoneSurvey
 from rootward.resolver.cuts import Cuts, Routes
+from rootward.resolver.roadblocks import UNUSED_TYPE
 from rootward.resolver.scrub import Referral
 from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import Server, Transport

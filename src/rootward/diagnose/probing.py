@@ -5,7 +5,7 @@ import errno
 import secrets
 
 from rootward.diagnose.survey import Exchange, Host
-from rootward.resolver.upstream import Server, ServerFailed, Transport, accept
+from rootward.resolver.upstream import LOCAL_ERRORS, Server, ServerFailed, Transport, accept
 from rootward.wire import compose, message, rtypes
 from rootward.wire.message import CD, HEADER, RD, TC, Edns, Question, Rcode
 
@@ -69,8 +69,7 @@ class Prober:
             except TimeoutError:
                 continue
             except OSError as error:
-                is_local = error.errno in (errno.ENETUNREACH, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
-                exchange.error = NO_ROUTE if is_local else "cannot be reached"
+                exchange.error = NO_ROUTE if error.errno in LOCAL_ERRORS else "cannot be reached"
             except ServerFailed as failure:
                 exchange.error = str(failure)
             break
@@ -78,10 +77,10 @@ class Prober:
 
 
 def _edns_fault(usual: Exchange, plain: Exchange) -> str:
-    if plain.error or usual.was_truncated or (plain.response and message.parse(plain.response).rcode):
+    if plain.error or usual.was_truncated or (plain.response and message.parse_response(plain.response).rcode):
         return ""
     if usual.error:
         return usual.error
-    if (response := message.parse(usual.response)).rcode != Rcode.NOERROR:
+    if (response := message.parse_response(usual.response)).rcode != Rcode.NOERROR:
         return f"answered {message.rcode_to_text(response.rcode)}"
     return "" if response.edns else "answered without it"

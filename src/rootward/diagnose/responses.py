@@ -6,8 +6,8 @@ from rootward.diagnose.survey import Exchange, Host, Survey, ZoneSurvey
 from rootward.findings import resolving as faults
 from rootward.findings.errors import IndeterminateError
 from rootward.keys.policy import AlgorithmPolicy
-from rootward.resolver.asking import classify
 from rootward.resolver.at_hand import AtHand
+from rootward.resolver.classify import classify
 from rootward.resolver.cuts import Cut
 from rootward.resolver.scrub import Referral
 from rootward.resolver.upstream import Server
@@ -15,7 +15,7 @@ from rootward.validator.reply import Kind, Reply
 from rootward.validator.validator import holder_of
 from rootward.wire import message, names, rtypes
 from rootward.wire.errors import WireError
-from rootward.wire.message import Question, Rcode
+from rootward.wire.message import Question
 from rootward.wire.records import Ds
 from rootward.wire.rrset import RRset, subject
 
@@ -25,10 +25,10 @@ Outcome = Reply | Referral | str
 
 def read(survey: Survey, apex: bytes, host: Host, exchange: Exchange) -> Outcome:
     try:
-        response = message.parse(exchange.response)
+        response = message.parse_response(exchange.response)
     except WireError:
         return exchange.error or "sent a malformed message"
-    if response.rcode not in (Rcode.NOERROR, Rcode.NXDOMAIN, Rcode.YXDOMAIN):
+    if response.rcode not in message.ANSWERING:
         return f"answered {message.rcode_to_text(response.rcode)}"
     cut, question = Cut(apex, (), is_recursive=survey.is_through_one_server), Question(exchange.name, exchange.rtype)
     outcome = classify(Server(host.address, host.port), cut, question, response)

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from rootward.api.system import UNUSED_TYPE
 from rootward.diagnose import responses, servers
 from rootward.diagnose.survey import Host, Survey, ZoneSurvey
 from rootward.dnssec import anchors, signatures
@@ -16,6 +15,7 @@ from rootward.findings.model import Finding
 from rootward.keys.algorithms import ALGORITHMS
 from rootward.keys.policy import HISTORIC
 from rootward.limits import SIGNATURES_PER_RRSET
+from rootward.resolver.roadblocks import UNUSED_TYPE
 from rootward.signer.verify_signatures import SignatureAudit
 from rootward.validator.budget import Budget
 from rootward.validator.denial import Denial

@@ -12,6 +12,9 @@ from rootward.zone.decoding import without_bind_comments
 _BLOCK = re.compile(r"\b(trust-anchors|managed-keys|trusted-keys)\s*\{([^{}]*)\}")
 _HAS_BLOCK = re.compile(r"^[^;\n]*\b(trust-anchors|managed-keys|trusted-keys)\s*\{", re.MULTILINE)
 _ENTRY = re.compile(r'"?([^\s"]+)"?\s+(?:(initial|static)-(key|ds)\s+)?(\d+\s+\d+\s+\d+)\s+"([^"]*)"')
+_UNBOUND_STATE = re.compile(r";;\s*state=([0-9]{1,3})")
+_UNBOUND_ANCHOR_STATES = (2, 3)
+"""Valid and Missing. The others are Start, AddPend, Revoked and Removed."""
 
 
 class Line(NamedTuple):
@@ -23,7 +26,17 @@ def convert(text: str, now: int) -> list[Line] | None:
     """None for what is neither form. Raises ValueError."""
     if text.lstrip().startswith("<"):
         return list(_from_xml(text.lstrip(), now))
+    if _UNBOUND_STATE.search(text):
+        return list(_from_unbound(text))
     return list(_from_bind(text)) if _HAS_BLOCK.search(text) else None
+
+
+def _from_unbound(text: str) -> Iterator[Line]:
+    """An auto-trust-anchor-file has a key on each line, with its state of RFC 5011 §4.2 in a comment."""
+    for line in text.splitlines():
+        state = _UNBOUND_STATE.search(line)
+        if state is None or int(state[1]) in _UNBOUND_ANCHOR_STATES:
+            yield Line(line)
 
 
 def _from_bind(text: str) -> Iterator[Line]:

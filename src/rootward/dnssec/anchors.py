@@ -1,5 +1,6 @@
 """Trust anchors (RFC 4035 §4.4). A DNSKEY anchor is held as its DS, so that one rule serves both."""
 
+import hashlib
 import io
 import re
 import time
@@ -11,9 +12,12 @@ from typing import NamedTuple
 
 from rootward.dnssec import anchor_formats
 from rootward.findings import files as faults
+from rootward.findings import resolving
 from rootward.findings.errors import Error, ZoneError
+from rootward.findings.model import Finding
 from rootward.keys import ds
-from rootward.wire import names, rtypes
+from rootward.keys.policy import AlgorithmPolicy, describe_algorithm
+from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import Dnskey, Ds
 from rootward.zone import decoding
 from rootward.zone.reader import read_rrsets
@@ -33,6 +37,16 @@ class Anchor(NamedTuple):
     ds: Ds
     is_static: bool
     """Its source says that it must not be followed by RFC 5011."""
+    key: Dnskey | None = None
+    """If it was given as a DNSKEY."""
+
+    @property
+    def matches_nothing(self) -> bool:
+        """Whether no key that may be a way into the zone can ever match it."""
+        if self.key:
+            return self.key.is_revoked or not self.key.is_zone_key
+        digest = ds.DIGESTS.get(self.ds.digest_type)
+        return digest is not None and len(self.ds.digest) != hashlib.new(digest).digest_size
 
 
 def from_texts(texts: Iterable[str] | None) -> Anchors:
@@ -42,6 +56,9 @@ def from_texts(texts: Iterable[str] | None) -> Anchors:
 def read_texts(texts: Iterable[str] | None, now: int) -> list[Anchor]:
     """None gives the root's anchors, and no texts give no anchors."""
     listed = ROOT_ANCHORS if texts is None else [texts] if isinstance(texts, str) else list(texts)
+    for text in listed:
+        if not isinstance(text, str):
+            raise TypeError(f"a trust anchor is text, such as a DS record, and not {type(text).__name__}")
     return [anchor for text in listed for anchor in _read_text(text.strip(), now)]
 
 
@@ -66,11 +83,39 @@ def read_files(paths: Iterable[Path], now: int) -> list[Anchor]:
     return anchors
 
 
-def by_zone(listed: Iterable[Anchor]) -> Anchors:
-    anchors: Anchors = {}
-    for zone, record, _ in listed:
-        anchors[zone] = tuple(dict.fromkeys([*anchors.get(zone, ()), record]))
-    return anchors
+def by_zone(given: Iterable[Anchor]) -> Anchors:
+    """An anchor that matches nothing gives way to a higher one. Alone it stays, so that its zone fails closed."""
+    listed = list(given)
+    sound = {anchor.zone for anchor in listed if not anchor.matches_nothing}
+    anchors: dict[bytes, dict[Ds, None]] = defaultdict(dict)
+    for anchor in listed:
+        if anchor.zone in sound or sound.isdisjoint(names.ancestry(anchor.zone)):
+            anchors[anchor.zone][anchor.ds] = None
+    return {zone: tuple(records) for zone, records in anchors.items()}
+
+
+def unusable(listed: Iterable[Anchor], policy: AlgorithmPolicy) -> list[Finding]:
+    """A warning for each anchor from which nothing can be validated."""
+    causes = ((anchor, _why_unusable(anchor, policy)) for anchor in listed)
+    return [
+        resolving.ANCHOR_UNUSABLE(names.to_text(anchor.zone), tag=anchor.ds.key_tag, cause=cause)
+        for anchor, cause in causes
+        if cause
+    ]
+
+
+def _why_unusable(anchor: Anchor, policy: AlgorithmPolicy) -> str | None:
+    key = anchor.key
+    if anchor.ds.algorithm not in policy.algorithms or (key and not policy.allows(key)):
+        algorithm = describe_algorithm(key) if key else algorithm_numbers.to_text(anchor.ds.algorithm)
+        return f"the algorithm policy `{policy.name}` does not trust its algorithm, {algorithm}"
+    if anchor.ds.digest_type not in ds.DIGESTS:
+        return f"its digest type {anchor.ds.digest_type} is not supported"
+    if not anchor.matches_nothing:
+        return None
+    if key is None:
+        return "its digest has the wrong length"
+    return "it has the REVOKE flag" if key.is_revoked else "it is not a zone key"
 
 
 def _read(text: str, source: str, now: int) -> list[Anchor]:
@@ -82,10 +127,9 @@ def _read(text: str, source: str, now: int) -> list[Anchor]:
     for line in [anchor_formats.Line(text)] if lines is None else lines:
         for rrset in read_rrsets(io.BytesIO(line.record.encode("utf-8", "surrogateescape")), source):
             for data in rrset.rdatas if rrset.rtype in (rtypes.DS, rtypes.DNSKEY) else ():
-                record = (
-                    Ds.from_wire(data) if rrset.rtype == rtypes.DS else ds.make_ds(rrset.owner, Dnskey.from_wire(data))
-                )
-                anchors.append(Anchor(rrset.owner.lower(), record, line.is_static))
+                key = Dnskey.from_wire(data) if rrset.rtype == rtypes.DNSKEY else None
+                record = ds.make_ds(rrset.owner, key) if key else Ds.from_wire(data)
+                anchors.append(Anchor(rrset.owner.lower(), record, line.is_static, key))
     if not anchors:
         cause = "it has no DS or DNSKEY record" if lines is None else "it has no entry that is valid now"
         raise Error(faults.ANCHOR_FILE(source=source, cause=cause))
@@ -113,3 +157,12 @@ def entry_keys(zone: bytes, records: Iterable[Ds], keys: Iterable[Dnskey]) -> li
     digests = {record.digest_type for record in wanted} & ds.DIGESTS.keys()
     usable = (key for key in keys if key.is_zone_key and not key.is_revoked)
     return [key for key in usable if any(ds.make_ds(zone, key, digest) in wanted for digest in digests)]
+
+
+def unmatched(zone: bytes, records: Iterable[Ds], keys: Iterable[Dnskey]) -> set[Ds]:
+    """The records that name none of the keys."""
+    return set(records).difference(*(every_ds(zone, key) for key in keys))
+
+
+def every_ds(zone: bytes, key: Dnskey) -> set[Ds]:
+    return {ds.make_ds(zone, key, digest_type) for digest_type in ds.DIGESTS}

@@ -69,11 +69,11 @@ class KeySet:
     def named_by(self, rrsig: Rrsig) -> list[Dnskey]:
         return self.by_name.get((rrsig.algorithm, rrsig.key_tag), [])
 
-    def check(self, rrset: RRset, rrsig: Rrsig, now: int, attempt: "Attempt | None" = None) -> Dnskey:
+    def check(self, rrset: RRset, rrsig: Rrsig, now: int, attempt: "Attempt | None" = None, skew: int = 0) -> Dnskey:
         """Every rule of RFC 4035 §5.3.1 to §5.3.3. Gives the key that signed, or raises BogusError."""
         _check_signer(rrset, rrsig, self.zone)
         _check_labels(rrset, rrsig)
-        check_validity_period(rrset, rrsig, now)
+        check_validity_period(rrset, rrsig, now, skew)
         return self._check_signature(rrset, rrsig, attempt or matches)
 
     def _check_signature(self, rrset: RRset, rrsig: Rrsig, attempt: "Attempt") -> Dnskey:
@@ -82,6 +82,7 @@ class KeySet:
         for key in candidates[: limits.KEYS_PER_TAG.value]:
             try:
                 if attempt(self._verifier(key), rrsig.signature, data):
+                    self._try_first_from_now_on(key, candidates)
                     return key
             except UnusableKey as error:
                 cause = str(error)
@@ -94,6 +95,11 @@ class KeySet:
         if cause:
             raise BogusError(faults.KEY_UNUSABLE(*rrset.subject, tag=tag, algorithm=algorithm, cause=cause))
         raise BogusError(faults.SIGNATURE_INVALID(*rrset.subject, tag=tag))
+
+    def _try_first_from_now_on(self, key: Dnskey, with_same_tag: list[Dnskey]) -> None:
+        """So a key tag collision costs one check for a zone, and not one for each RRset."""
+        if key is not with_same_tag[0]:
+            self.by_name[key.algorithm, key.tag] = [key, *(other for other in with_same_tag if other is not key)]
 
 
 Attempt = Callable[[Verify, bytes, bytes], bool]
@@ -120,11 +126,14 @@ def _check_labels(rrset: RRset, rrsig: Rrsig) -> None:
         raise BogusError(faults.SIGNATURE_LABELS(*rrset.subject, tag=rrsig.key_tag, labels=rrsig.labels))
 
 
-def check_validity_period(rrset: RRset, rrsig: Rrsig, now: int) -> None:
-    """RFC 4035 §5.3.1. Times wrap every 136 years, so they compare as serial numbers (RFC 4034 §3.1.5)."""
+def check_validity_period(rrset: RRset, rrsig: Rrsig, now: int, skew: int = 0) -> None:
+    """RFC 4035 §5.3.1. Times wrap every 136 years, so they compare as serial numbers (RFC 4034 §3.1.5).
+
+    `skew` is how many seconds the signer's clock may be ahead of ours.
+    """
     if (expiration := times.unwrap(rrsig.expiration, now)) < now:
         fault, moment = faults.SIGNATURE_EXPIRED, expiration
-    elif (inception := times.unwrap(rrsig.inception, now)) > now:
+    elif (inception := times.unwrap(rrsig.inception, now)) > now + skew:
         fault, moment = faults.SIGNATURE_NOT_YET_VALID, inception
     else:
         return

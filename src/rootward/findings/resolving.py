@@ -8,6 +8,12 @@ NO_ANCHOR = warning(
     "configure a trust anchor for it or for a zone above it.",
     "RFC 4035 §4.3",
 )
+ANCHOR_UNUSABLE = warning(
+    "anchor-unusable",
+    "The trust anchor with key tag {tag} cannot be used: {cause}.",
+    "replace it with a current key of the zone, or remove it.",
+    "RFC 6840 §5.10",
+)
 NEGATIVE_ANCHOR = warning(
     "negative-anchor",
     "Validation is turned off at and below this name.",
@@ -42,7 +48,7 @@ DIGEST_UNSUPPORTED = warning(
 )
 NSEC3_ITERATIONS = warning(
     "nsec3-iterations",
-    "{zone} hashes names with {iterations} extra iterations; over {most}, its proofs are not checked.",
+    "{zone} hashes names with {iterations} extra iterations; over {most}, its proofs count only as insecure.",
     "the zone's operator should use 0 iterations.",
     "RFC 9276 §3.2",
     27,
@@ -69,9 +75,9 @@ STALE_DENIAL = warning(
 )
 RESOLVER_STRIPS = warning(
     "resolver-strips-dnssec",
-    "The resolver at {servers} does not pass DNSSEC records on{outcome}.",
+    "The resolver at {servers} cannot carry DNSSEC: it does not pass on {records}{outcome}.",
     "use a resolver that does, such as `rootward recursor`.",
-    "RFC 4035 §4.9.1",
+    "RFC 8027 §3.1",
 )
 
 DNSKEY_MISSING = error(
@@ -123,7 +129,9 @@ VALIDATION_LIMIT = error(
     "RFC 4035 §5.4",
     6,
 )
-TIMED_OUT = error("timed-out", "No answer came within {limit}.", "check the network and the name servers.", ede=22)
+TIMED_OUT = error(
+    "timed-out", "No answer came within {limit}.", "check the network and the name servers, or allow more time.", ede=22
+)
 NO_SERVER_ANSWERED = error(
     "no-server-answered",
     "No server gave a usable answer: {causes}.",

@@ -68,7 +68,7 @@ class Chain:
 
     def __init__(self, trusted: Trusted, dialect: Dialect, source: Source, clock: Clock) -> None:
         self._trusted, self._dialect, self._source, self._clock = trusted, dialect, source, clock
-        self._authenticator = Authenticator(_POLICY)
+        self._authenticator = Authenticator(_POLICY, clock_skew=0)
         self._configured = trusted.keys.keys() | trusted.digests.keys() | {r.owner for r in trusted.certificates}
         self._known: Cache[bytes, Reach] = Cache(_CAPACITY)
 

@@ -112,7 +112,7 @@ class Signers(KeySet):
         """RFC 2065 §6.2 and §6.3: the same keys, as they vouch for the KEY of a superzone or of any other."""
         return Signers(self.zone, self.keys, self._dialect, lambda *rrset: rrset == (name, rtypes.KEY))
 
-    def check(self, rrset: RRset, rrsig: Rrsig, now: int, attempt: Attempt | None = None) -> Dnskey:
+    def check(self, rrset: RRset, rrsig: Rrsig, now: int, attempt: Attempt | None = None, skew: int = 0) -> Dnskey:
         """RFC 2065 §4.1 and §4.3; draft §3.1."""
         where, owner = rrset.subject, rrset.owner.lower()
         if rrsig.signer.lower() != self.zone or not self._scope(owner, rrset.rtype):
@@ -120,7 +120,7 @@ class Signers(KeySet):
         extra = names.label_count(owner) - rrsig.labels
         if extra < 0 or (extra and not self._scope(names.wildcard(names.suffix(owner, rrsig.labels)), rrset.rtype)):
             raise BogusError(signing.SIGNATURE_LABELS(*where, tag=rrsig.key_tag, labels=rrsig.labels))
-        signatures.check_validity_period(rrset, rrsig, now)
+        signatures.check_validity_period(rrset, rrsig, now, skew)
         if (self._dialect, rrsig.algorithm) == (Dialect.RFC2065, key_records.EXPIRY_ONLY):
             raise BogusError(legacy.EXPIRY_ONLY(*where))
         return self._check_signature(rrset, rrsig, attempt or signatures.matches)

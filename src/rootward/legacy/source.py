@@ -10,9 +10,9 @@ from rootward.findings.errors import IndeterminateError
 from rootward.legacy.signatures import only_by
 from rootward.resolver.asking import Asker
 from rootward.resolver.cuts import Routes
-from rootward.resolver.health import Health
+from rootward.resolver.infrastructure import Infrastructure
 from rootward.resolver.iterator import Iterator
-from rootward.resolver.upstream import Server, Transport, Upstream
+from rootward.resolver.upstream import Server, Transport, Upstream, Way
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Clock
 from rootward.validator.reply import Kind, Reply
@@ -27,10 +27,8 @@ _CAPACITY = 4_000_000
 class _SigsAttached(Upstream):
     """It passes SIGs off as RRSIGs, so that the usual iteration keeps them with their RRsets. Real RRSIGs go."""
 
-    async def ask(
-        self, server: Server, question: Question, timeout: float, budget: Budget, *, recursive: bool
-    ) -> Message:
-        response = await super().ask(server, question, timeout, budget, recursive=recursive)
+    async def exchange(self, server: Server, question: Question, flags: int, way: Way) -> Message:
+        response = await super().exchange(server, question, flags, way)
         answer, authority, additional = map(_relabelled, (response.answer, response.authority, response.additional))
         flags = response.flags
         if question.rtype in (rtypes.SIG, rtypes.RRSIG):
@@ -65,7 +63,7 @@ class Source:
     """Its methods raise IndeterminateError and OverBudget."""
 
     def __init__(self, routes: Routes, transport: Transport, clock: Clock, random: Callable[[], int]) -> None:
-        asker = Asker(_SigsAttached(transport, random), Health(_CAPACITY, clock, random), clock, {rtypes.NXT})
+        asker = Asker(_SigsAttached(transport, random), Infrastructure(_CAPACITY, clock, random), {rtypes.NXT})
         self._iterator = Iterator(structs.replace(routes, minimises=False, primes=False), asker, _CAPACITY, clock)
 
     async def fetch(self, name: bytes, rtype: int, budget: Budget) -> Reply:

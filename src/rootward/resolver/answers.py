@@ -4,18 +4,20 @@ from msgspec import Struct, structs
 
 from rootward.cache import Cache
 from rootward.resolver.ranges import Ranges
+from rootward.resolver.settings import Settings
 from rootward.validator.chain import Chain, Clock
-from rootward.validator.reply import Kind, Reply
+from rootward.validator.reply import LONGEST_NEGATIVE_TTL, Kind, Reply
 from rootward.validator.validator import Judged, holder_of
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names, rtypes, times
 from rootward.wire.records import Rrsig
-from rootward.wire.rrset import memory_of
+from rootward.wire.rrset import RRset, memory_of
 
 UNCHECKED = Verdict(Security.INDETERMINATE)
 """Of data that was fetched under CD. It is kept apart, and only queries with CD ever see it."""
 
-_LONGEST, _LONGEST_NEGATIVE, _LONGEST_FAILURE = times.DAY, 3 * times.HOUR, 5 * times.MINUTE
+_LONGEST = times.DAY
+_LONGEST_FAILURE = 5 * times.MINUTE
 _STALE_TTL = 30
 _EVERY_TYPE, _BELOW = -1, -2
 """In place of a type: for a name that is an alias or does not exist, and for the names below a DNAME."""
@@ -37,11 +39,14 @@ class Failure(Struct, frozen=True, gc=False):
 
 
 class Answers:
-    def __init__(self, chain: Chain, capacity: int, failure_ttl: int, most_iterations: int, clock: Clock) -> None:
-        self._chain, self._failure_ttl, self._clock = chain, failure_ttl, clock
+    def __init__(self, chain: Chain, capacity: int, settings: Settings, clock: Clock) -> None:
+        self._chain = chain
+        self._clock = clock
+        self._failure_ttl = settings.failure_ttl
+        self._is_aggressive = settings.aggressive_nsec
         self._links: Cache[_Key, _Entry] = Cache(capacity * 12 // 16)
         self._failures: Cache[_Key, Failure] = Cache(capacity // 16)
-        self._ranges = Ranges(capacity * 3 // 16, most_iterations)
+        self._ranges = Ranges(capacity * 3 // 16, settings.policy.most_iterations)
         self._has_dnames = False
 
     @property
@@ -87,7 +92,7 @@ class Answers:
     def keep(self, link: Judged) -> Judged:
         """Gives it with the TTL for which it is kept. Bogus data is kept briefly, for queries with CD."""
         reply, now = link.reply, self._clock()
-        ttl = min(reply.ttl, _LONGEST_NEGATIVE if reply.is_negative else _LONGEST)
+        ttl = min(reply.ttl, LONGEST_NEGATIVE_TTL if reply.is_negative else _LONGEST)
         if not link.verdict.is_usable and link.verdict is not UNCHECKED:
             ttl, link = min(ttl, self._failure_ttl), Judged(reply, UNCHECKED)
         if link.verdict.is_usable:
@@ -100,8 +105,8 @@ class Answers:
             # A DNAME with no TTL is held through the next second, as in Unbound: a whole tree of names hangs on it.
             expires = int(now) + 2 if key[1] == _BELOW and not ttl else now + ttl
             self._links.put(key, _Entry(link, now, expires), size)
-            if reply.authority and link.verdict.security is Security.SECURE:
-                self._ranges.learn(link, min(ttl, _LONGEST_NEGATIVE), now)
+            if self._is_aggressive and reply.authority and link.verdict.security is Security.SECURE:
+                self._ranges.learn(link, min(ttl, LONGEST_NEGATIVE_TTL), now)
         return _with_ttl(link, ttl)
 
     def _drop_superseded(self, reply: Reply) -> None:
@@ -154,10 +159,14 @@ def _as_answer_to(name: bytes, rtype: int, link: Judged) -> Judged:
 
 def _with_ttl(link: Judged, ttl: int) -> Judged:
     reply = link.reply
-    if all(rrset.ttl == ttl >= rrset.signature_ttl for rrset in reply.answer + reply.authority):
+    if all(_has_ttl(rrset, ttl) for rrset in reply.answer + reply.authority):
         return link
     answer, authority = (tuple([rrset.with_ttl(ttl) for rrset in part]) for part in (reply.answer, reply.authority))
     return Judged(structs.replace(reply, answer=answer, authority=authority), link.verdict)
+
+
+def _has_ttl(rrset: RRset, ttl: int) -> bool:
+    return rrset.ttl == ttl and (rrset.signature_ttl == ttl or not rrset.signatures)
 
 
 def _signed_until(link: Judged, now: int) -> int:

@@ -1,23 +1,27 @@
 """Validate records that are already at hand, with no network."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 from rootward.dnssec.anchors import Anchors
 from rootward.findings.errors import IndeterminateError
 from rootward.keys.policy import AlgorithmPolicy
+from rootward.resolver.anchor_keeper import AnchorKeeper
 from rootward.resolver.cuts import Routes
 from rootward.resolver.resolution import Resolution
 from rootward.resolver.settings import Settings
 from rootward.resolver.validated import Validated
 from rootward.validator.budget import Budget, OverBudget
 from rootward.validator.reply import Reply
+from rootward.validator.retry import SECOND_ROUND
+from rootward.validator.rrsets import Authenticator
 from rootward.validator.verdict import Security, Verdict
 
 
 class AtHand(ABC):
     def __init__(self, anchors: Anchors, policy: AlgorithmPolicy, now: int) -> None:
-        self._validated = Validated(anchors, (), self, Settings(Routes(()), policy=policy), lambda: now)
+        keeper = AnchorKeeper(anchors, Authenticator(policy), lambda: now)
+        self._validated = Validated(keeper, (), self, Settings(Routes(()), policy=policy), lambda: now)
 
     @abstractmethod
     def reply(self, name: bytes, rtype: int, avoid: tuple[Hashable, ...]) -> Reply:
@@ -36,9 +40,14 @@ class AtHand(ABC):
         raise RuntimeError("the validator waited for something")
 
     async def fetch(self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...] = ()) -> list[Reply]:
+        if SECOND_ROUND in avoid:
+            raise IndeterminateError()
         return [self.reply(name, rtype, avoid)]
 
     fetch_for_chain = fetch
 
-    def has_ds(self, name: bytes, signer: bytes) -> bool:
+    def shows_cut(self, name: bytes, signer: bytes, budget: Budget) -> bool:
         return False
+
+    def note_bogus(self, replies: Sequence[Reply]) -> None:  # noqa: B027
+        """There are no servers to put in order."""

@@ -7,6 +7,7 @@ None of this is authenticated, and none of it is ever given to a client.
 import ipaddress
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal
 
 from msgspec import Struct
 
@@ -15,7 +16,7 @@ from rootward.cache import Cache
 from rootward.resolver.scrub import Referral
 from rootward.resolver.upstream import Server
 from rootward.validator.chain import Clock
-from rootward.wire import names, times
+from rootward.wire import names, rtypes, times
 from rootward.wire.message import Question
 from rootward.wire.rrset import RRset
 
@@ -30,6 +31,17 @@ class Cut(Struct, frozen=True):
     expires: float = math.inf
     is_recursive: bool = False
 
+    def has_servers_of(self, other: "Cut") -> bool:
+        return set(other.servers) <= set(self.servers) and set(other.hosts) <= set(self.hosts)
+
+
+AddressFamily = Literal["any", "ipv4", "ipv6"]
+ADDRESS_TYPES: dict[AddressFamily, tuple[int, ...]] = {
+    "any": (rtypes.A, rtypes.AAAA),
+    "ipv4": (rtypes.A,),
+    "ipv6": (rtypes.AAAA,),
+}
+
 
 class Routes(Struct, frozen=True):
     """`forward` and `stub` have the servers for each zone. With the root in neither, iteration starts at `hints`."""
@@ -42,11 +54,14 @@ class Routes(Struct, frozen=True):
     primes: bool = False
     """Whether to ask the hints for the current root servers (RFC 8109)."""
     minimises: bool = True
+    family: AddressFamily = "any"
+    """Of the addresses that are learnt. The configured ones are used as they are."""
 
 
 class Cuts:
     def __init__(self, routes: Routes, capacity: int, clock: Clock) -> None:
         self._port, self._clock = routes.port, clock
+        self.address_types = ADDRESS_TYPES[routes.family]
         self.hints = Cut(names.ROOT, tuple(routes.hints))
         self._allows_loopback = any(ipaddress.ip_address(server.address).is_loopback for server in routes.hints)
         self._configured = {zone: Cut(zone, tuple(servers)) for zone, servers in routes.stub.items()}
@@ -78,7 +93,7 @@ class Cuts:
         zone, glued = referral.servers.owner, {rrset.owner for rrset in referral.glue}
         # Looking up a server inside the zone would only lead back to its glue.
         hosts = [host for host in map(bytes.lower, referral.servers.rdatas) if not names.is_within(host, zone)]
-        hosts = sorted(hosts, key=glued.__contains__)[: limits.HOSTS_PER_DELEGATION.value]
+        hosts = sorted(hosts, key=glued.__contains__)[: limits.ADDRESSES_PER_DELEGATION.value]
         ttl = min([times.DAY, referral.servers.ttl, *(rrset.ttl for rrset in referral.glue)])
         cut = Cut(zone, self.servers_at(referral.glue), tuple(hosts), min(parent.expires, self._clock() + ttl))
         self.remember(cut)
@@ -90,8 +105,15 @@ class Cuts:
     def remember(self, cut: Cut) -> None:
         self._learnt.put(cut.zone, cut, 300 + 150 * len(cut.servers) + sum(50 + len(host) for host in cut.hosts))
 
+    def is_learnt(self, cut: Cut) -> bool:
+        return cut.zone != names.ROOT and cut.zone not in self._configured
+
+    def forget(self, zone: bytes) -> None:
+        self._learnt.pop(zone)
+
     def servers_at(self, addresses: Iterable[RRset]) -> tuple[Server, ...]:
-        found = [data for rrset in addresses for data in rrset.rdatas][: limits.ADDRESSES_PER_DELEGATION.value]
+        wanted = (rrset for rrset in addresses if rrset.rtype in self.address_types)
+        found = [data for rrset in wanted for data in rrset.rdatas][: limits.ADDRESSES_PER_DELEGATION.value]
         usable = filter(self._may_ask, map(ipaddress.ip_address, dict.fromkeys(found)))
         return tuple(Server(str(address), self._port) for address in usable)
 

@@ -1,7 +1,10 @@
 """Resolve one question: from the cache, or within a time limit and merged with its like."""
 
 import asyncio
-from collections.abc import Callable
+import contextlib
+import math
+from collections.abc import AsyncIterator, Callable
+from dataclasses import replace
 
 from msgspec import structs
 
@@ -12,7 +15,7 @@ from rootward.findings.model import Finding
 from rootward.resolver.anchor_keeper import AnchorKeeper
 from rootward.resolver.asking import Asker
 from rootward.resolver.flights import Flights
-from rootward.resolver.health import Health
+from rootward.resolver.infrastructure import Infrastructure
 from rootward.resolver.iterator import Iterator
 from rootward.resolver.resolution import Resolution
 from rootward.resolver.settings import Settings
@@ -20,12 +23,16 @@ from rootward.resolver.upstream import Transport, Upstream
 from rootward.resolver.validated import Validated
 from rootward.validator.budget import OverBudget
 from rootward.validator.chain import Clock
+from rootward.validator.retry import LocalFailure
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire.message import Rcode
 from rootward.wire.rrset import subject
 
 _CLIENT_PATIENCE = 1.8
 """RFC 8767 §5."""
+_ROUND_TRIPS_PER_QUERY = 20
+"""A name that is new, from the root down, can take this many."""
+_LONGEST_STRETCH = 3
 
 
 class Engine:
@@ -34,20 +41,29 @@ class Engine:
     def __init__(
         self, settings: Settings, keeper: AnchorKeeper, transport: Transport, clock: Clock, random: Callable[[], int]
     ) -> None:
-        self.settings, self.clock, self._keeper = settings, clock, keeper
+        self.settings = settings
+        self.clock = clock
         self.upstream = Upstream(transport, random)
-        health = Health(settings.cache_size // 100, clock, random)
-        asker = Asker(self.upstream, health, clock, local_root=settings.local_root)
-        self._iterator = Iterator(settings.routes, asker, settings.cache_size * 13 // 100, clock)
+        self._keeper = keeper
+        self._timeout = settings.query_timeout or limits.QUERY_TIME.value
+        self._infrastructure = Infrastructure(settings.cache_size * 2 // 100, clock, random, settings.server_timeout)
+        asker = Asker(self.upstream, self._infrastructure, local_root=settings.local_root)
+        self._iterator = Iterator(settings.routes, asker, settings.cache_size * 13 // 100, clock, self._timeout)
         self._flights: Flights[Resolution] = Flights()
         self._refreshing: set[asyncio.Task[Resolution]] = set()
         self.validated = self._from_current_anchors()
         self.due = self._next_change()
         """When the trust anchors next need `upkeep`."""
+        keeper.on_change = self._adopt_anchors
+
+    @property
+    def anchor_warnings(self) -> list[Finding]:
+        return self._keeper.warnings()
 
     @property
     def memory(self) -> int:
-        return self._iterator.memory + self.validated.chain.known.size + self.validated.answers.memory
+        validated = self.validated.chain.known.size + self.validated.answers.memory
+        return validated + self._iterator.memory + self._infrastructure.memory
 
     def cached(self, name: bytes, rtype: int, *, checking: bool = True) -> Resolution | None:
         """The answer or the failure, if it takes no waiting."""
@@ -68,7 +84,8 @@ class Engine:
             if resolution := self.cached(name, rtype, checking=checking):
                 return resolution
         validated = self.validated
-        work = self._flights.run((validated, name, rtype, checking), lambda: _work(validated, name, rtype, checking))
+        key = validated, name, rtype, checking
+        work = self._flights.run(key, lambda: self._work(validated, name, rtype, checking))
         if not self._stale(name, rtype, checking) or len(self._refreshing) >= limits.PENDING_QUERIES.value:
             return self._or_stale(await work, name, rtype, checking)
         task = asyncio.ensure_future(work)
@@ -94,39 +111,64 @@ class Engine:
 
     async def upkeep(self) -> None:
         """End the negative anchors whose time is up, and look at the keys of the zones that are followed."""
-        zones = self._keeper.claim_due(self.clock())
+        zones = self._keeper.claim_due()
         self._adopt_anchors()
-        await self._keeper.refresh(zones, self._iterator.fetch, self.settings.policy, self.clock)
+        await self._keeper.refresh(zones, self._iterator.fetch, self._timeout / 2)
         self._adopt_anchors()
 
     def _adopt_anchors(self) -> None:
-        chain, fresh = self.validated.chain, self._from_current_anchors()
-        if (chain.anchors, chain.insecure) != (fresh.chain.anchors, fresh.chain.insecure):
+        fresh = self._from_current_anchors()
+        if _basis_of(fresh) != _basis_of(self.validated):
             self.validated = fresh
         self.due = self._next_change()
 
     def _from_current_anchors(self) -> Validated:
         insecure = {name for name, end in self.settings.insecure.items() if self.clock() < end}
-        return Validated(self._keeper.anchors(), insecure, self._iterator, self.settings, self.clock)
+        return Validated(self._keeper, insecure, self._iterator, self.settings, self.clock)
 
     def _next_change(self) -> float:
         return min([self._keeper.due, *(self.settings.insecure[name] for name in self.validated.chain.insecure)])
 
+    async def _work(self, validated: Validated, name: bytes, rtype: int, checking: bool) -> Resolution:
+        try:
+            async with self._time_limit():
+                resolution = await validated.follow(name, rtype, checking=checking)
+        except TimeoutError:
+            limit = replace(limits.QUERY_TIME, value=math.ceil(self._time_allowed()))
+            resolution = _failed(faults.TIMED_OUT(*subject(name, rtype), limit=limit))
+        except LocalFailure as error:
+            return _failed(*error.findings)
+        except IndeterminateError as error:
+            resolution = _failed(*error.findings)
+        except OverBudget as error:
+            security = Security.BOGUS if error.is_from_validation else Security.INDETERMINATE
+            resolution = Resolution(Verdict(security, error.findings))
+        if resolution.rcode is Rcode.SERVFAIL:
+            validated.answers.failed(name, rtype, resolution.verdict, checking=checking)
+        return resolution
 
-async def _work(validated: Validated, name: bytes, rtype: int, checking: bool) -> Resolution:
-    try:
-        async with asyncio.timeout(limits.QUERY_TIME.value):
-            resolution = await validated.follow(name, rtype, checking=checking)
-    except TimeoutError:
-        resolution = _failed(faults.TIMED_OUT(*subject(name, rtype), limit=limits.QUERY_TIME))
-    except IndeterminateError as error:
-        resolution = _failed(*error.findings)
-    except OverBudget as error:
-        security = Security.BOGUS if error.is_from_validation else Security.INDETERMINATE
-        resolution = Resolution(Verdict(security, error.findings))
-    if resolution.rcode is Rcode.SERVFAIL:
-        validated.answers.failed(name, rtype, resolution.verdict, checking=checking)
-    return resolution
+    def _time_allowed(self) -> float:
+        """Unless the user has set it, a slow link stretches it. One zone's slow servers do not."""
+        if self.settings.query_timeout is not None:
+            return self._timeout
+        needed = _ROUND_TRIPS_PER_QUERY * self._infrastructure.link_delay
+        return min(max(self._timeout, needed), _LONGEST_STRETCH * self._timeout)
+
+    @contextlib.asynccontextmanager
+    async def _time_limit(self) -> AsyncIterator[None]:
+        """The link may become known only during the query, so the limit is settled when the usual time is up."""
+        loop = asyncio.get_running_loop()
+        started = loop.time()
+        async with asyncio.timeout(None) as limit:
+            timer = loop.call_later(self._timeout, lambda: limit.reschedule(started + self._time_allowed()))
+            try:
+                yield
+            finally:
+                timer.cancel()
+
+
+def _basis_of(validated: Validated) -> object:
+    return validated.chain.anchors, validated.chain.insecure, validated.revocations
 
 
 def _failed(*findings: Finding) -> Resolution:

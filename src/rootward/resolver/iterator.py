@@ -1,75 +1,94 @@
 """Follow referrals from the closest known cut down to an answer (RFC 1034 §5.3.3, RFC 9156). Nothing is validated."""
 
 import contextlib
-from collections.abc import Hashable
+from collections.abc import Generator, Sequence
+from functools import partial
 from itertools import takewhile
 
-from msgspec import Struct, structs
+from msgspec import Struct, field, structs
 
 from rootward import limits
 from rootward.cache import Cache
 from rootward.findings.errors import IndeterminateError
-from rootward.resolver.asking import Asker, Useful
+from rootward.resolver.asking import Asker
+from rootward.resolver.classify import Useful
 from rootward.resolver.cuts import Cut, Cuts, Routes
-from rootward.resolver.scrub import REFERRAL, Referral
+from rootward.resolver.ds_evidence import DsEvidence
+from rootward.resolver.inquiry import Effort
+from rootward.resolver.more_servers import Lookup, MoreServers
+from rootward.resolver.scrub import Referral
 from rootward.resolver.upstream import Server
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Clock
-from rootward.validator.denial import signers
-from rootward.validator.proof import is_parent_side
 from rootward.validator.reply import Kind, Reply
+from rootward.validator.retry import Avoid, LocalFailure
 from rootward.validator.validator import holder_of
 from rootward.wire import names, rtypes, times
 from rootward.wire.message import Question
-from rootward.wire.records import Nsec
-from rootward.wire.rrset import memory_of
 
 _ONE_LABEL_STEPS = 4
 """RFC 9156 §2.3."""
-_PROBE_TRIES = 3
-_EVIDENCE_TTL = 5
 _FAILURE_TTL = 5
 _PRIME_AGAIN = 300
+_ASK_PARENT_AGAIN = 10
 _HOST_ALIASES = 4
+
+_BRIEFLY = Effort(patience=0, most_tries=6)
+_ONCE = Effort(patience=0, fewest_tries=1, most_tries=1)
+_AFTER_BOGUS_DATA = Effort(patience=0)
 
 
 class _Search(Struct, frozen=True):
     budget: Budget
     waiting: frozenset[bytes] = frozenset()
     """The zones whose name servers this search is for. It cannot look those up again."""
+    fresh: set[bytes] = field(default_factory=set)
+    """The zones to which it has been referred. Asking their parents again would tell it nothing."""
+
+
+class _ZoneMoved(Exception):
+    """The parent no longer gives the delegation that was cached."""
 
 
 class Iterator:
-    def __init__(self, routes: Routes, asker: Asker, capacity: int, clock: Clock) -> None:
-        self._routes, self._asker, self._clock = routes, asker, clock
+    """`query_timeout` is the time that a whole client query has, of which each step takes only a part."""
+
+    def __init__(
+        self, routes: Routes, asker: Asker, capacity: int, clock: Clock, query_timeout: float = limits.QUERY_TIME.value
+    ) -> None:
+        self._routes = routes
+        self._asker = asker
+        self._clock = clock
+        self._query_timeout = query_timeout
         self._cuts = Cuts(routes, capacity // 2, clock)
+        self._evidence = DsEvidence(capacity // 8, clock)
         self._addresses: Cache[Question, tuple[tuple[Server, ...], float]] = Cache(capacity // 4)
-        self._uncut: Cache[bytes, float] = Cache(capacity // 8)
+        self._uncut: Cache[bytes, float] = Cache(capacity // 16)
         """Until when each name is known to be no zone cut."""
-        self._evidence: Cache[bytes, tuple[Reply, float]] = Cache(capacity // 8)
+        self._last_lookups: Cache[bytes, int] = Cache(capacity // 32)
+        """For each zone, the position among its name servers of the one that was last looked up."""
+        self._parent_asked: Cache[bytes, float] = Cache(capacity // 32)
 
     @property
     def memory(self) -> int:
-        return self._cuts.memory + self._addresses.size + self._uncut.size + self._evidence.size
+        caches = self._addresses, self._uncut, self._evidence.replies, self._last_lookups, self._parent_asked
+        return self._cuts.memory + sum(cache.size for cache in caches)
 
-    async def fetch(self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...] = ()) -> list[Reply]:
-        if rtype == rtypes.DS and (evidence := self._evidence_for(name, avoid)) and evidence.answer:
+    async def fetch(self, name: bytes, rtype: int, budget: Budget, avoid: Avoid = ()) -> list[Reply]:
+        if rtype == rtypes.DS and (evidence := self._evidence.find(name, avoid)) and evidence.answer:
             return [evidence]
-        search, question = _Search(budget), Question(name, rtype)
+        search = _Search(budget)
+        question = Question(name, rtype)
         replies = await self._descend(question, search, avoid, minimise=self._routes.minimises)
         if rtype == rtypes.DS and not self._routes.minimises and _is_from_child(replies[0]):
             # RFC 4035 §4.2: a server of the child and the grandparent has hidden the parent. Look for it.
             replies = await self._descend(question, search, avoid, minimise=True)
-        for rrset in replies[0].authority:
-            if rrset.rtype == rtypes.NSEC and is_parent_side(Nsec.from_wire(rrset.rdatas[0]).types):
-                self._note(Reply(rrset.owner, rtypes.DS, Kind.NO_DATA, (), (rrset,), replies[0].zone, None, REFERRAL))
+        self._evidence.note_delegations_in(replies[0])
         return replies
 
-    async def fetch_for_chain(
-        self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...]
-    ) -> list[Reply]:
-        """A referral has usually just brought the DS, or its denial (RFC 4035 §3.1.4)."""
-        evidence = self._evidence_for(name, avoid) if rtype == rtypes.DS else None
+    async def fetch_for_chain(self, name: bytes, rtype: int, budget: Budget, avoid: Avoid) -> list[Reply]:
+        """A referral has usually just brought the DS, or its denial."""
+        evidence = self._evidence.find(name, avoid) if rtype == rtypes.DS else None
         return [evidence] if evidence else await self.fetch(name, rtype, budget, avoid)
 
     async def ask_servers_of(self, zone: bytes, question: Question, budget: Budget) -> Reply | None:
@@ -81,34 +100,36 @@ class Iterator:
         result = await self._ask(structs.replace(cut, zone=names.ROOT), question, search)
         return None if isinstance(result, Referral) else result[0]
 
-    def has_ds(self, name: bytes, signer: bytes) -> bool:
-        evidence = self._evidence_for(name, ())
-        return evidence is not None and any(signer in signers(rrset) for rrset in evidence.answer)
+    def shows_cut(self, name: bytes, signer: bytes, budget: Budget) -> bool:
+        return self._evidence.shows_cut(name, signer)
 
-    def _evidence_for(self, name: bytes, avoid: tuple[Hashable, ...]) -> Reply | None:
-        entry = self._evidence.get(name)
-        return entry[0] if entry and self._clock() <= entry[1] and REFERRAL not in avoid else None
+    def note_bogus(self, replies: Sequence[Reply]) -> None:
+        for reply in replies:
+            if isinstance(reply.source, Server):
+                self._asker.infrastructure.gave_bogus_data(reply.source, reply.zone)
 
-    def _note(self, ds: Reply) -> None:
-        if ds.answer or ds.authority:
-            until = self._clock() + min(ds.ttl, _EVIDENCE_TTL)
-            self._evidence.put(ds.name, (ds, until), 300 + memory_of(ds.answer + ds.authority))
-
-    async def _descend(
-        self, question: Question, search: _Search, avoid: tuple[Hashable, ...], *, minimise: bool
-    ) -> list[Reply]:
+    async def _descend(self, question: Question, search: _Search, avoid: Avoid, *, minimise: bool) -> list[Reply]:
         holder = holder_of(question.name, question.rtype)
-        cut = self._cuts.closest(holder)
-        if cut is self._cuts.hints and self._routes.primes:
-            cut = await self._prime(search)
+        cut = await self._start_for(holder, search)
         probes = _probes(cut.zone, question.name) if minimise and not cut.is_recursive else []
         while True:
-            referral = await self._probe(cut, probes, search) if probes else None
-            result = referral or await self._ask(cut, question, search, avoid)
+            try:
+                referral = await self._probe(cut, probes, search) if probes else None
+                result = referral or await self._ask(cut, question, search, avoid)
+            except _ZoneMoved:
+                return await self._descend(question, search, avoid, minimise=minimise)
             if not isinstance(result, Referral):
                 return [result[0], *takewhile(lambda r: not self._cuts.is_routed_away(r.name, r.zone), result[1:])]
-            self._note(result.ds)
-            cut = self._cuts.learn(result, cut)
+            cut = self._follow(result, cut, search)
+
+    async def _start_for(self, name: bytes, search: _Search) -> Cut:
+        cut = self._cuts.closest(name)
+        return await self._prime(search) if cut is self._cuts.hints and self._routes.primes else cut
+
+    def _follow(self, referral: Referral, parent: Cut, search: _Search) -> Cut:
+        self._evidence.note(referral.ds)
+        search.fresh.add(referral.servers.owner)
+        return self._cuts.learn(referral, parent)
 
     async def _probe(self, cut: Cut, probes: list[bytes], search: _Search) -> Referral | None:
         """Use up names until one gives a referral. Some servers deny empty non-terminals, or fail on them."""
@@ -127,58 +148,120 @@ class Iterator:
 
     async def _ask_about(self, cut: Cut, name: bytes, search: _Search) -> Useful | None:
         """RFC 9156 §2.1 leaves the type free. One more with NS is better than giving the whole name away."""
-        for rtype, most in ((rtypes.A, _PROBE_TRIES), (rtypes.NS, 1)):
-            with contextlib.suppress(IndeterminateError):
-                return await self._ask(cut, Question(name, rtype), search, most=most)
+        for rtype, effort in ((rtypes.A, _BRIEFLY), (rtypes.NS, _ONCE)):
+            try:
+                return await self._ask(cut, Question(name, rtype), search, effort=effort)
+            except LocalFailure:
+                raise
+            except IndeterminateError:
+                continue
         return None
 
     async def _ask(
-        self, cut: Cut, question: Question, search: _Search, avoid: tuple[Hashable, ...] = (), most: int = 1000
+        self, cut: Cut, question: Question, search: _Search, avoid: Avoid = (), effort: Effort | None = None
     ) -> Useful:
-        lookups = [Question(host, rtype) for host in cut.hosts for rtype in (rtypes.A, rtypes.AAAA)]
-        known = [(lookup, self._known_addresses(lookup)) for lookup in lookups]
-        unknown = [lookup for lookup, servers in known if servers is None and cut.zone not in search.waiting]
-        if found := [server for lookup, servers in known for server in (*(servers or ()), *self._cuts.glue(lookup))]:
-            cut = structs.replace(cut, servers=(*cut.servers, *found))
+        """Raises IndeterminateError, OverBudget and _ZoneMoved."""
+        lookups = [Question(host, rtype) for host in cut.hosts for rtype in self._cuts.address_types]
+        found = [server for lookup in lookups for server in self._servers_known_by(lookup)]
+        with_found = structs.replace(cut, servers=(*cut.servers, *found)) if found else cut
+        delay = self._asker.infrastructure.expected_wait() if lookups else 0
+        more = MoreServers(self._lookups_for(cut, search), partial(self._parent_check, cut, search), delay)
+        effort = effort or self._effort_for(cut, avoid)
+        return await self._asker.ask(with_found, question, search.budget, more, avoid, effort)
 
-        async def more() -> tuple[Server, ...] | None:
-            if not unknown:
-                return None
-            lookup = unknown.pop(0)
-            servers = await self._look_up(lookup, _Search(search.budget, search.waiting | {cut.zone}))
-            return servers + self._cuts.glue(lookup)
+    def _effort_for(self, cut: Cut, avoid: Avoid) -> Effort:
+        """A forwarder has the whole of the work to do, so it gets most of the time."""
+        if any(isinstance(source, Server) for source in avoid):
+            return _AFTER_BOGUS_DATA
+        return Effort(patience=self._query_timeout * (0.8 if cut.is_recursive else 0.5))
 
-        return await self._asker.ask(cut, question, search.budget, more, avoid, most)
+    # Name servers without glue
+
+    def _servers_known_by(self, lookup: Question) -> tuple[Server, ...]:
+        return (self._known_addresses(lookup) or ()) + self._cuts.glue(lookup)
 
     def _known_addresses(self, lookup: Question) -> tuple[Server, ...] | None:
         entry = self._addresses.get(lookup)
         return entry[0] if entry and self._clock() < entry[1] else None
 
+    def _lookups_for(self, cut: Cut, search: _Search) -> Generator[list[Lookup], None, None]:
+        """One question looks up only a few name servers. The next goes on from there, so that each gets its turn."""
+        if cut.zone in search.waiting:
+            return
+        inner = _Search(search.budget, search.waiting | {cut.zone}, search.fresh)
+        last = self._last_lookups.get(cut.zone)
+        first = 0 if last is None else last + 1
+        left = limits.HOSTS_PER_DELEGATION.value
+        for position in range(first, first + len(cut.hosts)):
+            host = cut.hosts[position % len(cut.hosts)]
+            lookups = [Question(host, rtype) for rtype in self._cuts.address_types]
+            is_needed = any(self._known_addresses(lookup) is None for lookup in lookups)
+            # Another question may have found the addresses since this one began.
+            if left > 0 and (is_needed or any(map(self._servers_known_by, lookups))):
+                left -= is_needed
+                self._last_lookups.put(cut.zone, position % len(cut.hosts), len(cut.zone))
+                yield [self._look_up(lookup, inner) for lookup in lookups]
+
     async def _look_up(self, lookup: Question, search: _Search) -> tuple[Server, ...]:
-        if (servers := self._known_addresses(lookup)) is not None:
-            return servers
+        if self._known_addresses(lookup) is not None:
+            return self._servers_known_by(lookup)
         search.budget.spend(limits.NAME_SERVER_LOOKUPS)
-        question, ttl = lookup, times.DAY
         try:
-            for _ in range(_HOST_ALIASES):
-                replies = await self._descend(question, search, (), minimise=self._routes.minimises)
-                ttl = min([ttl, *(reply.ttl for reply in replies)])
-                if replies[-1].target is None:
-                    break
-                question = Question(replies[-1].target, lookup.rtype)
-            servers = self._cuts.servers_at(replies[-1].answer) if replies[-1].kind is Kind.ANSWER else ()
+            servers, ttl = await self._addresses_of(lookup, search)
+        except LocalFailure:
+            raise
         except IndeterminateError:
             # Inside another look-up, the failure may be only that of going round in a circle.
-            servers, ttl = (), _FAILURE_TTL if len(search.waiting) == 1 else 0
+            servers = ()
+            ttl = _FAILURE_TTL if len(search.waiting) == 1 else 0
         self._addresses.put(lookup, (servers, self._clock() + ttl), 200 + len(lookup.name) + 150 * len(servers))
-        return servers
+        return servers + self._cuts.glue(lookup)
+
+    async def _addresses_of(self, lookup: Question, search: _Search) -> tuple[tuple[Server, ...], int]:
+        """With their TTL."""
+        question = lookup
+        ttl = times.DAY
+        for _ in range(_HOST_ALIASES):
+            replies = await self._descend(question, search, (), minimise=self._routes.minimises)
+            believed = [reply for reply in replies if not reply.is_hearsay]
+            ttl = min([ttl, *(reply.ttl for reply in believed)])
+            last = believed[-1]
+            if last.target is None:
+                return self._cuts.servers_at(last.answer), ttl
+            question = Question(last.target, lookup.rtype)
+        return (), ttl
+
+    # Zones that move
+
+    def _parent_check(self, cut: Cut, search: _Search) -> Lookup | None:
+        """None if the delegation is not one from the cache, or if its parent has just been asked."""
+        asked = self._parent_asked.get(cut.zone)
+        is_recent = asked is not None and asked <= self._clock() < asked + _ASK_PARENT_AGAIN
+        if is_recent or not self._cuts.is_learnt(cut) or cut.zone in search.fresh:
+            return None
+        self._parent_asked.put(cut.zone, self._clock(), len(cut.zone))
+        return self._ask_parent(cut, search)
+
+    async def _ask_parent(self, cut: Cut, search: _Search) -> tuple[Server, ...]:
+        """Raises _ZoneMoved. If the parent fails as well, the cached delegation is the best that there is."""
+        parent = self._cuts.closest(names.parent(cut.zone))
+        try:
+            result = await self._ask(parent, Question(cut.zone, rtypes.NS), search, effort=_BRIEFLY)
+        except IndeterminateError:
+            return ()
+        self._cuts.forget(cut.zone)
+        if isinstance(result, Referral):
+            current = self._follow(result, parent, search)
+            if current.zone == cut.zone and cut.has_servers_of(current):
+                return ()
+        raise _ZoneMoved
 
     async def _prime(self, search: _Search) -> Cut:
         """The hints stay as they are if it fails, and in use while it runs."""
         cut = structs.replace(self._cuts.hints, expires=self._clock() + _PRIME_AGAIN)
         self._cuts.remember(cut)
         with contextlib.suppress(IndeterminateError):
-            result = await self._ask(cut, Question(names.ROOT, rtypes.NS), search, most=_PROBE_TRIES)
+            result = await self._ask(cut, Question(names.ROOT, rtypes.NS), search, effort=_BRIEFLY)
             if isinstance(result, list) and (servers := self._cuts.servers_at(result[0].glue)):
                 cut = Cut(names.ROOT, servers, expires=self._clock() + min(result[0].ttl, times.DAY))
                 self._cuts.remember(cut)

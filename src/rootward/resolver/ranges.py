@@ -23,7 +23,12 @@ from rootward.wire.rrset import RRset, memory_of
 
 _DEEPEST = 8
 """Labels below the apex. A longer name is not worth its hashes."""
-_NEVER_EXPANDED = (rtypes.NSEC, rtypes.NSEC3, rtypes.DNAME)
+_NEVER_EXPANDED = (rtypes.NSEC, rtypes.NSEC3)
+_NARROW_SPAN = 1 << 64
+"""No two real names have hashes this close."""
+_JUST_AFTER = (b"\0", b"!")
+_JUST_BEFORE = (b"\xff", b"~")
+"""How the labels end that online signers make up, to stand next to the name that they deny."""
 _Key = tuple[bytes, int, bytes]
 """The zone, the type, and the record's place in its chain or else its owner."""
 
@@ -51,7 +56,7 @@ class Ranges:
             for rrset in reply.authority:
                 if rrset.rtype == rtypes.SOA:
                     self._put((reply.zone, rtypes.SOA, reply.zone), rrset, now + ttl)
-                elif not reply.is_compact and len(rrset.rdatas) == 1:
+                elif not reply.is_compact and len(rrset.rdatas) == 1 and not _is_made_to_order(reply.zone, rrset):
                     self._list(reply.zone, rrset, link.verdict.chain[:-1], now + ttl)
             if link.wildcard and len(reply.answer) == 1 and reply.answer[0].rtype not in _NEVER_EXPANDED:
                 self._put((reply.zone, reply.answer[0].rtype, link.wildcard), reply.answer[0], now + ttl)
@@ -145,6 +150,16 @@ class Ranges:
     def _held(self, key: _Key, now: float) -> RRset | None:
         entry = self.records.get(key)
         return entry[0].with_ttl(int(entry[1] - now)) if entry and now < entry[1] else None
+
+
+def _is_made_to_order(zone: bytes, rrset: RRset) -> bool:
+    """Whether a server has signed it for one denial (RFC 4470, RFC 9824). Its types may be untrue of the name."""
+    if rrset.rtype == rtypes.NSEC3:
+        start = nsec3.hash_in_owner(rrset.owner, zone) or b""
+        end = Nsec3.from_wire(rrset.rdatas[0]).next_hash
+        return 0 < int.from_bytes(end) - int.from_bytes(start) < _NARROW_SPAN
+    following = Nsec.from_wire(rrset.rdatas[0]).next_name
+    return names.first_label(following).endswith(_JUST_AFTER) or names.first_label(rrset.owner).endswith(_JUST_BEFORE)
 
 
 def _prover(name: bytes, zone: bytes, chain: _Chain, proof: list[RRset]) -> Prover:

@@ -24,6 +24,8 @@ class Resolution(Struct, frozen=True):
     is_compact: bool = False
     distance: int | None = None
     """In a legacy dialect: the zones between a configured key and the answer (RFC 2065 §6.3)."""
+    end: bytes | None = None
+    """The owner of the records that were asked for, at the end of any aliases. None for a denial."""
 
 
 class Walk:
@@ -65,7 +67,8 @@ class Walk:
         if len(links) > 1:
             answer = _once([rrset for link in links for rrset in _answer_of(link.reply)])
             authority = _once([rrset for link in reversed(links) for rrset in link.reply.authority])
-        return Resolution(verdict, _RCODES.get(last.kind, Rcode.NOERROR), answer, authority, last.is_compact)
+        end = last.name if last.kind in (Kind.ANSWER, Kind.ALIAS) else None
+        return Resolution(verdict, _RCODES.get(last.kind, Rcode.NOERROR), answer, authority, last.is_compact, end=end)
 
 
 def _answer_of(reply: Reply) -> tuple[RRset, ...]:

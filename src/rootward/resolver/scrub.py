@@ -44,7 +44,8 @@ def scrub(
         kind, rrsets, target = found
         glue = _glue(response, rrsets[0], zone) if rtype == rtypes.NS and name == names.ROOT else ()
         stray = _contradiction(answer, name, target) if target and rrsets[0].rtype == rtypes.DNAME else None
-        replies.append(Reply(name, rtype, kind, rrsets, proofs, zone, target, source, glue, stray))
+        is_hearsay = bool(replies) and not recursive
+        replies.append(Reply(name, rtype, kind, rrsets, proofs, zone, target, source, glue, stray, False, is_hearsay))
         if target is None or not names.is_within(target, zone) or len(replies) > limits.ALIASES.value:
             return replies
         if any(target == earlier.name for earlier in replies):
@@ -58,7 +59,8 @@ def scrub(
             return _referral(response, servers, authority, proofs, zone)
     closest = [soa.with_ttl(negative_ttl(soa)) for soa in sorted(soas, key=lambda soa: len(soa.owner))[-1:]]
     kind = Kind.NO_NAME if response.rcode == Rcode.NXDOMAIN else Kind.NO_DATA
-    return [*replies, Reply(name, rtype, kind, (), (*closest, *proofs), zone, None, source)]
+    is_hearsay = bool(replies) and not recursive
+    return [*replies, Reply(name, rtype, kind, (), (*closest, *proofs), zone, None, source, is_hearsay=is_hearsay)]
 
 
 def _with_stray_signatures(response: Message) -> list[RRset]:
@@ -108,7 +110,11 @@ def _referred_to(response: Message, listed: list[RRset], name: bytes, zone: byte
     if not servers or response.rcode != Rcode.NOERROR or (recursive and response.flags & (AA | RA)):
         return None
     best = max(servers, key=lambda rrset: (names.is_within(name, rrset.owner), len(rrset.owner)))
-    return None if response.flags & AA and not names.is_below(best.owner, zone) else best
+    if response.flags & AA and not names.is_below(best.owner, zone):
+        # A lame server may set AA on its referral to the root. One that holds a zone above this one gives its SOA.
+        has_soa = any(rrset.rtype == rtypes.SOA and names.is_within(name, rrset.owner) for rrset in listed)
+        return None if best.owner == zone or has_soa else best
+    return best
 
 
 def _referral(

@@ -7,7 +7,10 @@ from msgspec import Struct
 from rootward.keys.policy import CURRENT, AlgorithmPolicy
 from rootward.resolver.asking import LocalRoot
 from rootward.resolver.cuts import Routes
+from rootward.resolver.infrastructure import SERVER_TIMEOUT
 from rootward.resolver.shared import SharedCache
+from rootward.validator.rrsets import CLOCK_SKEW
+from rootward.wire import times
 
 CACHE_SIZE = 64_000_000
 SMALLEST_CACHE = 100_000
@@ -25,3 +28,16 @@ class Settings(Struct, frozen=True):
     failure_ttl: int = FAILURE_TTL
     shared: SharedCache | None = None
     local_root: LocalRoot | None = None
+    aggressive_nsec: bool = True
+    clock_skew: int = CLOCK_SKEW
+    query_timeout: float | None = None
+    """None for the limit query-time, which a slow link stretches."""
+    server_timeout: float = SERVER_TIMEOUT
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.clock_skew <= times.DAY:
+            raise ValueError("clock-skew: it must be from 0 seconds to a day")
+        if self.query_timeout is not None and not 0 < self.query_timeout <= times.HOUR:
+            raise ValueError("query-timeout: it must be more than 0 seconds, and at most an hour")
+        if not 0.01 <= self.server_timeout <= times.MINUTE:
+            raise ValueError("server-timeout: it must be from 0.01 to 60 seconds")

@@ -4,7 +4,7 @@ import hashlib
 import hmac
 import struct
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Sequence
 from typing import Protocol
 
 from rootward.resolver.cuts import Routes
@@ -12,6 +12,7 @@ from rootward.resolver.scrub import scrub
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Clock, Source
 from rootward.validator.reply import Kind, Reply
+from rootward.validator.retry import Avoid
 from rootward.validator.validator import holder_of
 from rootward.wire import message, names, times, ttls
 from rootward.wire.compose import ANSWER, AUTHORITY, Composer
@@ -92,12 +93,13 @@ class SharedChain:
     def __init__(self, shared: SharedCache, source: Source) -> None:
         self._shared, self._source = shared, source
 
-    def has_ds(self, name: bytes, signer: bytes) -> bool:
-        return self._source.has_ds(name, signer)
+    def shows_cut(self, name: bytes, signer: bytes, budget: Budget) -> bool:
+        return self._source.shows_cut(name, signer, budget)
 
-    async def fetch_for_chain(
-        self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...]
-    ) -> list[Reply]:
+    def note_bogus(self, replies: Sequence[Reply]) -> None:
+        self._source.note_bogus(replies)
+
+    async def fetch_for_chain(self, name: bytes, rtype: int, budget: Budget, avoid: Avoid) -> list[Reply]:
         if not avoid and (reply := await self._shared.find(name, rtype, _CHAIN)):
             return [reply]
         replies = await self._source.fetch_for_chain(name, rtype, budget, avoid)

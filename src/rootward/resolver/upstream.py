@@ -1,18 +1,19 @@
 """Ask one server one question, and accept only the reply that belongs to it (RFC 5452 §9.1)."""
 
-import asyncio
+import errno
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, Protocol
 
-from rootward import limits
-from rootward.validator.budget import Budget
 from rootward.wire import compose, message
 from rootward.wire.errors import WireError
-from rootward.wire.message import CD, OPCODE, QR, RD, TC, Edns, Message, Question, Rcode
+from rootward.wire.message import ANSWERING, OPCODE, PLAIN_UDP_SIZE, QR, TC, Edns, Message, Question, Rcode
 
-_EDNS, _PADDED = Edns(dnssec_ok=True), Edns(dnssec_ok=True, block=128)
-_ANSWERING = (Rcode.NOERROR, Rcode.NXDOMAIN, Rcode.YXDOMAIN)
-_TCP_PATIENCE = 3
+LOCAL_ERRORS = frozenset(
+    {errno.ENETUNREACH, errno.ENETDOWN, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT}
+    | {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
+)
+"""With these, no packet has left this machine."""
+_AGAINST_EDNS = (Rcode.FORMERR, Rcode.NOTIMP, Rcode.BADVERS)
 
 
 class Transport(Protocol):
@@ -34,61 +35,103 @@ class Server(NamedTuple):
         return self.address if self.is_encrypted else f"{self.address} port {self.port}"
 
 
+class Way(NamedTuple):
+    """How a query is sent."""
+
+    tcp: bool
+    edns: Edns | None
+
+
+USUAL = Way(tcp=False, edns=Edns(dnssec_ok=True))
+SMALL = Way(tcp=False, edns=Edns(size=PLAIN_UDP_SIZE, dnssec_ok=True))
+"""For a path that drops large datagrams. A large answer then comes truncated, and is fetched over TCP."""
+WITHOUT_EDNS = Way(tcp=False, edns=None)
+OVER_TCP = Way(tcp=True, edns=USUAL.edns)
+ENCRYPTED = Way(tcp=True, edns=Edns(dnssec_ok=True, block=128))
+
+
 class ServerFailed(Exception):
     """Its text says how, to follow the server's address."""
 
 
+class QuestionFailed(ServerFailed):
+    """SERVFAIL: the server works, and may well answer other questions."""
+
+
+class WrongWay(ServerFailed):
+    """The server has responded, but must be asked in another way."""
+
+    def __init__(self, cause: str, better: Way) -> None:
+        super().__init__(cause)
+        self.better = better
+
+
 class ServerUnreachable(ServerFailed):
-    """It says nothing about the question."""
+    """There was no response, so it says nothing about the question."""
 
 
 class ServerSilent(ServerUnreachable):
     """It may be worth asking again."""
 
 
+class NoRoute(ServerUnreachable):
+    """The failure is this machine's."""
+
+
 class Upstream:
     def __init__(self, transport: Transport, random_id: Callable[[], int]) -> None:
-        self._transport, self._random_id = transport, random_id
+        self._transport = transport
+        self._random_id = random_id
         self.queries = 0
 
-    async def ask(
-        self, server: Server, question: Question, timeout: float, budget: Budget, *, recursive: bool
-    ) -> Message:
-        """DO and CD are always set (RFC 4035 §4.9, RFC 6840 §5.9). Raises ServerFailed."""
-        flags, edns = CD | RD if recursive else CD, _PADDED if server.is_encrypted else _EDNS
-        response = await self._exchange(server, question, flags, edns, timeout, budget)
-        if response.rcode in (Rcode.FORMERR, Rcode.NOTIMP) and response.edns is None:  # RFC 6891 §7
-            response = await self._exchange(server, question, flags, None, timeout, budget)
-        if response.rcode not in _ANSWERING:
-            raise ServerFailed(f"answered {message.rcode_to_text(response.rcode)}")
-        return response
+    async def exchange(self, server: Server, question: Question, flags: int, way: Way) -> Message:
+        """One query and its response. The caller sets the time limit. Raises ServerFailed."""
+        ident = 0 if server.address.startswith("https:") else self._random_id()  # RFC 8484 §4.1
+        self.queries += 1
+        try:
+            wire = await self._transport(compose.query(ident, flags, question, way.edns), *server, tcp=way.tcp)
+        except TimeoutError:
+            raise silence_of(server, way) from None
+        except OSError as error:
+            failure = NoRoute if error.errno in LOCAL_ERRORS else ServerUnreachable
+            cause = error.strerror or type(error).__name__
+            raise failure(f"cannot be reached{_over(server, way)} ({cause})") from None
+        if len(wire) >= message.HEADER.size and wire[2] & TC >> 8:
+            if way.tcp:
+                raise ServerFailed("truncated its answer even over TCP")
+            raise WrongWay("truncated its answer", Way(tcp=True, edns=way.edns and USUAL.edns))
+        response = accept(wire, ident, question)
+        if response.rcode in ANSWERING:
+            return response
+        cause = f"answered {message.rcode_to_text(response.rcode)}"
+        if response.rcode in _AGAINST_EDNS and way.edns:  # RFC 6891 §7
+            raise WrongWay(cause, way._replace(edns=None))
+        raise (QuestionFailed if response.rcode == Rcode.SERVFAIL else ServerFailed)(cause)
 
-    async def _exchange(
-        self, server: Server, question: Question, flags: int, edns: Edns | None, timeout: float, budget: Budget
-    ) -> Message:
-        for tcp in (True,) if server.is_encrypted else (False, True):
-            budget.spend(limits.UPSTREAM_QUERIES)
-            ident = 0 if server.address.startswith("https:") else self._random_id()  # RFC 8484 §4.1
-            self.queries += 1
-            try:
-                async with asyncio.timeout(max(timeout, _TCP_PATIENCE) if tcp else timeout):
-                    wire = await self._transport(compose.query(ident, flags, question, edns), *server, tcp=tcp)
-            except TimeoutError:
-                raise ServerSilent("did not answer" + " over TCP" * (tcp and not server.is_encrypted)) from None
-            except OSError as error:
-                raise ServerUnreachable(f"cannot be reached ({error.strerror or type(error).__name__})") from None
-            if len(wire) < message.HEADER.size or not wire[2] & TC >> 8:
-                return accept(wire, ident, question)
-        raise ServerFailed("truncated its answer even over TCP")
+    async def ask(self, server: Server, question: Question, flags: int, way: Way = USUAL) -> Message:
+        """`exchange`, in whatever way the server turns out to need."""
+        try:
+            return await self.exchange(server, question, flags, way)
+        except WrongWay as failure:
+            return await self.ask(server, question, flags, failure.better)
+
+
+def silence_of(server: Server, way: Way) -> ServerSilent:
+    return ServerSilent(f"did not answer{_over(server, way)}")
+
+
+def _over(server: Server, way: Way) -> str:
+    return " over TCP" if way.tcp and not server.is_encrypted else ""
 
 
 def accept(wire: bytes, ident: int, question: Question) -> Message:
+    """An error need not repeat the question. Some servers even send a FORMERR without the QR bit."""
     try:
-        response = message.parse(wire)
+        response = message.parse_response(wire)
     except WireError as error:
         raise ServerFailed(f"sent a malformed message ({error})") from None
     echoed = [Question(asked.name.lower(), asked.rtype, asked.rclass) for asked in response.questions]
-    is_bare_error = not echoed and response.rcode not in _ANSWERING
-    if response.id != ident or response.flags & (QR | OPCODE) != QR or not (echoed == [question] or is_bare_error):
+    is_response = response.flags & (QR | OPCODE) == QR or response.rcode == Rcode.FORMERR
+    if response.id != ident or not is_response or (response.rcode in ANSWERING and echoed != [question]):
         raise ServerFailed("answered another question")
     return response

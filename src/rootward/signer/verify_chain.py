@@ -1,7 +1,7 @@
 """Hold a zone's NSEC or NSEC3 records to the chain that its names call for."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from msgspec import Struct
 
@@ -52,7 +52,7 @@ class NsecRun(Struct):
         self.first, self.last = self.first or following.first, following.last
 
 
-def wrong_bitmap(where: tuple[str, str], found: frozenset[int], expected: frozenset[int]) -> Finding:
+def wrong_bitmap(where: tuple[str, str], found: Set[int], expected: Set[int]) -> Finding:
     return faults.DENIAL_BITMAP(*where, found=bitmaps.describe(found), expected=bitmaps.describe(expected))
 
 

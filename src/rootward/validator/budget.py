@@ -23,8 +23,15 @@ class Budget:
         self._name, self._rtype = name, rtype
         self._spent: dict[str, int] = {}
 
-    def spend(self, limit: Limit) -> None:
-        spent = self._spent[limit.name] = self._spent.get(limit.name, 0) + 1
+    def spent(self, limit: Limit) -> int:
+        return self._spent.get(limit.name, 0)
+
+    def refund(self, limit: Limit, amount: int = 1) -> None:
+        self._spent[limit.name] = self.spent(limit) - amount
+
+    def spend(self, limit: Limit, amount: int = 1) -> None:
+        spent = self.spent(limit) + amount
+        self._spent[limit.name] = spent
         if spent > limit.value:
             fault = faults.VALIDATION_LIMIT if limit in _OF_VALIDATION else faults.WORK_LIMIT
             raise OverBudget(fault(*subject(self._name, self._rtype), limit=limit))

@@ -1,10 +1,9 @@
 """Walk from a trust anchor down to a name, one label at a time (RFC 4035 §5)."""
 
 import math
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from functools import partial
 from typing import Protocol
-
-from msgspec import structs
 
 from rootward.cache import Cache
 from rootward.dnssec import anchors as trust_anchors
@@ -14,12 +13,12 @@ from rootward.findings import resolving as faults
 from rootward.findings.errors import BogusError, IndeterminateError
 from rootward.validator.budget import Budget
 from rootward.validator.reply import Reply
-from rootward.validator.retry import first_good
+from rootward.validator.retry import Avoid, LocalFailure, first_good
 from rootward.validator.rrsets import Authenticator
-from rootward.validator.trust import Trust, judge_dnskey, judge_ds, unsupported
+from rootward.validator.trust import Delegation, Entry, Trust, judge_dnskey, judge_ds, unsupported
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names, rtypes, times
-from rootward.wire.records import Ds
+from rootward.wire.records import Dnskey, Ds
 
 Clock = Callable[[], float]
 _FAILURE_TTL = 5
@@ -27,12 +26,22 @@ _START = Trust(Verdict(Security.SECURE), None, math.inf)
 
 
 class Source(Protocol):
-    async def fetch_for_chain(
-        self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...]
-    ) -> list[Reply]: ...
+    async def fetch_for_chain(self, name: bytes, rtype: int, budget: Budget, avoid: Avoid) -> list[Reply]: ...
 
-    def has_ds(self, name: bytes, signer: bytes) -> bool:
-        """Whether a DS that claims this signer is at hand."""
+    def shows_cut(self, name: bytes, signer: bytes, budget: Budget) -> bool:
+        """Whether a DS for the name, or the denial of one at a delegation, is at hand and claims this signer."""
+
+    def note_bogus(self, replies: Sequence[Reply]) -> None:
+        """Their servers are to be asked last from now on."""
+
+
+class AnchorWatch(Protocol):
+    """Follows the keys of the zones that have trust anchors (RFC 5011)."""
+
+    def observe(self, reply: Reply) -> None:
+        """It is shown every reply that may have such keys, before that is judged."""
+
+    def is_revoked(self, zone: bytes, key: Dnskey) -> bool: ...
 
 
 class Chain:
@@ -42,12 +51,17 @@ class Chain:
         insecure: Collection[bytes],
         authenticator: Authenticator,
         source: Source,
+        watch: AnchorWatch,
         clock: Clock,
         capacity: int,
     ) -> None:
-        self.anchors, self.insecure = anchors, insecure
-        self._authenticator, self._source, self._clock = authenticator, source, clock
+        self.anchors = anchors
+        self.insecure = insecure
         self.known: Cache[bytes, Trust] = Cache(capacity)
+        self._authenticator = authenticator
+        self._source = source
+        self._watch = watch
+        self._clock = clock
 
     def closest_known_zone(self, name: bytes) -> bytes:
         """No zone above it may sign for the name: it is an anchor, or a cut that has been proved."""
@@ -67,49 +81,70 @@ class Chain:
                 break
         else:
             return _START.lost(Security.INSECURE, [faults.NO_ANCHOR(names.to_text(name))], math.inf)
-        trust = known or await self._step(_START, start, budget)
+        trust = known or await self._from_anchor(start, budget)
         steps = names.descent(start, name) if len(name) > len(start) else []
         while steps and trust.keys:
-            # The names between a zone and a DS that it has signed are no cuts, and need no queries.
-            skipped = next((at for at, step in enumerate(steps) if self._source.has_ds(step, trust.keys.zone)), 0)
-            step, *steps = steps[skipped:]
-            trust = self._remembered(step) or await self._step(trust, step, budget)
+            step, *steps = steps[self._steps_to_skip(steps, trust.keys.zone, budget) :]
+            trust = self._remembered(step) or await self._step(trust, trust.keys, step, budget)
         return trust
+
+    def _steps_to_skip(self, steps: list[bytes], zone: bytes, budget: Budget) -> int:
+        """The names between a zone and a delegation that it has signed for are no cuts, and need no queries."""
+        cuts = (index for index, step in enumerate(steps) if self._source.shows_cut(step, zone, budget))
+        return next(cuts, 0)
 
     def _remembered(self, name: bytes) -> Trust | None:
         known = self.known.get(name)
         return known if known and self._clock() < known.expires else None
 
-    async def _step(self, above: Trust, name: bytes, budget: Budget) -> Trust:
-        source, records = "the trust anchor", self.anchors.get(name, ())
-        trust = above
-        try:
-            if above.keys:
-                trust, found = await self._delegation(above, above.keys, name, budget)
-                source, records = "the DS", tuple(found)
-            if records or not above.keys:
-                trust = await self._enter(trust, name, records, source, budget)
-        except (BogusError, IndeterminateError) as error:
-            security = Security.BOGUS if isinstance(error, BogusError) else Security.INDETERMINATE
-            trust = trust.lost(security, error.findings, self._clock() + _FAILURE_TTL)
-        trust = structs.replace(trust, expires=min(trust.expires, self._clock() + times.DAY))
+    def _remember(self, name: bytes, trust: Trust) -> Trust:
+        trust = trust.until(self._clock() + times.DAY)
         self.known.put(name, trust, trust.memory)
         return trust
 
-    async def _delegation(self, above: Trust, keys: KeySet, name: bytes, budget: Budget) -> tuple[Trust, list[Ds]]:
-        async def judge(replies: list[Reply]) -> tuple[Trust, list[Ds]]:
+    async def _from_anchor(self, zone: bytes, budget: Budget) -> Trust:
+        """RFC 6840 §5.10: an anchor that cannot be used proves nothing, so a higher one decides."""
+        trust = await self._or_lost(_START, self._enter(_START, zone, self.anchors[zone], budget))
+        is_unusable = trust.verdict.security is Security.INSECURE or trust.weakness
+        if is_unusable and any(higher != zone and higher in self.anchors for higher in names.ancestry(zone)):
+            trust = await self.trust_at(names.parent(zone), budget)
+            if trust.keys:
+                return await self._step(trust, trust.keys, zone, budget)
+        return self._remember(zone, trust)
+
+    async def _step(self, above: Trust, keys: KeySet, name: bytes, budget: Budget) -> Trust:
+        async def judge(replies: list[Reply]) -> Delegation:
             return judge_ds(above, keys, replies[0], self._authenticator, int(self._clock()), budget)
 
-        return await first_good(self._source.fetch_for_chain, name, rtypes.DS, budget, judge)
+        async def cross() -> Trust:
+            source = self._source
+            trust, records = await first_good(source.fetch_for_chain, name, rtypes.DS, budget, judge, source.note_bogus)
+            return await self._or_lost(trust, self._enter(trust, name, records, budget)) if records else trust
 
-    async def _enter(self, above: Trust, zone: bytes, records: Sequence[Ds], source: str, budget: Budget) -> Trust:
+        return self._remember(name, await self._or_lost(above, cross()))
+
+    async def _enter(self, above: Trust, zone: bytes, records: Sequence[Ds], budget: Budget) -> Trust:
+        """`records` are the parent's DS, or else the zone's trust anchors if no keys are above."""
         policy = self._authenticator.policy
         choose = trust_anchors.strongest if above.keys else trust_anchors.strongest_of_each
         usable = choose(records, policy.algorithms)
         if not usable:
             return above.lost(Security.INSECURE, [unsupported(zone, records, policy)], math.inf)
+        entry = Entry(usable, "the DS" if above.keys else "the trust anchor", partial(self._watch.is_revoked, zone))
 
         async def judge(replies: list[Reply]) -> Trust:
-            return judge_dnskey(above, usable, source, replies[0], self._authenticator, int(self._clock()), budget)
+            self._watch.observe(replies[0])
+            return judge_dnskey(above, entry, replies[0], self._authenticator, int(self._clock()), budget)
 
-        return await first_good(self._source.fetch_for_chain, zone, rtypes.DNSKEY, budget, judge)
+        source = self._source
+        return await first_good(source.fetch_for_chain, zone, rtypes.DNSKEY, budget, judge, source.note_bogus)
+
+    async def _or_lost(self, above: Trust, work: Awaitable[Trust]) -> Trust:
+        try:
+            return await work
+        except LocalFailure:
+            raise
+        except BogusError as error:
+            return above.lost(Security.BOGUS, error.findings, self._clock() + _FAILURE_TTL)
+        except IndeterminateError as error:
+            return above.lost(Security.INDETERMINATE, error.findings, self._clock() + _FAILURE_TTL)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 from msgspec import structs
 
+from rootward import limits
 from rootward.dnssec.signatures import KeySet
 from rootward.findings import resolving as faults
 from rootward.findings.errors import BogusError
@@ -60,13 +61,15 @@ class Denial:
         if kind == rtypes.NSEC:
             return proof(NsecProver(self._zone, rrsets))
         prover = Nsec3Prover(self._zone, usable_records(self._zone, rrsets), self._budget)
-        iterations, most = prover.parameters.iterations, self._policy.most_iterations
-        if iterations > most:
-            zone = names.to_text(self._zone)
-            return Proven(
-                doubt=faults.NSEC3_ITERATIONS(names.to_text(name), zone=zone, iterations=iterations, most=most)
-            )
-        return proof(prover)
+        iterations = prover.parameters.iterations
+        most = self._policy.most_iterations
+        if iterations <= most:
+            return proof(prover)
+        # It is checked as long as that can be afforded, or any one record of the zone would do to deny any name.
+        proven = proof(prover) if iterations <= limits.NSEC3_ITERATIONS.value else Proven()
+        zone = names.to_text(self._zone)
+        doubt = faults.NSEC3_ITERATIONS(names.to_text(name), zone=zone, iterations=iterations, most=most)
+        return structs.replace(proven, doubt=doubt)
 
 
 def _own_side(rrset: RRset, zone: bytes) -> RRset:

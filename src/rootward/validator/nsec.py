@@ -30,7 +30,8 @@ class NsecProver:
         if name not in self._records and len(encloser := self._closest_encloser(name)) < len(name):
             source = names.wildcard(encloser)
         if record := self._records.get(source):
-            check_type_absent(source, record.types | _ALWAYS_PRESENT, rtype)
+            check_type_absent(source, _ALWAYS_PRESENT, rtype)
+            check_type_absent(source, record.types, rtype)
             return Proven(record.types if source == name else frozenset())
         if self._closest_encloser(source) != source:
             raise NotProven("it shows that the name does not exist at all")

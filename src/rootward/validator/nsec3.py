@@ -11,6 +11,9 @@ from rootward.wire import names, rtypes
 from rootward.wire.records import OPT_OUT, Nsec3
 from rootward.wire.rrset import RRset
 
+_ITERATIONS_PER_HASH = 51
+"""A name that is hashed with more iterations counts as several, against the limit."""
+
 
 def usable_records(zone: bytes, rrsets: Iterable[RRset]) -> dict[bytes, Nsec3]:
     """By hash. RFC 5155 §8.1 and §8.2: unknown hashes and flags are ignored, and the rest must be of one chain."""
@@ -37,7 +40,7 @@ class Nsec3Prover:
 
     def no_name(self, name: bytes) -> Proven:
         """RFC 5155 §8.4."""
-        if (record := self._matching(name)) and rtypes.NXNAME in record.types:
+        if (record := self.matching(name)) and rtypes.NXNAME in record.types:
             return Proven(record.types)
         encloser, next_closer = self._closest_encloser(name)
         self._covering(names.wildcard(encloser))
@@ -45,13 +48,13 @@ class Nsec3Prover:
 
     def no_data(self, name: bytes, rtype: int) -> Proven:
         """RFC 5155 §8.5 to §8.7. Opt-out may leave out an empty non-terminal as well as a delegation."""
-        if record := self._matching(name):
+        if record := self.matching(name):
             check_type_absent(name, record.types, rtype)
             return Proven(record.types)
         encloser, next_closer = self._closest_encloser(name)
         if rtype == rtypes.DS and next_closer.opts_out:
             return self._unless_opted_out(name, next_closer)
-        if wildcard := self._matching(names.wildcard(encloser)):
+        if wildcard := self.matching(names.wildcard(encloser)):
             check_type_absent(names.wildcard(encloser), wildcard.types, rtype)
         elif not next_closer.opts_out:
             raise NotProven("no NSEC3 record matches the name or a wildcard for it")
@@ -65,7 +68,7 @@ class Nsec3Prover:
         """RFC 5155 §8.3: the closest provable encloser, and the record that covers the next closer name."""
         below = None
         for candidate in reversed([self._zone, *names.descent(self._zone, name)]):
-            if record := self._matching(candidate):
+            if record := self.matching(candidate):
                 if below is None:
                     raise NotProven(f"an NSEC3 record shows that {names.to_text(name)} exists")
                 if hides_descendants(record.types):
@@ -79,10 +82,10 @@ class Nsec3Prover:
     def _unless_opted_out(self, name: bytes, next_closer: Nsec3) -> Proven:
         """RFC 5155 §9.2."""
         if next_closer.opts_out:
-            return Proven(doubt=faults.OPT_OUT(names.to_text(name), zone=names.to_text(self._zone)))
+            return Proven(doubt=faults.OPT_OUT(names.to_text(name), zone=names.to_text(self._zone)), is_opted_out=True)
         return Proven()
 
-    def _matching(self, name: bytes) -> Nsec3 | None:
+    def matching(self, name: bytes) -> Nsec3 | None:
         return self._records.get(self._hash(name))
 
     def _covering(self, name: bytes) -> Nsec3:
@@ -96,6 +99,6 @@ class Nsec3Prover:
 
     def _hash(self, name: bytes) -> bytes:
         if name not in self._hashes:
-            self._budget.spend(limits.NSEC3_HASHES)
+            self._budget.spend(limits.NSEC3_HASHES, 1 + self.parameters.iterations // _ITERATIONS_PER_HASH)
             self._hashes[name] = nsec3.hash_name(name, self.parameters)
         return self._hashes[name]

@@ -5,7 +5,11 @@ from enum import Enum, auto
 
 from msgspec import Struct
 
+from rootward.wire import times
 from rootward.wire.rrset import RRset
+
+LONGEST_NEGATIVE_TTL = 3 * times.HOUR
+"""RFC 2308 §5."""
 
 
 class Kind(Enum):
@@ -38,6 +42,8 @@ class Reply(Struct, frozen=True):
     """Of a CNAME that came beside the DNAME, but does not follow from it."""
     is_compact: bool = False
     """RFC 9824: the name does not exist, but the proof is one of no data."""
+    is_hearsay: bool = False
+    """It is about a CNAME's target, from a server that may not hold that. Only a secure verdict makes it good."""
 
     @property
     def is_negative(self) -> bool:
@@ -45,4 +51,6 @@ class Reply(Struct, frozen=True):
 
     @property
     def ttl(self) -> int:
-        return min([rrset.ttl for rrset in self.answer + self.authority], default=0)
+        """The lowest of its records, signatures included."""
+        rrsets = self.answer + self.authority
+        return min([min(r.ttl, r.signature_ttl) if r.signatures else r.ttl for r in rrsets], default=0)

@@ -14,10 +14,12 @@ from rootward.findings.model import Finding
 from rootward.keys.algorithms import Verify
 from rootward.keys.policy import AlgorithmPolicy, describe_algorithm
 from rootward.validator.budget import Budget
-from rootward.wire import names, times
-from rootward.wire.records import Rrsig
+from rootward.wire import names, rtypes, times
+from rootward.wire.records import Dnskey, Rrsig
 from rootward.wire.rrset import RRset, subject
 
+CLOCK_SKEW = 60
+"""By default, a signature is accepted this many seconds before its inception."""
 _MATCHES_REMEMBERED = 4096
 
 
@@ -32,8 +34,9 @@ class Authentic(Struct, frozen=True):
 
 
 class Authenticator:
-    def __init__(self, policy: AlgorithmPolicy) -> None:
+    def __init__(self, policy: AlgorithmPolicy, clock_skew: int = CLOCK_SKEW) -> None:
         self.policy = policy
+        self._clock_skew = clock_skew
         self._matches: set[tuple[Verify, bytes]] = set()
 
     def authenticate(self, rrset: RRset, keys: KeySet, now: int, budget: Budget) -> Authentic:
@@ -47,7 +50,7 @@ class Authenticator:
         weak = None
         for rrsig in candidates[: limits.SIGNATURES_PER_RRSET.value]:
             try:
-                key = keys.check(rrset, rrsig, now, partial(self._attempt, budget))
+                key = self._check(rrset, rrsig, keys, now, budget)
             except BogusError as error:
                 findings += error.findings
                 continue
@@ -69,6 +72,20 @@ class Authenticator:
         if authentic.encloser:
             raise BogusError(resolving.WILDCARD_MISUSED(*subject(rrset.owner, rrset.rtype)))
         return authentic
+
+    def authenticate_answer(self, rrset: RRset, keys: KeySet, now: int, budget: Budget) -> Authentic:
+        """It may come from a wildcard, unless it is a DNAME (RFC 4592 §4.4, RFC 6672 §3.3)."""
+        if rrset.rtype == rtypes.DNAME:
+            return self.authenticate_exactly(rrset, keys, now, budget)
+        return self.authenticate(rrset, keys, now, budget)
+
+    def _check(self, rrset: RRset, rrsig: Rrsig, keys: KeySet, now: int, budget: Budget) -> Dnskey:
+        """Trying a key that merely shares the signer's tag is no failure, once the signer's own has matched."""
+        limit = limits.FAILED_SIGNATURE_CHECKS
+        failures_before = budget.spent(limit)
+        key = keys.check(rrset, rrsig, now, partial(self._attempt, budget), self._clock_skew)
+        budget.refund(limit, budget.spent(limit) - failures_before)
+        return key
 
     def _attempt(self, budget: Budget, verify: Verify, signature: bytes, data: bytes) -> bool:
         """Matches are remembered: a zone's SOA and NSEC records come again with every denial."""

@@ -1,6 +1,7 @@
 """One step along a chain of trust: from a zone's keys to a DS, and from a DS to the child's keys (RFC 4035 §5.2)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from msgspec import Struct, structs
 
@@ -9,16 +10,17 @@ from rootward.dnssec.signatures import KeySet
 from rootward.findings import resolving, signing
 from rootward.findings.errors import BogusError
 from rootward.findings.model import Finding
+from rootward.keys.algorithms import UnusableKey, Verify
 from rootward.keys.policy import AlgorithmPolicy, describe_algorithm
 from rootward.validator.budget import Budget
 from rootward.validator.denial import Denial
 from rootward.validator.proof import is_parent_side
-from rootward.validator.reply import Kind, Reply
+from rootward.validator.reply import LONGEST_NEGATIVE_TTL, Kind, Reply
 from rootward.validator.rrsets import Authenticator
 from rootward.validator.verdict import Security, Step, Verdict
 from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import Dnskey, Ds, Rrsig
-from rootward.wire.rrset import subject
+from rootward.wire.rrset import negative_ttl, subject
 
 
 class Trust(Struct, frozen=True):
@@ -27,6 +29,8 @@ class Trust(Struct, frozen=True):
     verdict: Verdict
     keys: KeySet | None
     expires: float
+    weakness: Finding | None = None
+    """Set if a link was signed only by too small a key. Data below must still validate, and is then insecure."""
 
     @property
     def memory(self) -> int:
@@ -36,45 +40,89 @@ class Trust(Struct, frozen=True):
     def lost(self, security: Security, findings: Sequence[Finding], expires: float) -> "Trust":
         return Trust(Verdict(security, tuple(findings), self.verdict.chain), None, min(self.expires, expires))
 
-    def after(self, step: Step, expires: float, keys: KeySet | None = None) -> "Trust":
+    def after(self, step: Step, expires: float, weakness: Finding | None = None) -> "Trust":
         verdict = structs.replace(self.verdict, chain=(*self.verdict.chain, step))
-        return Trust(verdict, keys or self.keys, min(self.expires, expires))
+        return Trust(verdict, self.keys, min(self.expires, expires), self.weakness or weakness)
+
+    def until(self, expires: float) -> "Trust":
+        return structs.replace(self, expires=min(self.expires, expires))
+
+
+class Delegation(NamedTuple):
+    """What a parent says of a name's DS."""
+
+    trust: Trust
+    records: Sequence[Ds] = ()
+    """Those to follow. With none, the trust is final: insecure at a zone cut, and else the parent's."""
+
+
+class Entry(NamedTuple):
+    """The way into a zone."""
+
+    records: Sequence[Ds]
+    source: str
+    """In words: a DS, or a trust anchor."""
+    is_revoked: Callable[[Dnskey], bool]
+
+
+class _ZoneKeys(KeySet):
+    """An authenticated DNSKEY RRset. A signature by one of the `barred` keys is refused, with the reason."""
+
+    def __init__(self, zone: bytes, keys: Iterable[Dnskey], barred: dict[Dnskey, str]) -> None:
+        super().__init__(zone, keys)
+        self._barred = barred
+
+    def _verifier(self, key: Dnskey) -> Verify:
+        if key in self._barred:
+            raise UnusableKey(self._barred[key])
+        return super()._verifier(key)
 
 
 def judge_ds(
     parent: Trust, keys: KeySet, reply: Reply, authenticator: Authenticator, now: int, budget: Budget
-) -> tuple[Trust, list[Ds]]:
-    """The DS records to follow. With none, the trust is final: insecure at a cut, and else the parent's."""
-    name, zone = names.to_text(reply.name), names.to_text(keys.zone)
+) -> Delegation:
+    if reply.is_negative:
+        denial = Denial(reply.authority, keys, authenticator, now, budget)
+        return Delegation(_without_ds(parent, keys.zone, reply, denial, now))
     if reply.kind is Kind.ANSWER:
         authentic = authenticator.authenticate_exactly(reply.answer[0], keys, now, budget)
-        records, expires = [Ds.from_wire(data) for data in authentic.rrset.rdatas], now + authentic.rrset.ttl
-        if authentic.weakness:
-            return parent.lost(Security.INSECURE, [authentic.weakness], expires), []
-        detail = f"names key {_tags(records)}; signed by key {authentic.key_tag} of {zone}"
-        return parent.after(Step(name, "DS", detail), expires), records
-    if not reply.is_negative:  # A name that is an alias is no zone cut.
-        alias = authenticator.authenticate(reply.answer[0], keys, now, budget)
-        expires, doubt = now + alias.rrset.ttl, None
-        if alias.encloser:
-            denial = Denial(reply.authority, keys, authenticator, now, budget)
-            doubt = denial.no_closer_match(alias.rrset.owner, rtypes.DS, alias.encloser).doubt
-        if doubt:
-            return parent.lost(Security.INSECURE, [doubt], expires), []
-        return structs.replace(parent, expires=min(parent.expires, expires)), []
-    denial = Denial(reply.authority, keys, authenticator, now, budget)
+        records = [Ds.from_wire(data) for data in authentic.rrset.rdatas]
+        detail = f"names key {_tags(records)}; signed by key {authentic.key_tag} of {names.to_text(keys.zone)}"
+        step = Step(*subject(reply.name, rtypes.DS), detail)
+        return Delegation(parent.after(step, now + authentic.rrset.ttl, authentic.weakness), records)
+    # A name that is an alias is no zone cut, unless a wildcard stands in for it within an opt-out span.
+    authentic = authenticator.authenticate_answer(reply.answer[0], keys, now, budget)
+    expires = now + authentic.rrset.ttl
+    if authentic.encloser:
+        denial = Denial(reply.authority, keys, authenticator, now, budget)
+        proven = denial.no_closer_match(authentic.rrset.owner, rtypes.DS, authentic.encloser)
+        expires = min(expires, now + _denial_ttl(reply, denial))
+        if proven.is_opted_out and proven.doubt:
+            return Delegation(parent.lost(Security.INSECURE, [proven.doubt], expires))
+    return Delegation(parent.until(expires))
+
+
+def _without_ds(parent: Trust, zone: bytes, reply: Reply, denial: Denial, now: int) -> Trust:
+    """RFC 4035 §5.2, RFC 5155 §8.9: only a proven delegation or an opt-out span ends the chain."""
     try:
         proven = denial.no_data(reply.name, rtypes.DS)
     except BogusError:
         if reply.kind is not Kind.NO_NAME:
             raise
         proven = denial.no_name(reply.name, rtypes.DS)
-    expires = now + min(rrset.ttl for rrset in denial.rrsets)
-    if is_parent_side(proven.types) or proven.doubt:
-        reason = proven.doubt or resolving.UNSIGNED_DELEGATION(name, "DS", parent=zone)
-        step = Step(name, "DS", f"there is none, by an {rtypes.to_text(denial.rrsets[0].rtype)} record of {zone}")
-        return parent.after(step, expires).lost(Security.INSECURE, [reason], expires), []
-    return structs.replace(parent, expires=min(parent.expires, expires)), []
+    expires = now + _denial_ttl(reply, denial)
+    if not (is_parent_side(proven.types) or proven.is_opted_out):
+        return parent.until(expires)
+    where = subject(reply.name, rtypes.DS)
+    reason = proven.doubt or resolving.UNSIGNED_DELEGATION(*where, parent=names.to_text(zone))
+    detail = f"there is none, by an {rtypes.to_text(denial.rrsets[0].rtype)} record of {names.to_text(zone)}"
+    return parent.after(Step(*where, detail), expires).lost(Security.INSECURE, [reason], expires)
+
+
+def _denial_ttl(reply: Reply, denial: Denial) -> int:
+    """RFC 2308 §5, RFC 9077 §3.4. The SOA can only shorten it, so it needs no signature."""
+    of_soa = [negative_ttl(rrset) for rrset in reply.authority if rrset.rtype == rtypes.SOA]
+    return min([LONGEST_NEGATIVE_TTL, *of_soa, *(rrset.ttl for rrset in denial.rrsets)])
 
 
 def unsupported(zone: bytes, records: Sequence[Ds], policy: AlgorithmPolicy) -> Finding:
@@ -87,34 +135,47 @@ def unsupported(zone: bytes, records: Sequence[Ds], policy: AlgorithmPolicy) -> 
 
 
 def judge_dnskey(
-    above: Trust,
-    records: Sequence[Ds],
-    source: str,
-    reply: Reply,
-    authenticator: Authenticator,
-    now: int,
-    budget: Budget,
+    above: Trust, entry: Entry, reply: Reply, authenticator: Authenticator, now: int, budget: Budget
 ) -> Trust:
     """RFC 4035 §5.2: a key that the DS names must have signed the DNSKEY RRset."""
-    zone, where, policy = reply.name, subject(reply.name, rtypes.DNSKEY), authenticator.policy
+    zone = reply.name
+    where = subject(zone, rtypes.DNSKEY)
+    policy = authenticator.policy
     if reply.kind is not Kind.ANSWER:
-        raise BogusError(resolving.DNSKEY_MISSING(*where, source=source))
+        raise BogusError(resolving.DNSKEY_MISSING(*where, source=entry.source))
     rrset = reply.answer[0]
     keys = [Dnskey.from_wire(data) for data in rrset.rdatas]
-    entry = anchors.entry_keys(zone, records, keys)
-    entry_set = KeySet(zone, [key for key in entry if policy.allows(key)] or entry)
-    if not entry or (
-        rrset.signatures and not any(entry_set.named_by(Rrsig.from_wire(data)) for data in rrset.signatures)
-    ):
-        raise BogusError(signing.ANCHOR_MISMATCH(*where, source=source, expected=_tags(records), found=_tags(keys)))
-    authentic = authenticator.authenticate_exactly(rrset, entry_set, now, budget)
+    named = anchors.entry_keys(zone, entry.records, keys)
+    strong = [key for key in named if policy.allows(key)]
+    entry_keys = _ZoneKeys(zone, strong or named, _revoked_among(named, entry))
+    is_named_by_signature = any(entry_keys.named_by(Rrsig.from_wire(data)) for data in rrset.signatures)
+    if not named or (rrset.signatures and not is_named_by_signature):
+        tags = {"expected": _tags(entry.records), "found": _tags(keys)}
+        raise BogusError(signing.ANCHOR_MISMATCH(*where, source=entry.source, **tags))
+    authentic = authenticator.authenticate_exactly(rrset, entry_keys, now, budget)
     expires = now + authentic.rrset.ttl
-    if authentic.weakness:
+    if authentic.weakness and not anchors.unmatched(zone, entry.records, named):
+        # The DS records themselves show that the zone has no stronger way in.
         return above.lost(Security.INSECURE, [authentic.weakness], expires)
-    usable = [key for key in keys if key.algorithm in policy.algorithms and not key.is_revoked]
-    signer = next(key for key in entry if key.tag == authentic.key_tag)
-    detail = f"signed by key {signer.tag} ({describe_algorithm(signer)}), which matches {source}"
-    return above.after(Step(*where, detail), expires, KeySet(zone, usable))
+    signer = next(key for key in named if key.tag == authentic.key_tag)
+    detail = f"signed by key {signer.tag} ({describe_algorithm(signer)}), which matches {entry.source}"
+    trust = above.after(Step(*where, detail), expires, authentic.weakness)
+    return structs.replace(trust, keys=_signing_keys(zone, keys, entry, policy))
+
+
+def _signing_keys(zone: bytes, keys: list[Dnskey], entry: Entry, policy: AlgorithmPolicy) -> KeySet:
+    """Beside a sound ZSK, too small a key counts for nothing, or stripping a signature would make data insecure."""
+    usable = [key for key in keys if key.algorithm in policy.algorithms and key.is_zone_key and not key.is_revoked]
+    barred = _revoked_among(usable, entry)
+    if any(policy.allows(key) and not key.is_entry_point for key in usable):
+        cause = "it is too small, and the zone has a stronger key that should have signed"
+        barred |= {key: cause for key in usable if not policy.allows(key)}
+    return _ZoneKeys(zone, usable, barred)
+
+
+def _revoked_among(keys: list[Dnskey], entry: Entry) -> dict[Dnskey, str]:
+    """RFC 5011 §2.1: a revoked key serves no purpose, even where it comes back without its REVOKE bit."""
+    return {key: "its owner has revoked it" for key in keys if entry.is_revoked(key)}
 
 
 def _tags(records: Sequence[Ds] | Sequence[Dnskey]) -> str:

@@ -94,7 +94,7 @@ class Validator:
         answer, steps, doubts, now = [], [], [], int(self._clock())
         denial = wildcard = None
         for rrset in reply.answer:
-            authentic = self._authenticator.authenticate(rrset, keys, now, budget)
+            authentic = self._authenticator.authenticate_answer(rrset, keys, now, budget)
             detail = f"signed by key {authentic.key_tag}"
             if authentic.encloser:
                 denial = denial or Denial(reply.authority, keys, self._authenticator, now, budget)
@@ -140,5 +140,5 @@ def denial_step(reply: Reply) -> Step:
 
 def _verdict(trust: Trust, steps: list[Step], doubts: list[Finding | None]) -> Verdict:
     """A doubt is a reason for which authenticated data is only insecure."""
-    findings = tuple(filter(None, doubts))
+    findings = tuple(filter(None, [trust.weakness, *doubts]))
     return Verdict(Security.INSECURE if findings else Security.SECURE, findings, (*trust.verdict.chain, *steps))

@@ -1,17 +1,48 @@
 """The type bitmaps of NSEC, NSEC3 and CSYNC (RFC 4034 §4.1.2), and of NXT."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Set
 from functools import lru_cache
+from typing import Any
 
 from rootward.wire import rtypes
 from rootward.wire.errors import WireError
 
 _COMMON_SIZE = 64
-"""Bitmaps up to this long are remembered. A hostile one can list 65,536 types."""
+"""Bitmaps up to this long are decoded at once, and remembered."""
+
+
+class LongBitmap(Set[int]):
+    """The types of a long bitmap, read only as they are asked for. A hostile one can list 65,536."""
+
+    def __init__(self, bitmap: bytes) -> None:
+        self._windows = dict(windows(bitmap))
+
+    def __contains__(self, rtype: object) -> bool:
+        if not isinstance(rtype, int):
+            return False
+        bits = self._windows.get(rtype >> 8, b"")
+        index = (rtype & 0xFF) >> 3
+        return index < len(bits) and bool(bits[index] & 0x80 >> (rtype & 7))
+
+    def __iter__(self) -> Iterator[int]:
+        for window, bits in self._windows.items():
+            for index, octet in enumerate(bits):
+                if octet:
+                    yield from (window << 8 | index << 3 | bit for bit in range(8) if octet & 0x80 >> bit)
+
+    def __len__(self) -> int:
+        return sum(int.from_bytes(bits).bit_count() for bits in self._windows.values())
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self))
+
+    @classmethod
+    def _from_iterable(cls, types: Iterable[Any]) -> frozenset[Any]:
+        return frozenset(types)
 
 
 @lru_cache(maxsize=512)
-def encode(types: frozenset[int]) -> bytes:
+def encode(types: Set[int]) -> bytes:
     windows: dict[int, bytearray] = {}
     for rtype in types:
         windows.setdefault(rtype >> 8, bytearray(32))[(rtype & 0xFF) >> 3] |= 0x80 >> (rtype & 7)
@@ -19,22 +50,13 @@ def encode(types: frozenset[int]) -> bytes:
     return b"".join(bytes([window, len(bits)]) + bits for window, bits in blocks)
 
 
-def decode(bitmap: bytes) -> frozenset[int]:
-    return _remembered(bitmap) if len(bitmap) <= _COMMON_SIZE else _decode(bitmap)
+def decode(bitmap: bytes) -> Set[int]:
+    return _decode_common(bitmap) if len(bitmap) <= _COMMON_SIZE else LongBitmap(bitmap)
 
 
-def _decode(bitmap: bytes) -> frozenset[int]:
-    return frozenset(
-        window << 8 | index << 3 | bit
-        for window, bits in windows(bitmap)
-        for index, octet in enumerate(bits)
-        if octet
-        for bit in range(8)
-        if octet & 0x80 >> bit
-    )
-
-
-_remembered = lru_cache(maxsize=512)(_decode)
+@lru_cache(maxsize=512)
+def _decode_common(bitmap: bytes) -> frozenset[int]:
+    return frozenset(LongBitmap(bitmap))
 
 
 def windows(bitmap: bytes) -> list[tuple[int, bytes]]:

@@ -1,5 +1,6 @@
 """Read DNS messages (RFC 1035 §4) with EDNS (RFC 6891)."""
 
+import contextlib
 import struct
 from collections.abc import Iterable
 from enum import IntEnum
@@ -42,6 +43,10 @@ class Rcode(IntEnum):
     NOTZONE = 10
     BADVERS = 16
     BADCOOKIE = 23
+
+
+ANSWERING = (Rcode.NOERROR, Rcode.NXDOMAIN, Rcode.YXDOMAIN)
+"""The codes of a response that says something of its question."""
 
 
 def rcode_to_text(rcode: int) -> str:
@@ -118,11 +123,7 @@ def parse(wire: bytes) -> Message:
     """Raises WireError, and nothing else, for any malformed message."""
     try:
         ident, flags, question_count, *counts = HEADER.unpack_from(wire)
-        offset, questions = HEADER.size, []
-        for _ in range(question_count):
-            name, offset = names.read(wire, offset)
-            questions.append(Question(name, *TWO_SHORTS.unpack_from(wire, offset)))
-            offset += TWO_SHORTS.size
+        questions, offset = _read_questions(wire, question_count)
         answer, _, offset = _read_records(wire, offset, counts[0])
         authority, _, offset = _read_records(wire, offset, counts[1])
         additional, last, offset = _read_records(wire, offset, counts[2])
@@ -147,18 +148,55 @@ def parse(wire: bytes) -> Message:
     )
 
 
+def parse_response(wire: bytes) -> Message:
+    """As a resolver reads it: only the question, the answer and the authority section must be whole.
+
+    An error needs no more than its header. Raises WireError.
+    """
+    try:
+        return parse(wire)
+    except WireError:
+        if len(wire) < HEADER.size:
+            raise
+    ident, flags, question_count, *counts = HEADER.unpack_from(wire)
+    rcode = flags & 0xF
+    if rcode not in ANSWERING:
+        return Message(ident, flags, rcode, [], [], [], [], None)
+    try:
+        questions, offset = _read_questions(wire, question_count)
+        answer, _, offset = _read_records(wire, offset, counts[0])
+        authority, _, offset = _read_records(wire, offset, counts[1])
+    except struct.error:
+        raise WireError("the message is cut short") from None
+    readable = _readable_records(wire, offset, counts[2])
+    additional = [record for record in readable if record.rtype != rtypes.OPT]
+    opt = next((record for record in readable if record.rtype == rtypes.OPT), None)
+    if opt is None:
+        return Message(ident, flags, rcode, questions, answer, authority, additional, None)
+    edns = Edns(opt.rclass, bool(opt.ttl & DO), options=_read_options(opt.rdata) or ())
+    return Message(ident, flags, opt.ttl >> 24 << 4 | rcode, questions, answer, authority, additional, edns)
+
+
+def _readable_records(wire: bytes, offset: int, count: int) -> list[Record]:
+    """A record with malformed data is passed over. Reading ends where the next record cannot be found."""
+    records = []
+    with contextlib.suppress(struct.error, WireError):
+        for _ in range(count):
+            with contextlib.suppress(WireError):
+                records += _read_records(wire, offset, 1)[0]
+            _, offset = names.read(wire, offset)
+            *_, length = RECORD_HEADER.unpack_from(wire, offset)
+            offset += RECORD_HEADER.size + length
+    return records
+
+
 def salvage(wire: bytes) -> Message | None:
     """The first question and the OPT record of a request that cannot be read whole. None if no OPT can be found."""
     ident, flags, question_count, *counts = HEADER.unpack_from(wire)
     if question_count + sum(counts) > _MOST_SALVAGED:
         return None
-    offset = HEADER.size
-    questions: list[Question] = []
     try:
-        for _ in range(question_count):
-            name, offset = names.read(wire, offset)
-            questions.append(Question(name, *TWO_SHORTS.unpack_from(wire, offset)))
-            offset += TWO_SHORTS.size
+        questions, offset = _read_questions(wire, question_count)
         for _ in range(sum(counts)):
             _, offset = names.read(wire, offset)
             rtype, size, ttl, length = RECORD_HEADER.unpack_from(wire, offset)
@@ -193,6 +231,17 @@ def with_signature(wire: bytes, owner: bytes, rtype: int, data: bytes, rclass: i
 def _recounted(wire: bytes, change: int) -> bytes:
     *head, additional = HEADER.unpack_from(wire)
     return HEADER.pack(*head, additional + change) + wire[HEADER.size :]
+
+
+def _read_questions(wire: bytes, count: int) -> tuple[list[Question], int]:
+    """With where they end."""
+    questions = []
+    offset = HEADER.size
+    for _ in range(count):
+        name, offset = names.read(wire, offset)
+        questions.append(Question(name, *TWO_SHORTS.unpack_from(wire, offset)))
+        offset += TWO_SHORTS.size
+    return questions, offset
 
 
 def _read_records(wire: bytes, offset: int, count: int) -> tuple[list[Record], int, int]:

@@ -1,6 +1,7 @@
 """The records whose fields logic reads. `from_wire` takes RDATA that a codec has already checked."""
 
 import struct
+from collections.abc import Set
 from typing import Self
 
 from msgspec import Struct
@@ -120,7 +121,7 @@ class Nsec(Struct, frozen=True, gc=False):
     """RFC 4034 §4."""
 
     next_name: bytes
-    types: frozenset[int]
+    types: Set[int]
 
     @classmethod
     def from_wire(cls, rdata: bytes) -> Self:
@@ -169,7 +170,7 @@ class Nsec3(Struct, frozen=True, gc=False):
     parameters: Nsec3Param
     flags: int
     next_hash: bytes
-    types: frozenset[int]
+    types: Set[int]
 
     @classmethod
     def from_wire(cls, rdata: bytes) -> Self:

@@ -73,6 +73,8 @@ def parse_relative(text: str, now: int) -> int:
 def to_seconds(moment: datetime | float) -> int:
     if isinstance(moment, datetime):
         return int((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
+    if isinstance(moment, str | bytes | bool):
+        raise TypeError(f"a moment is a datetime or a number of seconds, and not {type(moment).__name__}")
     return int(moment)
 
 

@@ -1,0 +1,398 @@
+"""One question that is out with the servers of one zone: whom to ask next, in what way, and when to give up.
+
+A query that is overdue stays open while the next is sent, so a late answer is still used.
+"""
+
+import asyncio
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from rootward import limits
+from rootward.resolver.classify import Outcome, Useful
+from rootward.resolver.cuts import Cut
+from rootward.resolver.infrastructure import Infrastructure, Standing
+from rootward.resolver.upstream import (
+    ENCRYPTED,
+    OVER_TCP,
+    SMALL,
+    USUAL,
+    WITHOUT_EDNS,
+    NoRoute,
+    QuestionFailed,
+    Server,
+    ServerFailed,
+    ServerSilent,
+    ServerUnreachable,
+    Upstream,
+    Way,
+    WrongWay,
+    silence_of,
+)
+from rootward.validator.budget import Budget
+from rootward.validator.retry import SECOND_ROUND, Avoid
+from rootward.wire import rtypes
+from rootward.wire.message import CD, RD, Message, Question
+
+_FORWARDER_WAIT = 1.0
+_ENCRYPTED_WAIT = 2.0
+"""The shortest waits for a server that may have to recurse first, and for one that may need a handshake."""
+_LONGEST_BACKOFF = 3.0
+_LONGEST_BACKOFF_WHILE_OTHERS_WAIT = 1.0
+_SMALL_AFTER = 2
+"""Once this many queries are overdue, it may be this machine's own path that drops large datagrams."""
+
+
+class Effort(NamedTuple):
+    """How hard to try. Within `most_tries`, every server is asked once."""
+
+    patience: float
+    """For how many seconds a silent server is asked again and waited for."""
+    fewest_tries: int = 3
+    most_tries: float = math.inf
+
+
+class _Candidate(Struct):
+    """A server, and how far it has got with the question."""
+
+    server: Server
+    ways: list[Way]
+    """In which it is still to be asked."""
+    tries: int = 0
+    give_up_at: float = math.inf
+    is_urgent: bool = False
+    """It has responded, and its next way follows from that."""
+    needs_control_question: bool = False
+    has_answered: bool = False
+    """With something of no use."""
+    is_out_of_order: bool = False
+    has_tried_tcp: bool = False
+    failure: ServerFailed | None = None
+
+
+class _Query(Struct, eq=False):
+    candidate: _Candidate
+    way: Way
+    is_control: bool
+    sent: float
+    events_when_sent: int
+    probed: Standing | None
+    is_overdue: bool = False
+
+
+class Inquiry:
+    """Everyone who wants the same answer at once shares one (RFC 5452 §5), and each calls `advance` when woken."""
+
+    def __init__(
+        self,
+        cut: Cut,
+        question: Question,
+        avoid: Avoid,
+        effort: Effort,
+        upstream: Upstream,
+        infrastructure: Infrastructure,
+        classify: Callable[[Server, Message], Outcome],
+    ) -> None:
+        self._zone = cut.zone
+        self._is_recursive = cut.is_recursive
+        self._question = question
+        self._avoid = avoid
+        self._effort = effort
+        self._upstream = upstream
+        self._infrastructure = infrastructure
+        self._classify = classify
+        self._loop = asyncio.get_running_loop()
+        self._flags = _flags_for(cut, avoid)
+        self._candidates: dict[Server, _Candidate] = {}
+        self._open: dict[_Query, asyncio.Task[None]] = {}
+        self._timers: list[asyncio.TimerHandle] = []
+        self._tries = 0
+        self._overdue = 0
+        self._crash: Exception | None = None
+        self.listeners: list[asyncio.Event] = []
+        self.result: Useful | None = None
+        self.last_resort: Useful | None = None
+
+    def add(self, servers: Iterable[Server]) -> None:
+        for server in servers:
+            if server not in self._candidates:
+                # A server that gave bogus data works, so it keeps the question from going out in clear text.
+                ways = [] if server in self._avoid else [self._first_way(server)]
+                self._candidates[server] = _Candidate(server, ways)
+
+    @property
+    def failures(self) -> dict[Server, ServerFailed]:
+        return {server: one.failure for server, one in self._candidates.items() if one.failure}
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether no further server would be asked."""
+        return self._tries >= self._effort.most_tries
+
+    @property
+    def needs_servers(self) -> bool:
+        """Whether each server has had its turn."""
+        has_untried = any(one.tries == 0 for one in self._askable())
+        return not (self.is_spent or has_untried or self._is_expecting())
+
+    @property
+    def is_failing(self) -> bool:
+        """Whether there is more to it than one lost packet."""
+        return not self._open or self._overdue > 1
+
+    @property
+    def is_over(self) -> bool:
+        """Whether nothing is worth waiting for. Overdue queries are, unless there is a last resort."""
+        if self._is_expecting():
+            return False
+        now = self._loop.time()
+        return bool(self.last_resort) or all(query.candidate.give_up_at <= now for query in self._open)
+
+    def advance(self, budget: Budget) -> None:
+        """Send whatever is due. Raises OverBudget."""
+        if self._crash:
+            raise self._crash
+        while self.result is None and (candidate := self._next()):
+            self._send(candidate, budget)
+
+    def close(self) -> None:
+        for timer in self._timers:
+            timer.cancel()
+        for query, task in self._open.items():
+            _end_probe(query)
+            task.cancel()
+
+    # Whom to ask
+
+    def _is_expecting(self) -> bool:
+        return any(not query.is_overdue for query in self._open)
+
+    def _askable(self) -> list[_Candidate]:
+        """RFC 8310 §5: clear text is used only when no encrypted server works."""
+        candidates = list(self._candidates.values())
+        encrypted = [one for one in candidates if one.server.is_encrypted]
+        if not all(one.is_out_of_order for one in encrypted):
+            candidates = encrypted
+        return [one for one in candidates if one.ways]
+
+    def _next(self) -> _Candidate | None:
+        """Each server is asked before a silent one is asked again."""
+        askable = self._askable()
+        if urgent := next((one for one in askable if one.is_urgent), None):
+            return urgent
+        if self._is_expecting() or self.is_spent:
+            return None
+        due = [one for one in askable if self._may_ask(one)]
+        if not due:
+            return None
+        fewest = min(one.tries for one in due)
+        servers = [one.server for one in due if one.tries == fewest]
+        return self._candidates[self._infrastructure.choose(servers, self._zone)]
+
+    def _may_ask(self, candidate: _Candidate) -> bool:
+        if candidate.tries == 0:
+            return True
+        if self.last_resort:
+            return False
+        return self._tries < self._effort.fewest_tries or self._loop.time() < candidate.give_up_at
+
+    def _first_way(self, server: Server) -> Way:
+        """After bogus data nothing is assumed: one forged FORMERR must not keep the signatures away."""
+        way = self._infrastructure.way_for(server)
+        return USUAL if self._avoid and way == WITHOUT_EDNS else way
+
+    # Sending
+
+    def _send(self, candidate: _Candidate, budget: Budget) -> None:
+        server = candidate.server
+        standing = self._infrastructure.standing(server, self._zone)
+        if standing.is_dead and standing.is_being_probed:
+            self._drop(candidate, ServerSilent("has not been answering"))
+            return
+        budget.spend(limits.UPSTREAM_QUERIES)
+        if candidate.tries == 0:
+            self._plan(candidate, standing)
+        is_control = candidate.needs_control_question and candidate.tries > 0 and not candidate.is_urgent
+        if is_control:
+            candidate.needs_control_question = False
+        way = self._first_way(server) if is_control else candidate.ways.pop(0)
+        wait = self._wait_for(candidate, way)
+        now = self._loop.time()
+        if candidate.tries == 0 or candidate.is_urgent:
+            candidate.give_up_at = now + self._effort.patience
+        if not candidate.is_urgent:
+            candidate.tries += 1
+            self._tries += 1
+        candidate.is_urgent = False
+        candidate.has_tried_tcp |= way.tcp
+        standing.is_being_probed = standing.is_dead
+        events = self._infrastructure.host(server).events
+        query = _Query(candidate, way, is_control, now, events, standing if standing.is_dead else None)
+        self._open[query] = self._loop.create_task(self._exchange(query, budget))
+        self._timers.append(self._loop.call_later(wait, self._note_overdue, query))
+
+    def _plan(self, candidate: _Candidate, standing: Standing) -> None:
+        """RFC 9520 §3.1: at most three tries over each transport."""
+        (first,) = candidate.ways
+        if standing.is_dead:
+            return
+        if first == ENCRYPTED:
+            candidate.ways = [first, first, first]
+        elif first == WITHOUT_EDNS:
+            candidate.ways = [first, first, Way(tcp=True, edns=None), first]
+        elif first == SMALL or self._overdue >= _SMALL_AFTER:
+            candidate.ways = [SMALL, USUAL, OVER_TCP, SMALL]
+        else:
+            candidate.ways = [USUAL, SMALL, OVER_TCP, USUAL]
+        guards_clear_text = first == ENCRYPTED and not all(server.is_encrypted for server in self._candidates)
+        candidate.needs_control_question = standing.is_suspect or guards_clear_text
+
+    def _wait_for(self, candidate: _Candidate, way: Way) -> float:
+        server = candidate.server
+        wait = self._infrastructure.expected_wait(server)
+        if server.is_encrypted:
+            wait = max(wait, _ENCRYPTED_WAIT)
+        elif self._is_recursive:
+            wait = max(wait, _FORWARDER_WAIT)
+        elif way.tcp:
+            wait *= 2
+        others_wait = any(one.tries == 0 and one is not candidate for one in self._askable())
+        longest = _LONGEST_BACKOFF_WHILE_OTHERS_WAIT if others_wait else _LONGEST_BACKOFF
+        backoff = 1 << min(self._infrastructure.host(server).timeouts, 3)
+        return max(wait, min(wait * backoff, longest))
+
+    async def _exchange(self, query: _Query, budget: Budget) -> None:
+        """A control question is one that any working server of the zone answers at once."""
+        question = Question(self._zone, rtypes.A) if query.is_control else self._question
+        server = query.candidate.server
+        try:
+            response = await self._upstream.exchange(server, question, self._flags, query.way)
+            self._note_response(query, Outcome(None) if query.is_control else self._classify(server, response))
+        except NoRoute as failure:
+            budget.refund(limits.UPSTREAM_QUERIES)
+            self._note_no_route(query, failure.with_traceback(None))
+        except ServerSilent:
+            self._note_overdue(query)
+        except ServerUnreachable as failure:
+            self._note_unreachable(query, failure.with_traceback(None))
+        except ServerFailed as failure:
+            self._note_response(query, Outcome(None, failure.with_traceback(None)))
+        except Exception as error:  # The transport is the caller's, so its own errors go to the caller.
+            self._crash = error
+        _end_probe(query)
+        del self._open[query]
+        self._wake()
+
+    # What comes of it
+
+    def _note_overdue(self, query: _Query) -> None:
+        if query not in self._open or query.is_overdue:
+            return
+        query.is_overdue = True
+        self._overdue += 1
+        candidate = query.candidate
+        self._charge_silence(query)
+        if query.is_control or query.probed:
+            self._infrastructure.failed_control_question(candidate.server, self._zone)
+            candidate.is_out_of_order = self._infrastructure.standing(candidate.server, self._zone).is_dead
+        if candidate.failure is None or isinstance(candidate.failure, WrongWay):
+            candidate.failure = silence_of(candidate.server, query.way)
+        _end_probe(query)
+        # The loop's clock may stand a little before a timer's moment when that runs.
+        self._timers.append(self._loop.call_at(candidate.give_up_at + 0.01, self._wake))
+        self._wake()
+
+    def _charge_silence(self, query: _Query) -> None:
+        server = query.candidate.server
+        if _is_plain_tcp(query):
+            self._infrastructure.failed_over_tcp(server)
+        else:
+            is_repeat = query.candidate.tries > 1
+            self._infrastructure.was_silent(server, self._zone, query.events_when_sent, is_repeat=is_repeat)
+
+    def _note_no_route(self, query: _Query, failure: ServerFailed) -> None:
+        self._tries -= 1
+        self._infrastructure.had_no_route(query.candidate.server)
+        self._drop(query.candidate, failure)
+
+    def _note_unreachable(self, query: _Query, failure: ServerFailed) -> None:
+        candidate = query.candidate
+        if not query.is_overdue:
+            self._charge_silence(query)
+        if not _is_plain_tcp(query):
+            self._drop(candidate, failure)
+        elif not isinstance(candidate.failure, ServerSilent):
+            candidate.failure = failure
+
+    def _note_response(self, query: _Query, outcome: Outcome) -> None:
+        candidate = query.candidate
+        round_trip = None if _is_plain_tcp(query) else self._loop.time() - query.sent
+        self._infrastructure.responded(candidate.server, self._zone, round_trip)
+        if query.is_control:
+            candidate.is_out_of_order = False
+        elif isinstance(outcome.failure, WrongWay):
+            self._change_way(query, outcome.failure)
+        elif outcome.failure:
+            self._drop(candidate, outcome.failure)
+            candidate.has_answered = True
+            candidate.is_out_of_order = not isinstance(outcome.failure, QuestionFailed)
+            self.last_resort = self.last_resort or outcome.result
+        elif self.result is None:
+            self._succeed(query, outcome.result)
+
+    def _change_way(self, query: _Query, failure: WrongWay) -> None:
+        candidate = query.candidate
+        server = candidate.server
+        better = failure.better
+        candidate.failure = failure
+        if better.edns is None and query.way.edns:
+            candidate.ways = [better, better]
+            candidate.is_urgent = True
+            return
+        # The answer is too large. If it was so only for a small datagram, the usual size may still do without TCP.
+        is_usual_left = query.way == SMALL and USUAL in candidate.ways
+        is_usual_lost = any(one.candidate is candidate and one.way == USUAL for one in self._open)
+        if query.way == SMALL and is_usual_lost and not self._infrastructure.lacks_tcp(server):
+            self._infrastructure.needs(server, SMALL)
+        candidate.ways = [better] * (not candidate.has_tried_tcp) + [USUAL] * is_usual_left
+        candidate.is_urgent = not candidate.has_tried_tcp and not self._infrastructure.lacks_tcp(server)
+        candidate.give_up_at = self._loop.time() + self._effort.patience
+
+    def _succeed(self, query: _Query, result: Useful | None) -> None:
+        self.result = result
+        server = query.candidate.server
+        self._infrastructure.was_useful(server, self._zone)
+        if query.way == WITHOUT_EDNS and isinstance(query.candidate.failure, WrongWay):
+            self._infrastructure.needs(server, WITHOUT_EDNS)
+        for other in self._candidates.values():
+            if other.has_answered and other.server != server:
+                self._infrastructure.was_lame(other.server, self._zone)
+
+    def _drop(self, candidate: _Candidate, failure: ServerFailed) -> None:
+        candidate.failure = failure
+        candidate.ways = []
+        candidate.give_up_at = 0
+        candidate.is_out_of_order = True
+
+    def _wake(self) -> None:
+        for listener in self.listeners:
+            listener.set()
+
+
+def _flags_for(cut: Cut, avoid: Avoid) -> int:
+    """RFC 6840 §5.9 sets CD. Appendix B: without it, a forwarder that gave bogus data looks for better."""
+    if not cut.is_recursive:
+        return CD
+    return RD if SECOND_ROUND in avoid else RD | CD
+
+
+def _is_plain_tcp(query: _Query) -> bool:
+    return query.way.tcp and not query.candidate.server.is_encrypted
+
+
+def _end_probe(query: _Query) -> None:
+    if query.probed:
+        query.probed.is_being_probed = False
+        query.probed = None

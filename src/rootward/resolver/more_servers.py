@@ -1,0 +1,74 @@
+"""Find more servers for a zone while a question to it goes unanswered (RFC 1034 §5.3.3).
+
+First its name servers' addresses are looked up. They start one after another and run side by side, so one that hangs
+delays the next only a little. If all of that fails, the parent is asked whether the zone has moved.
+"""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from typing import Any
+
+from rootward.resolver.upstream import Server
+from rootward.validator.budget import OverBudget
+from rootward.validator.retry import LocalFailure
+
+Lookup = Coroutine[Any, Any, Sequence[Server]]
+
+
+class MoreServers:
+    """`hosts` gives the look-ups for each name server in turn. `ask_parent` gives None if it is too soon for that."""
+
+    def __init__(self, hosts: Iterator[list[Lookup]], ask_parent: Callable[[], Lookup | None], delay: float) -> None:
+        self._hosts = hosts
+        self._ask_parent = ask_parent
+        self._delay = delay
+        self._running: set[asyncio.Task[Sequence[Server]]] = set()
+        self._head_start: asyncio.TimerHandle | None = None
+        self.changed = asyncio.Event()
+        self.failure: OverBudget | None = None
+        """It matters only if the question finds no answer without that look-up."""
+        self.is_failure_local = False
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._running)
+
+    def look_further(self, *, is_failing: bool) -> None:
+        if self._running and self._head_start:
+            return
+        lookups = None if self.failure else next(self._hosts, None)
+        if lookups is None and is_failing and (asking := self._ask_parent()):
+            lookups = [asking]
+        if not lookups:
+            return
+        for lookup in lookups:
+            task = asyncio.create_task(lookup)
+            task.add_done_callback(lambda _: self.changed.set())
+            self._running.add(task)
+        if self._head_start:
+            self._head_start.cancel()
+        self._head_start = asyncio.get_running_loop().call_later(self._delay, self._end_head_start)
+
+    def take_found(self) -> list[Server]:
+        """The addresses that have come in since the last call. Raises what asking the parent raised."""
+        found: list[Server] = []
+        for task in [task for task in self._running if task.done()]:
+            self._running.remove(task)
+            try:
+                found += task.result()
+            except OverBudget as error:
+                self.failure = error
+            except LocalFailure:
+                self.is_failure_local = True
+        return found
+
+    def close(self) -> None:
+        if self._head_start:
+            self._head_start.cancel()
+        for task in self._running:
+            task.cancel()
+            task.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
+
+    def _end_head_start(self) -> None:
+        self._head_start = None
+        self.changed.set()

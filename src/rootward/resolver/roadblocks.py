@@ -1,0 +1,90 @@
+"""Test whether a resolver can carry DNSSEC (RFC 8027 §3.1).
+
+A broken zone fails in the same ways as a broken resolver. So the tests are about the trust anchor's own zone and the
+top-level domain, which are taken to be sound. Nothing is validated: it is enough that the records arrive.
+"""
+
+import asyncio
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rootward.resolver.upstream import USUAL, WITHOUT_EDNS, Server, ServerFailed, Upstream, Way, WrongWay
+from rootward.wire import message, names, rtypes
+from rootward.wire.message import CD, RD, Message, Question
+
+UNUSED_TYPE = 65280
+"""Of private use. Asking for it draws a denial from any name."""
+_WAITS = (1.5, 2.5)
+
+
+class _Test(NamedTuple):
+    question: Question
+    is_passed_by: Callable[[Message], bool]
+    failure: str
+    may_go_unanswered: bool = False
+
+
+async def roadblock_at(server: Server, upstream: Upstream, anchor: bytes, failed: Question) -> str | None:
+    """What the resolver does not carry, as a noun. None if it carries all, or is of no use even without DNSSEC."""
+    tests = _tests_for(anchor, failed.name)
+    plain_questions = [Question(anchor, rtypes.A), Question(failed.name, rtypes.A)]
+    async with asyncio.TaskGroup() as group:
+        plain = [group.create_task(_response(upstream, server, one, WITHOUT_EDNS)) for one in plain_questions]
+        responses = [group.create_task(_response(upstream, server, test.question, USUAL)) for test in tests]
+        lacks_tcp = group.create_task(_lacks_tcp_for(upstream, server, failed))
+    if not any(task.result() for task in plain):  # §3.1.1
+        return None
+    for test, task in zip(tests, responses, strict=True):
+        response = task.result()
+        if not (test.is_passed_by(response) if response else test.may_go_unanswered):
+            return test.failure
+    return "answers that need TCP" if lacks_tcp.result() else None
+
+
+def _tests_for(anchor: bytes, name: bytes) -> list[_Test]:
+    tests = [
+        _Test(Question(anchor, rtypes.DNSKEY), _has_signed(rtypes.DNSKEY), "DNSKEY records with their signatures"),
+        _Test(Question(anchor, UNUSED_TYPE), _has_signed(rtypes.NSEC, rtypes.NSEC3), "signed denials"),
+    ]
+    if name != anchor:
+        child = names.descent(anchor, name)[0]
+        has_ds_or_proof = _has_signed(rtypes.DS, rtypes.NSEC, rtypes.NSEC3, rtypes.CNAME, rtypes.DNAME)
+        tests.append(_Test(Question(child, rtypes.DS), has_ds_or_proof, "DS records"))
+        if anchor == names.ROOT:  # §3.1.10. The root has NSEC, and most top-level domains have NSEC3.
+            tests.append(_Test(Question(child, UNUSED_TYPE), _is_whole_denial, "NSEC3 records", may_go_unanswered=True))
+    return tests
+
+
+def _has_signed(*wanted: int) -> Callable[[Message], bool]:
+    def has_signed(response: Message) -> bool:
+        rrsets = message.group(response.answer + response.authority)
+        return any(rrset.rtype in wanted and rrset.rdatas and rrset.signatures for rrset in rrsets)
+
+    return has_signed
+
+
+def _is_whole_denial(response: Message) -> bool:
+    """The zone may well be unsigned."""
+    return _has_signed(rtypes.NSEC, rtypes.NSEC3)(response) or not _has_signed(rtypes.SOA)(response)
+
+
+async def _response(upstream: Upstream, server: Server, question: Question, way: Way) -> Message | None:
+    for wait in _WAITS:
+        try:
+            return await asyncio.wait_for(upstream.ask(server, question, RD | CD, way), wait)
+        except TimeoutError:
+            continue
+        except ServerFailed:
+            break
+    return None
+
+
+async def _lacks_tcp_for(upstream: Upstream, server: Server, question: Question) -> bool:
+    """§3.1.2. It matters only if an answer is too large for UDP."""
+    try:
+        await asyncio.wait_for(upstream.exchange(server, question, RD | CD, USUAL), _WAITS[0])
+    except WrongWay as failure:
+        return failure.better.tcp and await _response(upstream, server, question, failure.better) is None
+    except (TimeoutError, ServerFailed):
+        pass
+    return False
