@@ -7,6 +7,7 @@ import dns.message
 import pytest
 
 from rootward.net.client import exchange
+from rootward.net.encrypted import Pipeline
 
 QUERY = dns.message.make_query("www.example.", "A", id=7).to_wire()
 
@@ -76,8 +77,32 @@ def test_the_question_may_come_back_in_another_case():
 
 
 def test_an_error_may_lack_the_question():
-    formerr = bytes.fromhex("0007 8001 0000 0000 0000 0000")
-    assert over_udp(formerr) == formerr
+    refused = bytes.fromhex("0007 8005 0000 0000 0000 0000")
+    assert over_udp(refused) == refused
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "0000 0000 0000 0000",
+        "0001 0000 0000 0001",
+        "ffff ffff ffff ffff",
+        "0001 0000 0000 0000 03 7777",
+        "0001 0000 0000 0000 c00c 0001 0001",
+        "0001 0000 0000 0000 00 0000 0000",
+    ],
+    ids=["header only", "the query's counts", "wild counts", "part of a question", "a loop", "another question"],
+)
+def test_a_formerr_of_any_shape_belongs_to_the_query_with_its_id(rest):
+    formerr = bytes.fromhex("0007 8001" + rest)
+    stray = bytes.fromhex("0009 8001" + rest)
+    assert over_udp(stray, formerr) == formerr
+
+    pipeline = Pipeline()
+    pipeline.send(dns.message.make_query("www.example.", "A", id=8).to_wire())
+    number = pipeline.send(QUERY)
+    stream = b"".join(len(wire).to_bytes(2) + wire for wire in (stray, formerr))
+    assert list(pipeline.receive(stream)) == [(number, formerr)]
 
 
 def test_the_largest_message_comes_back_over_tcp():

@@ -8,7 +8,9 @@ from collections.abc import AsyncGenerator
 
 from rootward.net import addresses, tls
 from rootward.wire import names
-from rootward.wire.message import HEADER, MAX_SIZE, TWO_SHORTS
+from rootward.wire.message import HEADER, MAX_SIZE, TWO_SHORTS, Rcode
+
+_RCODE_BITS = 0x000F
 
 
 async def exchange(query: bytes, address: str, port: int, *, tcp: bool) -> bytes:
@@ -28,13 +30,19 @@ async def _over_udp(query: bytes, address: str, port: int) -> bytes:
 
 
 def belongs_to(query: bytes, response: bytes) -> bool:
-    """A stray or forged datagram must not end the wait for the real one. An error may lack the question."""
+    """Whether this is the response to the query. A stray or forged datagram must not end the wait for the real one.
+
+    An error may lack the question. A server that says FORMERR could not read the query, so it may echo anything.
+    """
     if len(response) < HEADER.size or response[:2] != query[:2]:
         return False
+    _, flags, question_count, *_ = HEADER.unpack_from(response)
+    if flags & _RCODE_BITS == Rcode.FORMERR or not question_count:
+        return True
     end = names.end_of(query, HEADER.size)
-    name, kind = slice(HEADER.size, end), slice(end, end + TWO_SHORTS.size)
-    is_echoed = response[name].lower() == query[name].lower() and response[kind] == query[kind]
-    return is_echoed or not HEADER.unpack_from(response)[2]
+    name = slice(HEADER.size, end)
+    type_and_class = slice(end, end + TWO_SHORTS.size)
+    return response[name].lower() == query[name].lower() and response[type_and_class] == query[type_and_class]
 
 
 async def _over_tcp(query: bytes, address: str, port: int) -> bytes:
