@@ -1,8 +1,13 @@
 """DNS over TLS and HTTPS with dig, kdig and Unbound, and transfers over TLS with BIND."""
 
+import asyncio
+
+import dns.message
 import pytest
 
 import rootward
+from rootward.net.encrypted import Dialer
+from rootward.net.tls import Tls
 from support import peers
 from support.certificates import NAME, Issuer
 from support.commands import daemon, wait_until
@@ -43,6 +48,27 @@ def test_we_validate_through_unbound(served, issuer, scheme):
         )
         found = [resolver.lookup_blocking(f"www.{zone}.test").security for zone in ("secure", "unsigned", "optout")]
         assert found == ["secure", "insecure", "secure"]
+
+
+@pytest.mark.parametrize("scheme", ["tls", "https"])
+def test_no_query_is_lost_to_an_unbound_that_drops_idle_connections_and_allows_few_streams(served, issuer, scheme):
+    certificate, key = issuer.issue()
+    port = peers.free_port()
+    options = [f"{scheme}-port: {port}", f'tls-service-pem: "{certificate}"', f'tls-service-key: "{key}"']
+    options += ["tcp-idle-timeout: 200", "http-max-streams: 2", 'local-data: "here.test. A 192.0.2.1"']
+    dialer = Dialer(Tls(issuer.ca))
+
+    async def ask(ident):
+        query = dns.message.make_query("here.test.", "A", id=ident).to_wire()
+        return dns.message.from_wire(await dialer(query, f"{scheme}://127.0.0.1:{port}", port, tcp=True))
+
+    async def ask_in_bursts():
+        for pause in (0.19, 0.2, 0.21, 0):  # Each burst races Unbound's timer.
+            assert all(response.answer for response in await asyncio.gather(*map(ask, range(50))))
+            await asyncio.sleep(pause)
+
+    with peers.unbound(served.stubs, port=port, options=options):
+        asyncio.run(asyncio.wait_for(ask_in_bursts(), 60))
 
 
 def bind_tls(issuer, name, more=""):

@@ -5,12 +5,28 @@ import contextlib
 import socket
 import ssl
 from collections.abc import AsyncGenerator
+from typing import Any
 
 from rootward.net import addresses, tls
 from rootward.wire import names
 from rootward.wire.message import HEADER, MAX_SIZE, TWO_SHORTS, Rcode
 
 _RCODE_BITS = 0x000F
+
+
+class Unanswered(OSError):
+    """A connection will not answer this query, but another connection may."""
+
+
+class Reader(asyncio.StreamReader):
+    """A stream that gives all that arrived before a failure. asyncio's own drops it, and a reset often follows data."""
+
+    failure: BaseException | None = None
+    """Why the stream ended, unless it was closed in order."""
+
+    def set_exception(self, exc: BaseException | type[BaseException]) -> None:
+        self.failure = exc() if isinstance(exc, type) else exc
+        self.feed_eof()
 
 
 async def exchange(query: bytes, address: str, port: int, *, tcp: bool) -> bytes:
@@ -50,14 +66,20 @@ async def _over_tcp(query: bytes, address: str, port: int) -> bytes:
         return await anext(stream)
 
 
+async def _open(host: str, port: int, **tls_options: Any) -> tuple[Reader, asyncio.StreamWriter]:
+    loop = asyncio.get_running_loop()
+    reader = Reader()
+    protocol = asyncio.StreamReaderProtocol(reader)
+    transport, _ = await loop.create_connection(lambda: protocol, host, port, **tls_options)
+    return reader, asyncio.StreamWriter(transport, protocol, reader, loop)
+
+
 async def open_secured(
     url: addresses.Url, context: ssl.SSLContext, required: str | None
-) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+) -> tuple[Reader, asyncio.StreamWriter]:
     """`required` is the protocol that the server must select. Raises OSError."""
     try:
-        reader, writer = await asyncio.open_connection(
-            url.host, url.port, ssl=context, server_hostname=url.name, ssl_shutdown_timeout=1
-        )
+        reader, writer = await _open(url.host, url.port, ssl=context, server_hostname=url.name, ssl_shutdown_timeout=1)
     except ssl.SSLError as error:
         raise tls.in_words(error) from None
     except ConnectionResetError:
@@ -76,7 +98,7 @@ async def responses(
         reader, writer = await (
             open_secured(addresses.parse_url(address), (trust or tls.Tls()).for_transfers(), tls.DOT)
             if addresses.is_url(address)
-            else asyncio.open_connection(address, port)
+            else _open(address, port)
         )
     try:
         writer.write(len(query).to_bytes(2) + query)
@@ -86,9 +108,9 @@ async def responses(
             yield wire
             await asyncio.sleep(0)
     except asyncio.IncompleteReadError:
-        raise ConnectionResetError(0, "the connection was closed early") from None
-    except ssl.SSLError as error:
-        raise tls.in_words(error) from None
+        if isinstance(reader.failure, ssl.SSLError):
+            raise tls.in_words(reader.failure) from None
+        raise reader.failure or ConnectionResetError(0, "the connection was closed early") from None
     finally:
         hang_up(writer)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import copy
 import ssl
 from collections.abc import Iterable, Iterator
 from itertools import count
@@ -9,6 +10,7 @@ from typing import Protocol
 
 from rootward import limits
 from rootward.net import addresses, client, tls
+from rootward.net.client import Unanswered
 
 KEEPS_OPEN = "rootward: an open connection"
 """The name of the tasks that nobody needs to wait for."""
@@ -16,11 +18,17 @@ _IDLE_TIME = 8
 _SLICE = 2048
 """The bytes taken from a server in one turn of the loop."""
 _SIGN_OF_DEATH = 2
-"""A connection that is silent for this many seconds, until a query is given up, is not used again."""
+"""A connection that is silent for this many seconds after a query gets no new queries."""
+_FRUITLESS_CONNECTIONS = 3
+"""A query fails once this many connections in a row have ended without answering any query."""
+_CLOSED = "it closed the connection"
 
 
 class Framing(Protocol):
     """How queries share a connection. It does no I/O, and its methods raise OSError."""
+
+    is_ending: bool
+    """Whether new queries need another connection. Those that were sent may still be answered."""
 
     def has_room(self, query: bytes) -> bool: ...
 
@@ -36,6 +44,8 @@ class Framing(Protocol):
 
 class Pipeline:
     """RFC 7858 §3.3: responses come in any order, and are matched by ID and question."""
+
+    is_ending = False
 
     def __init__(self) -> None:
         self._open: dict[int, bytes] = {}
@@ -78,74 +88,125 @@ class _Channel:
             from rootward.net.http2 import Requests
 
             self._framing = Requests(url)
+        self._loop = asyncio.get_running_loop()
         self._waiting: dict[int, asyncio.Future[bytes | OSError]] = {}
         self._writer: asyncio.StreamWriter | None = None
-        self._changed, self._loop = asyncio.Event(), asyncio.get_running_loop()
-        self._heard = 0.0
+        self._changed = asyncio.Event()
+        self._silent_since: float | None = None
+        """When the first query was sent after which nothing has come."""
         self._end: OSError | None = None
-        self.is_usable, self.was_open = True, False
+        """What a query gets that has not been sent, once no more are."""
+        self.has_answered = False
         self.task = asyncio.create_task(self._run(url, trust), name=KEEPS_OPEN)
 
+    def takes_queries(self) -> bool:
+        """A silence is judged here, since a query that is cancelled early or kept waiting never shows it."""
+        if self._silent_since is not None and self._loop.time() >= self._silent_since + _SIGN_OF_DEATH:
+            self._retire(Unanswered(0, "its connection fell silent"))
+        return self._end is None
+
+    @property
+    def may_yet_answer(self) -> bool:
+        return any(not future.done() for future in self._waiting.values())
+
     async def ask(self, query: bytes) -> bytes:
+        """Raises Unanswered where another connection may do better, and otherwise OSError."""
         while not (self._end or (self._writer and self._framing.has_room(query))):
             await self._changed.wait()
-        if self._end or not self._writer:
-            raise OSError(*(self._end.args if self._end else ()))
-        number, sent = self._framing.send(query), self._loop.time()
+        outcome = self._end or await self._exchange(query)
+        if isinstance(outcome, OSError):
+            raise copy.copy(outcome)  # Many queries share it, and each would add to its traceback.
+        return outcome
+
+    async def _exchange(self, query: bytes) -> bytes | OSError:
+        number = self._framing.send(query)
         self._waiting[number] = self._loop.create_future()
-        self._writer.write(self._framing.outgoing())
+        if self._silent_since is None:
+            self._silent_since = self._loop.time()
+        # One write for all that is asked in this turn. If the server closes after its first answer, a later
+        # write would fail, and the answer would be dropped unread.
+        self._loop.call_soon(self._flush)
         try:
-            outcome = await self._waiting[number]
+            return await self._waiting[number]
         except asyncio.CancelledError:
             self._framing.abandon(number)
-            self.is_usable &= self._heard > sent or self._loop.time() < sent + _SIGN_OF_DEATH
+            self._loop.call_soon(self._flush)
             self._announce()
             raise
         finally:
             del self._waiting[number]
-        if isinstance(outcome, OSError):
-            raise OSError(*outcome.args)
-        return outcome
+            self._close_if_drained()
+
+    def _flush(self) -> None:
+        data = self._framing.outgoing()
+        if data and self._writer and not self._writer.is_closing():
+            self._writer.write(data)
 
     def _announce(self) -> None:
         self._changed.set()
         self._changed.clear()
 
+    def _retire(self, end: OSError) -> None:
+        """Take no more queries, but go on waiting for the answers to those that were sent."""
+        self._end = self._end or end
+        self._announce()
+        self._close_if_drained()
+
+    def _close_if_drained(self) -> None:
+        if self._end and not self._waiting:
+            self.task.cancel()
+
     async def _run(self, url: addresses.Url, trust: tls.Tls) -> None:
-        end = OSError(0, "it closed the connection")
+        end = OSError(0, _CLOSED)
         try:
             protocol = tls.ALPN[url.scheme]
             async with asyncio.timeout(limits.TLS_HANDSHAKE_TIME.value):
                 required = protocol if url.scheme == "https" else None
                 reader, self._writer = await client.open_secured(url, trust.for_queries(protocol), required)
-            self.was_open = True
             self._announce()
-            await self._read(reader, self._writer)
+            end = await self._read_to_the_end(reader, self._writer)
         except TimeoutError:
             end = OSError(0, f"it went past {limits.TLS_HANDSHAKE_TIME}")
         except OSError as error:
-            end = tls.in_words(error) if isinstance(error, ssl.SSLError) else error
+            end = error
         finally:
-            self._end, self.is_usable = end, False
+            self._end = self._end or end
             if self._writer:
                 client.hang_up(self._writer)
             self._settle((number, end) for number in self._waiting)
 
-    async def _read(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        while self.is_usable or self._waiting:
-            data = None
+    async def _read_to_the_end(self, reader: client.Reader, writer: asyncio.StreamWriter) -> Unanswered:
+        """Gives the reason for which the connection ended."""
+        try:
+            while data := await self._next_slice(reader):
+                self._take(data)
+                if writer.transport.get_write_buffer_size() > 1 << 20:
+                    return Unanswered(0, "it does not read what it is sent")
+                await asyncio.sleep(0)
+        except OSError as error:
+            return Unanswered(*error.args)
+        if isinstance(reader.failure, ssl.SSLError):
+            return Unanswered(*tls.in_words(reader.failure).args)
+        return Unanswered(0, getattr(reader.failure, "strerror", None) or _CLOSED)
+
+    async def _next_slice(self, reader: client.Reader) -> bytes:
+        """It is empty once the connection has ended, or is idle."""
+        while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_IDLE_TIME):
-                    data = await reader.read(_SLICE)
-            if data == b"" or (data is None and not self._waiting):
-                return
-            if data:
-                self._heard = self._loop.time()
-                self._settle(self._framing.receive(data))
-                writer.write(self._framing.outgoing())
-                if writer.transport.get_write_buffer_size() > 1 << 20:
-                    raise OSError(0, "it does not read what it is sent")
-                await asyncio.sleep(0)
+                    return await reader.read(_SLICE)
+            if not self._waiting:
+                return b""
+
+    def _take(self, data: bytes) -> None:
+        self._silent_since = None
+        outcomes = list(self._framing.receive(data))
+        if any(isinstance(outcome, bytes) for _, outcome in outcomes):
+            self.has_answered = True
+        self._settle(outcomes)
+        self._flush()
+        if self._framing.is_ending:
+            self._retire(Unanswered(0, _CLOSED))
 
     def _settle(self, outcomes: Iterable[tuple[int, bytes | OSError]]) -> None:
         for number, outcome in outcomes:
@@ -162,19 +223,28 @@ class Dialer:
         self._channels: dict[tuple[asyncio.AbstractEventLoop, str], _Channel] = {}
 
     async def __call__(self, query: bytes, address: str, port: int, /, *, tcp: bool) -> bytes:
-        if not addresses.is_url(address):
-            return await client.exchange(query, address, port, tcp=tcp)
-        channel = self._channel(address)
-        try:
-            return await channel.ask(query)
-        except OSError:
-            if channel.is_usable or not channel.was_open:
-                raise
-        return await self._channel(address).ask(query)  # RFC 7858 §3.4: a server may close at any time.
+        if addresses.is_url(address):
+            return await self._ask(query, address)
+        return await client.exchange(query, address, port, tcp=tcp)
+
+    async def _ask(self, query: bytes, url: str) -> bytes:
+        """RFC 7766 §6.2.4, RFC 9113 §8.7: a server may end a connection at any time, and is then asked again."""
+        fruitless = 0
+        while True:
+            channel = self._channel(url)
+            try:
+                return await channel.ask(query)
+            except Unanswered:
+                if channel.has_answered:
+                    fruitless = 0
+                elif not channel.may_yet_answer:
+                    fruitless += 1
+                if fruitless == _FRUITLESS_CONNECTIONS:
+                    raise
 
     def _channel(self, url: str) -> _Channel:
         key = asyncio.get_running_loop(), url
-        if (channel := self._channels.get(key)) is None or not channel.is_usable:
+        if (channel := self._channels.get(key)) is None or not channel.takes_queries():
             self._channels[key] = channel = _Channel(addresses.parse_url(url), self._trust)
             channel.task.add_done_callback(lambda _: self._channels.get(key) is channel and self._channels.pop(key))
         return channel

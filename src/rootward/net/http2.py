@@ -15,9 +15,11 @@ from h2.connection import H2Connection
 from h2.errors import ErrorCodes
 from h2.exceptions import H2Error
 from h2.settings import SettingCodes, Settings
+from hyperframe.frame import Frame, GoAwayFrame
 
 from rootward import limits
 from rootward.net.addresses import Url, format_endpoint
+from rootward.net.client import Unanswered
 from rootward.net.connection import Connection
 from rootward.wire import ttls
 from rootward.wire.errors import WireError
@@ -54,6 +56,13 @@ class _Http(H2Connection):
     MAX_CLOSED_STREAMS = 1024
     """h2's own figure lets a busy connection grow by megabytes."""
 
+    def _receive_goaway_frame(self, frame: GoAwayFrame) -> tuple[list[Frame], list[events.Event]]:
+        """Report a GOAWAY and stay open. h2 would refuse every later frame, and so the answers that are still due."""
+        event = events.ConnectionTerminated()
+        event.error_code = frame.error_code
+        event.last_stream_id = frame.last_stream_id
+        return [], [event]
+
 
 def _connection(*, is_client: bool, settings: dict[SettingCodes, int]) -> H2Connection:
     connection = _Http(H2Configuration(client_side=is_client))
@@ -77,13 +86,15 @@ class Requests:
             (b"content-type", _MEDIA_TYPE),
         ]
         self._open: dict[int, _Message] = {}
+        self._has_settings = False
+        self.is_ending = False
 
     def has_room(self, query: bytes) -> bool:
+        """Until the server has said how many streams it allows, there is one: it would refuse any beyond that."""
         http = self._http
         window = min(http.outbound_flow_control_window, http.remote_settings.initial_window_size)
-        return (
-            len(self._open) < min(http.remote_settings.max_concurrent_streams, _MOST_STREAMS) and len(query) <= window
-        )
+        allowed = min(http.remote_settings.max_concurrent_streams, _MOST_STREAMS) if self._has_settings else 1
+        return len(self._open) < allowed and len(query) <= window
 
     def send(self, query: bytes) -> int:
         with _as_os_error():
@@ -101,17 +112,33 @@ class Requests:
     def receive(self, data: bytes) -> Iterator[tuple[int, bytes | OSError]]:
         with _as_os_error():
             for event in self._http.receive_data(data):
-                if (
-                    isinstance(event, events.ConnectionTerminated)
-                    or self._http.highest_outbound_stream_id > _LAST_STREAM
-                ):
-                    raise OSError(0, "it closed the connection")
-                if isinstance(event, events.DataReceived):
-                    self._http.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
-                response = self._open.get(number := getattr(event, "stream_id", 0))
-                if response and (outcome := _outcome(event, response)) is not None:
-                    self.abandon(number)
-                    yield number, outcome
+                if isinstance(event, events.RemoteSettingsChanged):
+                    self._has_settings = True
+                elif isinstance(event, events.ConnectionTerminated):
+                    yield from self._go_away(event.last_stream_id or 0)
+                else:
+                    yield from self._take(event)
+        if self._http.highest_outbound_stream_id > _LAST_STREAM:
+            self.is_ending = True
+
+    def _go_away(self, last_stream: int) -> Iterator[tuple[int, OSError]]:
+        """RFC 9113 §6.8: the streams up to the last may still be answered. A later GOAWAY may name a lower one."""
+        self.is_ending = True
+        for number in [number for number in self._open if number > last_stream]:
+            del self._open[number]
+            yield number, Unanswered(0, "it closed the connection")
+
+    def _take(self, event: events.Event) -> Iterator[tuple[int, bytes | OSError]]:
+        if isinstance(event, events.DataReceived):
+            self._http.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
+        number = getattr(event, "stream_id", 0)
+        response = self._open.get(number)
+        if response is None or (outcome := _outcome(event, response)) is None:
+            return
+        if isinstance(outcome, Unanswered):
+            self.is_ending = True
+        self.abandon(number)
+        yield number, outcome
 
     def outgoing(self) -> bytes:
         return self._http.data_to_send()
@@ -140,7 +167,11 @@ def _outcome(event: events.Event, response: _Message) -> bytes | OSError | None:
         with contextlib.suppress(WireError):  # The caller will say what is wrong with it.
             return ttls.aged(wire, int(age[:12])) if age.isdigit() else wire  # §5.1
         return wire
-    return OSError(0, "it cancelled the request") if isinstance(event, events.StreamReset) else None
+    if isinstance(event, events.StreamReset):
+        if event.error_code == ErrorCodes.REFUSED_STREAM:  # RFC 9113 §8.7
+            return Unanswered(0, "it refused the request")
+        return OSError(0, "it cancelled the request")
+    return None
 
 
 class HttpConnection(Connection):
