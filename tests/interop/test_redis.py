@@ -1,13 +1,16 @@
 """Real recursors around a real Redis."""
 
 import asyncio
+import contextlib
 import os
 import signal
 
 import pytest
 
 from rootward.net.redis_shelf import RedisShelf
+from rootward.net.tls import Tls
 from support import peers
+from support.certificates import Issuer
 from support.commands import daemon, metrics_of, wait_until
 from support.serving import look_up
 from support.tree import tree
@@ -73,3 +76,75 @@ def test_a_password_that_redis_quotes_is_not_logged(caplog):
 
     asyncio.run(main())
     assert "left out" in caplog.text and "hunter2" not in caplog.text
+
+
+async def until(condition):
+    async with asyncio.timeout(60):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
+@contextlib.asynccontextmanager
+async def connected(url, trust=None):
+    shelf = RedisShelf(url, trust)
+    running = asyncio.create_task(shelf.run())
+    try:
+        await until(lambda: shelf.is_up is not None)
+        yield shelf
+    finally:
+        running.cancel()
+
+
+def is_reached(url, trust=None):
+    async def main():
+        async with connected(url, trust) as shelf:
+            return shelf.is_up
+
+    return asyncio.run(main())
+
+
+@contextlib.contextmanager
+def secured_redis(folder, issuer, *, checks_clients="no", address="127.0.0.1"):
+    """Gives its URL."""
+    certificate, key = issuer.issue("redis.test", address=address)
+    port = peers.free_port()
+    lines = ["port 0", f"tls-port {port}", f"tls-cert-file {certificate}", f"tls-key-file {key}"]
+    lines += [f"tls-ca-cert-file {issuer.ca}", f"tls-auth-clients {checks_clients}", "tls-protocols TLSv1.2"]
+    with peers.redis(folder, more="\n".join(lines)):
+        yield f"rediss://127.0.0.1:{port}"
+
+
+def test_tls_ca_replaces_the_systems_authorities_for_redis(tmp_path, monkeypatch, caplog):
+    issuer = Issuer(tmp_path / "ours")
+    other = Tls(Issuer(tmp_path / "other").ca)
+    with secured_redis(tmp_path, issuer) as url:
+        assert is_reached(url, Tls(issuer.ca))
+        assert not is_reached(url)
+        assert "its certificate is not trusted" in caplog.text
+        monkeypatch.setenv("SSL_CERT_FILE", str(issuer.ca))
+        assert is_reached(url)
+        assert not is_reached(url, other)
+        assert is_reached(f"{url}?ssl_ca_certs={issuer.ca}", other)
+
+
+def test_the_recursor_gives_its_tls_ca_to_redis(served, tmp_path):
+    issuer = Issuer(tmp_path)
+    with secured_redis(tmp_path, issuer) as url:
+        (tmp_path / "r.toml").write_text(f'tls-ca = "ca.pem"\n[shared-cache]\nurl = "{url}"\n')
+        with daemon("recursor", *served.flags, "--config", tmp_path / "r.toml", "--metrics=127.0.0.1:0") as ours:
+            assert "is in use" in ours.log or "is in use" in ours.said("the shared cache at")
+
+
+def test_the_tls_options_of_a_redis_url_act(tmp_path):
+    issuer = Issuer(tmp_path)
+    trust = Tls(issuer.ca)
+    own = "ssl_certfile={}&ssl_keyfile={}".format(*issuer.issue("client.test"))
+    with secured_redis(tmp_path, issuer, checks_clients="yes", address="127.0.0.9") as url:
+        working = f"{url}?{own}&ssl_check_hostname=false"
+        assert is_reached(working, trust)
+        assert is_reached(f"{url}?{own}&ssl_cert_reqs=none")
+        assert not is_reached(f"{url}?{own}", trust)
+        assert not is_reached(f"{url}?ssl_check_hostname=false", trust)
+        assert not is_reached(f"{working}&ssl_ciphers=AES128-SHA", trust)
+        assert not is_reached(f"{working}&ssl_min_version=772", trust)
+        assert not is_reached(f"{working}&ssl_ca_certs={tmp_path}/missing", trust)

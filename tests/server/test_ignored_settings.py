@@ -116,6 +116,8 @@ RECURSOR_CASES = [
     (TLS, "", TLS_NAMES),
     (TLS, "--forward tls://127.0.0.1 --listen tls://127.0.0.1", []),
     (TLS + '[local-root]\nprimaries = ["tls://127.0.0.1"]', "", []),
+    ('tls-ca = "ca.pem"\n[shared-cache]\nurl = "rediss://127.0.0.1"', "", []),
+    ('tls-ca = "ca.pem"\n[shared-cache]\nurl = "redis://127.0.0.1"', "", ["tls-ca"]),
     ('host-key-dialect = "rfc2065"', "", ["host-key-dialect"]),
     ('follow-anchors = false\nstate = "state"', "", ["state"]),
     ('insecure = ["a.test"]\n[insecure-until]\n"a.test" = 2090-01-01T00:00:00Z', "", ['insecure-until."a.test"']),

@@ -176,9 +176,9 @@ template:
 
 
 @contextlib.contextmanager
-def redis(folder, port=None):
+def redis(folder, port=None, more=""):
     server = Server("127.0.0.1", port or free_port())
-    config = f'bind 127.0.0.1\nport {server.port}\nsave ""\ndir "{folder}"\nlogfile ""\n'
+    config = f'bind 127.0.0.1\nport {server.port}\nsave ""\ndir "{folder}"\nlogfile ""\n{more}\n'
     with _running("redis-server", server, folder, config, "Ready to accept connections", None) as running:
         yield running
 

@@ -4,12 +4,15 @@ import asyncio
 import contextlib
 import logging
 import re
+import ssl
 from urllib.parse import urlsplit
 
 import redis.asyncio as redis
 from redis.exceptions import AuthenticationError
 
 from rootward import limits
+from rootward.net.redis_tls import TrustingConnection
+from rootward.net.tls import Tls
 from rootward.resolver.shared import LARGEST
 
 _log = logging.getLogger(__name__)
@@ -20,12 +23,16 @@ _MOST_BYTES = 4_000_000
 class RedisShelf:
     """Until `run` has reached Redis, and while Redis is behind, it is empty. Making one raises ValueError."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, trust: Tls | None = None) -> None:
         if "@" in re.sub(r"^[^/]*//[^/?#]*", "", url):  # The start of the password would be taken for the host.
             raise ValueError("in a password or a path, write / as %2F, ? as %3F, # as %23 and @ as %40")
         try:
             self._client = redis.Redis.from_url(url, protocol=2, retry=None)
-            self._client.connection_pool.make_connection()  # type: ignore[no-untyped-call]
+            pool = self._client.connection_pool
+            if pool.connection_class is redis.SSLConnection:
+                pool.connection_class = TrustingConnection
+                pool.connection_kwargs["trust"] = trust or Tls()
+            pool.make_connection()  # type: ignore[no-untyped-call]
             parts = urlsplit(url)
         except Exception:  # Any option is passed on unchecked, and the text could quote a password.
             raise ValueError("it is not a URL such as redis://192.0.2.1:6379/0, rediss:// or unix://") from None
@@ -98,6 +105,9 @@ def _cause(error: Exception) -> str:
     """Never the server's own words: it may quote a command that it does not know, with a password."""
     if isinstance(error, AuthenticationError):
         return "it did not accept the user and password"
-    if isinstance(behind := error.__context__, OSError) and behind.strerror:
+    behind = error.__context__
+    if isinstance(behind, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted: {behind.verify_message.rstrip('.')}; see tls-ca"
+    if isinstance(behind, OSError) and behind.strerror:
         return behind.strerror
     return "it did not answer" if isinstance(error, TimeoutError) else f"it failed with {type(error).__name__}"

@@ -12,6 +12,11 @@ from rootward.zone import decoding
 DOT = "dot"
 ALPN = {"tls": DOT, "https": "h2"}
 """The protocol that the handshake names, for each scheme."""
+_VERIFY_FLAGS = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
+"""Any trusted certificate may end a chain, and it need not have every extension that RFC 5280 asks for.
+
+They are spelled out because Python's defaults differ on both points before and after 3.13.
+"""
 _PEM = re.compile(r"-----BEGIN CERTIFICATE-----[A-Za-z0-9+/=\s]+-----END CERTIFICATE-----", re.ASCII)
 
 
@@ -48,8 +53,14 @@ class Tls:
     def for_transfers(self) -> ssl.SSLContext:
         return self._contexts.get(None) or self._contexts.setdefault(None, self._transfer_client())
 
-    def _client(self, protocol: str) -> ssl.SSLContext:
+    def new_client_context(self) -> ssl.SSLContext:
+        """A context that trusts these authorities, for the caller to adjust."""
         context = ssl.create_default_context(cadata=self._authorities)
+        context.verify_flags = _VERIFY_FLAGS
+        return context
+
+    def _client(self, protocol: str) -> ssl.SSLContext:
+        context = self.new_client_context()
         context.hostname_checks_common_name = False
         context.set_alpn_protocols([protocol])
         return context
@@ -67,6 +78,7 @@ class Tls:
         context.set_alpn_protocols([protocol])
         if serves_transfers and self._authorities:
             context.verify_mode = ssl.CERT_OPTIONAL
+            context.verify_flags = _VERIFY_FLAGS
             context.load_verify_locations(cadata=self._authorities)
         return self._identified(context)
 

@@ -35,8 +35,9 @@ def _about_tls(chosen: Config) -> Iterator[tuple[str, Reason]]:
     primaries = chosen.local_root.primaries if chosen.local_root else []
     yield from in_either_daemon(chosen, transfers_over_tls=any(map(addresses.is_url, primaries)))
     upstream = chain[str](primaries, *chosen.forward.values(), *chosen.stub.values())
-    if chosen.tls_ca and not any(map(addresses.is_url, upstream)):
-        cause = "no server is asked over TLS or HTTPS, and clients are not asked for a certificate"
+    shares_over_tls = chosen.shared_cache and chosen.shared_cache.uses_tls
+    if chosen.tls_ca and not shares_over_tls and not any(map(addresses.is_url, upstream)):
+        cause = "no server or shared cache is asked over TLS or HTTPS, and clients are not asked for a certificate"
         yield "tls-ca", Reason(cause, "write the server as tls://ADDRESS#NAME, or remove it.")
 
 

@@ -33,6 +33,10 @@ class SharedCacheConfig(Section, kw_only=True, frozen=True):
     url: str
     secret_file: Path | None = None
 
+    @property
+    def uses_tls(self) -> bool:
+        return self.url.lower().startswith("rediss://")
+
 
 class LocalRootConfig(Section, kw_only=True, frozen=True):
     file: Path | None = None
@@ -111,7 +115,7 @@ class Parts:
         from rootward.net.redis_shelf import RedisShelf
 
         try:
-            self.shelf = RedisShelf(chosen.url)
+            self.shelf = RedisShelf(chosen.url, self.tls)
         except ValueError as error:
             raise config.mistake(self._source, f"shared-cache.url: {error}", "correct that key.") from None
         return SharedCache(self.shelf, routes, self._secret(chosen.secret_file) if chosen.secret_file else None, clock)
