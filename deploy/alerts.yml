@@ -62,6 +62,11 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} cannot reach Redis."}
+      - alert: RootwardSharedCacheRefusesWrites
+        expr: rootward_shared_cache_writes_refused > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Redis refuses the writes of {{ $labels.instance }}. Its log has the cause."}
       - alert: RootwardLocalRootMissing
         expr: rootward_local_root_missing > 0
         for: 30m

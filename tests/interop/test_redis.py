@@ -148,3 +148,46 @@ def test_the_tls_options_of_a_redis_url_act(tmp_path):
         assert not is_reached(f"{working}&ssl_ciphers=AES128-SHA", trust)
         assert not is_reached(f"{working}&ssl_min_version=772", trust)
         assert not is_reached(f"{working}&ssl_ca_certs={tmp_path}/missing", trust)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cure", "cause"),
+    [
+        ("config set maxmemory 1", "config set maxmemory 0", "it is full"),
+        ("replicaof 127.0.0.1 {unused}", "replicaof no one", "read-only replica"),
+        ("acl setuser default -set", "acl setuser default +set", "ACL"),
+    ],
+)
+def test_a_redis_that_refuses_writes_is_reported_and_so_is_its_recovery(served, tmp_path, fault, cure, cause):
+    numbers = iter(range(10**6))
+
+    def is_refused_after_a_new_name():
+        assert look_up(ours.port, f"{next(numbers)}.wild.unsigned.test.") == ["192.0.2.2"]
+        return metrics_of(ours).get("rootward_shared_cache_writes_refused")
+
+    with peers.redis(tmp_path) as redis, recursor(served, tmp_path, redis.port) as ours:
+        assert not is_refused_after_a_new_name()
+        peers.run("redis-cli", "-p", redis.port, *fault.format(unused=peers.free_port()).split())
+        wait_until(is_refused_after_a_new_name)
+        assert is_refused_after_a_new_name()
+        assert metrics_of(ours)[DOWN] == 0
+        peers.run("redis-cli", "-p", redis.port, *cure.split())
+        ours.said("accepts writes again")
+        wait_until(lambda: not is_refused_after_a_new_name())
+    (warning,) = [line for line in ours.log.splitlines() if "refuses writes" in line]
+    assert cause in warning and "Fix: " in warning
+
+
+def test_a_busy_worker_notices_that_it_may_no_longer_read(tmp_path, caplog):
+    async def main():
+        async with connected(f"redis://127.0.0.1:{redis.port}") as shelf:
+            peers.run("redis-cli", "-p", redis.port, "acl", "setuser", "default", "-getrange")
+            async with asyncio.timeout(60):
+                while shelf.is_up:
+                    shelf.put(b"rootward:key", b"value", 60)
+                    await shelf.get(b"rootward:key")
+                    await asyncio.sleep(0)
+
+    with peers.redis(tmp_path) as redis:
+        asyncio.run(main())
+    assert "ACL does not let this user read" in caplog.text

@@ -8,16 +8,19 @@ import ssl
 from urllib.parse import urlsplit
 
 import redis.asyncio as redis
-from redis.exceptions import AuthenticationError
+from redis.exceptions import AuthenticationError, NoPermissionError
 
 from rootward import limits
 from rootward.net.redis_tls import TrustingConnection
+from rootward.net.redis_writes import WriteHealth
 from rootward.net.tls import Tls
 from rootward.resolver.shared import LARGEST
 
 _log = logging.getLogger(__name__)
 _PATIENCE, _PAUSE = 2, 2
 _MOST_BYTES = 4_000_000
+_PROBE_KEY = b"rootward:"
+"""An idle worker reads it to learn whether Redis is up, and writes it to learn whether a refusal has ended."""
 
 
 class RedisShelf:
@@ -42,6 +45,7 @@ class RedisShelf:
         self._size, self._has_work = 0, asyncio.Event()
         self._is_behind = False
         self.is_up: bool | None = None
+        self.writes = WriteHealth(self._where)
 
     async def get(self, key: bytes) -> bytes | None:
         if not self.is_up or self._is_behind:
@@ -84,27 +88,42 @@ class RedisShelf:
                     await self._has_work.wait()
 
     async def _round_trip(self) -> None:
-        loop, wanted, offered = asyncio.get_running_loop(), self._wanted, self._offered
-        self._wanted, self._offered, self._size, started = [], [], 0, loop.time()
+        loop = asyncio.get_running_loop()
+        started = loop.time()
+        wanted, self._wanted = self._wanted, []
+        offered, self._offered = self._offered, []
+        self._size = 0
         self._has_work.clear()
+        is_idle = not (wanted or offered)
+        if is_idle and self.writes.is_refused:
+            offered = [(_PROBE_KEY, b"", 1)]
+        keys = [_PROBE_KEY] if is_idle else [key for key, _ in wanted]
+
         pipeline = self._client.pipeline(transaction=False)
-        for key, _ in wanted:
+        for key in keys:
             pipeline.getrange(key, 0, LARGEST)
         for key, value, ttl in offered:
             pipeline.set(key, value, ex=ttl)
-        if not (wanted or offered):
-            pipeline.getrange(b"rootward:", 0, 0)
-        results = await pipeline.execute(raise_on_error=not (wanted or offered))
+        results = await pipeline.execute(raise_on_error=False)
         self._is_behind = loop.time() - started > limits.SHARED_CACHE_WAIT.value / 1000
-        for (_, found), result in zip(wanted, results, strict=False):
+
+        reads = results[: len(keys)]
+        for (_, found), result in zip(wanted, reads, strict=False):
             if not found.done():
                 found.set_result(result if isinstance(result, bytes) else None)
+        for result in reads:
+            # One entry's error is only a miss. A busy worker is never idle, so it must notice an ACL here.
+            if isinstance(result, NoPermissionError) or (is_idle and isinstance(result, Exception)):
+                raise result
+        self.writes.observe(results[len(keys) :], loop.time())
 
 
 def _cause(error: Exception) -> str:
     """Never the server's own words: it may quote a command that it does not know, with a password."""
     if isinstance(error, AuthenticationError):
         return "it did not accept the user and password"
+    if isinstance(error, NoPermissionError):
+        return "its ACL does not let this user read; grant the user +getrange, +set, +select and ~rootward:*"
     behind = error.__context__
     if isinstance(behind, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted: {behind.verify_message.rstrip('.')}; see tls-ca"

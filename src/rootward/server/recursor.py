@@ -49,6 +49,7 @@ SHARED = {
     for word in ("hit", "miss", "rejected")
 }
 SHARED_DOWN = Series("rootward_shared_cache_down", "Workers that cannot reach the shared cache.")
+SHARED_REFUSING = Series("rootward_shared_cache_writes_refused", "Workers whose writes the shared cache refuses.")
 ROOT_ANSWERS = Series("rootward_local_root_answers_total", "Queries that the local copy of the root answered.")
 ROOT_MISSING = Series("rootward_local_root_missing", "Workers that have no current copy of the root.")
 
@@ -88,6 +89,7 @@ def _sample_of(parts: Parts) -> dict[Series, float]:
     if parts.shelf and (shared := parts.engine.settings.shared):
         values |= {series: shared.outcomes[word] for word, series in SHARED.items()}
         values[SHARED_DOWN] = not parts.shelf.is_up
+        values[SHARED_REFUSING] = parts.shelf.writes.is_refused
     if parts.root:
         values |= {ROOT_ANSWERS: parts.root.answers, ROOT_MISSING: parts.root.current is None}
     return values
