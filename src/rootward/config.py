@@ -1,7 +1,6 @@
 """Read a TOML file of settings. An unknown key is an error, and every error names its key."""
 
 import difflib
-import ipaddress
 import os
 import re
 import tomllib
@@ -13,7 +12,16 @@ import msgspec
 
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
-from rootward.net.addresses import address_of, is_url, parse_endpoint, parse_primary, parse_server, parse_url
+from rootward.net.addresses import (
+    Prefix,
+    address_of,
+    check_interface,
+    is_url,
+    parse_endpoint,
+    parse_primary,
+    parse_server,
+    parse_url,
+)
 from rootward.net.tls import Tls
 from rootward.wire import names, times
 from rootward.wire.errors import is_not
@@ -123,13 +131,14 @@ def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> 
         fix = "correct that line; text goes in straight quotes, and spaces must be plain ones."
         raise mistake(path, f"this is not TOML: {error}", fix) from None
     base = path.parent if path else Path()
+    decode = _decode_for_daemon if issubclass(kind, Daemon) else _decode
     try:
-        config = msgspec.convert(table, kind, dec_hook=lambda wanted, value: _decode(wanted, value, base))
+        config = msgspec.convert(table, kind, dec_hook=lambda wanted, value: decode(wanted, value, base))
     except msgspec.ValidationError as error:
         raise mistake(path, *_explain(str(error), kind)) from None
     given = _said(flags)
     try:
-        over = msgspec.convert(given, kind, dec_hook=lambda wanted, value: _decode(wanted, value, Path()))
+        over = msgspec.convert(given, kind, dec_hook=lambda wanted, value: decode(wanted, value, Path()))
     except msgspec.ValidationError as error:
         cause, _, key = str(error).partition(" - at `$.")
         raise ValueError(f"--{re.findall(r'[a-z-]+', key)[-1]}: {cause}" if key else cause) from None
@@ -174,6 +183,14 @@ def mistake(path: Path | None, cause: str, fix: str) -> Error:
     return Error(faults.CONFIG(path=path or "the command line", cause=cause, fix=fix))
 
 
+def _decode_for_daemon(kind: type, value: Any, base: Path) -> object:
+    """A daemon's interfaces must exist. A key policy's need not, since that would stop a zone from being signed."""
+    decoded = _decode(kind, value, base)
+    if isinstance(decoded, Address | Server | Primary | Listened | Network):
+        check_interface(decoded)
+    return decoded
+
+
 def _decode(kind: type, value: Any, base: Path) -> object:
     if isinstance(value, bool) or not isinstance(value, str | int | Path):
         raise TypeError(f"expected text, got {type(value).__name__}")
@@ -189,7 +206,7 @@ def _decode(kind: type, value: Any, base: Path) -> object:
             raise is_not(text, 'a size such as "64MB"')
         return Size(int(match[1]) * (1024 if match[3] else 1000) ** " kmg".index((match[2] or " ").lower()))
     if kind is Network:
-        return Network(ipaddress.ip_network(text, strict=False))
+        return Network(Prefix.from_text(text))
     _CHECKS[kind](text)
     if kind in (Primary, Listened):
         address_of(text)

@@ -1,9 +1,13 @@
 import functools
+import socket
 
 import dns.resolver
 import pytest
 
-from rootward.net.addresses import format_endpoint, parse_endpoint, system_resolvers
+from rootward.net import scopes
+from rootward.net.addresses import Prefix, format_endpoint, matcher, parse_endpoint, parse_url, system_resolvers
+
+INDEX, INTERFACE = socket.if_nameindex()[0]
 
 
 @pytest.mark.parametrize(
@@ -18,6 +22,9 @@ from rootward.net.addresses import format_endpoint, parse_endpoint, system_resol
         ("::1#5300", ("::1", 5300)),
         ("[::1]", ("::1", 53)),
         ("[0:0::1]:5300", ("::1", 5300)),
+        ("FE80::1%Eth0", ("fe80::1%Eth0", 53)),
+        ("fe80::1%2#5300", ("fe80::1%2", 5300)),
+        ("[fe80::1%eth0.7]:5300", ("fe80::1%eth0.7", 5300)),
         ("2001:DB8::1:53", ("2001:db8::1:53", 53)),
     ],
 )
@@ -43,7 +50,11 @@ def test_only_an_ipv6_address_is_written_in_brackets():
 
 @pytest.mark.parametrize(
     ("text", "servers"),
-    [("nameserver 127.0.0.53\nnameserver ::1\n", [("127.0.0.53", 53), ("::1", 53)]), ("search example\n", [])],
+    [
+        ("nameserver 127.0.0.53\nnameserver ::1\n", [("127.0.0.53", 53), ("::1", 53)]),
+        ("search example\n", []),
+        ("nameserver fe80::1%eth0\n", [("fe80::1%eth0", 53)]),
+    ],
 )
 def test_the_system_resolvers_are_those_of_resolv_conf(tmp_path, monkeypatch, text, servers):
     (tmp_path / "resolv.conf").write_text(text)
@@ -51,3 +62,51 @@ def test_the_system_resolvers_are_those_of_resolv_conf(tmp_path, monkeypatch, te
         dns.resolver, "Resolver", functools.partial(dns.resolver.Resolver, str(tmp_path / "resolv.conf"))
     )
     assert system_resolvers() == servers
+
+
+@pytest.mark.parametrize("text", ["fe80::1%", "fe80::1%lo:5300", "192.0.2.1%lo"])
+def test_a_misplaced_interface_is_refused(text):
+    with pytest.raises(ValueError, match="an address such as"):
+        parse_endpoint(text)
+
+
+@pytest.mark.parametrize(("written", "interface"), [("%eth0", "eth0"), ("%25eth0", "eth0"), ("%25", "25")])
+def test_a_url_has_its_interface_in_either_form_but_a_certificate_has_none(written, interface):
+    url = parse_url(f"https://[fe80::1{written}]")
+    assert (url.host, url.name) == (f"fe80::1%{interface}", "fe80::1")
+
+
+@pytest.mark.parametrize(
+    ("entry", "peer", "is_listed"),
+    [
+        ("fe80::/10", f"fe80::1%{INTERFACE}", True),
+        ("fe80::1", f"fe80::1%{INTERFACE}", True),
+        (f"fe80::1%{INDEX}", f"fe80::1%{INTERFACE}", True),
+        (f"fe80::9%{INTERFACE}/64", f"fe80::1%{INTERFACE}", True),
+        (f"fe80::9%{INTERFACE}/64", "fe80::1%other0", False),
+        (f"fe80::9%{INTERFACE}", f"fe80::1%{INTERFACE}", False),
+        (f"fe80::1%{INTERFACE}", "127.0.0.1", False),
+        (f"::1%{INTERFACE}", "::1", True),
+    ],
+)
+def test_an_access_list_holds_to_an_interface_only_if_it_names_one(entry, peer, is_listed):
+    assert matcher([str(Prefix.from_text(entry))])(peer) == is_listed
+
+
+@pytest.mark.parametrize("interface", ["nowhere0", "0", "999999", "9" * 30, "x" * 300, "\0"])
+def test_an_unknown_interface_is_named(interface):
+    with pytest.raises(OSError, match="there is no network interface"):
+        scopes.to_socket(f"fe80::1%{interface}", 53)
+
+
+def test_a_link_local_address_needs_an_interface():
+    with pytest.raises(OSError, match="needs its interface"):
+        scopes.to_socket("fe80::1", 53)
+
+
+@pytest.mark.parametrize(
+    "flag",
+    ["--listen=[{}]:5300", "--forward={}", "--forward=tls://[{}]", "--allow={}/64", "--allow={}", "--metrics={}"],
+)
+def test_a_daemon_refuses_an_unknown_interface(run, flag):
+    assert "nowhere0" in run("recursor", "--check", flag.format("fe80::1%nowhere0"), expect=2).stderr

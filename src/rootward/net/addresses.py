@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
+from rootward.net import scopes
 from rootward.wire.errors import TextError, is_not
 
 DNS_PORT = 53
@@ -29,7 +30,7 @@ def parse_endpoint(text: str, default_port: int = DNS_PORT) -> tuple[str, int]:
         if port == _PORTS["tls"]:
             raise TextError(f'"{text}" would put clear text on port 853 (RFC 7858 §3.1); write tls:// before it')
         try:
-            if port < 65536:
+            if port < 65536 and ":" not in host.partition("%")[2]:  # A port would be taken for part of the interface.
                 return str(ipaddress.ip_address("127.0.0.1" if host == "localhost" else host)), port
         except ValueError:
             pass
@@ -57,13 +58,19 @@ def parse_url(text: str) -> Url:
     scheme = match["scheme"].lower() if match else ""
     if not match or int(match["port"] or 0) > 65535 or (scheme == "tls" and match["path"] not in (None, "/")):
         raise is_not(text, "a URL such as tls://192.0.2.1:853#dns.example or https://dns.example/dns-query")
-    host = parse_endpoint(f"[{match['ipv6']}]")[0] if match["ipv6"] else match["host"].lower()
+    host = _ipv6_in_url(match["ipv6"]) if match["ipv6"] else match["host"].lower()
     if (port := int(match["port"] or _PORTS[scheme])) == DNS_PORT:
         raise TextError(f'"{text}" has port 53, which is for clear text only (RFC 7858 §3.1)')
     if match["name"] and match["name"].isdigit():
         raise TextError(f'in "{text}", what follows # is the name in the certificate; a port follows a colon')
     path = (match["path"] or "/dns-query") if scheme == "https" else ""
-    return Url(scheme, host, port, path, match["name"] or host)
+    return Url(scheme, host, port, path, match["name"] or scopes.unscoped(host))
+
+
+def _ipv6_in_url(text: str) -> str:
+    """The % before an interface may be written as %25 (RFC 6874 §2)."""
+    address = re.sub(r"%25(?=.)", "%", text, count=1)
+    return parse_endpoint(f"[{address}]")[0]
 
 
 def parse_server(text: str, default_port: int = DNS_PORT) -> tuple[str, int]:
@@ -82,19 +89,64 @@ def address_of(server: str) -> str:
     return parse_endpoint(format_endpoint(parse_url(server).host, 0) if is_url(server) else server)[0]
 
 
+def check_interface(server: str) -> None:
+    """Raises TextError if an address, a URL or a network names an interface that this machine lacks."""
+    if is_url(server):
+        address = parse_url(server).host
+    elif "/" in server:
+        address = server.partition("/")[0]
+    else:
+        address = parse_endpoint(server)[0]
+    try:
+        scopes.interface_index(address)
+    except OSError as error:
+        raise TextError(f'in "{server}", {error.strerror}') from None
+
+
 def format_endpoint(address: str, port: int) -> str:
     if is_url(address):
         return address
     return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
 
 
+def format_socket(sock: socket.socket) -> str:
+    """The address and port to which a socket is bound."""
+    bound = sock.getsockname()
+    return format_endpoint(scopes.from_socket(bound), bound[1])
+
+
+class Prefix(NamedTuple):
+    """An entry of an access list."""
+
+    network: ipaddress.IPv4Network | ipaddress.IPv6Network
+    scope: str
+    """Such as "%eth0", for a link-local network on that interface alone. If it is empty, any interface will do."""
+
+    @staticmethod
+    def from_text(text: str) -> "Prefix":
+        """ADDRESS[%INTERFACE][/LENGTH], as in RFC 4007 §11.7. Raises ValueError."""
+        ipaddress.ip_network(text, strict=False)  # It checks the whole text, but may drop the interface.
+        address, slash, length = text.partition("/")
+        address, percent, interface = address.partition("%")
+        network = ipaddress.ip_network(address + slash + length, strict=False)
+        return Prefix(network, percent + interface if ipaddress.ip_address(address).is_link_local else "")
+
+    def __str__(self) -> str:
+        return f"{self.network.network_address}{self.scope}/{self.network.prefixlen}"
+
+    def holds(self, address: str) -> bool:
+        if ipaddress.ip_address(scopes.unscoped(address)) not in self.network:
+            return False
+        return not self.scope or scopes.is_on_same_interface(self.scope, address)
+
+
 def matcher(networks: Iterable[str]) -> Callable[[str], bool]:
     """Tells whether an address lies in any of the networks."""
-    listed = [ipaddress.ip_network(text, strict=False) for text in networks]
+    listed = [Prefix.from_text(text) for text in networks]
 
     @lru_cache(maxsize=4096)
     def matches(address: str) -> bool:
-        return bool(address) and any(ipaddress.ip_address(address) in network for network in listed)
+        return bool(address) and any(prefix.holds(address) for prefix in listed)
 
     return matches
 
@@ -103,7 +155,7 @@ def matcher(networks: Iterable[str]) -> Callable[[str], bool]:
 def network_of(address: str) -> object:
     """Its /24 or its /56, which is what limits are counted by."""
     if ":" in address:
-        return socket.inet_pton(socket.AF_INET6, address.partition("%")[0])[:7]
+        return socket.inet_pton(socket.AF_INET6, scopes.unscoped(address))[:7]
     return address.rpartition(".")[0]
 
 

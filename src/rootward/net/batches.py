@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from rootward.net import pktinfo
+from rootward.net import pktinfo, scopes
 from rootward.net.pktinfo import Ancillary
 
 IS_AVAILABLE = sys.platform == "linux" and struct.calcsize("P") == 8 and sys.byteorder == "little"
@@ -90,7 +90,7 @@ class Batches:
         self._first_header = _location(buffers[-1])
         self._fresh = bytes(self._vectors), bytes(self._headers)
         self._received, self._to_send = self._headers.cast("I")[14::16], self._vectors.cast("Q")[1::2]
-        start, end = (4, 8) if self._family == socket.AF_INET else (8, 24)
+        start, end = (4, 8) if self._family == socket.AF_INET else (8, 28)  # For IPv6, with the interface.
         self._slots = [
             (slot, slot * _SIZE, slice(slot * _ADDRESS_SIZE + start, slot * _ADDRESS_SIZE + end))
             for slot in range(_COUNT)
@@ -129,7 +129,9 @@ class Batches:
     def _to_text(self, packed: bytes) -> str:
         if len(self._texts) >= _ADDRESSES_REMEMBERED:
             self._texts.clear()
-        text = self._texts[packed] = socket.inet_ntop(self._family, packed)
+        address = socket.inet_ntop(self._family, packed[:16])
+        interface = int.from_bytes(packed[16:], "little")
+        text = self._texts[packed] = scopes.from_socket((address, 0, 0, interface))
         return text
 
     def _way_back(self, slot: int, address: str) -> tuple[Peer, Ancillary]:
@@ -139,4 +141,4 @@ class Batches:
         if _HEADER.unpack_from(self._headers, slot * _HEADER.size)[5]:
             length, level, kind = _CONTROL.unpack_from(control := self._controls[slot * _CONTROL_SIZE :])
             ancillary.append((level, kind, control[_CONTROL.size : length].tobytes()))
-        return (address, int.from_bytes(raw[2:4]), *scope), ancillary
+        return (scopes.unscoped(address), int.from_bytes(raw[2:4]), *scope), ancillary

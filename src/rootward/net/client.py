@@ -7,7 +7,7 @@ import ssl
 from collections.abc import AsyncGenerator
 from typing import Any
 
-from rootward.net import addresses, tls
+from rootward.net import addresses, scopes, tls
 from rootward.wire import names
 from rootward.wire.message import HEADER, MAX_SIZE, TWO_SHORTS, Rcode
 
@@ -38,7 +38,7 @@ async def _over_udp(query: bytes, address: str, port: int) -> bytes:
     loop = asyncio.get_running_loop()
     with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM) as sock:
         sock.setblocking(False)
-        sock.connect((address, port))
+        sock.connect(scopes.to_socket(address, port))
         sock.send(query)
         while not belongs_to(query, response := await loop.sock_recv(sock, MAX_SIZE)):
             await asyncio.sleep(0)
@@ -68,6 +68,9 @@ async def _over_tcp(query: bytes, address: str, port: int) -> bytes:
 
 async def _open(host: str, port: int, **tls_options: Any) -> tuple[Reader, asyncio.StreamWriter]:
     loop = asyncio.get_running_loop()
+    host, port, *scope = scopes.to_socket(host, port)
+    if scope:
+        host = f"{host}%{scope[-1]}"  # The loop takes only text, and every system reads an index in it.
     reader = Reader()
     protocol = asyncio.StreamReaderProtocol(reader)
     transport, _ = await loop.create_connection(lambda: protocol, host, port, **tls_options)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, cast
 
 from rootward import limits
+from rootward.net import scopes
 from rootward.net.tls import Session
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class Connection(asyncio.Protocol, ABC):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._address = (transport.get_extra_info("peername") or ("",))[0]
+        self._address = scopes.from_socket(transport.get_extra_info("peername") or ("",))
         if secured := transport.get_extra_info("ssl_object"):
             self._is_secured = True
             if handler := self._listener.secured_handler:

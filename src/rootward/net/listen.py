@@ -12,8 +12,8 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 from rootward import limits
-from rootward.net import batches, pktinfo
-from rootward.net.addresses import Url, format_endpoint
+from rootward.net import batches, pktinfo, scopes
+from rootward.net.addresses import Url, format_endpoint, format_socket
 from rootward.net.batches import Peer
 from rootward.net.connection import Connection, DnsConnection
 from rootward.net.pktinfo import Ancillary
@@ -40,7 +40,7 @@ class Endpoint(NamedTuple):
     tcp: socket.socket
 
     def __str__(self) -> str:
-        return f"{format_endpoint(*self.udp.getsockname()[:2])} (UDP and TCP)"
+        return f"{format_socket(self.udp)} (UDP and TCP)"
 
 
 class SecuredEndpoint(NamedTuple):
@@ -48,7 +48,7 @@ class SecuredEndpoint(NamedTuple):
     tcp: socket.socket
 
     def __str__(self) -> str:
-        where = format_endpoint(*self.tcp.getsockname()[:2])
+        where = format_socket(self.tcp)
         return f"{self.url.scheme}://{where}{self.url.path} (DNS over {self.url.scheme.upper()})"
 
 
@@ -96,7 +96,7 @@ def _bound(address: str, port: int, kind: int, is_shared: bool) -> socket.socket
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
         if is_shared:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
-        sock.bind((address, port))
+        sock.bind(scopes.to_socket(address, port))
         if kind == socket.SOCK_STREAM:
             sock.listen(limits.TCP_CONNECTIONS.value)
         sock.setblocking(False)
@@ -177,7 +177,8 @@ class Listener:
             except OSError:
                 return
             source = pktinfo.for_response(sock.family, destination) if destination else []
-            self.deliver(query, self.answer(self.handler, query, peer[0], False), partial(_send, sock, peer, source))
+            response = self.answer(self.handler, query, scopes.from_socket(peer), False)
+            self.deliver(query, response, partial(_send, sock, peer, source))
 
     @staticmethod
     def answer(handler: Handler, query: bytes, address: str, tcp: bool) -> Reply:

@@ -7,6 +7,7 @@ from typing import Any
 
 from redis.asyncio.connection import Connection, SSLConnection
 
+from rootward.net import scopes
 from rootward.net.tls import Tls
 
 
@@ -18,7 +19,7 @@ class TrustingConnection(SSLConnection):
         self._trust = trust
 
     def _connection_arguments(self) -> Mapping[str, Any]:
-        name = self.host.partition("%")[0]  # A certificate names an address without its interface.
+        name = scopes.unscoped(self.host)  # A certificate names an address without its interface.
         return {**Connection._connection_arguments(self), "ssl": self._context, "server_hostname": name}
 
     @cached_property

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from rootward.net import scopes
 from rootward.net.addresses import format_endpoint
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ class _Server(socketserver.ThreadingTCPServer):
     def __init__(self, address: str, port: int, handler: type[socketserver.BaseRequestHandler]) -> None:
         self.address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
         self._clients: list[socket.socket] = []
-        super().__init__((address, port), handler)
+        super().__init__(scopes.to_socket(address, port), handler)
 
     def process_request(self, request: Any, client_address: Any) -> None:
         self._clients = [client for client in (*self._clients, request) if client.fileno() >= 0]

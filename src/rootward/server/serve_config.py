@@ -144,8 +144,11 @@ class ZoneRules:
         )
 
     def may_notify(self, address: str, key: bytes | None) -> bool:
-        listed, ours = list(map(addresses.address_of, self.chosen.primaries)), self.credentials.key
-        return address in listed or (bool(listed) and isinstance(ours, TsigKey) and key == ours.name)
+        listed = [addresses.Prefix.from_text(addresses.address_of(primary)) for primary in self.chosen.primaries]
+        if address and any(primary.holds(address) for primary in listed):
+            return True
+        ours = self.credentials.key
+        return bool(listed) and isinstance(ours, TsigKey) and key == ours.name
 
 
 class Rules:
