@@ -66,3 +66,10 @@ NOT_STORED = error(
 TSIG_KEY_FILE = error(
     "tsig-key-file", "{path}: {cause}.", "give a file as `tsig-keygen NAME` writes it.", "RFC 8945 §6"
 )
+MIXED_TRANSPORTS = warning(
+    "mixed-transports",
+    "{setting} has both encrypted and plain servers. The encrypted ones are tried first, but {plain} may still be "
+    "asked in clear text, with no certificate check.",
+    "list only encrypted servers, unless clear text is acceptable.",
+    "RFC 8310 §5",
+)

@@ -84,6 +84,11 @@ def parse_primary(text: str) -> tuple[str, int]:
     return parse_server(text)
 
 
+def primaries_in_order(texts: Iterable[str]) -> list[tuple[str, int]]:
+    """The encrypted ones first, and otherwise as they are listed."""
+    return [parse_primary(text) for text in sorted(texts, key=lambda text: not is_url(text))]
+
+
 def address_of(server: str) -> str:
     """Raises TextError for a URL that has a host name instead."""
     return parse_endpoint(format_endpoint(parse_url(server).host, 0) if is_url(server) else server)[0]

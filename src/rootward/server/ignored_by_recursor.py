@@ -9,6 +9,7 @@ from rootward.findings.errors import Error
 from rootward.findings.model import Finding
 from rootward.net import addresses
 from rootward.resolver.cuts import Routes
+from rootward.server import mixed_transports
 from rootward.server.ignored_settings import Reason, Source, awaiting_restart, in_either_daemon, log
 from rootward.server.recursor_config import Config, Parts
 from rootward.wire import names
@@ -17,10 +18,11 @@ _log = logging.getLogger(__name__)
 
 
 def ignored_settings(parts: Parts, source: Source) -> list[Finding]:
-    """A warning for each setting and flag that has no effect."""
+    """A warning for each setting and flag that has no effect, and for each list whose encryption can be bypassed."""
     chosen = parts.chosen
     found = chain(_about_tls(chosen), _about_iteration(chosen, parts.engine.settings.routes), _about_trust(chosen))
-    return [source.warning(setting, reason) for setting, reason in found]
+    ignored = [source.warning(setting, reason) for setting, reason in found]
+    return [*ignored, *mixed_transports.in_recursor(chosen)]
 
 
 def log_changes(running: Config, reread: Callable[[], Config]) -> None:

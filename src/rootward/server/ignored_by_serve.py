@@ -15,6 +15,7 @@ from rootward.findings.model import Finding
 from rootward.keys import keyfiles
 from rootward.legacy.dialects import has_any_signing
 from rootward.net import addresses
+from rootward.server import mixed_transports
 from rootward.server.ignored_settings import Reason, Source, in_either_daemon
 from rootward.server.serve_config import Defaults, GrantConfig, Rules, ZoneRules
 from rootward.server.zone_signing import key_folder
@@ -32,7 +33,10 @@ _SIGNED_ELSEWHERE = Reason("a zone that is signed elsewhere takes no updates", "
 
 
 def ignored_settings(rules: Rules, source: Source) -> list[Finding]:
-    """A warning for each setting and flag that has no effect. One that all zones inherit must have none on any."""
+    """A warning for each setting and flag that has no effect, and for each list whose encryption can be bypassed.
+
+    A setting that all zones inherit must have no effect on any.
+    """
     zones = [_Zone(zone, rules, index) for index, zone in enumerate(rules.zones)]
     found = [*_about_tls(rules), *_about_keys(rules, zones), *_about_defaults(rules, zones, source)]
     if not rules.chosen.rate_limit and rules.chosen.rate_limit_exempt not in (LOOPBACK, []):
@@ -41,7 +45,8 @@ def ignored_settings(rules: Rules, source: Source) -> list[Finding]:
     for zone in zones:
         found += _about_zone(zone, is_catalog_produced)
         found += _about_grants(zone, zones)
-    return [source.warning(setting, reason) for setting, reason in found]
+    ignored = [source.warning(setting, reason) for setting, reason in found]
+    return [*ignored, *mixed_transports.in_serve(rules.chosen)]
 
 
 class _Zone:

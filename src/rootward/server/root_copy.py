@@ -130,7 +130,7 @@ class RootCopy:
         with contextlib.suppress(Error, OSError):  # The workers report it, and a transfer mends it.
             self.read(engine)
         is_confirmed = False
-        for primary in map(addresses.parse_primary, primaries):
+        for primary in addresses.primaries_in_order(primaries):
             held = self.current
             try:
                 incoming = await self._receive(primary, held, trust)

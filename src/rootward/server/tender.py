@@ -16,7 +16,7 @@ from rootward.findings import publishing
 from rootward.findings.errors import Error, ZoneError, cause_of
 from rootward.findings.model import Finding
 from rootward.net import client
-from rootward.net.addresses import format_endpoint, parse_endpoint, parse_primary
+from rootward.net.addresses import format_endpoint, parse_endpoint, parse_primary, primaries_in_order
 from rootward.server import secondary
 from rootward.server.publisher import Publisher
 from rootward.server.serve_config import ZoneRules
@@ -188,7 +188,7 @@ class Tender:
         """Every primary is asked until one has something newer, since the first may be behind."""
         is_confirmed = is_passed_over = False
         behind, rejection = [], None
-        for primary in map(parse_primary, self.publisher.rules.chosen.primaries):
+        for primary in primaries_in_order(self.publisher.rules.chosen.primaries):
             try:
                 is_new, is_confirmed = await self._transfer_from(primary), True
             except _PassedOver:
