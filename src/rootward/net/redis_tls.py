@@ -27,7 +27,7 @@ class TrustingConnection(SSLConnection):
         """Our context, with the URL's ssl_* options. Older versions of the package lack some of those."""
         options = self.ssl_context
         context = self._trust.new_client_context()
-        context.check_hostname = options.check_hostname
+        context.check_hostname = options.check_hostname and options.cert_reqs != ssl.CERT_NONE
         context.verify_mode = options.cert_reqs
         for flag in getattr(options, "include_verify_flags", None) or ():
             context.verify_flags |= flag
