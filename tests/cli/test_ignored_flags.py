@@ -76,6 +76,12 @@ CASES = [
 NETWORK_CASES = [
     ("lookup www.healthy.lab {anchor} {hints} {port} --algorithm-policy sha1", []),
     ("lookup www.healthy.lab {server} {anchor}", []),
+    ("lookup www.healthy.lab {anchor} {hints} {port} --address-family ipv4 --timeout 9 --clock-skew 5", []),
+    ("lookup www.healthy.lab {server} {anchor} --address-family ipv4", ["--address-family"]),
+    (
+        "lookup www.healthy.lab {server} {anchor} --dialect rfc2535 --timeout 9 --clock-skew 5",
+        ["--timeout", "--clock-skew"],
+    ),
     ("lookup www.healthy.lab {server} {anchor} {hints} {port}", ["--root-hints", "--upstream-port"]),
     ("lookup www.healthy.lab {anchor} {hints} {port} --no-fallback", ["--no-fallback"]),
     ("lookup www.healthy.lab {server} {anchor} --dialect rfc2535 --algorithm-policy sha1", ["--algorithm-policy"]),

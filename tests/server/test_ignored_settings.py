@@ -105,6 +105,8 @@ SERVE_CASES = [
     ('rate-limit = 0\nrate-limit-exempt = ["127.0.0.9"]\n' + FILE, "", ["rate-limit-exempt"]),
 ]
 RECURSOR_CASES = [
+    ('address-family = "ipv6"', "", []),
+    ('address-family = "ipv6"', "--forward 127.0.0.1", ["address-family"]),
     (ITERATION + 'qname-minimisation = false\nstate = "state"', "", []),
     (
         ITERATION + "qname-minimisation = false",
@@ -128,6 +130,7 @@ zone.name zone.file zone.primaries zone.catalog zone.keys zone.allow-transfer zo
 zone.transfer-certificates zone.transfer-tls-only zone.refuse-shrink zone.suit-secondaries
 key-lookup.forward key-lookup.anchors"""
 RECURSOR_ALWAYS_ACT = f"""{IN_EITHER} algorithm-policy allow anchors follow-anchors forward stub insecure serve-stale
+query-timeout server-timeout clock-skew aggressive-nsec
 failure-ttl shared-cache shared-cache.url shared-cache.secret-file local-root local-root.file local-root.primaries"""
 GRANT_FIELDS = "key signer own-name names subtrees types"
 """A grant is judged as a whole."""

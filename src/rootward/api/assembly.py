@@ -13,11 +13,13 @@ import dns.name
 
 from rootward.api.anchor_state import AnchorState
 from rootward.dnssec import anchors as trust
+from rootward.findings.model import Finding
+from rootward.findings.serving import MIXED_TRANSPORTS
 from rootward.legacy.boot import Trusted
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.engine import Engine as LegacyEngine
 from rootward.net import extras
-from rootward.net.addresses import DNS_PORT, parse_server, parse_url
+from rootward.net.addresses import DNS_PORT, format_endpoint, parse_server, parse_url
 from rootward.net.encrypted import Dialer
 from rootward.net.tls import Tls
 from rootward.resolver import hints
@@ -78,6 +80,17 @@ def routes(
     if not roots and names.ROOT not in forwarded | stubs:
         raise ValueError(f"address-family: no root server has an {family} address")
     return Routes(roots, forwarded, stubs, port, primes=root_servers is None, minimises=minimises, family=family)
+
+
+def mixed_lists(chosen: Routes) -> list[Finding]:
+    """A warning for each zone that has both encrypted and plain servers."""
+    findings = []
+    for setting, zones in (("forward", chosen.forward), ("stub", chosen.stub)):
+        for zone, servers in zones.items():
+            plain = [format_endpoint(*server) for server in servers if not server.is_encrypted]
+            if 0 < len(plain) < len(servers):
+                findings.append(MIXED_TRANSPORTS(setting=f'{setting}."{names.to_text(zone)}"', plain=", ".join(plain)))
+    return findings
 
 
 def _listed(texts: Iterable[str]) -> list[str]:

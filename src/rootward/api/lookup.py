@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
+from msgspec import structs
+
 from rootward.api import assembly, system
 from rootward.api.answer import Answer, to_answer
 from rootward.api.resolver import wait_for
@@ -16,6 +18,7 @@ from rootward.resolver.resolution import Resolution
 from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import Transport
 from rootward.wire import rtypes, times
+from rootward.wire.message import Question
 
 
 def lookup(
@@ -32,18 +35,17 @@ def lookup(
     """Ask `server` or the system's resolvers, and judge the answer here.
 
     A server is ADDRESS[:PORT], or a tls:// or https:// URL. `tls_ca` replaces the system's certificate authorities.
-    If the system's resolvers strip DNSSEC, it iterates from the root instead, unless `fallback` is off.
+    If the system's resolvers cannot carry DNSSEC, it iterates from the root instead, unless `fallback` is off.
     Raises BogusError if the answer fails validation, and IndeterminateError if it or its proof cannot be had.
     """
-    rtype, moment = rtypes.for_question(rdtype), None if now is None else times.to_seconds(now)
+    rtype = rtypes.for_question(rdtype)
+    moment = None if now is None else times.to_seconds(now)
     trusted = trust.read_texts(anchors, int(time.time()) if moment is None else moment)
-    routes = assembly.routes(forward=[server] if server else [])
+    settings = Settings(assembly.routes(forward=[server] if server else []), policy=policy.named(algorithm_policy))
     resolution = resolve_once(
-        assembly.name_of(name),
-        rtype,
-        routes,
+        Question(assembly.name_of(name), rtype),
+        settings,
         trusted,
-        policy.named(algorithm_policy),
         moment,
         by_system=not server,
         fallback=fallback,
@@ -53,22 +55,24 @@ def lookup(
 
 
 def resolve_once(
-    name: bytes,
-    rtype: int,
-    routes: Routes,
+    question: Question,
+    settings: Settings,
     anchors: Sequence[trust.Anchor],
-    allowed: policy.AlgorithmPolicy,
     now: int | None,
     *,
     by_system: bool,
     fallback: bool,
     transport: Transport,
 ) -> Resolution:
-    def engine_for(chosen: Routes) -> Engine:
-        return assembly.engine(
-            Settings(chosen, policy=allowed), anchors, transport=transport, clock=None if now is None else lambda: now
-        )
+    """Its findings end with those about the settings."""
 
+    def engine_for(routes: Routes) -> Engine:
+        clock = None if now is None else lambda: now
+        return assembly.engine(structs.replace(settings, routes=routes), anchors, transport=transport, clock=clock)
+
+    name, rtype = question.name, question.rtype
     if by_system:
-        return wait_for(system.resolve(name, rtype, routes, engine_for, fallback=fallback))
-    return wait_for(engine_for(routes).resolve(name, rtype))
+        resolution = wait_for(system.resolve(name, rtype, settings.routes, engine_for, fallback=fallback))
+    else:
+        resolution = wait_for(engine_for(settings.routes).resolve(name, rtype))
+    return resolution.with_findings(*trust.unusable(anchors, settings.policy), *assembly.mixed_lists(settings.routes))

@@ -85,7 +85,8 @@ class Resolver:
         self._engine = assembly.engine(settings, trusted, Path(state) if state else None, transport, clock)
         self._frontend = Frontend(self._engine)
         self._turns = _Turns()
-        for finding in trust.unusable(trusted, settings.policy) + self._engine.anchor_warnings:
+        unusable = trust.unusable(trusted, settings.policy) + self._engine.anchor_warnings
+        for finding in unusable + assembly.mixed_lists(routes):
             warnings.warn(str(finding), stacklevel=2)
 
     async def lookup(self, name: Name, rdtype: str | int = "A") -> Answer:

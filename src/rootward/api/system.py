@@ -35,9 +35,7 @@ async def resolve(
         direct = await engine_for(iterating).resolve(name, rtype)
         if direct.verdict.security is not Security.INDETERMINATE:
             outcome = ", so the name servers were asked directly"
-            finding = resolving.RESOLVER_STRIPS(*subject(name, rtype), **details, outcome=outcome)
-            verdict = structs.replace(direct.verdict, findings=(*direct.verdict.findings, finding))
-            return structs.replace(direct, verdict=verdict)
+            return direct.with_findings(resolving.RESOLVER_STRIPS(*subject(name, rtype), **details, outcome=outcome))
         outcome = ", and the name servers cannot be reached without it"
     # What such a resolver gave says nothing about the zone.
     finding = resolving.RESOLVER_STRIPS(*subject(name, rtype), **details, outcome=outcome)

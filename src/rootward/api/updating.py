@@ -7,7 +7,7 @@ import socket
 from rootward.api.lookup import lookup
 from rootward.findings import transactions as faults
 from rootward.findings.errors import Error
-from rootward.net import addresses, requests
+from rootward.net import addresses, requests, scopes
 from rootward.transaction.credentials import Credentials
 from rootward.transaction.script import Update
 from rootward.validator.chain import Clock
@@ -60,7 +60,7 @@ def _address_of(host: str, port: int) -> tuple[str, int]:
     except ValueError:
         pass
     try:
-        return str(socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0][4][0]), port
+        return scopes.from_socket(socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0][4]), port
     except (OSError, UnicodeError):
         raise _failed((host, port), "it has no address", "correct the `server` line.") from None
 

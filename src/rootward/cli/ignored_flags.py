@@ -165,12 +165,15 @@ def of_lookup(context: typer.Context, *, has_server: bool) -> list[Finding]:
     warnings = _Warnings(context)
     given = context.params
     if has_server:
-        _only_the_server(warnings, ["--root-hints", "--upstream-port"])
+        _only_the_server(warnings, ["--root-hints", "--upstream-port", "--address-family"])
     if has_server or given["iterate"] or given["root_hints"]:
         warnings.if_given(["--fallback"], "the system's resolver is not asked")
     elif not given["fallback"]:
-        warnings.if_given(["--upstream-port"], "with --no-fallback, only the system's resolver is asked")
+        warnings.if_given(
+            ["--upstream-port", "--address-family"], "with --no-fallback, only the system's resolver is asked"
+        )
     if given["dialect"]:
+        warnings.if_given(["--timeout", "--clock-skew"], "a dialect is resolved with fixed limits")
         warnings.about_algorithm_policy()
     return warnings.report()
 

@@ -1,4 +1,5 @@
 import time
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,12 @@ if TYPE_CHECKING:
     from rootward.resolver.resolution import Resolution
 
 
+class Family(StrEnum):
+    ANY = "any"
+    IPV4 = "ipv4"
+    IPV6 = "ipv6"
+
+
 def lookup(
     context: typer.Context,
     words: options.Question,
@@ -18,7 +25,16 @@ def lookup(
     iterate: Annotated[bool, typer.Option("--iterate", help="Start at the root, and ask no resolver.")] = False,
     root_hints: options.RootHints = None,
     upstream_port: options.UpstreamPort = None,
-    fallback: Annotated[bool, typer.Option(help="Iterate if the system's resolver strips DNSSEC.")] = True,
+    fallback: Annotated[bool, typer.Option(help="Iterate if the system's resolver cannot carry DNSSEC.")] = True,
+    address_family: Annotated[Family, typer.Option(help="Of the name servers to ask when iterating.")] = Family.ANY,
+    timeout: Annotated[
+        float | None,
+        typer.Option(min=0.1, max=3600, metavar="SECONDS", help="For the whole look-up. [default: 10, or up to 30]"),
+    ] = None,
+    clock_skew: Annotated[
+        int | None,
+        typer.Option(min=0, max=86400, metavar="SECONDS", help="Accept a signature this early. [default: 60]"),
+    ] = None,
     key: options.Key = None,
     server_key: options.ServerKey = None,
     tls_ca: options.TlsCa = None,
@@ -33,15 +49,13 @@ def lookup(
 ) -> None:
     """Look a name up, validate it, and show its chain of trust.
 
-    It asks the server given, or else the system's resolvers. If those strip DNSSEC, it iterates from the root.
+    It asks the server given, or else the system's resolvers. If those cannot carry DNSSEC, it iterates.
     A server is ADDR:PORT, tls://HOST[:PORT][#NAME] or https://HOST[:PORT][/PATH][#NAME].
     --anchor replaces the root's built-in anchors. With --dialect it is a boot file or a file of KEY records, and
     a KEY can be asked for by email address or IP address.
 
     Example: rootward lookup example.com CAA @127.0.0.1:5300
     """
-    from msgspec import structs
-
     from rootward.api import assembly
     from rootward.api.lookup import resolve_once
     from rootward.api.proofs import Collector
@@ -56,7 +70,10 @@ def lookup(
     from rootward.legacy.transactions import form_of
     from rootward.net.requests import sealed_transport
     from rootward.resolver import hints
+    from rootward.resolver.settings import Settings
+    from rootward.validator.rrsets import CLOCK_SKEW
     from rootward.wire import rtypes
+    from rootward.wire.message import Question
 
     question, servers = options.question_and_servers(words)
     if servers and iterate:
@@ -75,14 +92,16 @@ def lookup(
     roots, moment = hints.from_file(root_hints) if root_hints else None, options.moment(now)
     with options.usage_errors():
         name, rtype = assembly.name_of(question[0]), rtypes.for_question(question[1])
-        routes = assembly.routes(roots, servers, port=upstream_port or 53)
+        routes = assembly.routes(roots, servers, port=upstream_port or 53, family=address_family.value)
         name, role = holder_named(question[0]) if dialect and rtype == rtypes.KEY else (name, None)
     if old := Dialect(dialect) if dialect else None:
         engine = assembly.legacy_engine(routes, boot.read_files(anchor or ()), old, transport, lambda: moment)
         resolution = wait_for(engine.keys_of(name, role) if role else engine.resolve(name, rtype))
     else:
         trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
-        given = name, rtype, routes, trusted, POLICIES[algorithm_policy], moment if now else None
+        skew = CLOCK_SKEW if clock_skew is None else clock_skew
+        settings = Settings(routes, policy=POLICIES[algorithm_policy], clock_skew=skew, query_timeout=timeout)
+        given = Question(name, rtype), settings, trusted, moment if now else None
         by_system, collector = not (servers or iterate or roots), Collector(transport)
         resolution = resolve_once(
             *given, by_system=by_system, fallback=fallback, transport=collector if proof else transport
@@ -91,9 +110,7 @@ def lookup(
             write_atomically(proof, [collector.proof(name, rtype, trusted, POLICIES[algorithm_policy], moment)])
         elif proof:
             output.say(f"Nothing was written to {proof}: the answer is {resolution.verdict.security}.")
-    ignored = ignored_flags.of_lookup(context, has_server=bool(servers))
-    verdict = structs.replace(resolution.verdict, findings=(*resolution.verdict.findings, *ignored))
-    resolution = structs.replace(resolution, verdict=verdict)
+    resolution = resolution.with_findings(*ignored_flags.of_lookup(context, has_server=bool(servers)))
     answers.conclude(
         resolution, name, rtype, _in_old_terms(resolution, old), as_json=as_json, require_secure=require_secure
     )

@@ -1,9 +1,10 @@
 """Put the links of an alias chain together into the answer to a question."""
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from rootward import limits
 from rootward.findings import resolving as faults
+from rootward.findings.model import Finding
 from rootward.validator.reply import Kind, Reply
 from rootward.validator.validator import Judged
 from rootward.validator.verdict import Security, Verdict
@@ -26,6 +27,10 @@ class Resolution(Struct, frozen=True):
     """In a legacy dialect: the zones between a configured key and the answer (RFC 2065 §6.3)."""
     end: bytes | None = None
     """The owner of the records that were asked for, at the end of any aliases. None for a denial."""
+
+    def with_findings(self, *findings: Finding) -> "Resolution":
+        verdict = structs.replace(self.verdict, findings=(*self.verdict.findings, *findings))
+        return structs.replace(self, verdict=verdict)
 
 
 class Walk:

@@ -18,11 +18,11 @@ _log = logging.getLogger(__name__)
 
 
 def ignored_settings(parts: Parts, source: Source) -> list[Finding]:
-    """A warning for each setting and flag that has no effect, and for each list whose encryption can be bypassed."""
+    """A warning for each setting, flag and trust anchor that has no effect, and for each mixed list of servers."""
     chosen = parts.chosen
     found = chain(_about_tls(chosen), _about_iteration(chosen, parts.engine.settings.routes), _about_trust(chosen))
     ignored = [source.warning(setting, reason) for setting, reason in found]
-    return [*ignored, *mixed_transports.in_recursor(chosen)]
+    return [*ignored, *parts.anchor_warnings, *mixed_transports.in_recursor(chosen)]
 
 
 def log_changes(running: Config, reread: Callable[[], Config]) -> None:
@@ -49,6 +49,8 @@ def _about_iteration(chosen: Config, routes: Routes) -> Iterator[tuple[str, Reas
         forwarded = Reason("every name is forwarded", "remove it, or stop forwarding the root.")
         if chosen.root_hints:
             yield "root-hints", forwarded
+        if chosen.address_family != "any":
+            yield "address-family", forwarded._replace(fix="list only forwarders of that family.")
         if not chosen.qname_minimisation:
             yield "qname-minimisation", forwarded
         if chosen.upstream_port != addresses.DNS_PORT:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from rootward.api import assembly
 from rootward.findings.model import Finding
 from rootward.findings.serving import MIXED_TRANSPORTS
 from rootward.net.addresses import is_url
@@ -16,9 +17,7 @@ def in_serve(chosen: serve_config.Config) -> Iterator[Finding]:
 
 
 def in_recursor(chosen: recursor_config.Config) -> Iterator[Finding]:
-    for table, zones in (("forward", chosen.forward), ("stub", chosen.stub)):
-        for zone, servers in zones.items():
-            yield from _check(f'{table}."{zone}"', servers)
+    yield from assembly.mixed_lists(chosen.routes(None))
     if chosen.local_root:
         yield from _check("local-root.primaries", chosen.local_root.primaries)
 

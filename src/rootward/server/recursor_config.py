@@ -14,12 +14,14 @@ from rootward.keys.policy import POLICIES
 from rootward.net import addresses, extras
 from rootward.net.encrypted import Dialer
 from rootward.resolver import hints
-from rootward.resolver.cuts import Routes
+from rootward.resolver.cuts import AddressFamily, Routes
+from rootward.resolver.infrastructure import SERVER_TIMEOUT
 from rootward.resolver.settings import CACHE_SIZE, FAILURE_TTL, SMALLEST_CACHE, Settings
 from rootward.resolver.shared import SharedCache
 from rootward.server.host_key import HostKey
 from rootward.server.root_copy import RootCopy
 from rootward.validator.chain import Clock
+from rootward.validator.rrsets import CLOCK_SKEW
 from rootward.wire import names
 from rootward.zone import decoding
 
@@ -50,6 +52,11 @@ class Config(config.Daemon, kw_only=True, frozen=True):
     root_hints: Path | None = None
     upstream_port: config.Port = addresses.DNS_PORT
     qname_minimisation: bool = True
+    address_family: AddressFamily = "any"
+    query_timeout: Span | None = None
+    server_timeout: float = SERVER_TIMEOUT
+    clock_skew: Span = Span(CLOCK_SKEW)
+    aggressive_nsec: bool = True
     forward: dict[Name, list[Server]] = {}
     stub: dict[Name, list[Server]] = {}
     insecure: list[Name] = []
@@ -68,7 +75,7 @@ class Config(config.Daemon, kw_only=True, frozen=True):
         for key, zones in (("forward", self.forward), ("stub", self.stub)):
             if empty := [zone for zone, servers in zones.items() if not servers]:
                 raise ValueError(f'{key}."{empty[0]}": it has no server')
-        routes = self.routes(None)
+        routes = self.settings(self.routes(None)).routes
         if self.local_root and not (self.local_root.file or self.local_root.primaries):
             raise ValueError("local-root: it needs a file, or primaries")
         if self.local_root and names.ROOT in routes.forward:
@@ -76,7 +83,25 @@ class Config(config.Daemon, kw_only=True, frozen=True):
 
     def routes(self, roots: list[str] | None) -> Routes:
         forward, stub = ({str(zone): servers for zone, servers in given.items()} for given in (self.forward, self.stub))
-        return assembly.routes(roots, forward, stub, port=self.upstream_port, minimises=self.qname_minimisation)
+        return assembly.routes(
+            roots, forward, stub, port=self.upstream_port, minimises=self.qname_minimisation, family=self.address_family
+        )
+
+    def settings(self, routes: Routes) -> Settings:
+        """Those of one worker. Raises ValueError."""
+        until = {str(name): end for name, end in self.insecure_until.items()}
+        return Settings(
+            routes,
+            assembly.negative_anchors(until) | assembly.negative_anchors(self.insecure),
+            POLICIES[self.algorithm_policy],
+            self.cache_size // self.workers,
+            self.serve_stale,
+            self.failure_ttl,
+            aggressive_nsec=self.aggressive_nsec,
+            clock_skew=self.clock_skew,
+            query_timeout=self.query_timeout,
+            server_timeout=self.server_timeout,
+        )
 
 
 class Parts:
@@ -86,24 +111,22 @@ class Parts:
         self.chosen, self._source, self.tls, self.host_key = chosen, source, chosen.read_tls(), HostKey(chosen)
         if "https" in chosen.encrypted_by:
             extras.require("doh")
-        routes = chosen.routes(hints.from_file(chosen.root_hints) if chosen.root_hints else None)
+        try:
+            routes = chosen.routes(hints.from_file(chosen.root_hints) if chosen.root_hints else None)
+        except ValueError as error:
+            raise config.mistake(source, str(error), "correct that key, or the root hints.") from None
         self.shelf: RedisShelf | None = None
         local = chosen.local_root
         self.root = RootCopy(local.file or chosen.state_folder / "root.zone", clock) if local else None
-        until = {str(name): end for name, end in chosen.insecure_until.items()}
-        settings = Settings(
-            routes,
-            assembly.negative_anchors(until) | assembly.negative_anchors(chosen.insecure),
-            POLICIES[chosen.algorithm_policy],
-            chosen.cache_size // chosen.workers,
-            chosen.serve_stale,
-            chosen.failure_ttl,
-            self._shared(chosen.shared_cache, routes, clock) if chosen.shared_cache else None,
-            self.root.answer if self.root else None,
+        settings = msgspec.structs.replace(
+            chosen.settings(routes),
+            shared=self._shared(chosen.shared_cache, routes, clock) if chosen.shared_cache else None,
+            local_root=self.root.answer if self.root else None,
         )
         now, state = int(clock()), chosen.state_folder if chosen.follow_anchors else None
         trusted = anchors.read_texts(None, now) if chosen.anchors is None else anchors.read_files(chosen.anchors, now)
         self.engine = assembly.engine(settings, trusted, state, Dialer(self.tls), clock)
+        self.anchor_warnings = anchors.unusable(trusted, settings.policy) + self.engine.anchor_warnings
 
     def check_root(self) -> None:
         """For `--check`. A running server does without a copy that is faulty."""
