@@ -2,6 +2,7 @@ import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import dns.message
 import dns.name
 import dns.rcode
 import dns.rrset
@@ -108,23 +109,92 @@ def look_up(name, **options):
     return rootward.lookup(name, anchors=[key_of(".").ds()], now=NOW, **options)
 
 
+def lose_ds(response):
+    if response.question[0].rdtype.name == "DS":
+        response.answer, response.authority = [], []
+
+
+def refuse_all_but_addresses(response):
+    if response.question[0].rdtype.name != "A":
+        response.set_rcode(dns.rcode.NOTIMP)
+
+
 def refuse_keys(response):
     if response.question[0].rdtype.name in ("DS", "DNSKEY"):
         response.set_rcode(dns.rcode.REFUSED)
 
 
 @pytest.mark.parametrize(
-    "strip", [without("RRSIG"), without("NSEC", "NSEC3"), refuse_keys], ids=["RRSIG", "NSEC", "keys"]
+    "strip",
+    [without("RRSIG"), without("NSEC", "NSEC3"), refuse_keys, lose_ds, refuse_all_but_addresses],
+    ids=["RRSIG", "NSEC", "keys", "DS", "types"],
 )
 def test_lookup_says_that_the_systems_resolver_strips_dnssec_and_iterates_unless_told_not_to(home, strip):
     net, router = home
     router.hooks.append(strip)
-    with pytest.raises(rootward.Error) as raised:
-        look_up("www.signed.test", fallback=False)
+    with pytest.raises(rootward.IndeterminateError) as raised:
+        look_up("nope.example", fallback=False)
     assert (raised.value.findings[-1].code, net.log) == ("resolver-strips-dnssec", [])
-    answer = look_up("www.signed.test")
-    assert (answer.security, str(answer.rrset[0])) == ("secure", "203.0.113.1")
+    answer = look_up("nope.example")
+    assert (answer.security, answer.rcode.name) == ("secure", "NXDOMAIN")
     assert "asked directly" in answer.findings[0].message
+
+
+def test_a_resolver_that_drops_only_nsec3_or_has_no_tcp_is_noticed(home):
+    async def without_tcp(query, address, port, *, tcp):
+        if tcp:
+            raise ConnectionRefusedError
+        is_large = dns.message.from_wire(query).question[0].rdtype.name == "TXT"
+        wire = await transport(query, address, port, tcp=tcp)
+        return wire[:2] + bytes([wire[2] | 2 * is_large]) + wire[3:]
+
+    _, router = home
+    transport, router.transport = router.transport, without_tcp
+    with pytest.raises(rootward.IndeterminateError, match="answers that need TCP"):
+        look_up("www.example", rdtype="TXT", fallback=False)
+    router.transport = (hashed := Hierarchy("nsec3")).transport
+    hashed.hooks.append(without("NSEC3"))
+    with pytest.raises(rootward.IndeterminateError, match="NSEC3 records"):
+        look_up("nope.child.example", fallback=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "rdtype", "error"),
+    [
+        *((name, "A", TypeError) for name in (b"www.signed.test", None, ["www.signed.test"], 7)),
+        *((name, "A", ValueError) for name in ("", "www.signed.test\n", " www.signed.test", "www.signed.test:443")),
+        ("https://www.signed.test", "A", ValueError),
+        (dns.name.empty, "A", ValueError),
+        *(("www.signed.test", rdtype, TypeError) for rdtype in (b"16", True, 1.5, None)),
+    ],
+    ids=repr,
+)
+def test_a_callers_slip_never_comes_back_as_a_denial(home, name, rdtype, error):
+    resolver = Internet().resolver()
+    calls = [
+        resolver.lookup_blocking,
+        lambda *question: asyncio.run(resolver.lookup(*question)),
+        rootward.lookup,
+        lambda *question: rootward.verify_proof(bytes(2) + bytes.fromhex("00 0010 0001 00000000 0001 00"), *question),
+    ]
+    for call in calls:
+        with pytest.raises(error, match=r"name|type"):
+            call(name, rdtype)
+
+
+def test_a_dname_that_leads_to_itself_is_the_answers_rrset():
+    answer = Internet(child="old DNAME signed.test.").resolver().lookup_blocking("old.old.signed.test", "DNAME")
+    assert str(answer.rrset[0]) == "signed.test."
+
+
+def test_an_unusable_anchor_is_reported(home, run, tmp_path):
+    anchor = f"example. DS 1 200 2 {'ab' * 32}"
+    with pytest.warns(UserWarning, match="key tag 1 cannot be used"):
+        Internet().resolver(anchors=[anchor])
+    answer = rootward.lookup("www.example", anchors=[key_of(".").ds(), anchor], now=NOW)
+    assert (answer.security, [finding.code for finding in answer.findings]) == ("secure", ["anchor-unusable"])
+    (tmp_path / "anchor").write_text(anchor)
+    assert "anchor-unusable" in run("recursor", "--anchor", tmp_path / "anchor", "--state", tmp_path, "--check").stderr
 
 
 def test_a_broken_zone_is_not_blamed_on_the_systems_resolver(home):

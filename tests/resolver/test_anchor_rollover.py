@@ -5,11 +5,12 @@ import json
 
 import dns.dnssec
 import dns.rdata
+import dns.rrset
 import pytest
 
 from rootward import BogusError, Error, Key
-from support.hierarchy import DAY, NOW
-from support.internet import ROOT, Internet, zone
+from support.hierarchy import DAY, NOW, dnskeys
+from support.internet import ROOT, Internet, ask, gist, zone
 
 OLD, NEW, THIRD = (Key.generate(".", "ED25519", role="ksk") for _ in range(3))
 
@@ -84,6 +85,87 @@ def test_a_key_that_goes_missing_is_still_an_anchor(tmp_path):
     root.on_day(0, OLD)
     assert root.states()[NEW.tag] == "missing"
     assert root.on_day(99, NEW) == "secure"
+
+
+def test_a_key_that_stays_missing_for_a_year_is_no_anchor_until_it_has_been_held_down_again(tmp_path):
+    root = Root(tmp_path, [OLD, NEW])
+    assert [root.on_day(day, key) for day, key in ((0, OLD), (365, OLD), (367, NEW))] == ["secure", "secure", "bogus"]
+    root.restart()
+    assert (root.on_day(368, NEW), root.states()[NEW.tag]) == ("bogus", "removed")
+    assert root.on_day(369, OLD, NEW) == root.on_day(400, OLD, NEW) == root.on_day(401, NEW) == "secure"
+
+
+def test_a_zones_last_anchor_does_not_expire(tmp_path):
+    root = Root(tmp_path, [OLD, NEW])
+    root.on_day(0, OLD)
+    root.on_day(1, revoked(OLD), THIRD)
+    assert (root.on_day(400, THIRD), root.on_day(401, NEW)) == ("bogus", "secure")
+
+
+@pytest.mark.parametrize("is_followed", [True, False])
+@pytest.mark.parametrize(("rdtype", "flags"), [("DNSKEY", "RD"), ("DNSKEY", "RD CD"), ("ANY", "RD")])
+def test_a_revocation_counts_whoever_asked_for_the_keys(tmp_path, is_followed, rdtype, flags):
+    net, revoking = Internet(), Internet()
+    revoking.serve(ROOT, zone(".", keys=[revoked(OLD), NEW]))
+    keys = ask(revoking.resolver(anchors=[]), ".", "DNSKEY").answer
+    net.serve(ROOT, zone(".", "a A 192.0.2.1", keys=[OLD]))
+    resolver = net.resolver(anchors=[OLD.ds(), NEW.ds()], state=tmp_path if is_followed else None)
+    assert gist(ask(resolver, "ns.")) == "NOERROR AD 192.0.2.9"
+    net.hooks.append(lambda _, response: setattr(response, "answer", keys))
+    ask(resolver, ".", rdtype, flags)
+    net.hooks.clear()
+    assert gist(ask(resolver, "a.")) == gist(ask(resolver, "ns.")) == "SERVFAIL"
+
+
+def test_a_revoked_key_signs_nothing_when_an_older_key_set_comes_back(tmp_path):
+    root = Root(tmp_path, [OLD, NEW])
+    root.on_day(0, revoked(OLD), NEW)
+    root.net.hooks.append(lambda _, response: keep_signatures_of(OLD, response))
+    assert root.on_day(1, OLD, NEW) == "bogus"
+
+
+def keep_signatures_of(key, response):
+    for rrset in response.answer:
+        if rrset.covers.name == "A":
+            rrset.difference_update(dns.rrset.from_rdata_list(".", 0, [r for r in rrset if r.key_tag != key.tag]))
+
+
+@pytest.mark.parametrize("form", ["SHA1", "SHA384", "DNSKEY", "static"])
+@pytest.mark.filterwarnings("ignore:.*revoked")
+def test_a_revocation_holds_however_the_key_is_named(tmp_path, form):
+    Root(tmp_path, [OLD, NEW]).on_day(0, revoked(OLD), NEW)
+    dnskey = dnskeys(".", OLD.dnskey)[0]
+    if form == "static":
+        anchor = f'trust-anchors {{ . static-ds {OLD.tag} 15 2 "{OLD.ds().split()[-1]}"; }};'
+    elif form == "DNSKEY":
+        anchor = f". DNSKEY {dnskey}"
+    else:
+        anchor = f". DS {dns.dnssec.make_ds('.', dnskey, form, policy=dns.dnssec.allow_all_policy)}"
+    root = Root(tmp_path)
+    root.anchors = [anchor, NEW.ds()]
+    root.restart()
+    assert (root.on_day(1, OLD), root.on_day(2, NEW)) == ("bogus", "secure")
+
+
+def test_a_zone_cannot_make_the_resolver_track_any_number_of_keys(tmp_path):
+    root = Root(tmp_path)
+    root.on_day(0, OLD, *(standing_by(Key.generate(".", "ED25519", role="ksk")) for _ in range(30)))
+    assert len(json.loads((tmp_path / "trust-anchors.json").read_text())["points"][0]["keys"]) == 16
+
+
+@pytest.mark.parametrize(
+    ("state", "expected"),
+    [("0 [  START  ]", "bogus"), ("1 [ ADDPEND ]", "bogus"), ("3 [ MISSING ]", "secure"), ("4 [ REVOKED ]", "bogus")],
+)
+def test_unbounds_file_is_read_with_its_states(tmp_path, state, expected):
+    lines = [
+        f". 86400 IN DNSKEY {dnskeys('.', key.dnskey)[0]} ;{{id = {key.tag} (ksk)}} ;;state={words} ;;count=0"
+        for key, words in ((OLD, "2 [  VALID  ]"), (NEW, state))
+    ]
+    root = Root(tmp_path)
+    root.anchors = ["\n".join(["; autotrust trust anchor file", ";;id: . 1", *lines])]
+    root.restart()
+    assert root.on_day(0, NEW) == expected
 
 
 def test_only_a_key_itself_can_revoke_it(tmp_path):

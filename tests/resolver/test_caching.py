@@ -10,7 +10,7 @@ import dns.rcode
 import pytest
 
 from rootward import Resolver
-from support.hierarchy import DAY, DENIALS, NOW, key_of, records, with_signature, without
+from support.hierarchy import DAY, DENIALS, NOW, key_of, records, signature, with_signature, without
 from support.internet import CHILD, HOSTS, ROOT, Internet, ask, errors, gist, zone
 
 WWW = "NOERROR AD 203.0.113.1"
@@ -333,3 +333,18 @@ def test_a_costly_nsec3_beside_a_good_proof_is_never_hashed_for_other_names(algo
     monkeypatch.setattr("rootward.dnssec.nsec3.hash_name", lambda name, _: hashed.append(name) or bytes(20))
     assert [gist(ask(resolver, f"{name}.signed.test.")) for name in ("nope", "zzz")] == ["NXDOMAIN AD"] * 2
     assert not hashed
+
+
+def test_a_signature_with_a_lower_ttl_than_its_insecure_data_ages_soundly():
+    def add_signature(_, response):
+        for rrset in response.answer[:1]:
+            response.answer.append(signature(rrset, key_of("plain.test.")))
+            response.answer[-1].ttl = 2
+
+    net = Internet()
+    net.hooks.append(add_signature)
+    resolver = net.resolver(anchors=[])
+    for step in (0, 0, 1, 5):
+        net.now += step
+        answer = ask(resolver, "www.plain.test.").answer
+        assert len(answer) == 2 and all(rrset.rdclass == 1 and rrset.ttl <= 2 for rrset in answer)

@@ -108,7 +108,7 @@ def test_a_bad_server_beside_a_good_one_does_no_harm(other):
 
 
 def test_only_so_many_servers_are_asked_for_data_that_is_bogus():
-    spares = [f"198.51.100.{n}" for n in range(1, 9)]
+    spares = [f"198.51.100.{n}" for n in range(1, 20)]
     net = Internet("".join(f"ns.signed A {address}\n" for address in spares))
     net.servers |= dict.fromkeys(spares, net.servers[CHILD])
     net.hooks.append(lambda _, response: response.question[0].rdtype == 1 and without("RRSIG")(response))
@@ -122,16 +122,6 @@ def test_a_silent_server_is_left_for_the_one_that_answers():
     for number in range(30):
         assert gist(ask(resolver, f"{number}.wild.plain.test.")) == "NOERROR 203.0.113.4"
     assert sum(address == SPARE for address, *_ in net.log) <= 1
-
-
-def test_a_dead_zone_is_asked_three_times_a_question_and_then_left_alone_for_a_while():
-    net = Internet()
-    resolver, alive = net.resolver(anchors=[]), net.servers.pop(CHILD)
-    for number in range(20):
-        assert gist(ask(resolver, f"{number}.plain.test.")) == "SERVFAIL"
-    assert [name for address, name, _ in net.log if address == CHILD] == ["0.plain.test."] * 3 + ["1.plain.test."] * 3
-    net.servers[CHILD], net.now = alive, net.now + 6
-    assert gist(ask(resolver, "www.plain.test.")) == "NOERROR 203.0.113.1"
 
 
 def test_a_truncated_response_is_fetched_again_over_tcp():

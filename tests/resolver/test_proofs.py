@@ -1,5 +1,6 @@
 """Answers that carry their chain of trust (RFC 9102)."""
 
+import io
 import re
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import rootward
 from rootward.resolver import proofs
 from rootward.testing import Lab
 from support import needs
+from support.hierarchy import NOW, Hierarchy, key_of
 
 ANCHORS = [". DS 47005 13 2 2eb6e9f2480126691594d649a5a613de3052e37861634641bb568746f2ffc4d4"]
 THEN = {"anchors": ANCHORS, "now": 1_560_000_000}
@@ -100,3 +102,15 @@ def test_lookup_saves_a_proof_that_verifies_once_the_servers_are_gone(run, tmp_p
         )
     assert "insecure" in run("verify-proof", 5, "www.c.test", *flags[:2], "--require-secure", expect=1).stdout
     assert not Path("bogus").exists() and "bogus" in run("verify-proof", 0, "www.a.test", expect=1).stdout
+
+
+@pytest.mark.parametrize("denial", ["nsec", "nsec3"])
+def test_the_one_record_of_a_deep_unsigned_delegation_proves_it(denial):
+    world = Hierarchy(denial, "lab.east.coast NS ns.other.")
+    question = "lab.east.coast.example."
+    rrsets = world.honest("example.", "DNSKEY").answer + world.honest(question, "DS").authority
+    proof = io.BytesIO()
+    for rrset in rrsets:
+        rrset.to_wire(proof)
+    anchors = [key_of("example.").ds()]
+    assert rootward.verify_proof(proof.getvalue(), f"www.{question}", anchors=anchors, now=NOW).security == "insecure"

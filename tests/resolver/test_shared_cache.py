@@ -13,7 +13,7 @@ from rootward.dnssec import anchors
 from rootward.resolver.frontend import Frontend
 from rootward.resolver.settings import Settings
 from rootward.resolver.shared import SharedCache
-from support.hierarchy import DENIALS, NOW, key_of
+from support.hierarchy import DENIALS, NOW, key_of, without
 from support.internet import CHILD, ROOT, Internet, ask, gist, zone
 
 SECRET = b"s" * 32
@@ -89,11 +89,11 @@ def test_even_a_holder_of_the_secret_cannot_forge_a_signed_zone():
     assert shelf[key] == before
 
 
-def test_queries_with_cd_neither_read_nor_write_it():
+def test_bogus_data_that_was_fetched_under_cd_is_not_shared():
     shelf, _ = warmed(net := Internet(), SIGNED[:1], SECRET)
-    before, second = dict(shelf), Recursor(net, shelf, SECRET)
-    assert all(net.asked_during(lambda name=name: ask(second, name, flags="RD CD")) for name in SIGNED[:2])
-    assert shelf == before
+    net.hooks.append(lambda _, response: response.question[0].rdtype == 1 and without("RRSIG")(response))
+    assert gist(ask(Recursor(net, shelf, SECRET), "short.signed.test.", flags="RD CD")) == "NOERROR 203.0.113.2"
+    assert not [key for key in shelf if key.endswith(b":1:short.signed.test.")]
 
 
 def test_recursors_with_other_routes_share_nothing():

@@ -110,6 +110,21 @@ def test_four_keys_with_one_tag_are_tried_and_no_more():
     assert_refused(resolve_with(keys, rrsigs), "bogus", "key-unusable", "keys-per-tag")
 
 
+def test_an_honest_key_tag_collision_costs_one_failed_check_for_the_longest_alias_chain(monkeypatch):
+    def counted(*arguments):
+        results.append(matches(*arguments))
+        return results[-1]
+
+    results, matches = [], signatures.matches
+    monkeypatch.setattr(signatures, "matches", counted)
+    words = [KEY.dnskey.public_key[start : start + 2] for start in range(0, 32, 2)]
+    twin = structs.replace(KEY.dnskey, public_key=b"".join(sorted(words)))
+    world = Hierarchy(extra=alias_chain(16))
+    world.forge("example.", "DNSKEY", answer=with_signature(dnskeys("example.", twin, KEY.dnskey), KEY))
+    assert (twin.tag, outcome(world.resolve("c0.example."))) == (KEY.tag, ("secure",))
+    assert results.count(False) == 1
+
+
 def test_many_keys_with_one_tag_times_many_signatures_cost_a_few_checks(monkeypatch):
     results, matches = [], signatures.matches
 
