@@ -20,7 +20,7 @@ from rootward.signer.verify_signatures import SignatureAudit
 from rootward.validator.budget import Budget
 from rootward.validator.denial import Denial
 from rootward.validator.reply import Kind, Reply
-from rootward.validator.rrsets import Authenticator
+from rootward.validator.rrsets import CLOCK_SKEW, Authenticator
 from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import Dnskey, Rrsig
 from rootward.wire.rrset import RRset
@@ -147,7 +147,7 @@ class SignedData:
 
     def _judge(self, rrset: RRset, rrsig: Rrsig, keys: KeySet) -> Signature:
         try:
-            return Signature(rrsig, keys.check(rrset, rrsig, self._survey.now), None)
+            return Signature(rrsig, keys.check(rrset, rrsig, self._survey.now, skew=CLOCK_SKEW), None)
         except BogusError as error:
             return Signature(rrsig, next(iter(keys.named_by(rrsig)), None), error.findings[0])
 

@@ -247,5 +247,5 @@ class Chain:
 
     def checked(self, rrset: RRset, signers: Signers, budget: Budget, *, may_be_expanded: bool) -> Authentic:
         """Its TTL is trimmed to its SIG (RFC 2065 §4.4). Raises BogusError."""
-        check = self._authenticator.authenticate if may_be_expanded else self._authenticator.authenticate_exactly
+        check = self._authenticator.authenticate_answer if may_be_expanded else self._authenticator.authenticate_exactly
         return check(rrset, signers, int(self._clock()), budget)
