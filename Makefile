@@ -31,8 +31,10 @@ fuzz: .venv/installed-dev
 
 SOAK_SECONDS ?= 600
 HISTORIES ?= 10000
+TREES ?= 1000
 soak: .venv/installed-dev
 	PYTHONPATH=tests $(BIN)/python -W ignore -m simulation.run $(HISTORIES)
+	PYTHONPATH=tests $(BIN)/python -W ignore -m trees.beside_unbound $(TREES)
 	$(BIN)/python tests/soak.py $(SOAK_SECONDS)
 
 clean:

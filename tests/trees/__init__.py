@@ -1,0 +1,1 @@
+"""Generated trees of zones with unreliable servers, and the truth about each name in them."""
