@@ -6,6 +6,26 @@ from simulation.accidents import Accidents
 from simulation.steps import play
 
 HISTORIES = {
+    "a TTL is raised after a kill left two versions open": [
+        (
+            "set_up",
+            {
+                "is_inline": True,
+                "policy": 'keys = "split"\nzsk-lifetime = "12d"',
+                "nsec3": True,
+                "serial": 2026010100,
+                "ds": "reported",
+                "order": "",
+            },
+        ),
+        ("time_passes", {"span": 259200, "kill": 1}),
+        ("key_folder_suffers", {"fault": "typo"}),
+        ("edit", {"raises_serial": False, "ttl": 172800, "kill": 2}),
+        ("server_starts", {"settings": "sign = true", "kill": None}),
+        ("key_folder_is_restored", {}),
+        ("change_signer", {}),
+        ("time_passes", {"span": 86400, "kill": None}),
+    ],
     "a key is withdrawn in the step that asks for another's DS": [
         (
             "set_up",

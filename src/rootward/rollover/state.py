@@ -173,9 +173,12 @@ class State(Struct, frozen=True, omit_defaults=True):
 
     def with_longer_ttl(self, ttl: int) -> "State":
         """For a change to the version that is served, which brought a longer TTL than it had."""
-        if not self.signatures or ttl <= self.signatures[-1].ttl:
-            return self
-        return self.but(signatures=(*self.signatures[:-1], structs.replace(self.signatures[-1], ttl=ttl)))
+
+        def raised(one: Cached) -> Cached:
+            """After a kill, several versions may be the one that is served."""
+            return structs.replace(one, ttl=ttl) if one.until is None and one.ttl < ttl else one
+
+        return self.but(signatures=tuple(map(raised, self.signatures)))
 
     def about_to_publish(self, layout: Layout, asked: Keys | None, dnskey_ttl: int, longest_ttl: int) -> "State":
         """Until it is `published`, either version may be the one that is served.
