@@ -1,6 +1,7 @@
 """Responses that are wrong in ways which Unbound and BIND put up with."""
 
 import base64
+from functools import partial
 
 import dns.dnssec
 import dns.flags
@@ -14,6 +15,7 @@ from support.network import Network, changed, result, with_rcode
 from support.simulated_time import run
 
 SECURE, PLAIN = "secure 203.0.113.1", "insecure 203.0.113.1"
+NO_SUCH_NAME = dns.message.make_query("nope.plain.test.", "A").to_wire()
 OPT = bytes.fromhex("00 0029 04d0 00008000 0000")
 
 
@@ -82,6 +84,38 @@ def test_a_referral_upwards_or_sideways_with_aa_is_no_denial(owner):
     net = Network()
     net.faults.append(lambda sent, wire: changed(wire, refer) if sent.address == CHILD else wire)
     assert run(result(net.resolver(anchors=[]), "www.plain.test.")) == "no-server-answered"
+
+
+def test_a_denial_with_only_name_servers_is_believed_unless_another_server_knows_better():
+    def own_servers(response):
+        response.answer, response.authority = [], [records("plain.test.", "NS", "ns.plain.test.")]
+
+    net = Network(f"ns.plain A {SPARE}")
+    net.servers[SPARE], net.delays[SPARE] = net.servers[CHILD], 0.2
+    net.faults.append(lambda sent, wire: changed(wire, own_servers) if sent.address == CHILD else wire)
+    assert {run(result(net.resolver(), "www.plain.test.")) for _ in range(8)} == {PLAIN}
+    del net.servers[SPARE]
+    assert run(result(net.resolver(), "www.plain.test.")) == "insecure NOERROR"
+
+
+@pytest.mark.parametrize("rcode", [None, dns.rcode.SERVFAIL, dns.rcode.NXDOMAIN])
+def test_a_load_balancer_that_knows_only_addresses_keeps_them(rcode):
+    def only_addresses(sent, wire):
+        if sent.address != CHILD or sent.type == "A" or "signed" in sent.name:
+            return wire
+        return rcode and changed(net.servers[CHILD].handle(NO_SUCH_NAME, tcp=True), partial(as_response_to, sent))
+
+    def as_response_to(sent, response):
+        response.id, response.question = sent.message.id, sent.message.question
+        response.set_rcode(rcode)
+
+    net = Network(child="out CNAME six.signed.test.\nsix AAAA 2001:db8::6")
+    net.faults.append(only_addresses)
+    resolver = net.resolver()
+    run(result(resolver, "www.plain.test.", "AAAA"))
+    assert run(result(resolver, "www.plain.test.")) == PLAIN
+    expected = "insecure NXDOMAIN" if rcode == dns.rcode.NXDOMAIN else "insecure 2001:db8::6"
+    assert run(result(resolver, "out.plain.test.", "AAAA")) == expected
 
 
 @pytest.mark.parametrize("route", [{}, {"forward": [CHILD], "anchors": [key_of("signed.test.").ds()]}], ids=str)

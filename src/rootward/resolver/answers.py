@@ -6,7 +6,7 @@ from rootward.cache import Cache
 from rootward.resolver.ranges import Ranges
 from rootward.resolver.settings import Settings
 from rootward.validator.chain import Chain, Clock
-from rootward.validator.reply import LONGEST_NEGATIVE_TTL, Kind, Reply
+from rootward.validator.reply import BESIDE_ALIAS, LONGEST_NEGATIVE_TTL, Kind, Reply
 from rootward.validator.validator import Judged, holder_of
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names, rtypes, times
@@ -21,7 +21,6 @@ _LONGEST_FAILURE = 5 * times.MINUTE
 _STALE_TTL = 30
 _EVERY_TYPE, _BELOW = -1, -2
 """In place of a type: for a name that is an alias or does not exist, and for the names below a DNAME."""
-_BESIDE_ALIAS = frozenset({rtypes.DS, rtypes.NSEC, rtypes.RRSIG, rtypes.KEY, rtypes.SIG, rtypes.NXT, rtypes.ANY})
 _Key = tuple[bytes, int, bool]
 """The name, the type, and whether it is for queries that want checking."""
 
@@ -77,7 +76,7 @@ class Answers:
 
     def _entries(self, name: bytes, rtype: int, checking: bool) -> list[_Entry]:
         """Those that speak for the question. RFC 2308 §5: a name that does not exist has no type at all."""
-        keys = [(name, rtype, True)] if rtype in _BESIDE_ALIAS else [(name, rtype, True), (name, _EVERY_TYPE, True)]
+        keys = [(name, rtype, True)] if rtype in BESIDE_ALIAS else [(name, rtype, True), (name, _EVERY_TYPE, True)]
         if not checking:
             keys.append((name, rtype, False))
         if self._has_dnames:
@@ -111,7 +110,7 @@ class Answers:
 
     def _drop_superseded(self, reply: Reply) -> None:
         """RFC 8767 §4: what a newer reply has replaced must not come back as stale data."""
-        for rtype in (reply.rtype,) if reply.rtype in _BESIDE_ALIAS else (reply.rtype, _EVERY_TYPE):
+        for rtype in (reply.rtype,) if reply.rtype in BESIDE_ALIAS else (reply.rtype, _EVERY_TYPE):
             if self._links.peek(key := (reply.name, rtype, True)):
                 self._links.pop(key)
 
@@ -134,10 +133,12 @@ def _key_for(link: Judged) -> _Key:
     if first and first.rtype == rtypes.DNAME:
         if link.verdict.security is Security.SECURE and not link.wildcard:
             return first.owner, _BELOW, True
-    elif is_checked and reply.rtype not in _BESIDE_ALIAS:
+    elif is_checked and reply.rtype not in BESIDE_ALIAS:
         # Some unsigned zones put a CNAME at the apex, beside their other records.
         is_alias = first is not None and first.rtype == rtypes.CNAME and reply.name != reply.zone
-        if is_alias or reply.kind is Kind.NO_NAME:
+        # RFC 4074 §4.2: some load balancers give NXDOMAIN for every type but A.
+        is_credible = reply.rtype == rtypes.A or link.verdict.security is Security.SECURE
+        if is_alias or (reply.kind is Kind.NO_NAME and is_credible):
             return reply.name, _EVERY_TYPE, True
     return reply.name, reply.rtype, is_checked
 

@@ -9,7 +9,7 @@ from rootward.resolver.scrub import PROOFS, Referral, scrub
 from rootward.resolver.upstream import Server, ServerFailed
 from rootward.validator.reply import Kind, Reply
 from rootward.validator.validator import holder_of
-from rootward.wire import names
+from rootward.wire import names, rtypes
 from rootward.wire.message import AA, RA, Message, Question, Rcode
 
 Useful = list[Reply] | Referral
@@ -40,6 +40,10 @@ def classify(
     if response.rcode == Rcode.YXDOMAIN and result[0].is_negative:
         return Outcome(None, ServerFailed("answered YXDOMAIN without a DNAME"))
     is_empty = result[0].kind is Kind.NO_DATA and not result[0].authority
+    has_only_servers = is_empty and {record.rtype for record in response.authority} - {rtypes.RRSIG} == {rtypes.NS}
+    if has_only_servers and not cut.is_recursive:
+        # RFC 2308 §2.2 allows it as a denial. But a lame server's referral to the zone itself looks the same.
+        return Outcome(result, ServerFailed("gave name servers, but neither an answer nor a SOA"))
     if cut.is_recursive or response.flags & AA or not (response.flags & RA or is_empty):
         return Outcome(result)
     return Outcome(result, ServerFailed("is not authoritative"))

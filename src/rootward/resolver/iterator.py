@@ -20,7 +20,7 @@ from rootward.resolver.scrub import Referral
 from rootward.resolver.upstream import Server
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Clock
-from rootward.validator.reply import Kind, Reply
+from rootward.validator.reply import BESIDE_ALIAS, Kind, Reply
 from rootward.validator.retry import Avoid, LocalFailure
 from rootward.validator.validator import holder_of
 from rootward.wire import names, rtypes, times
@@ -32,6 +32,7 @@ _FAILURE_TTL = 5
 _PRIME_AGAIN = 300
 _ASK_PARENT_AGAIN = 10
 _HOST_ALIASES = 4
+_NOT_BY_ALIAS = frozenset({rtypes.A, rtypes.CNAME, rtypes.DNSKEY, *BESIDE_ALIAS})
 
 _BRIEFLY = Effort(patience=0, most_tries=6)
 _ONCE = Effort(patience=0, fewest_tries=1, most_tries=1)
@@ -79,7 +80,12 @@ class Iterator:
             return [evidence]
         search = _Search(budget)
         question = Question(name, rtype)
-        replies = await self._descend(question, search, avoid, minimise=self._routes.minimises)
+        try:
+            replies = await self._descend(question, search, avoid, minimise=self._routes.minimises)
+        except IndeterminateError as error:
+            if avoid or isinstance(error, LocalFailure) or not (alias := await self._alias_at(question, search)):
+                raise
+            return [alias]
         if rtype == rtypes.DS and not self._routes.minimises and _is_from_child(replies[0]):
             # RFC 4035 §4.2: a server of the child and the grandparent has hidden the parent. Look for it.
             replies = await self._descend(question, search, avoid, minimise=True)
@@ -121,6 +127,17 @@ class Iterator:
             if not isinstance(result, Referral):
                 return [result[0], *takewhile(lambda r: not self._cuts.is_routed_away(r.name, r.zone), result[1:])]
             cut = self._follow(result, cut, search)
+
+    async def _alias_at(self, question: Question, search: _Search) -> Reply | None:
+        """Some load balancers fail on every type but A. A CNAME that they give for that holds for all types."""
+        cut = self._cuts.closest(question.name)
+        if cut.is_recursive or question.rtype in _NOT_BY_ALIAS:
+            return None
+        with contextlib.suppress(IndeterminateError, _ZoneMoved):
+            result = await self._ask(cut, Question(question.name, rtypes.A), search, effort=_BRIEFLY)
+            if isinstance(result, list) and result[0].kind is Kind.ALIAS:
+                return structs.replace(result[0], rtype=question.rtype)
+        return None
 
     async def _start_for(self, name: bytes, search: _Search) -> Cut:
         cut = self._cuts.closest(name)

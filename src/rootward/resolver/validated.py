@@ -112,7 +112,8 @@ class Validated:
 
         async def judge(replies: list[Reply]) -> _Fetched:
             link = await self._judge(replies[0], budget)
-            if link.is_reply_at_fault and not link.verdict.is_usable:
+            # An opt-out span excuses a signature that fails, but that server's copy is still not a good one.
+            if link.is_reply_at_fault and (not link.verdict.is_usable or _is_signed(replies[0])):
                 raise _BadReply(link)
             return _Fetched(self._offered(replies[0], link), replies[1:])
 

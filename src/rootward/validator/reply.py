@@ -5,11 +5,13 @@ from enum import Enum, auto
 
 from msgspec import Struct
 
-from rootward.wire import times
+from rootward.wire import rtypes, times
 from rootward.wire.rrset import RRset
 
 LONGEST_NEGATIVE_TTL = 3 * times.HOUR
 """RFC 2308 §5."""
+BESIDE_ALIAS = frozenset({rtypes.DS, rtypes.NSEC, rtypes.RRSIG, rtypes.KEY, rtypes.SIG, rtypes.NXT, rtypes.ANY})
+"""The questions that a CNAME at the name does not settle."""
 
 
 class Kind(Enum):
