@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dns.message
 import dns.name
 import dns.rcode
+import dns.rdataclass
 import dns.rrset
 import pytest
 
@@ -109,6 +110,11 @@ def look_up(name, **options):
     return rootward.lookup(name, anchors=[key_of(".").ds()], now=NOW, **options)
 
 
+def strip_all_but_keys(response):
+    if response.question[0].rdtype.name not in ("DS", "DNSKEY"):
+        without("RRSIG")(response)
+
+
 def lose_ds(response):
     if response.question[0].rdtype.name == "DS":
         response.answer, response.authority = [], []
@@ -126,8 +132,8 @@ def refuse_keys(response):
 
 @pytest.mark.parametrize(
     "strip",
-    [without("RRSIG"), without("NSEC", "NSEC3"), refuse_keys, lose_ds, refuse_all_but_addresses],
-    ids=["RRSIG", "NSEC", "keys", "DS", "types"],
+    [without("RRSIG"), without("NSEC", "NSEC3"), refuse_keys, lose_ds, refuse_all_but_addresses, strip_all_but_keys],
+    ids=["RRSIG", "NSEC", "keys", "DS", "types", "data"],
 )
 def test_lookup_says_that_the_systems_resolver_strips_dnssec_and_iterates_unless_told_not_to(home, strip):
     net, router = home
@@ -163,9 +169,10 @@ def test_a_resolver_that_drops_only_nsec3_or_has_no_tcp_is_noticed(home):
     [
         *((name, "A", TypeError) for name in (b"www.signed.test", None, ["www.signed.test"], 7)),
         *((name, "A", ValueError) for name in ("", "www.signed.test\n", " www.signed.test", "www.signed.test:443")),
-        ("https://www.signed.test", "A", ValueError),
+        *((name, "A", ValueError) for name in ("https://signed.test", "signed.test/a", "me@signed.test", "192.0.2.1")),
+        *((name, "A", ValueError) for name in ("2001:db8::1", "www.signed.test A", str(b"www.signed.test"))),
         (dns.name.empty, "A", ValueError),
-        *(("www.signed.test", rdtype, TypeError) for rdtype in (b"16", True, 1.5, None)),
+        *(("www.signed.test", rdtype, TypeError) for rdtype in (b"16", True, 1.5, None, dns.rdataclass.CH)),
     ],
     ids=repr,
 )
@@ -180,6 +187,11 @@ def test_a_callers_slip_never_comes_back_as_a_denial(home, name, rdtype, error):
     for call in calls:
         with pytest.raises(error, match=r"name|type"):
             call(name, rdtype)
+
+
+@pytest.mark.parametrize("name", ["1.0/25.2.0.192.in-addr.arpa", "My Printer._ipp._tcp.signed.test", r"a\064b.test"])
+def test_an_odd_name_that_may_exist_is_looked_up(name):
+    assert Internet().resolver().lookup_blocking(name, "PTR").rcode.name == "NXDOMAIN"
 
 
 def test_a_dname_that_leads_to_itself_is_the_answers_rrset():

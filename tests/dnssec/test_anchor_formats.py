@@ -38,7 +38,7 @@ FORMS = {
 def test_every_form_gives_the_same_anchor(tmp_path, form, encoding):
     text, is_static = FORMS[form]
     (tmp_path / "anchor").write_text(text, encoding, newline="\r\n")
-    ((zone, ds, static),) = anchors.read_files([tmp_path / "anchor"], NOW)
+    ((zone, ds, static, _),) = anchors.read_files([tmp_path / "anchor"], NOW)
     assert (zone, ds.key_tag, ds.digest.hex().upper(), static) == (b"\7example\0", KEY.tag, DIGEST, is_static)
 
 

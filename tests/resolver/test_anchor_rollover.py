@@ -157,6 +157,7 @@ def test_a_zone_cannot_make_the_resolver_track_any_number_of_keys(tmp_path):
     ("state", "expected"),
     [("0 [  START  ]", "bogus"), ("1 [ ADDPEND ]", "bogus"), ("3 [ MISSING ]", "secure"), ("4 [ REVOKED ]", "bogus")],
 )
+@pytest.mark.filterwarnings("ignore:.*revoked")
 def test_unbounds_file_is_read_with_its_states(tmp_path, state, expected):
     lines = [
         f". 86400 IN DNSKEY {dnskeys('.', key.dnskey)[0]} ;{{id = {key.tag} (ksk)}} ;;state={words} ;;count=0"
@@ -166,6 +167,22 @@ def test_unbounds_file_is_read_with_its_states(tmp_path, state, expected):
     root.anchors = ["\n".join(["; autotrust trust anchor file", ";;id: . 1", *lines])]
     root.restart()
     assert root.on_day(0, NEW) == expected
+
+
+@pytest.mark.filterwarnings("ignore:.*revoked")
+def test_a_key_that_one_source_lists_as_revoked_is_no_anchor_from_another(tmp_path):
+    root = Root(tmp_path, [OLD, NEW])
+    root.anchors.append(f". IN DNSKEY {dnskeys('.', OLD.dnskey)[0]} ;;state=4 [ REVOKED ]")
+    root.restart()
+    assert (root.on_day(0, OLD), root.on_day(1, NEW)) == ("bogus", "secure")
+
+
+def test_a_worker_takes_in_a_revocation_without_waiting_for_its_refresh(tmp_path):
+    idle = Root(tmp_path, [OLD, NEW])
+    assert idle.on_day(0, OLD) == "secure"
+    Root(tmp_path, [OLD, NEW]).on_day(0, revoked(OLD), NEW)
+    idle.resolver._engine.catch_up_with_workers()
+    assert idle.on_day(0, OLD) == "bogus"
 
 
 def test_only_a_key_itself_can_revoke_it(tmp_path):

@@ -125,9 +125,14 @@ def test_no_ttl_means_no_caching_and_none_is_over_a_day(ttl, queries):
 def test_nxdomain_is_remembered_for_every_type_and_no_data_for_one():
     net = Internet()
     resolver = net.resolver()
-    assert [gist(ask(resolver, f"{name}.plain.test.", "MX")) for name in ("nope", "www")] == ["NXDOMAIN", "NOERROR"]
+    assert (gist(ask(resolver, "nope.plain.test.")), gist(ask(resolver, "www.plain.test.", "MX"))) == (
+        "NXDOMAIN",
+        "NOERROR",
+    )
     net.now += 299
-    assert not net.asked_during(lambda: (ask(resolver, "nope.plain.test."), ask(resolver, "www.plain.test.", "MX")))
+    assert not net.asked_during(
+        lambda: (ask(resolver, "nope.plain.test.", "MX"), ask(resolver, "www.plain.test.", "MX"))
+    )
     assert gist(ask(resolver, "www.plain.test.")) == "NOERROR 203.0.113.1"
     net.now += 1
     assert net.asked_during(lambda: ask(resolver, "nope.plain.test."))

@@ -1,6 +1,7 @@
 """RFC 1034 §5.3.3, RFC 5452, RFC 9156 and RFC 9520."""
 
 import asyncio
+from itertools import product
 
 import dns.flags
 import dns.rcode
@@ -82,8 +83,9 @@ def test_a_delegation_to_many_names_that_do_not_exist_causes_few_queries():
 
 
 def test_a_tree_of_glueless_delegations_stops_at_the_limit():
-    net = Internet("".join(f"z{depth} NS ns{n}.z{depth + 1}\n" for depth in range(9) for n in range(3)))
-    assert limits.NAME_SERVER_LOOKUPS.name in errors(ask(net.resolver(), "www.z0.test."))[0][1]
+    zones = ["z" + "".join(path) for depth in range(4) for path in product("abcd", repeat=depth)]
+    net = Internet("".join(f"{label} NS ns.{label}{branch}\n" for label in zones for branch in "abcd"))
+    assert limits.NAME_SERVER_LOOKUPS.name in errors(ask(net.resolver(), "www.z.test."))[0][1]
 
 
 def test_only_so_many_addresses_of_a_delegation_are_tried():

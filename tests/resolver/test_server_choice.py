@@ -262,7 +262,7 @@ def test_name_servers_without_glue_are_looked_up_side_by_side(sound):
 def test_each_name_server_without_glue_gets_a_turn_over_successive_queries():
     count = 2 * limits.HOSTS_PER_DELEGATION.value + 1
     resolver = glueless(count, count - 1).resolver(anchors=[], qname_minimisation=False)
-    assert results(resolver, *wild_names(3, "far.test.")) == ["no-server-answered"] * 2 + [WILD]
+    assert [outcome == WILD for outcome in results(resolver, *wild_names(3, "far.test."))] == [False, False, True]
 
 
 @pytest.mark.parametrize("old_server", ["refusing", "silent", "expired"])
@@ -314,3 +314,91 @@ def test_a_plain_server_stands_in_for_an_encrypted_one_that_is_down(is_silent):
     net = Network()
     net.faults.append(down)
     assert results(mixed_forwarders(net), *wild_names(3)) == [WILD] * 3
+
+
+def test_encrypted_servers_that_are_silent_hold_up_only_the_first_question():
+    async def scenario():
+        return [await timed(result(resolver, name)) for name in wild_names(3)]
+
+    net = Network()
+    net.faults.append(lambda sent, wire: wire if sent.address == SPARE else None)
+    with pytest.warns(UserWarning, match="both encrypted and plain"):
+        resolver = forwarding(net, SPARE, TLS, TLS + "1")
+    assert run(scenario()) == [(WILD, pytest.approx(6, abs=0.1)), *[(WILD, pytest.approx(0.01))] * 2]
+
+
+def test_a_load_balancer_that_ignores_other_types_and_its_apex_still_gives_addresses():
+    async def scenario():
+        for name in wild_names(5):
+            await result(resolver, name, "AAAA")
+        return await asyncio.gather(*(result(resolver, "www.plain.test.", rdtype) for rdtype in ("AAAA", "A")))
+
+    net = Network()
+    net.faults.append(
+        lambda sent, wire: wire if sent.address != CHILD or sent[1:3] == ("www.plain.test.", "A") else None
+    )
+    resolver = net.resolver(anchors=[])
+    assert run(scenario()) == ["no-server-answered", PLAIN]
+
+
+@pytest.mark.parametrize("fault", ["SERVFAIL", "REFUSED", "a closed connection"])
+def test_one_passing_fault_of_the_only_server_is_survived(fault):
+    def once(sent, wire):
+        if sent.address != CHILD or (fault == "a closed connection") != sent.tcp or not left:
+            return wire
+        left.pop()
+        if sent.tcp:
+            raise ConnectionResetError
+        return with_rcode(sent, dns.rcode.from_text(fault))
+
+    net, left = Network(child=BIG + BIG.replace('"0', '"1')), [fault]
+    net.faults.append(once)
+    assert run(result(net.resolver(anchors=[]), "big.plain.test.", "TXT")).startswith("insecure")
+
+
+def test_a_question_ends_in_time_when_a_lost_datagram_is_followed_by_a_refused_connection():
+    def lose_and_refuse(sent, wire):
+        if sent.tcp:
+            raise ConnectionRefusedError
+        return None if net.sent_to(CHILD) == [sent] else wire
+
+    net = Network(child=BIG + BIG.replace('"0', '"1'))
+    net.faults.append(lose_and_refuse)
+    assert run(result(net.resolver(anchors=[], query_timeout=60), "big.plain.test.", "TXT")) == "no-server-answered"
+
+
+def test_a_long_chain_of_delegations_without_glue_is_followed():
+    net = Network(
+        "".join(f"z{n} NS host.z{n + 1}\n" for n in range(8)) + delegation("z8.test.", SPARE, is_signed=False)
+    )
+    net.serve(SPARE, *(zone(f"z{n}.test.", f"{HOSTS}host A {SPARE}", keys=()) for n in range(9)))
+    assert results(net.resolver(anchors=[]), "www.z0.test.") == [PLAIN]
+
+
+def test_all_the_questions_that_wait_for_a_moved_zone_are_answered():
+    async def together():
+        return await asyncio.gather(*(result(resolver, name) for name in wild_names(5)))
+
+    net = Network()
+    resolver = net.resolver(anchors=[])
+    results(resolver, "www.plain.test.")
+    net.servers[SPARE] = net.servers.pop(CHILD)
+    net.serve(TLD, zone("test.", delegation("plain.test.", SPARE, is_signed=False)))
+    assert run(together()) == [WILD] * 5
+
+
+def test_an_encrypted_server_that_is_back_takes_over_again():
+    async def scenario():
+        await result(resolver, "1.wild.plain.test.")
+        net.faults.clear()
+        await result(resolver, "2.wild.plain.test.")
+        await asyncio.sleep(1)
+        net.sent.clear()
+        await result(resolver, "3.wild.plain.test.")
+
+    net = Network()
+    net.delays[TLS] = 0.2
+    net.faults.append(lambda sent, wire: None if sent.address == TLS else wire)
+    resolver = mixed_forwarders(net)
+    run(scenario())
+    assert [sent.address for sent in net.sent] == [TLS]

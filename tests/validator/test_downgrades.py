@@ -116,6 +116,8 @@ UNUSABLE_ANCHORS = {
     "unknown digest": f"example. DS 1 15 99 {'ab' * 32}",
     "outdated algorithm": key_of("example.", "RSASHA1").ds(),
     "revoked": f"example. DNSKEY {dnskeys('example.', structs.replace(KEY.dnskey, flags=385))[0]}",
+    "malformed": "example. DNSKEY 257 3 15 AAAA",
+    "two of different kinds": f"example. DS 1 200 2 {'ab' * 32}\nexample. DNSKEY 257 3 15 AAAA",
     "no zone key": f"example. DNSKEY {dnskeys('example.', structs.replace(KEY.dnskey, flags=1))[0]}",
 }
 

@@ -90,6 +90,18 @@ def test_signature_checks_are_limited_and_the_zone_is_not_blamed():
     assert outcome(world.resolve("www.example.")) == ("secure",)
 
 
+def test_rrsets_count_even_if_their_signatures_were_checked_before():
+    def pad(response):
+        response.authority += padding * (response.question[0].rdtype.name == "DS")
+
+    nsecs = [records(f"p{number}.example.", "NSEC", f"p{number}a.example. A") for number in range(40)]
+    padding = [rrset for nsec in nsecs for rrset in with_signature(nsec, KEY)]
+    world = Hierarchy()
+    world.hooks.append(pad)
+    world.alter(DEEP, "A", without("RRSIG"))
+    assert_refused(world.resolve(DEEP), "bogus", "validation-limit", "validated-rrsets")
+
+
 def test_a_silent_server_is_given_up_at_the_time_limit(monkeypatch):
     monkeypatch.setattr(limits, "QUERY_TIME", dataclasses.replace(limits.QUERY_TIME, value=0))
     world = Hierarchy()

@@ -35,8 +35,15 @@ from rootward.wire.errors import is_not
 
 Name = str | dns.name.Name
 Zones = Mapping[str, Iterable[str]]
-_SLIP = re.compile(r"\A\s|(?<!\\)\s\Z|[\x00-\x1f\x7f]|://|:[0-9]+\Z")
-"""Space at either end, a control character such as a newline, a URL, or a port."""
+_SLIPS = {
+    "an IP address": re.compile(r"\A[0-9]+(\.[0-9]+){3}\Z|\A[0-9A-Fa-f]*:[0-9A-Fa-f.]*:[0-9A-Fa-f:.]*\Z"),
+    "a URL": re.compile(r"://"),
+    "an email address": re.compile(r"(?<!\\)@"),
+    "text with a control character": re.compile(r"[\x00-\x1f\x7f]"),
+    "text that starts with a space": re.compile(r"\A\s"),
+    "a name with something after it": re.compile(r"(?<!\\)[\s/:,;'\"?#][^.]*\Z"),
+}
+"""Such characters do stand in some names, as in DNS-SD and RFC 2317, but not in a top-level domain."""
 
 
 def name_of(name: Name) -> bytes:
@@ -49,8 +56,9 @@ def name_of(name: Name) -> bytes:
     text = name if isinstance(name, str) else name.to_text()
     if text in ("", "@"):
         raise is_not(text, "a name", 'write "." for the root.')
-    if isinstance(name, str) and (slip := _SLIP.search(text)):
-        raise is_not(text, f"a name: it has {slip[0]!r}", "give the bare name. If it has that, write it as \\DDD.")
+    for slip, pattern in _SLIPS.items() if isinstance(name, str) else ():
+        if pattern.search(text):
+            raise is_not(text, f"a name, but {slip}", "give the bare name, with any odd character written as \\DDD.")
     return names.from_text(text).lower()
 
 
@@ -127,7 +135,8 @@ def engine(
     static = {anchor.zone for anchor in anchors if anchor.is_static}
     clock = clock or time.time
     authenticator = Authenticator(settings.policy, settings.clock_skew)
-    keeper = AnchorKeeper(trust.by_zone(anchors), authenticator, clock, AnchorState(state) if state else None, static)
+    storage = AnchorState(state) if state else None
+    keeper = AnchorKeeper(trust.by_zone(anchors, settings.policy), authenticator, clock, storage, static)
     return Engine(settings, keeper, transport or Dialer(), clock, lambda: secrets.randbits(16))
 
 

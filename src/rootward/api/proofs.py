@@ -30,8 +30,9 @@ def verify_proof(
     An insecure answer has no records: the proof shows only that they cannot be authenticated.
     """
     rtype, moment = rtypes.for_question(rdtype), times.or_now(now)
-    trusted = trust.by_zone(trust.read_texts(anchors, moment))
-    held = proofs.Proof(proofs.decode(bytes(memoryview(proof))), trusted, policy.named(algorithm_policy), moment)
+    allowed = policy.named(algorithm_policy)
+    trusted = trust.by_zone(trust.read_texts(anchors, moment), allowed)
+    held = proofs.Proof(proofs.decode(bytes(memoryview(proof))), trusted, allowed, moment)
     return to_answer(held.resolve(assembly.name_of(name), rtype), rtype)
 
 
@@ -53,7 +54,7 @@ class Collector:
         self, name: bytes, rtype: int, anchors: Sequence[trust.Anchor], allowed: policy.AlgorithmPolicy, now: int
     ) -> bytes:
         """Only what it takes. Raises IndeterminateError if that does not validate."""
-        held = proofs.Proof(self._rrsets, trust.by_zone(anchors), allowed, now)
+        held = proofs.Proof(self._rrsets, trust.by_zone(anchors, allowed), allowed, now)
         verdict = held.resolve(name, rtype).verdict
         if not verdict.is_usable or not held.used:
             raise IndeterminateError(*(finding.as_error() for finding in verdict.findings))

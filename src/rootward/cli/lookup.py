@@ -91,9 +91,11 @@ def lookup(
     transport = sealed_transport(dialer, credentials, time.time) if key or server_key else dialer
     roots, moment = hints.from_file(root_hints) if root_hints else None, options.moment(now)
     with options.usage_errors():
-        name, rtype = assembly.name_of(question[0]), rtypes.for_question(question[1])
+        rtype = rtypes.for_question(question[1])
         routes = assembly.routes(roots, servers, port=upstream_port or 53, family=address_family.value)
-        name, role = holder_named(question[0]) if dialect and rtype == rtypes.KEY else (name, None)
+        name, role = (
+            holder_named(question[0]) if dialect and rtype == rtypes.KEY else (assembly.name_of(question[0]), None)
+        )
     if old := Dialect(dialect) if dialect else None:
         engine = assembly.legacy_engine(routes, boot.read_files(anchor or ()), old, transport, lambda: moment)
         resolution = wait_for(engine.keys_of(name, role) if role else engine.resolve(name, rtype))

@@ -33,7 +33,7 @@ def verify_proof(
     trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
     with file.open("rb") as stream:
         rrsets = proofs.decode(stream.read(2 * MAX_SIZE))
-    resolution = proofs.Proof(rrsets, anchors.by_zone(trusted), POLICIES[algorithm_policy], moment).resolve(
-        owner, rtype
-    )
+    allowed = POLICIES[algorithm_policy]
+    resolution = proofs.Proof(rrsets, anchors.by_zone(trusted, allowed), allowed, moment).resolve(owner, rtype)
+    resolution = resolution.with_findings(*anchors.unusable(trusted, allowed))
     answers.conclude(resolution, owner, rtype, {}, as_json=as_json, require_secure=require_secure)

@@ -15,11 +15,13 @@ _ENTRY = re.compile(r'"?([^\s"]+)"?\s+(?:(initial|static)-(key|ds)\s+)?(\d+\s+\d
 _UNBOUND_STATE = re.compile(r";;\s*state=([0-9]{1,3})")
 _UNBOUND_ANCHOR_STATES = (2, 3)
 """Valid and Missing. The others are Start, AddPend, Revoked and Removed."""
+_UNBOUND_REVOKED = 4
 
 
 class Line(NamedTuple):
     record: str
     is_static: bool = False
+    is_revoked: bool = False
 
 
 def convert(text: str, now: int) -> list[Line] | None:
@@ -37,6 +39,8 @@ def _from_unbound(text: str) -> Iterator[Line]:
         state = _UNBOUND_STATE.search(line)
         if state is None or int(state[1]) in _UNBOUND_ANCHOR_STATES:
             yield Line(line)
+        elif int(state[1]) == _UNBOUND_REVOKED:
+            yield Line(line, is_revoked=True)
 
 
 def _from_bind(text: str) -> Iterator[Line]:

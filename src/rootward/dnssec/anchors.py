@@ -6,19 +6,23 @@ import re
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec import structs
+
 from rootward.dnssec import anchor_formats
+from rootward.dnssec.signatures import verifier_for
 from rootward.findings import files as faults
 from rootward.findings import resolving
 from rootward.findings.errors import Error, ZoneError
 from rootward.findings.model import Finding
 from rootward.keys import ds
-from rootward.keys.policy import AlgorithmPolicy, describe_algorithm
+from rootward.keys.algorithms import UnusableKey
+from rootward.keys.policy import HISTORIC, AlgorithmPolicy, describe_algorithm
 from rootward.wire import algorithm_numbers, names, rtypes
-from rootward.wire.records import Dnskey, Ds
+from rootward.wire.records import REVOKE, SECURE_ENTRY_POINT, Dnskey, Ds
 from rootward.zone import decoding
 from rootward.zone.reader import read_rrsets
 
@@ -40,14 +44,6 @@ class Anchor(NamedTuple):
     key: Dnskey | None = None
     """If it was given as a DNSKEY."""
 
-    @property
-    def matches_nothing(self) -> bool:
-        """Whether no key that may be a way into the zone can ever match it."""
-        if self.key:
-            return self.key.is_revoked or not self.key.is_zone_key
-        digest = ds.DIGESTS.get(self.ds.digest_type)
-        return digest is not None and len(self.ds.digest) != hashlib.new(digest).digest_size
-
 
 def from_texts(texts: Iterable[str] | None) -> Anchors:
     return by_zone(read_texts(texts, int(time.time())))
@@ -55,6 +51,8 @@ def from_texts(texts: Iterable[str] | None) -> Anchors:
 
 def read_texts(texts: Iterable[str] | None, now: int) -> list[Anchor]:
     """None gives the root's anchors, and no texts give no anchors."""
+    if isinstance(texts, bytes | bytearray | Mapping):
+        raise TypeError(f"trust anchors are a text or a list of texts, and not {type(texts).__name__}")
     listed = ROOT_ANCHORS if texts is None else [texts] if isinstance(texts, str) else list(texts)
     for text in listed:
         if not isinstance(text, str):
@@ -83,15 +81,22 @@ def read_files(paths: Iterable[Path], now: int) -> list[Anchor]:
     return anchors
 
 
-def by_zone(given: Iterable[Anchor]) -> Anchors:
-    """An anchor that matches nothing gives way to a higher one. Alone it stays, so that its zone fails closed."""
-    listed = list(given)
-    sound = {anchor.zone for anchor in listed if not anchor.matches_nothing}
+def by_zone(given: Iterable[Anchor], policy: AlgorithmPolicy = HISTORIC) -> Anchors:
+    """Anchors that cannot be used give way to a higher one. With none higher they stay, and the chain judges them."""
+    listed = _without_revoked(list(given))
+    sound = {anchor.zone for anchor in listed if not _why_unusable(anchor, policy)}
     anchors: dict[bytes, dict[Ds, None]] = defaultdict(dict)
     for anchor in listed:
         if anchor.zone in sound or sound.isdisjoint(names.ancestry(anchor.zone)):
             anchors[anchor.zone][anchor.ds] = None
     return {zone: tuple(records) for zone, records in anchors.items()}
+
+
+def _without_revoked(listed: list[Anchor]) -> list[Anchor]:
+    """RFC 5011 §2.1: a key that one source lists as revoked is no anchor under any other name."""
+    revoked = [(anchor.zone, anchor.key) for anchor in listed if anchor.key and anchor.key.is_revoked]
+    barred = {record for zone, key in revoked for record in names_of(zone, key)}
+    return [anchor for anchor in listed if anchor.ds not in barred]
 
 
 def unusable(listed: Iterable[Anchor], policy: AlgorithmPolicy) -> list[Finding]:
@@ -105,17 +110,27 @@ def unusable(listed: Iterable[Anchor], policy: AlgorithmPolicy) -> list[Finding]
 
 
 def _why_unusable(anchor: Anchor, policy: AlgorithmPolicy) -> str | None:
-    key = anchor.key
-    if anchor.ds.algorithm not in policy.algorithms or (key and not policy.allows(key)):
-        algorithm = describe_algorithm(key) if key else algorithm_numbers.to_text(anchor.ds.algorithm)
+    key, record = anchor.key, anchor.ds
+    if record.algorithm not in policy.algorithms or (key and not policy.allows(key)):
+        algorithm = describe_algorithm(key) if key else algorithm_numbers.to_text(record.algorithm)
         return f"the algorithm policy `{policy.name}` does not trust its algorithm, {algorithm}"
-    if anchor.ds.digest_type not in ds.DIGESTS:
-        return f"its digest type {anchor.ds.digest_type} is not supported"
-    if not anchor.matches_nothing:
-        return None
-    if key is None:
+    if record.digest_type not in ds.DIGESTS:
+        return f"its digest type {record.digest_type} is not supported"
+    if len(record.digest) != hashlib.new(ds.DIGESTS[record.digest_type]).digest_size:
         return "its digest has the wrong length"
-    return "it has the REVOKE flag" if key.is_revoked else "it is not a zone key"
+    return _why_no_way_in(key) if key else None
+
+
+def _why_no_way_in(key: Dnskey) -> str | None:
+    if key.is_revoked:
+        return "it is revoked"
+    if not key.is_zone_key:
+        return "it is not a zone key"
+    try:
+        verifier_for(key)
+    except UnusableKey as error:
+        return str(error)
+    return None
 
 
 def _read(text: str, source: str, now: int) -> list[Anchor]:
@@ -128,6 +143,8 @@ def _read(text: str, source: str, now: int) -> list[Anchor]:
         for rrset in read_rrsets(io.BytesIO(line.record.encode("utf-8", "surrogateescape")), source):
             for data in rrset.rdatas if rrset.rtype in (rtypes.DS, rtypes.DNSKEY) else ():
                 key = Dnskey.from_wire(data) if rrset.rtype == rtypes.DNSKEY else None
+                if key and line.is_revoked:
+                    key = structs.replace(key, flags=key.flags | REVOKE)
                 record = ds.make_ds(rrset.owner, key) if key else Ds.from_wire(data)
                 anchors.append(Anchor(rrset.owner.lower(), record, line.is_static, key))
     if not anchors:
@@ -166,3 +183,10 @@ def unmatched(zone: bytes, records: Iterable[Ds], keys: Iterable[Dnskey]) -> set
 
 def every_ds(zone: bytes, key: Dnskey) -> set[Ds]:
     return {ds.make_ds(zone, key, digest_type) for digest_type in ds.DIGESTS}
+
+
+def names_of(zone: bytes, key: Dnskey) -> set[Ds]:
+    """Every DS by which a configuration can name the key: with any digest, and with or without the SEP flag."""
+    flags = key.flags & ~REVOKE
+    forms = (structs.replace(key, flags=flags), structs.replace(key, flags=flags ^ SECURE_ENTRY_POINT))
+    return {ds for form in forms for ds in every_ds(zone, form)}

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Collection
 from typing import NamedTuple, Protocol
 
-from rootward.dnssec.anchors import Anchors
+from rootward.dnssec.anchors import Anchors, names_of
 from rootward.findings import resolving as faults
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding
@@ -80,7 +80,7 @@ class AnchorKeeper:
 
     def is_revoked(self, zone: bytes, key: Dnskey) -> bool:
         revoked = {tracked.ds for tracked in self._keys.get(zone, ()) if tracked.state is State.REVOKED}
-        return bool(revoked) and not revoked.isdisjoint(trust_point.names_of(zone, key))
+        return bool(revoked) and not revoked.isdisjoint(names_of(zone, key))
 
     def warnings(self) -> list[Finding]:
         """For each configured anchor that is revoked, unless its zone has been followed to a successor."""
@@ -98,6 +98,12 @@ class AnchorKeeper:
         for rrset in reply.answer:
             if rrset.rtype == rtypes.DNSKEY and rrset.owner in self._configured:
                 self._observe(rrset)
+
+    def catch_up(self) -> None:
+        """Take in what other workers have stored."""
+        with self._lock:
+            for zone in self._configured:
+                self._catch_up(zone)
 
     def claim_due(self) -> list[bytes]:
         """The zones to `refresh`, which no other caller is then given. What is stored of them holds at once."""

@@ -6,10 +6,11 @@ from collections.abc import Callable, Container, Hashable, Iterator
 
 from rootward.findings import resolving as faults
 from rootward.findings.errors import IndeterminateError
+from rootward.resolver.attempts import Effort
 from rootward.resolver.classify import Outcome, Useful, classify
 from rootward.resolver.cuts import Cut
 from rootward.resolver.infrastructure import Infrastructure
-from rootward.resolver.inquiry import Effort, Inquiry
+from rootward.resolver.inquiry import Inquiry
 from rootward.resolver.more_servers import MoreServers
 from rootward.resolver.scrub import PROOFS
 from rootward.resolver.upstream import NoRoute, Server, ServerFailed, Upstream

@@ -116,6 +116,11 @@ class Engine:
         await self._keeper.refresh(zones, self._iterator.fetch, self._timeout / 2)
         self._adopt_anchors()
 
+    def catch_up_with_workers(self) -> None:
+        """A revocation that another worker has seen holds here too."""
+        self._keeper.catch_up()
+        self._adopt_anchors()
+
     def _adopt_anchors(self) -> None:
         fresh = self._from_current_anchors()
         if _basis_of(fresh) != _basis_of(self.validated):

@@ -8,6 +8,7 @@ It only orders servers and sets waits. A failure is charged to the narrowest thi
 - A query that could not leave this machine counts against no server.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 
@@ -28,6 +29,7 @@ _LONGEST_WAIT = 5.0
 _SUSPECT_AFTER = 3
 """Questions in a row, about one zone, that went unanswered."""
 _NO_ROUTE_TTL = 60
+_PROBE_INTERVAL = 2
 
 # What is added to a server's round trip when servers are compared, in seconds.
 _SILENCE_PENALTY = 0.4
@@ -53,7 +55,7 @@ class Host(Struct, gc=False):
     no_tcp_until: float = 0
 
 
-class Standing(Struct, gc=False):
+class Standing(Struct):
     """What is known of one server for one zone."""
 
     changed: float
@@ -61,8 +63,9 @@ class Standing(Struct, gc=False):
     lame_until: float = 0
     bogus_until: float = 0
     is_dead: bool = False
-    """It has been silent to a control question as well. It now gets one query at a time, as a probe."""
-    is_being_probed: bool = False
+    """It has been silent to a control question as well. It now gets one query of a type at a time, as a probe."""
+    probed_types: set[int] = set()
+    probed_at: float = -math.inf
 
     @property
     def is_suspect(self) -> bool:
@@ -170,6 +173,17 @@ class Infrastructure:
         if self.host(server).timeouts:
             self._changed_standing(server, zone).is_dead = True
 
+    def claim_probe(self, server: Server, zone: bytes) -> bool:
+        """Whether a probe that no question waits for is due."""
+        standing = self._changed_standing(server, zone)
+        if 0 <= self._clock() - standing.probed_at < _PROBE_INTERVAL:
+            return False
+        standing.probed_at = self._clock()
+        return True
+
+    def lacks_ipv4(self) -> bool:
+        return self._clock() < self._no_route_until.get(4, 0)
+
     def had_no_route(self, server: Server) -> None:
         """The other address family is tried first for a while."""
         self._no_route_until[_family(server)] = self._clock() + _NO_ROUTE_TTL
@@ -205,7 +219,7 @@ class Infrastructure:
     def _changed_standing(self, server: Server, zone: bytes) -> Standing:
         standing = self.standing(server, zone)
         standing.changed = self._clock()
-        self._standings.put((server, zone), standing, 200 + len(zone))
+        self._standings.put((server, zone), standing, 400 + len(zone))
         return standing
 
 

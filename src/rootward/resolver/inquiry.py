@@ -4,19 +4,15 @@ A query that is overdue stays open while the next is sent, so a late answer is s
 """
 
 import asyncio
-import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
-
-from msgspec import Struct
 
 from rootward import limits
+from rootward.resolver.attempts import TCP_TRIES, Candidate, Effort, Query, wait_for, ways_to_try
 from rootward.resolver.classify import Outcome, Useful
 from rootward.resolver.cuts import Cut
 from rootward.resolver.infrastructure import Infrastructure, Standing
+from rootward.resolver.probes import probe_apart
 from rootward.resolver.upstream import (
-    ENCRYPTED,
-    OVER_TCP,
     SMALL,
     USUAL,
     WITHOUT_EDNS,
@@ -35,51 +31,6 @@ from rootward.validator.budget import Budget
 from rootward.validator.retry import SECOND_ROUND, Avoid
 from rootward.wire import rtypes
 from rootward.wire.message import CD, RD, Message, Question
-
-_FORWARDER_WAIT = 1.0
-_ENCRYPTED_WAIT = 2.0
-"""The shortest waits for a server that may have to recurse first, and for one that may need a handshake."""
-_LONGEST_BACKOFF = 3.0
-_LONGEST_BACKOFF_WHILE_OTHERS_WAIT = 1.0
-_SMALL_AFTER = 2
-"""Once this many queries are overdue, it may be this machine's own path that drops large datagrams."""
-
-
-class Effort(NamedTuple):
-    """How hard to try. Within `most_tries`, every server is asked once."""
-
-    patience: float
-    """For how many seconds a silent server is asked again and waited for."""
-    fewest_tries: int = 3
-    most_tries: float = math.inf
-
-
-class _Candidate(Struct):
-    """A server, and how far it has got with the question."""
-
-    server: Server
-    ways: list[Way]
-    """In which it is still to be asked."""
-    tries: int = 0
-    give_up_at: float = math.inf
-    is_urgent: bool = False
-    """It has responded, and its next way follows from that."""
-    needs_control_question: bool = False
-    has_answered: bool = False
-    """With something of no use."""
-    is_out_of_order: bool = False
-    has_tried_tcp: bool = False
-    failure: ServerFailed | None = None
-
-
-class _Query(Struct, eq=False):
-    candidate: _Candidate
-    way: Way
-    is_control: bool
-    sent: float
-    events_when_sent: int
-    probed: Standing | None
-    is_overdue: bool = False
 
 
 class Inquiry:
@@ -105,8 +56,8 @@ class Inquiry:
         self._classify = classify
         self._loop = asyncio.get_running_loop()
         self._flags = _flags_for(cut, avoid)
-        self._candidates: dict[Server, _Candidate] = {}
-        self._open: dict[_Query, asyncio.Task[None]] = {}
+        self._candidates: dict[Server, Candidate] = {}
+        self._open: dict[Query, asyncio.Task[None]] = {}
         self._timers: list[asyncio.TimerHandle] = []
         self._tries = 0
         self._overdue = 0
@@ -120,7 +71,7 @@ class Inquiry:
             if server not in self._candidates:
                 # A server that gave bogus data works, so it keeps the question from going out in clear text.
                 ways = [] if server in self._avoid else [self._first_way(server)]
-                self._candidates[server] = _Candidate(server, ways)
+                self._candidates[server] = Candidate(server, ways)
 
     @property
     def failures(self) -> dict[Server, ServerFailed]:
@@ -145,7 +96,7 @@ class Inquiry:
     @property
     def is_over(self) -> bool:
         """Whether nothing is worth waiting for. Overdue queries are, unless there is a last resort."""
-        if self._is_expecting():
+        if not all(query.is_overdue for query in self._open):
             return False
         now = self._loop.time()
         return bool(self.last_resort) or all(query.candidate.give_up_at <= now for query in self._open)
@@ -154,6 +105,9 @@ class Inquiry:
         """Send whatever is due. Raises OverBudget."""
         if self._crash:
             raise self._crash
+        for query in [query for query in self._open if query.is_overdue]:
+            if self.result is None and query.candidate.needs_control_question:
+                self._send_control_question(query.candidate, budget)
         while self.result is None and (candidate := self._next()):
             self._send(candidate, budget)
 
@@ -167,9 +121,9 @@ class Inquiry:
     # Whom to ask
 
     def _is_expecting(self) -> bool:
-        return any(not query.is_overdue for query in self._open)
+        return any(not (query.is_overdue or query.is_control) for query in self._open)
 
-    def _askable(self) -> list[_Candidate]:
+    def _askable(self) -> list[Candidate]:
         """RFC 8310 §5: clear text is used only when no encrypted server works."""
         candidates = list(self._candidates.values())
         encrypted = [one for one in candidates if one.server.is_encrypted]
@@ -177,7 +131,7 @@ class Inquiry:
             candidates = encrypted
         return [one for one in candidates if one.ways]
 
-    def _next(self) -> _Candidate | None:
+    def _next(self) -> Candidate | None:
         """Each server is asked before a silent one is asked again."""
         askable = self._askable()
         if urgent := next((one for one in askable if one.is_urgent), None):
@@ -191,10 +145,10 @@ class Inquiry:
         servers = [one.server for one in due if one.tries == fewest]
         return self._candidates[self._infrastructure.choose(servers, self._zone)]
 
-    def _may_ask(self, candidate: _Candidate) -> bool:
+    def _may_ask(self, candidate: Candidate) -> bool:
         if candidate.tries == 0:
             return True
-        if self.last_resort:
+        if self.last_resort or (candidate.is_out_of_order and not candidate.has_answered):
             return False
         return self._tries < self._effort.fewest_tries or self._loop.time() < candidate.give_up_at
 
@@ -205,70 +159,68 @@ class Inquiry:
 
     # Sending
 
-    def _send(self, candidate: _Candidate, budget: Budget) -> None:
-        server = candidate.server
-        standing = self._infrastructure.standing(server, self._zone)
-        if standing.is_dead and standing.is_being_probed:
+    def _send(self, candidate: Candidate, budget: Budget) -> None:
+        standing = self._infrastructure.standing(candidate.server, self._zone)
+        if standing.is_dead and not self._may_probe(candidate.server, standing):
             self._drop(candidate, ServerSilent("has not been answering"))
             return
         budget.spend(limits.UPSTREAM_QUERIES)
         if candidate.tries == 0:
             self._plan(candidate, standing)
-        is_control = candidate.needs_control_question and candidate.tries > 0 and not candidate.is_urgent
-        if is_control:
-            candidate.needs_control_question = False
-        way = self._first_way(server) if is_control else candidate.ways.pop(0)
-        wait = self._wait_for(candidate, way)
-        now = self._loop.time()
         if candidate.tries == 0 or candidate.is_urgent:
-            candidate.give_up_at = now + self._effort.patience
+            candidate.give_up_at = self._loop.time() + self._effort.patience
         if not candidate.is_urgent:
             candidate.tries += 1
             self._tries += 1
         candidate.is_urgent = False
-        candidate.has_tried_tcp |= way.tcp
-        standing.is_being_probed = standing.is_dead
-        events = self._infrastructure.host(server).events
-        query = _Query(candidate, way, is_control, now, events, standing if standing.is_dead else None)
-        self._open[query] = self._loop.create_task(self._exchange(query, budget))
-        self._timers.append(self._loop.call_later(wait, self._note_overdue, query))
+        way = candidate.ways.pop(0)
+        candidate.tcp_tries += way.tcp
+        query = self._new_query(candidate, self._question, way)
+        if standing.is_dead:
+            query.probed = standing
+            standing.probed_types.add(self._question.rtype)
+        self._start(query, budget)
 
-    def _plan(self, candidate: _Candidate, standing: Standing) -> None:
-        """RFC 9520 §3.1: at most three tries over each transport."""
-        (first,) = candidate.ways
+    def _may_probe(self, server: Server, standing: Standing) -> bool:
+        """A dead encrypted server would hold up the plain ones that stand in for it, so it is probed apart."""
+        if server.is_encrypted and self._has_plain_servers():
+            probe_apart(server, Question(self._zone, rtypes.A), self._flags, self._upstream, self._infrastructure)
+            return False
+        return self._question.rtype not in standing.probed_types
+
+    def _has_plain_servers(self) -> bool:
+        return not all(server.is_encrypted for server in self._candidates)
+
+    def _send_control_question(self, candidate: Candidate, budget: Budget) -> None:
+        """Any working server of the zone answers it at once. So it tells a dead server from an ignored question."""
+        budget.spend(limits.UPSTREAM_QUERIES)
+        candidate.needs_control_question = False
+        query = self._new_query(candidate, Question(self._zone, rtypes.A), self._first_way(candidate.server))
+        query.is_control = True
+        self._start(query, budget)
+
+    def _new_query(self, candidate: Candidate, question: Question, way: Way) -> Query:
+        return Query(candidate, question, way, self._loop.time(), self._infrastructure.host(candidate.server).events)
+
+    def _start(self, query: Query, budget: Budget) -> None:
+        self._open[query] = self._loop.create_task(self._exchange(query, budget))
+        self._timers.append(self._loop.call_later(self._wait_for(query), self._note_overdue, query))
+
+    def _plan(self, candidate: Candidate, standing: Standing) -> None:
         if standing.is_dead:
             return
-        if first == ENCRYPTED:
-            candidate.ways = [first, first, first]
-        elif first == WITHOUT_EDNS:
-            candidate.ways = [first, first, Way(tcp=True, edns=None), first]
-        elif first == SMALL or self._overdue >= _SMALL_AFTER:
-            candidate.ways = [SMALL, USUAL, OVER_TCP, SMALL]
-        else:
-            candidate.ways = [USUAL, SMALL, OVER_TCP, USUAL]
-        guards_clear_text = first == ENCRYPTED and not all(server.is_encrypted for server in self._candidates)
+        candidate.ways = ways_to_try(candidate.ways[0], self._overdue)
+        guards_clear_text = candidate.server.is_encrypted and self._has_plain_servers()
         candidate.needs_control_question = standing.is_suspect or guards_clear_text
 
-    def _wait_for(self, candidate: _Candidate, way: Way) -> float:
-        server = candidate.server
-        wait = self._infrastructure.expected_wait(server)
-        if server.is_encrypted:
-            wait = max(wait, _ENCRYPTED_WAIT)
-        elif self._is_recursive:
-            wait = max(wait, _FORWARDER_WAIT)
-        elif way.tcp:
-            wait *= 2
-        others_wait = any(one.tries == 0 and one is not candidate for one in self._askable())
-        longest = _LONGEST_BACKOFF_WHILE_OTHERS_WAIT if others_wait else _LONGEST_BACKOFF
-        backoff = 1 << min(self._infrastructure.host(server).timeouts, 3)
-        return max(wait, min(wait * backoff, longest))
+    def _wait_for(self, query: Query) -> float:
+        others_wait = any(one.tries == 0 and one is not query.candidate for one in self._askable())
+        return wait_for(query, self._infrastructure, is_recursive=self._is_recursive, others_wait=others_wait)
 
-    async def _exchange(self, query: _Query, budget: Budget) -> None:
-        """A control question is one that any working server of the zone answers at once."""
-        question = Question(self._zone, rtypes.A) if query.is_control else self._question
+    async def _exchange(self, query: Query, budget: Budget) -> None:
         server = query.candidate.server
         try:
-            response = await self._upstream.exchange(server, question, self._flags, query.way)
+            response = await self._upstream.exchange(server, query.question, self._flags, query.way)
             self._note_response(query, Outcome(None) if query.is_control else self._classify(server, response))
         except NoRoute as failure:
             budget.refund(limits.UPSTREAM_QUERIES)
@@ -283,11 +235,13 @@ class Inquiry:
             self._crash = error
         _end_probe(query)
         del self._open[query]
+        if self._open and self.result is None:
+            self._wake_to_give_up(query.candidate)
         self._wake()
 
     # What comes of it
 
-    def _note_overdue(self, query: _Query) -> None:
+    def _note_overdue(self, query: Query) -> None:
         if query not in self._open or query.is_overdue:
             return
         query.is_overdue = True
@@ -300,24 +254,23 @@ class Inquiry:
         if candidate.failure is None or isinstance(candidate.failure, WrongWay):
             candidate.failure = silence_of(candidate.server, query.way)
         _end_probe(query)
-        # The loop's clock may stand a little before a timer's moment when that runs.
-        self._timers.append(self._loop.call_at(candidate.give_up_at + 0.01, self._wake))
+        self._wake_to_give_up(candidate)
         self._wake()
 
-    def _charge_silence(self, query: _Query) -> None:
+    def _charge_silence(self, query: Query) -> None:
         server = query.candidate.server
         if _is_plain_tcp(query):
             self._infrastructure.failed_over_tcp(server)
         else:
-            is_repeat = query.candidate.tries > 1
+            is_repeat = query.candidate.tries > 1 or query.is_control
             self._infrastructure.was_silent(server, self._zone, query.events_when_sent, is_repeat=is_repeat)
 
-    def _note_no_route(self, query: _Query, failure: ServerFailed) -> None:
+    def _note_no_route(self, query: Query, failure: ServerFailed) -> None:
         self._tries -= 1
         self._infrastructure.had_no_route(query.candidate.server)
         self._drop(query.candidate, failure)
 
-    def _note_unreachable(self, query: _Query, failure: ServerFailed) -> None:
+    def _note_unreachable(self, query: Query, failure: ServerFailed) -> None:
         candidate = query.candidate
         if not query.is_overdue:
             self._charge_silence(query)
@@ -326,7 +279,7 @@ class Inquiry:
         elif not isinstance(candidate.failure, ServerSilent):
             candidate.failure = failure
 
-    def _note_response(self, query: _Query, outcome: Outcome) -> None:
+    def _note_response(self, query: Query, outcome: Outcome) -> None:
         candidate = query.candidate
         round_trip = None if _is_plain_tcp(query) else self._loop.time() - query.sent
         self._infrastructure.responded(candidate.server, self._zone, round_trip)
@@ -336,13 +289,15 @@ class Inquiry:
             self._change_way(query, outcome.failure)
         elif outcome.failure:
             self._drop(candidate, outcome.failure)
+            if self._effort.patience and not candidate.has_answered:  # It may have been a passing fault.
+                candidate.ways = [query.way]
             candidate.has_answered = True
             candidate.is_out_of_order = not isinstance(outcome.failure, QuestionFailed)
             self.last_resort = self.last_resort or outcome.result
         elif self.result is None:
             self._succeed(query, outcome.result)
 
-    def _change_way(self, query: _Query, failure: WrongWay) -> None:
+    def _change_way(self, query: Query, failure: WrongWay) -> None:
         candidate = query.candidate
         server = candidate.server
         better = failure.better
@@ -356,11 +311,12 @@ class Inquiry:
         is_usual_lost = any(one.candidate is candidate and one.way == USUAL for one in self._open)
         if query.way == SMALL and is_usual_lost and not self._infrastructure.lacks_tcp(server):
             self._infrastructure.needs(server, SMALL)
-        candidate.ways = [better] * (not candidate.has_tried_tcp) + [USUAL] * is_usual_left
-        candidate.is_urgent = not candidate.has_tried_tcp and not self._infrastructure.lacks_tcp(server)
+        over_tcp = [better] * (TCP_TRIES - candidate.tcp_tries)
+        candidate.ways = over_tcp[:1] + [USUAL] * is_usual_left + over_tcp[1:]
+        candidate.is_urgent = not candidate.tcp_tries and not self._infrastructure.lacks_tcp(server)
         candidate.give_up_at = self._loop.time() + self._effort.patience
 
-    def _succeed(self, query: _Query, result: Useful | None) -> None:
+    def _succeed(self, query: Query, result: Useful | None) -> None:
         self.result = result
         server = query.candidate.server
         self._infrastructure.was_useful(server, self._zone)
@@ -370,11 +326,15 @@ class Inquiry:
             if other.has_answered and other.server != server:
                 self._infrastructure.was_lame(other.server, self._zone)
 
-    def _drop(self, candidate: _Candidate, failure: ServerFailed) -> None:
+    def _drop(self, candidate: Candidate, failure: ServerFailed) -> None:
         candidate.failure = failure
         candidate.ways = []
         candidate.give_up_at = 0
         candidate.is_out_of_order = True
+
+    def _wake_to_give_up(self, candidate: Candidate) -> None:
+        """The loop's clock may stand a little before a timer's moment when that runs."""
+        self._timers.append(self._loop.call_at(candidate.give_up_at + 0.01, self._wake))
 
     def _wake(self) -> None:
         for listener in self.listeners:
@@ -388,11 +348,11 @@ def _flags_for(cut: Cut, avoid: Avoid) -> int:
     return RD if SECOND_ROUND in avoid else RD | CD
 
 
-def _is_plain_tcp(query: _Query) -> bool:
+def _is_plain_tcp(query: Query) -> bool:
     return query.way.tcp and not query.candidate.server.is_encrypted
 
 
-def _end_probe(query: _Query) -> None:
+def _end_probe(query: Query) -> None:
     if query.probed:
-        query.probed.is_being_probed = False
+        query.probed.probed_types.discard(query.question.rtype)
         query.probed = None

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Generator, Sequence
 from functools import partial
-from itertools import takewhile
+from itertools import product, takewhile
 
 from msgspec import Struct, field, structs
 
@@ -11,10 +11,10 @@ from rootward import limits
 from rootward.cache import Cache
 from rootward.findings.errors import IndeterminateError
 from rootward.resolver.asking import Asker
+from rootward.resolver.attempts import Effort
 from rootward.resolver.classify import Useful
 from rootward.resolver.cuts import Cut, Cuts, Routes
 from rootward.resolver.ds_evidence import DsEvidence
-from rootward.resolver.inquiry import Effort
 from rootward.resolver.more_servers import Lookup, MoreServers
 from rootward.resolver.scrub import Referral
 from rootward.resolver.upstream import Server
@@ -45,6 +45,7 @@ class _Search(Struct, frozen=True):
     """The zones whose name servers this search is for. It cannot look those up again."""
     fresh: set[bytes] = field(default_factory=set)
     """The zones to which it has been referred. Asking their parents again would tell it nothing."""
+    looked_up: set[Question] = field(default_factory=set)
 
 
 class _ZoneMoved(Exception):
@@ -201,15 +202,27 @@ class Iterator:
         entry = self._addresses.get(lookup)
         return entry[0] if entry and self._clock() < entry[1] else None
 
-    def _lookups_for(self, cut: Cut, search: _Search) -> Generator[list[Lookup], None, None]:
-        """One question looks up only a few name servers. The next goes on from there, so that each gets its turn."""
+    def _lookups_for(self, cut: Cut, search: _Search) -> Generator[Lookup, None, None]:
+        """One address family goes first, so that the second finds the way to each name server's zone in the cache."""
         if cut.zone in search.waiting:
             return
-        inner = _Search(search.budget, search.waiting | {cut.zone}, search.fresh)
+        inner = structs.replace(search, waiting=search.waiting | {cut.zone})
+        first, *others = self._cuts.address_types[:: -1 if self._asker.infrastructure.lacks_ipv4() else 1]
+        unreachable: set[bytes] = set()
+        tried = []
+        for host in self._hosts_in_turn(cut):
+            tried.append(host)
+            yield self._look_up(Question(host, first), inner, unreachable)
+        for host, rtype in product(tried, others):
+            if host not in unreachable:
+                yield self._look_up(Question(host, rtype), inner, unreachable)
+
+    def _hosts_in_turn(self, cut: Cut) -> Generator[bytes, None, None]:
+        """One question looks up only a few name servers. The next goes on from there, so that each gets its turn."""
         last = self._last_lookups.get(cut.zone)
-        first = 0 if last is None else last + 1
+        start = 0 if last is None else last + 1
         left = limits.HOSTS_PER_DELEGATION.value
-        for position in range(first, first + len(cut.hosts)):
+        for position in range(start, start + len(cut.hosts)):
             host = cut.hosts[position % len(cut.hosts)]
             lookups = [Question(host, rtype) for rtype in self._cuts.address_types]
             is_needed = any(self._known_addresses(lookup) is None for lookup in lookups)
@@ -217,17 +230,21 @@ class Iterator:
             if left > 0 and (is_needed or any(map(self._servers_known_by, lookups))):
                 left -= is_needed
                 self._last_lookups.put(cut.zone, position % len(cut.hosts), len(cut.zone))
-                yield [self._look_up(lookup, inner) for lookup in lookups]
+                yield host
 
-    async def _look_up(self, lookup: Question, search: _Search) -> tuple[Server, ...]:
+    async def _look_up(self, lookup: Question, search: _Search, unreachable: set[bytes]) -> tuple[Server, ...]:
+        """If the name server's own zone gives no answer, its name is added to `unreachable`."""
         if self._known_addresses(lookup) is not None:
             return self._servers_known_by(lookup)
-        search.budget.spend(limits.NAME_SERVER_LOOKUPS)
+        # Zones that serve each other lead to the same look-up by several ways. A repeat counts as a query would.
+        search.budget.spend(limits.UPSTREAM_QUERIES if lookup in search.looked_up else limits.NAME_SERVER_LOOKUPS)
+        search.looked_up.add(lookup)
         try:
             servers, ttl = await self._addresses_of(lookup, search)
         except LocalFailure:
             raise
         except IndeterminateError:
+            unreachable.add(lookup.name)
             # Inside another look-up, the failure may be only that of going round in a circle.
             servers = ()
             ttl = _FAILURE_TTL if len(search.waiting) == 1 else 0
@@ -251,27 +268,33 @@ class Iterator:
     # Zones that move
 
     def _parent_check(self, cut: Cut, search: _Search) -> Lookup | None:
-        """None if the delegation is not one from the cache, or if its parent has just been asked."""
-        asked = self._parent_asked.get(cut.zone)
-        is_recent = asked is not None and asked <= self._clock() < asked + _ASK_PARENT_AGAIN
-        if is_recent or not self._cuts.is_learnt(cut) or cut.zone in search.fresh:
+        """None if the delegation is not one from the cache, or if this search has checked it already."""
+        if not self._cuts.is_learnt(cut) or cut.zone in search.fresh:
             return None
-        self._parent_asked.put(cut.zone, self._clock(), len(cut.zone))
-        return self._ask_parent(cut, search)
+        search.fresh.add(cut.zone)
+        return self._check_delegation(cut, search)
 
-    async def _ask_parent(self, cut: Cut, search: _Search) -> tuple[Server, ...]:
-        """Raises _ZoneMoved. If the parent fails as well, the cached delegation is the best that there is."""
-        parent = self._cuts.closest(names.parent(cut.zone))
-        try:
-            result = await self._ask(parent, Question(cut.zone, rtypes.NS), search, effort=_BRIEFLY)
-        except IndeterminateError:
-            return ()
-        self._cuts.forget(cut.zone)
-        if isinstance(result, Referral):
-            current = self._follow(result, parent, search)
-            if current.zone == cut.zone and cut.has_servers_of(current):
-                return ()
-        raise _ZoneMoved
+    async def _check_delegation(self, cut: Cut, search: _Search) -> tuple[Server, ...]:
+        """Raises _ZoneMoved, also if another question has found that out."""
+        asked = self._parent_asked.get(cut.zone)
+        if asked is None or not asked <= self._clock() < asked + _ASK_PARENT_AGAIN:
+            try:
+                await self._ask_parent(cut.zone, search)
+            finally:
+                self._parent_asked.put(cut.zone, self._clock(), len(cut.zone))
+        current = self._cuts.closest(cut.zone)
+        if current.zone != cut.zone or not cut.has_servers_of(current):
+            raise _ZoneMoved
+        return ()
+
+    async def _ask_parent(self, zone: bytes, search: _Search) -> None:
+        """If the parent fails as well, the cached delegation is the best that there is."""
+        parent = self._cuts.closest(names.parent(zone))
+        with contextlib.suppress(IndeterminateError):
+            result = await self._ask(parent, Question(zone, rtypes.NS), search, effort=_BRIEFLY)
+            self._cuts.forget(zone)
+            if isinstance(result, Referral):
+                self._follow(result, parent, search)
 
     async def _prime(self, search: _Search) -> Cut:
         """The hints stay as they are if it fails, and in use while it runs."""

@@ -16,10 +16,10 @@ Lookup = Coroutine[Any, Any, Sequence[Server]]
 
 
 class MoreServers:
-    """`hosts` gives the look-ups for each name server in turn. `ask_parent` gives None if it is too soon for that."""
+    """`lookups` gives each address look-up in turn. `ask_parent` gives None if it is too soon for that."""
 
-    def __init__(self, hosts: Iterator[list[Lookup]], ask_parent: Callable[[], Lookup | None], delay: float) -> None:
-        self._hosts = hosts
+    def __init__(self, lookups: Iterator[Lookup], ask_parent: Callable[[], Lookup | None], delay: float) -> None:
+        self._lookups = lookups
         self._ask_parent = ask_parent
         self._delay = delay
         self._running: set[asyncio.Task[Sequence[Server]]] = set()
@@ -36,15 +36,14 @@ class MoreServers:
     def look_further(self, *, is_failing: bool) -> None:
         if self._running and self._head_start:
             return
-        lookups = None if self.failure else next(self._hosts, None)
-        if lookups is None and is_failing and (asking := self._ask_parent()):
-            lookups = [asking]
-        if not lookups:
+        lookup = None if self.failure else next(self._lookups, None)
+        if lookup is None and is_failing:
+            lookup = self._ask_parent()
+        if lookup is None:
             return
-        for lookup in lookups:
-            task = asyncio.create_task(lookup)
-            task.add_done_callback(lambda _: self.changed.set())
-            self._running.add(task)
+        task = asyncio.create_task(lookup)
+        task.add_done_callback(lambda _: self.changed.set())
+        self._running.add(task)
         if self._head_start:
             self._head_start.cancel()
         self._head_start = asyncio.get_running_loop().call_later(self._delay, self._end_head_start)

@@ -8,12 +8,23 @@ import asyncio
 from collections.abc import Callable
 from typing import NamedTuple
 
-from rootward.resolver.upstream import USUAL, WITHOUT_EDNS, Server, ServerFailed, Upstream, Way, WrongWay
+from rootward.resolver.upstream import (
+    USUAL,
+    WITHOUT_EDNS,
+    QuestionFailed,
+    Server,
+    ServerFailed,
+    ServerUnreachable,
+    Upstream,
+    Way,
+    WrongWay,
+)
 from rootward.wire import message, names, rtypes
 from rootward.wire.message import CD, RD, Message, Question
 
 UNUSED_TYPE = 65280
 """Of private use. Asking for it draws a denial from any name."""
+_NO_SUCH_NAME = Question(names.from_text("dnssec-roadblock-test."), rtypes.A)
 _WAITS = (1.5, 2.5)
 
 
@@ -31,26 +42,29 @@ async def roadblock_at(server: Server, upstream: Upstream, anchor: bytes, failed
     async with asyncio.TaskGroup() as group:
         plain = [group.create_task(_response(upstream, server, one, WITHOUT_EDNS)) for one in plain_questions]
         responses = [group.create_task(_response(upstream, server, test.question, USUAL)) for test in tests]
-        lacks_tcp = group.create_task(_lacks_tcp_for(upstream, server, failed))
+        own_trouble = group.create_task(_trouble_with(upstream, server, failed))
     if not any(task.result() for task in plain):  # §3.1.1
         return None
     for test, task in zip(tests, responses, strict=True):
         response = task.result()
         if not (test.is_passed_by(response) if response else test.may_go_unanswered):
             return test.failure
-    return "answers that need TCP" if lacks_tcp.result() else None
+    return own_trouble.result()
 
 
 def _tests_for(anchor: bytes, name: bytes) -> list[_Test]:
     tests = [
         _Test(Question(anchor, rtypes.DNSKEY), _has_signed(rtypes.DNSKEY), "DNSKEY records with their signatures"),
+        _Test(Question(anchor, rtypes.SOA), _has_signed(rtypes.SOA), "signatures"),
         _Test(Question(anchor, UNUSED_TYPE), _has_signed(rtypes.NSEC, rtypes.NSEC3), "signed denials"),
     ]
     if name != anchor:
         child = names.descent(anchor, name)[0]
         has_ds_or_proof = _has_signed(rtypes.DS, rtypes.NSEC, rtypes.NSEC3, rtypes.CNAME, rtypes.DNAME)
         tests.append(_Test(Question(child, rtypes.DS), has_ds_or_proof, "DS records"))
-        if anchor == names.ROOT:  # §3.1.10. The root has NSEC, and most top-level domains have NSEC3.
+        if anchor == names.ROOT:
+            tests.append(_Test(_NO_SUCH_NAME, _has_signed(rtypes.NSEC, rtypes.NSEC3), "signed denials"))
+            # §3.1.10. The root has NSEC, and most top-level domains have NSEC3.
             tests.append(_Test(Question(child, UNUSED_TYPE), _is_whole_denial, "NSEC3 records", may_go_unanswered=True))
     return tests
 
@@ -71,7 +85,7 @@ def _is_whole_denial(response: Message) -> bool:
 async def _response(upstream: Upstream, server: Server, question: Question, way: Way) -> Message | None:
     for wait in _WAITS:
         try:
-            return await asyncio.wait_for(upstream.ask(server, question, RD | CD, way), wait)
+            return await asyncio.wait_for(upstream.ask(server, question, RD | CD if way.edns else RD, way), wait)
         except TimeoutError:
             continue
         except ServerFailed:
@@ -79,12 +93,16 @@ async def _response(upstream: Upstream, server: Server, question: Question, way:
     return None
 
 
-async def _lacks_tcp_for(upstream: Upstream, server: Server, question: Question) -> bool:
-    """§3.1.2. It matters only if an answer is too large for UDP."""
+async def _trouble_with(upstream: Upstream, server: Server, question: Question) -> str | None:
+    """§3.1.2 and §3.1.13: TCP and the type matter only as far as this question needs them."""
     try:
         await asyncio.wait_for(upstream.exchange(server, question, RD | CD, USUAL), _WAITS[0])
-    except WrongWay as failure:
-        return failure.better.tcp and await _response(upstream, server, question, failure.better) is None
-    except (TimeoutError, ServerFailed):
-        pass
-    return False
+    except (TimeoutError, QuestionFailed, ServerUnreachable):  # The zone's servers may be the cause.
+        return None
+    except ServerFailed as failure:
+        if isinstance(failure, WrongWay) and failure.better.tcp:
+            return None if await _response(upstream, server, question, failure.better) else "answers that need TCP"
+        # A name that is refused for its address too is blocked on purpose, and that is not to be got round.
+        if await _response(upstream, server, Question(question.name, rtypes.A), USUAL):
+            return f"{rtypes.to_text(question.rtype)} records"
+    return None

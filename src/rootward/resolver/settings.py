@@ -35,6 +35,8 @@ class Settings(Struct, frozen=True):
     server_timeout: float = SERVER_TIMEOUT
 
     def __post_init__(self) -> None:
+        if isinstance(self.serve_stale, str) or isinstance(self.aggressive_nsec, str):
+            raise TypeError("serve_stale is a number of seconds, and aggressive_nsec is True or False")
         if not 0 <= self.clock_skew <= times.DAY:
             raise ValueError("clock-skew: it must be from 0 seconds to a day")
         if self.query_timeout is not None and not 0 < self.query_timeout <= times.HOUR:

@@ -7,14 +7,14 @@ from enum import Enum, StrEnum, auto
 from msgspec import Struct, structs
 
 from rootward import limits
-from rootward.dnssec.anchors import entry_keys, every_ds
+from rootward.dnssec.anchors import entry_keys, every_ds, names_of
 from rootward.dnssec.signatures import KeySet
 from rootward.findings.errors import BogusError
 from rootward.keys.ds import make_ds
 from rootward.validator.budget import Budget
 from rootward.validator.rrsets import Authenticator
 from rootward.wire import times
-from rootward.wire.records import REVOKE, SECURE_ENTRY_POINT, Dnskey, Ds, Rrsig
+from rootward.wire.records import Dnskey, Ds, Rrsig
 from rootward.wire.rrset import RRset
 
 HOLD_DOWN = 30 * times.DAY
@@ -170,13 +170,6 @@ def revoking(keys: list[Tracked], zone: bytes, revoked: Iterable[Dnskey]) -> lis
             tracked = Tracked(tracked.ds, STATE_TABLE.get((tracked.state, Event.REVOKE_BIT)) or tracked.state, key=key)
         changed.append(tracked)
     return changed
-
-
-def names_of(zone: bytes, key: Dnskey) -> set[Ds]:
-    """Every DS by which a configuration can name the key: with any digest, and with or without the SEP flag."""
-    flags = key.flags & ~REVOKE
-    forms = (structs.replace(key, flags=flags), structs.replace(key, flags=flags ^ SECURE_ENTRY_POINT))
-    return {ds for form in forms for ds in every_ds(zone, form)}
 
 
 def _without_orphans(keys: list[Tracked]) -> list[Tracked]:

@@ -9,7 +9,7 @@ from rootward.wire.errors import WireError
 from rootward.wire.message import ANSWERING, OPCODE, PLAIN_UDP_SIZE, QR, TC, Edns, Message, Question, Rcode
 
 LOCAL_ERRORS = frozenset(
-    {errno.ENETUNREACH, errno.ENETDOWN, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT}
+    {errno.ENETUNREACH, errno.ENETDOWN, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT, errno.EPERM}
     | {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
 )
 """With these, no packet has left this machine."""

@@ -31,7 +31,7 @@ from rootward.wire.respond import Response
 PORT = 5301
 _log = logging.getLogger(__name__)
 _PROHIBITED = Response(Rcode.REFUSED, options=(extended_error(18, "This recursor does not serve your address."),))
-_UPKEEP_INTERVAL = 600
+_UPKEEP_INTERVAL = 10
 
 QUERIES = Series("rootward_queries_total", "Queries answered from the cache or fetched.")
 HITS = Series("rootward_cache_hits_total", "Queries answered from the cache.")
@@ -96,9 +96,10 @@ def _sample_of(parts: Parts) -> dict[Series, float]:
 
 
 async def _keep_anchors_fresh(engine: Engine) -> None:
-    """Queries do this too. It is for a server that gets none (RFC 5011 §2.3)."""
+    """Queries cause a refresh too, but a server may get none (RFC 5011 §2.3)."""
     while True:
         await asyncio.sleep(_UPKEEP_INTERVAL)
+        engine.catch_up_with_workers()
         if engine.clock() >= engine.due:
             await engine.upkeep()
 

@@ -15,7 +15,7 @@ class OverBudget(Error):
         return self.findings[0].code == faults.VALIDATION_LIMIT.code
 
 
-_OF_VALIDATION = (limits.SIGNATURE_CHECKS, limits.FAILED_SIGNATURE_CHECKS, limits.NSEC3_HASHES)
+_OF_VALIDATION = (limits.VALIDATED_RRSETS, limits.SIGNATURE_CHECKS, limits.FAILED_SIGNATURE_CHECKS, limits.NSEC3_HASHES)
 
 
 class Budget:

@@ -41,6 +41,7 @@ class Authenticator:
 
     def authenticate(self, rrset: RRset, keys: KeySet, now: int, budget: Budget) -> Authentic:
         """One good signature is enough (RFC 6840 §5.4). Raises BogusError with what was wrong with each."""
+        budget.spend(limits.VALIDATED_RRSETS)
         rrsigs = [Rrsig.from_wire(data) for data in rrset.signatures]
         if not rrsigs:
             raise BogusError(signing.SIGNATURE_MISSING(*rrset.subject, zone=names.to_text(keys.zone)))

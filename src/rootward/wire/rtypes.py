@@ -42,7 +42,8 @@ def is_data(rtype: int) -> bool:
 
 def for_question(rtype: str | int) -> int:
     """A type that can be looked up."""
-    if not isinstance(rtype, str | int) or isinstance(rtype, bool):
+    is_other_code = type(rtype).__name__ in ("bool", "RdataClass", "Rcode", "Opcode")
+    if not isinstance(rtype, str | int) or is_other_code:
         raise TypeError(f"a record type is a str or an int, and not {type(rtype).__name__}")
     number = from_text(rtype if isinstance(rtype, str) else f"TYPE{int(rtype)}")
     if not is_data(number) and number != ANY:

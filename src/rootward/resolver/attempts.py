@@ -1,0 +1,84 @@
+"""The tries that one server gets for one question: how many, in what ways, and how long each is waited for."""
+
+import math
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from rootward.resolver.infrastructure import Infrastructure, Standing
+from rootward.resolver.upstream import ENCRYPTED, OVER_TCP, SMALL, USUAL, WITHOUT_EDNS, Server, ServerFailed, Way
+from rootward.wire.message import Question
+
+_FORWARDER_WAIT = 1.0
+"""The shortest wait for a server that may have to recurse first."""
+_HANDSHAKE_WAIT = 4.0
+"""An encrypted server is not taken for dead before this, since a question may then go out in clear text."""
+_LONGEST_BACKOFF = 3.0
+_LONGEST_BACKOFF_WHILE_OTHERS_WAIT = 1.0
+TCP_TRIES = 2
+_SMALL_AFTER = 2
+"""Once this many queries are overdue, it may be this machine's own path that drops large datagrams."""
+
+
+class Effort(NamedTuple):
+    """How hard to try. Within `most_tries`, every server is asked once."""
+
+    patience: float
+    """For how many seconds a silent server is asked again and waited for."""
+    fewest_tries: int = 3
+    most_tries: float = math.inf
+
+
+class Candidate(Struct):
+    """A server, and how far it has got with the question."""
+
+    server: Server
+    ways: list[Way]
+    """In which it is still to be asked."""
+    tries: int = 0
+    give_up_at: float = math.inf
+    is_urgent: bool = False
+    """It has responded, and its next way follows from that."""
+    needs_control_question: bool = False
+    has_answered: bool = False
+    """With something of no use."""
+    is_out_of_order: bool = False
+    tcp_tries: int = 0
+    failure: ServerFailed | None = None
+
+
+class Query(Struct, eq=False):
+    candidate: Candidate
+    question: Question
+    way: Way
+    sent: float
+    events_when_sent: int
+    is_control: bool = False
+    probed: Standing | None = None
+    is_overdue: bool = False
+
+
+def ways_to_try(first: Way, overdue: int) -> list[Way]:
+    """RFC 9520 §3.1: at most three tries over each transport. `overdue` counts the queries to other servers."""
+    if first == ENCRYPTED:
+        return [first, first, first]
+    if first == WITHOUT_EDNS:
+        return [first, first, Way(tcp=True, edns=None), first]
+    if first == SMALL or overdue >= _SMALL_AFTER:
+        return [SMALL, USUAL, OVER_TCP, SMALL]
+    return [USUAL, SMALL, OVER_TCP, USUAL]
+
+
+def wait_for(query: Query, infrastructure: Infrastructure, *, is_recursive: bool, others_wait: bool) -> float:
+    """The seconds until it is overdue. `others_wait` is whether some server has not had its turn yet."""
+    server = query.candidate.server
+    wait = infrastructure.expected_wait(server)
+    if server.is_encrypted and query.is_control:
+        wait = max(wait, _HANDSHAKE_WAIT)
+    elif is_recursive or server.is_encrypted:
+        wait = max(wait, _FORWARDER_WAIT)
+    elif query.way.tcp:
+        wait *= 2
+    longest = _LONGEST_BACKOFF_WHILE_OTHERS_WAIT if others_wait else _LONGEST_BACKOFF
+    backoff = 1 << min(infrastructure.host(server).timeouts, 3)
+    return max(wait, min(wait * backoff, longest))
