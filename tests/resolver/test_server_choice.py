@@ -82,7 +82,7 @@ def test_the_timeouts_can_be_set():
     del net.servers[CHILD]
     resolver = net.resolver(anchors=[], query_timeout=3, server_timeout=2)
     assert run(timed(result(resolver, "www.plain.test."))) == ("timed-out", pytest.approx(3))
-    assert len(net.sent_to(CHILD) + net.sent_to(SPARE)) == 2
+    assert len(net.sent_to(CHILD) + net.sent_to(SPARE)) == 3
 
 
 @pytest.mark.parametrize("is_forwarded", [False, True])
@@ -402,3 +402,17 @@ def test_an_encrypted_server_that_is_back_takes_over_again():
     resolver = mixed_forwarders(net)
     run(scenario())
     assert [sent.address for sent in net.sent] == [TLS]
+
+
+def test_a_name_server_is_looked_up_while_the_one_with_glue_is_asked_again():
+    net = Network(delegation("far.test.", MANY[0], is_signed=False) + "far NS host.plain", f"host A {SPARE}")
+    net.serve(SPARE, zone("far.test.", HOSTS, keys=()))
+    outcome, took = run(timed(result(net.resolver(anchors=[]), "www.far.test.")))
+    assert outcome == PLAIN and took < 0.6
+
+
+def test_a_silent_server_does_not_delay_the_repeats_to_one_that_loses_packets():
+    net = with_addresses("plain", MANY[:2])
+    net.faults.append(lambda sent, wire: None if sent.address == CHILD and len(net.sent_to(CHILD)) < 3 else wire)
+    outcome, took = run(timed(result(net.resolver(anchors=[]), "www.plain.test.")))
+    assert outcome == PLAIN and took < 2.5

@@ -13,8 +13,7 @@ _FORWARDER_WAIT = 1.0
 """The shortest wait for a server that may have to recurse first."""
 _HANDSHAKE_WAIT = 4.0
 """An encrypted server is not taken for dead before this, since a question may then go out in clear text."""
-_LONGEST_BACKOFF = 3.0
-_LONGEST_BACKOFF_WHILE_OTHERS_WAIT = 1.0
+_LONGEST_BACKOFF = 2.0
 TCP_TRIES = 2
 _SMALL_AFTER = 2
 """Once this many queries are overdue, it may be this machine's own path that drops large datagrams."""
@@ -29,7 +28,7 @@ class Effort(NamedTuple):
     most_tries: float = math.inf
 
 
-class Candidate(Struct):
+class Candidate(Struct, eq=False):
     """A server, and how far it has got with the question."""
 
     server: Server
@@ -79,6 +78,7 @@ def wait_for(query: Query, infrastructure: Infrastructure, *, is_recursive: bool
         wait = max(wait, _FORWARDER_WAIT)
     elif query.way.tcp:
         wait *= 2
-    longest = _LONGEST_BACKOFF_WHILE_OTHERS_WAIT if others_wait else _LONGEST_BACKOFF
+    if others_wait:
+        return wait
     backoff = 1 << min(infrastructure.host(server).timeouts, 3)
-    return max(wait, min(wait * backoff, longest))
+    return max(wait, min(wait * backoff, _LONGEST_BACKOFF))

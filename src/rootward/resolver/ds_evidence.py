@@ -1,5 +1,7 @@
 """The DS records, and denials of them, that have just come unasked (RFC 4035 §3.1.4). They spare the DS query."""
 
+from msgspec import structs
+
 from rootward.cache import Cache
 from rootward.resolver.scrub import REFERRAL
 from rootward.validator.chain import Clock
@@ -11,7 +13,8 @@ from rootward.wire import rtypes
 from rootward.wire.records import Nsec
 from rootward.wire.rrset import memory_of
 
-_TTL = 5
+_LONGEST = 60
+"""That is enough for a slow query and its repeat."""
 
 
 class DsEvidence:
@@ -22,7 +25,13 @@ class DsEvidence:
     def find(self, name: bytes, avoid: Avoid = ()) -> Reply | None:
         """None after any refusal, since the first try had it."""
         entry = None if avoid else self.replies.get(name)
-        return entry[0] if entry and self._clock() <= entry[1] else None
+        if entry is None:
+            return None
+        reply, noted = entry
+        age = int(self._clock() - noted)
+        if not 0 <= age <= min(reply.ttl, _LONGEST):
+            return None
+        return _aged(reply, age) if age else reply
 
     def shows_cut(self, name: bytes, signer: bytes) -> bool:
         reply = self.find(name)
@@ -30,8 +39,7 @@ class DsEvidence:
 
     def note(self, ds: Reply) -> None:
         if ds.answer or ds.authority:
-            until = self._clock() + min(ds.ttl, _TTL)
-            self.replies.put(ds.name, (ds, until), 300 + memory_of(ds.answer + ds.authority))
+            self.replies.put(ds.name, (ds, self._clock()), 300 + memory_of(ds.answer + ds.authority))
 
     def note_delegations_in(self, reply: Reply) -> None:
         """An NSEC record in any denial may be that of an unsigned delegation."""
@@ -40,3 +48,10 @@ class DsEvidence:
             types = Nsec.from_wire(rrset.rdatas[0]).types if rrset.rtype == rtypes.NSEC else frozenset()
             if is_parent_side(types) and rtypes.DS not in types:
                 self.note(Reply(rrset.owner, rtypes.DS, Kind.NO_DATA, (), (*soas, rrset), reply.zone, None, REFERRAL))
+
+
+def _aged(reply: Reply, seconds: int) -> Reply:
+    ttl = reply.ttl - seconds
+    answer = tuple(rrset.with_ttl(ttl) for rrset in reply.answer)
+    authority = tuple(rrset.with_ttl(ttl) for rrset in reply.authority)
+    return structs.replace(reply, answer=answer, authority=authority)

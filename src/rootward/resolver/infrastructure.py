@@ -25,6 +25,8 @@ _BAND = 0.03
 """Servers this close to the quickest share the load, and a forger cannot tell which will be asked."""
 _UNKNOWN = 0.1
 """A new server is taken to be this much slower than the link, which is little enough for it to be tried."""
+_LARGEST_ALLOWANCE = 0.5
+"""For a round trip that varies. It can be small, since a late answer is still used."""
 _LONGEST_WAIT = 5.0
 _SUSPECT_AFTER = 3
 """Questions in a row, about one zone, that went unanswered."""
@@ -129,7 +131,7 @@ class Infrastructure:
         """How long an answer may take before it is overdue (RFC 6298 §2). A new server is judged by the link."""
         host = self.host(server) if server else Host(0)
         if host.round_trip is not None:
-            wait = host.round_trip + max(4 * host.variation, host.round_trip / 2)
+            wait = host.round_trip + max(min(4 * host.variation, _LARGEST_ALLOWANCE), host.round_trip / 2)
         elif self._recent_round_trips:
             wait = 2 * self.link_delay
         else:

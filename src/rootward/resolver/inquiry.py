@@ -32,6 +32,9 @@ from rootward.validator.retry import SECOND_ROUND, Avoid
 from rootward.wire import rtypes
 from rootward.wire.message import CD, RD, Message, Question
 
+_REPEATS_AT_ONCE = 3
+_LONG_SILENCE = 1.5
+
 
 class Inquiry:
     """Everyone who wants the same answer at once shares one (RFC 5452 §5), and each calls `advance` when woken."""
@@ -59,6 +62,7 @@ class Inquiry:
         self._candidates: dict[Server, Candidate] = {}
         self._open: dict[Query, asyncio.Task[None]] = {}
         self._timers: list[asyncio.TimerHandle] = []
+        self._started = self._loop.time()
         self._tries = 0
         self._overdue = 0
         self._crash: Exception | None = None
@@ -86,12 +90,13 @@ class Inquiry:
     def needs_servers(self) -> bool:
         """Whether each server has had its turn."""
         has_untried = any(one.tries == 0 for one in self._askable())
-        return not (self.is_spent or has_untried or self._is_expecting())
+        return not (self.is_spent or has_untried or self._expects_first_answer())
 
     @property
     def is_failing(self) -> bool:
         """Whether there is more to it than one lost packet."""
-        return not self._open or self._overdue > 1
+        is_long_silent = self._overdue > 0 and self._loop.time() >= self._started + _LONG_SILENCE
+        return not self._open or self._overdue > 1 or is_long_silent
 
     @property
     def is_over(self) -> bool:
@@ -120,8 +125,12 @@ class Inquiry:
 
     # Whom to ask
 
-    def _is_expecting(self) -> bool:
-        return any(not (query.is_overdue or query.is_control) for query in self._open)
+    def _expected(self) -> list[Candidate]:
+        """Those whose answer is not overdue yet."""
+        return [query.candidate for query in self._open if not (query.is_overdue or query.is_control)]
+
+    def _expects_first_answer(self) -> bool:
+        return any(one.tries == 1 for one in self._expected())
 
     def _askable(self) -> list[Candidate]:
         """RFC 8310 §5: clear text is used only when no encrypted server works."""
@@ -132,22 +141,26 @@ class Inquiry:
         return [one for one in candidates if one.ways]
 
     def _next(self) -> Candidate | None:
-        """Each server is asked before a silent one is asked again."""
+        """Each server has its turn, one after another. Then each is asked again as its own query is overdue."""
         askable = self._askable()
         if urgent := next((one for one in askable if one.is_urgent), None):
             return urgent
-        if self._is_expecting() or self.is_spent:
+        expected = self._expected()
+        if self.is_spent or len(expected) >= _REPEATS_AT_ONCE:
             return None
-        due = [one for one in askable if self._may_ask(one)]
+        untried = [one for one in askable if one.tries == 0]
+        if untried and self._expects_first_answer():
+            return None
+        due = untried or [one for one in askable if one not in expected and self._may_ask_again(one)]
         if not due:
             return None
         fewest = min(one.tries for one in due)
         servers = [one.server for one in due if one.tries == fewest]
         return self._candidates[self._infrastructure.choose(servers, self._zone)]
 
-    def _may_ask(self, candidate: Candidate) -> bool:
-        if candidate.tries == 0:
-            return True
+    def _may_ask_again(self, candidate: Candidate) -> bool:
+        if candidate.has_answered and self._open:  # Its error is the likelier to come again.
+            return False
         if self.last_resort or (candidate.is_out_of_order and not candidate.has_answered):
             return False
         return self._tries < self._effort.fewest_tries or self._loop.time() < candidate.give_up_at

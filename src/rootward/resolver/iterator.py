@@ -36,7 +36,7 @@ _NOT_BY_ALIAS = frozenset({rtypes.A, rtypes.CNAME, rtypes.DNSKEY, *BESIDE_ALIAS}
 
 _BRIEFLY = Effort(patience=0, most_tries=6)
 _ONCE = Effort(patience=0, fewest_tries=1, most_tries=1)
-_AFTER_BOGUS_DATA = Effort(patience=0)
+_AFTER_BOGUS_DATA = Effort(patience=2.5)
 
 
 class _Search(Struct, frozen=True):
