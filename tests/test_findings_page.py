@@ -49,7 +49,12 @@ def page():
 
 
 def test_the_page_is_current():
-    assert {module.name for module in pkgutil.iter_modules(findings.__path__)} == {*TOPICS, "model", "errors"}
+    assert {module.name for module in pkgutil.iter_modules(findings.__path__)} == {
+        *TOPICS,
+        "model",
+        "errors",
+        "secrecy",
+    }
     assert PAGE.read_text("utf-8") == page(), "run `make docs`"
 
 

@@ -1,16 +1,17 @@
 """Read a TOML file of settings. An unknown key is an error, and every error names its key."""
 
-import difflib
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 
+from rootward import toml_errors
 from rootward.findings import files as faults
+from rootward.findings import secrecy
 from rootward.findings.errors import Error
 from rootward.net.addresses import (
     Prefix,
@@ -59,6 +60,10 @@ class Name(str):
 
 class Span(int):
     """Seconds, written as a number or as in "1h30m"."""
+
+
+class Lifetime(int):
+    """A Span, or "unlimited". That is held as 0, which means the same to BIND and to Knot."""
 
 
 class Size(int):
@@ -126,7 +131,7 @@ class Resolving(Section, kw_only=True, frozen=True):
 def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> Config:
     """`flags` is shaped like the file, and overrides it except where it has None. Paths are relative to it."""
     try:
-        table = tomllib.loads(_text_of(path)) if path else {}
+        table = tomllib.loads(decoding.read_text(path)) if path else {}
     except tomllib.TOMLDecodeError as error:
         fix = "correct that line; text goes in straight quotes, and spaces must be plain ones."
         raise mistake(path, f"this is not TOML: {error}", fix) from None
@@ -135,12 +140,13 @@ def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> 
     try:
         config = msgspec.convert(table, kind, dec_hook=lambda wanted, value: decode(wanted, value, base))
     except msgspec.ValidationError as error:
-        raise mistake(path, *_explain(str(error), kind)) from None
+        raise mistake(path, *toml_errors.explain(str(error), kind, table)) from None
     given = _said(flags)
     try:
         over = msgspec.convert(given, kind, dec_hook=lambda wanted, value: decode(wanted, value, Path()))
     except msgspec.ValidationError as error:
         cause, _, key = str(error).partition(" - at `$.")
+        cause = toml_errors.in_plain_words(cause)
         raise ValueError(f"--{re.findall(r'[a-z-]+', key)[-1]}: {cause}" if key else cause) from None
     config = _overlaid(config, over, given)
     if isinstance(config, Daemon) and config.sign_responses_to and not config.host_key:
@@ -156,11 +162,6 @@ def from_table(kind: type[Config], table: Mapping[str, object]) -> Config:
         return msgspec.convert(table, kind, dec_hook=lambda wanted, value: _decode(wanted, value, Path()))
     except msgspec.ValidationError as error:
         raise ValueError(error) from None
-
-
-def _text_of(path: Path) -> str:
-    with path.open("rb") as stream:
-        return "".join(decoding.decode(stream))
 
 
 def _said(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -180,7 +181,7 @@ def _overlaid(config: Config, over: Config, given: Mapping[str, Any]) -> Config:
 
 
 def mistake(path: Path | None, cause: str, fix: str) -> Error:
-    return Error(faults.CONFIG(path=path or "the command line", cause=cause, fix=fix))
+    return Error(faults.CONFIG(path=path or "the command line", cause=secrecy.redacted(cause), fix=fix))
 
 
 def _decode_for_daemon(kind: type, value: Any, base: Path) -> object:
@@ -193,14 +194,16 @@ def _decode_for_daemon(kind: type, value: Any, base: Path) -> object:
 
 def _decode(kind: type, value: Any, base: Path) -> object:
     if isinstance(value, bool) or not isinstance(value, str | int | Path):
-        raise TypeError(f"expected text, got {type(value).__name__}")
+        raise TypeError(f"Expected `str`, got `{type(value).__name__}`")
     text = str(value)
     if kind is Path:
         if not text:
             raise ValueError("it is empty, where a path is needed")
         return base / os.path.expanduser(text)
     if kind is Span:
-        return Span(times.parse_duration(text))
+        return Span(times.parse_span(text))
+    if kind is Lifetime:
+        return Lifetime(0 if text.strip().lower() == "unlimited" else times.parse_span(text))
     if kind is Size:
         if not (match := _SIZE.fullmatch(text)):
             raise is_not(text, 'a size such as "64MB"')
@@ -211,43 +214,3 @@ def _decode(kind: type, value: Any, base: Path) -> object:
     if kind in (Primary, Listened):
         address_of(text)
     return kind(text)
-
-
-def _explain(complaint: str, kind: type) -> tuple[str, str]:
-    cause, _, place = complaint.partition(" - at `")
-    key = place.rstrip("`").rpartition("$")[2].lstrip(".")
-    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
-        close = difflib.get_close_matches(unknown[1], list(_keys_of(msgspec.inspect.type_info(kind))), 1)
-        fix = (
-            f"write {close[0]}, if that is what is meant."
-            if close and close != [unknown[1]]
-            else "remove it, or move it."
-        )
-        return f"{key}{'.' * bool(key)}{unknown[1]}: there is no such key", fix
-    if cause.startswith("Invalid enum value") and (words := _choices(msgspec.inspect.type_info(kind), key)):
-        return f"{key}: {cause.removeprefix('Invalid enum value ')} is none of {words}", "write one of those."
-    return f"{key}: {cause}" if key else cause, "correct that key."
-
-
-def _choices(info: msgspec.inspect.Type, key: str) -> str:
-    """What a key, as in `zone[0].denial`, may be."""
-    if isinstance(info, msgspec.inspect.StructType):
-        name, _, rest = key.partition(".")
-        return "".join(_choices(one.type, rest) for one in info.fields if one.encode_name == name.partition("[")[0])
-    if isinstance(info, msgspec.inspect.ListType):
-        return _choices(info.item_type, key)
-    if isinstance(info, msgspec.inspect.UnionType):
-        return "".join(_choices(member, key) for member in info.types)
-    return ", ".join(f'"{word}"' for word in info.values) if isinstance(info, msgspec.inspect.LiteralType) else ""
-
-
-def _keys_of(info: msgspec.inspect.Type) -> Iterator[str]:
-    if isinstance(info, msgspec.inspect.StructType):
-        for field in info.fields:
-            yield field.encode_name
-            yield from _keys_of(field.type)
-    elif isinstance(info, msgspec.inspect.ListType):
-        yield from _keys_of(info.item_type)
-    elif isinstance(info, msgspec.inspect.UnionType):
-        for member in info.types:
-            yield from _keys_of(member)

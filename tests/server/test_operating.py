@@ -197,7 +197,7 @@ ZONE = '[[zone]]\nfile = "example.zone"\n'
             ZONE + "alow-transfer = []",
             "zone[0].alow-transfer: there is no such key\n         Fix: write allow-transfer",
         ),
-        (ZONE + 'sign = "yes"', "zone[0].sign: Expected `bool"),
+        (ZONE + 'sign = "yes"', "zone[0].sign: it must be true or false"),
         (ZONE + 'primaries = ["::1"]', "zone[0]: a zone has one source"),
         (ZONE + 'transfer-keys = ["nope"]', "zone[0].transfer-keys: there is no key called nope"),
         (ZONE + 'validity = "1d"\nrefresh = "2d"', "zone[0].validity: the refresh"),

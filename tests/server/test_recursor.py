@@ -85,7 +85,7 @@ def test_the_manuals_configuration_runs(served, tmp_path):
         ('cache-size = "big"', 'cache-size: "big" is not a size'),
         ("cache-size = 5", "cache-size: each worker needs"),
         ('allow = ["10.0.0.0/8", "lan"]', "allow[1]: 'lan'"),
-        ('listen = "127.0.0.1"', "listen: Expected `array`"),
+        ('listen = "127.0.0.1"', "listen: it must be a list"),
         ('[forward]\n"." = []', 'forward.".": it has no server'),
         ('[stub]\na = ["::1"]\n[forward]\nA = ["::1"]', "both a forward zone and a stub zone"),
         ("workers =", "line 1"),

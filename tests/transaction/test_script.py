@@ -39,6 +39,37 @@ def test_each_send_starts_afresh_and_what_is_left_over_is_noticed():
 
 def test_every_faulty_line_is_reported_and_a_secret_is_not_shown():
     with pytest.raises(Error) as raised:
-        script.read("add a A 192.0.2.1\nadd a 1 A 192.0.2\nprereq nxrrset a\nlocal ::1\nkey name hunter2!\n", "script")
+        script.read(
+            "add a A 192.0.2.1\nadd a 1 A 192.0.2\nprereq nxrrset a\nlocal nowhere\nkey name hunter2!\n", "script"
+        )
     assert [finding.place.line for finding in raised.value.findings] == [1, 2, 3, 4, 5]
     assert "hunter2" not in str([finding.to_json() for finding in raised.value.findings])
+
+
+@pytest.mark.parametrize(
+    "line", ["check-names off", "CHECK-NAMES Yes", "check-svcb no", "class In", "realm", "realm A.B", "# a comment"]
+)
+def test_a_setting_that_changes_nothing_here_is_read(line):
+    assert script.read(f"{line}\ndel a\nSEND\nQUIT\nnonsense", "script") == script.read("del a\nsend", "script")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("gsstsig", "Kerberos"),
+        ("oldgsstsig", "Kerberos"),
+        ("lease 60", "never expire"),
+        ("class CH", "class IN"),
+        ("local dns.example", "not an IP address"),
+        ("zone", "wrong arguments"),
+        ("check-names on\nadd a_b.example 1 A 192.0.2.1", "not a host name"),
+        ("check-names on\nadd example 1 MX 1 -a.example", "not a host name"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_with_its_reason(line, cause):
+    with pytest.raises(Error, match=cause):
+        script.read(line, "script")
+
+
+def test_check_names_is_for_the_host_names_of_added_records_only():
+    script.read("add a_b 1 A 192.0.2.1\ncheck-names on\nadd _a 1 TXT a\nadd *.a 1 A 192.0.2.1\ndel a_b A", "script")

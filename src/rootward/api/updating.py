@@ -1,13 +1,15 @@
 """Send one update: find its zone and its server if the script does not name them (RFC 2136 §4)."""
 
 import asyncio
+import errno
 import secrets
 import socket
+from typing import NamedTuple
 
 from rootward.api.lookup import lookup
 from rootward.findings import transactions as faults
 from rootward.findings.errors import Error
-from rootward.net import addresses, requests, scopes
+from rootward.net import addresses, client, requests, scopes
 from rootward.transaction.credentials import Credentials
 from rootward.transaction.script import Update
 from rootward.validator.chain import Clock
@@ -25,14 +27,20 @@ _FIXES: dict[int, str] = {
 _ROOM_TO_SIGN = 3000
 
 
-def send_update(update: Update, credentials: Credentials, clock: Clock, *, tcp: bool) -> bytes:
-    """Gives the zone. Raises Error."""
+class Sent(NamedTuple):
+    zone: bytes
+    response: Message
+
+
+def send_update(update: Update, credentials: Credentials, clock: Clock, *, tcp: bool) -> Sent:
+    """Raises Error."""
     first = update.zone or update.records[0].owner
     zone, host = (update.zone, update.server) if update.server else _primary_of(first)
     server = _address_of(*host)
+    source = next((one for one in update.sources if (":" in one[0]) == (":" in server[0])), None)
     if zone is None:
         query = compose.query(secrets.randbits(16), 0, Question(first, rtypes.SOA), None)
-        response = _ask(query, server, credentials, clock, tcp)
+        response = _ask(query, server, source, credentials, clock, tcp)
         soas = [r.owner for r in response.answer + response.authority if r.rtype == rtypes.SOA]
         zone = next((owner for owner in soas if names.is_within(first, owner)), None)
         if zone is None:
@@ -41,9 +49,10 @@ def send_update(update: Update, credentials: Credentials, clock: Clock, *, tcp: 
             )
     if len(wire := update.to_wire(secrets.randbits(16), zone)) > MAX_SIZE - _ROOM_TO_SIGN:
         raise _failed(server, f"an update of {len(wire):,} bytes does not fit one message", "send it in parts.")
-    if rcode := _ask(wire, server, credentials, clock, tcp).rcode:
+    response = _ask(wire, server, source, credentials, clock, tcp)
+    if rcode := response.rcode:
         raise _failed(server, f"it answered {message.rcode_to_text(rcode)}", _FIXES.get(rcode, "see the server's log."))
-    return zone
+    return Sent(zone, response)
 
 
 def _primary_of(name: bytes) -> tuple[bytes, tuple[str, int]]:
@@ -65,11 +74,16 @@ def _address_of(host: str, port: int) -> tuple[str, int]:
         raise _failed((host, port), "it has no address", "correct the `server` line.") from None
 
 
-def _ask(wire: bytes, server: tuple[str, int], credentials: Credentials, clock: Clock, tcp: bool) -> Message:
+def _ask(
+    wire: bytes, server: tuple[str, int], source: client.Source, credentials: Credentials, clock: Clock, tcp: bool
+) -> Message:
     try:
-        return asyncio.run(requests.send(wire, server, credentials, clock, tcp=tcp))
+        return asyncio.run(requests.send(wire, server, credentials, clock, tcp=tcp, source=source))
     except (OSError, WireError) as error:
         cause = getattr(error, "strerror", None) or str(error) or "it did not answer"
+        if source and getattr(error, "errno", None) in (errno.EADDRNOTAVAIL, errno.EADDRINUSE, errno.EACCES):
+            cause = f"nothing can be sent from {addresses.format_endpoint(*source)} ({cause})"
+            raise _failed(server, cause, "give `local` an address of this machine, and a free port or none.") from None
         raise _failed(server, cause, "check the `server` line. An update that was sent may have been made.") from None
 
 

@@ -67,7 +67,10 @@ def verify_zone(
         )
     with Workers(jobs) as workers:
         return verify.verify_zone(
-            zone, times.or_now(now), workers, verify.Demands(trust.from_texts(anchors), _span(expires_within))
+            zone,
+            times.or_now(now),
+            workers,
+            verify.Demands(trust.from_texts(anchors, zone.apex), _span(expires_within)),
         )
 
 

@@ -1,13 +1,14 @@
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rootward.cli import options
 
 if TYPE_CHECKING:
+    from rootward.cli.ds_input import Found
     from rootward.wire.records import Dnskey
 
 _DIGESTS = {"1": 1, "sha1": 1, "2": 2, "sha256": 2, "4": 4, "sha384": 4}
@@ -18,19 +19,12 @@ class Form(StrEnum):
     REGISTRAR = "registrar"
 
 
-class _Found(NamedTuple):
-    owner: bytes
-    keys: "list[Dnskey]"
-    usual_folder: Path
-    is_legacy: bool = False
-    is_requested: bool = True
-    """Whether the user or the zone's own CDS has picked these keys."""
-    asks_for_deletion: bool = False
-
-
 def ds(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="Either file of a key pair, or a signed zone.", readable=False)
+        Path,
+        typer.Argument(
+            metavar="FILE", help="Either file of a key pair, DNSKEY records, or a signed zone.", readable=False
+        ),
     ],
     digest: Annotated[
         list[str] | None,
@@ -48,22 +42,23 @@ def ds(
 
     Example: rootward ds example.com.zone.signed
     """
-    from rootward.cli import ignored_flags
+    from rootward.cli import ds_input, ignored_flags
     from rootward.keys.ds import ds_line
 
     digests = [_DIGESTS.get(word.lower().replace("-", ""), 0) for word in digest or ()]
     if not all(digests):
         raise typer.BadParameter("give 1, 2 or 4, or sha1, sha256 or sha384", param_hint="--digest")
-    found = _keys_in(file, origin)
-    owner, is_legacy = found.owner, found.is_legacy
-    if keys and (everything or is_legacy):
-        ignored_flags.of_ds_without_history(everything)
-    for key in found.keys if everything or is_legacy else _safe_among(found, keys):
-        for digest_type in digests or [1 if is_legacy else 2]:
-            print(ds_line(owner, key, digest_type) if form is Form.RECORD else _fields(owner, key, digest_type))
+    show = ds_line if form is Form.RECORD else _fields
+    for found in ds_input.read(file, origin):
+        ignores_history = everything or found.is_legacy
+        if keys and ignores_history:
+            ignored_flags.of_ds_without_history(everything)
+        for key in found.keys if ignores_history else _safe_among(found, keys):
+            for digest_type in digests or [1 if found.is_legacy else 2]:
+                print(show(found.owner, key, digest_type))
 
 
-def _safe_among(found: _Found, keys: Path | None) -> "list[Dnskey]":
+def _safe_among(found: "Found", keys: Path | None) -> "list[Dnskey]":
     """Raises Error if there is none."""
     from rootward.cli import output, status
     from rootward.custody import safe_ds
@@ -105,33 +100,3 @@ def _fields(owner: bytes, key: "Dnskey", digest_type: int) -> str:
         "Public key": fields.to_base64(key.public_key),
     }
     return "".join(f"{label + ':':<13}{value}\n" for label, value in rows.items())
-
-
-def _keys_in(file: Path, origin: str | None) -> _Found:
-    """Of a zone: those that its CDS names, or else its key-signing keys, or else whichever sign its DNSKEY RRset."""
-    from rootward.cli import ignored_flags, output, zones
-    from rootward.findings import files, signing
-    from rootward.findings.errors import Error
-    from rootward.keys import keyfiles
-    from rootward.legacy.dialects import keys_in, recognise
-    from rootward.signer.apex import asks_for_deletion, requested_keys, zone_keys
-    from rootward.signer.verify import key_set_signers
-
-    if file.suffix.lower() in (".key", ".private") or (not file.exists() and Path(f"{file}.key").exists()):
-        ignored_flags.of_ds_for_key_file(origin)
-        key = keyfiles.read_public_key(file)
-        if not key.dnskey.is_zone_key:
-            raise Error(files.NOT_A_ZONE_KEY(path=file))
-        folder = file.parent.parent if file.parent.name == "archive" else file.parent
-        return _Found(key.owner, [key.dnskey], folder, key.is_key_record)
-    with output.workers(None) as workers:
-        zone = zones.read_zone(file, origin, workers)
-    if recognise(apex := zone.apex_node()) and (keys := [key for key in keys_in(apex) if key.is_zone_key]):
-        return _Found(zone.apex.lower(), keys, file.parent, is_legacy=True)
-    keys = [key for key in zone_keys(zone) if not key.is_revoked]
-    if not keys:
-        raise Error(signing.ZONE_UNSIGNED(zone.origin, "DNSKEY"))
-    requested = requested_keys(zone, keys)
-    keys = requested or keys
-    keys = [key for key in keys if key.is_entry_point] or key_set_signers(zone, keys) or keys
-    return _Found(zone.apex.lower(), keys, file.parent / "keys", False, bool(requested), asks_for_deletion(zone))

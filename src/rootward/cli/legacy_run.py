@@ -8,7 +8,7 @@ import typer
 
 from rootward.cli import options, output, zones
 from rootward.cli.signing_run import SigningRun
-from rootward.custody import prepublication
+from rootward.custody import first_key, prepublication
 from rootward.custody.folder import Folder
 from rootward.custody.history import History
 from rootward.custody.policy_file import Choices
@@ -56,6 +56,7 @@ class LegacyRun(SigningRun):
         folder = Folder(self._folder, zone.apex)
         history = folder.read()
         warnings = prepublication.enforce(self._check_beside(history, zone, previous))
+        warnings += first_key.cautions(zone, self._folder)
         self._settings = replace(self._settings, last_serial=history.serial)
         with options.usage_errors():
             keys, source = self._keys_for(zone), str(self._folder)

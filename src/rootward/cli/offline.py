@@ -36,14 +36,16 @@ def request(
     """
     from rootward.cli import output as words
     from rootward.cli import zones
-    from rootward.custody import custodian, orders
+    from rootward.custody import custodian, first_key, orders
     from rootward.wire import times
 
-    moment, seconds = options.moment(now), options.parsed(times.parse_duration, span, "--for") or 0
+    moment, seconds = options.moment(now), options.parsed(times.parse_span, span, "--for") or 0
     with words.workers(None) as workers:
         zone = zones.read_zone(file, origin, workers)
+    folder = keys or file.parent / "keys"
+    words.print_findings(first_key.cautions(zone, folder), sys.stderr)
     with (
-        custodian.opened(keys or file.parent / "keys", zone.apex, moment, is_real_time=now is None) as keeper,
+        custodian.opened(folder, zone.apex, moment, is_real_time=now is None) as keeper,
         options.usage_errors(),
     ):
         _write(orders.offline_request(keeper, zone, moment + seconds), output)

@@ -88,8 +88,9 @@ def usage_errors(option: str | None = None) -> Iterator[None]:
         yield
     except ValueError as error:
         from rootward.findings.model import printable
+        from rootward.findings.secrecy import redacted
 
-        raise typer.BadParameter(printable(str(error)), param_hint=option) from None
+        raise typer.BadParameter(printable(redacted(str(error))), param_hint=option) from None
 
 
 def parsed(parse: Callable[[str], Value], text: str | None, option: str) -> Value | None:

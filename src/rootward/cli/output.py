@@ -12,6 +12,7 @@ import typer
 
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding, Place, printable
+from rootward.findings.secrecy import redacted
 from rootward.parallel import Workers, available_cores
 
 if TYPE_CHECKING:
@@ -57,6 +58,8 @@ def print_findings(findings: Iterable[Finding], stream: TextIO) -> None:
 
 def _quoted(place: Place) -> list[str]:
     """The line, with its culprit underlined."""
+    if not place.text:
+        return []
     text, culprit = printable(place.text.expandtabs(4).rstrip()), printable(place.culprit)
     padded = f" {text} ".find(f" {culprit} ")
     start = (padded if padded >= 0 else text.find(culprit)) if culprit else -1
@@ -74,12 +77,14 @@ def explain_failure(error: Exception) -> int:
         return FAULTY
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
-        say(printable(f"rootward: {where}{error.strerror or error}"))
+        say(printable(redacted(f"rootward: {where}{error.strerror or error}")))
         return UNUSABLE
     if isinstance(error, MemoryError | BrokenExecutor):
         say("rootward: out of memory, or a worker was killed. Nothing was changed. Try fewer --jobs.")
     else:
-        say(printable(f"rootward: internal error: {error!r}. Please report it; ROOTWARD_DEBUG=1 shows where."))
+        # The repr of a UnicodeError has all of the text that was being converted.
+        what = f"{type(error).__name__}: {error}" if isinstance(error, UnicodeError) else redacted(repr(error))
+        say(printable(f"rootward: internal error: {what}. Please report it; ROOTWARD_DEBUG=1 shows where."))
     return UNUSABLE
 
 

@@ -65,6 +65,7 @@ def roll(
     with custodian.opened(keys, apex, options.moment(now), is_real_time=now is None) as keeper:
         orders.check_known(keeper)
         in_use = {key.algorithm for key in keeper.keys if key.dnskey not in keeper.state.retiring}
+        loses_ds = bool(seen and not seen[0] and keeper.record.has_seen_ds)
         # A resolver shows what is left of a TTL, so a file's can only lengthen the wait.
         state = keeper.with_ds(keeper.state, seen[0], max(seen[1], keeper.policy.ds_ttl)) if seen else keeper.state
         state = keeper.after_asking_parent(state) if check_parent else state
@@ -78,6 +79,8 @@ def roll(
             keeper.must_save(state)
     found = standing.of(keeper, state)
     found = found._replace(findings=[one for one in found.findings if one.code != faults.NEVER_SIGNED.code])
+    if loses_ds and not state.is_off:
+        found.findings.append(faults.DS_FILE_EMPTY(keeper.name, "DS", path=ds_seen))
     found.findings.extend(ignored_flags.of_roll(context, number, in_use))
     status.show(keeper, found, as_json=as_json)
     codes, last = {finding.code for finding in found.findings}, "Recorded. Go on signing as usual."
@@ -92,19 +95,18 @@ def roll(
 
 def _read_ds(path: Path, apex: bytes) -> "tuple[list[Ds], int]":
     """With their TTL, or 0. Only a blank file says that the parent has none: a failed `dig` leaves comments."""
-    import io
     import sys
 
+    from rootward.dnssec import pasted
     from rootward.findings import rollover as faults
     from rootward.findings.errors import Error
     from rootward.wire import names, rtypes
     from rootward.wire.records import Ds
     from rootward.zone import decoding
-    from rootward.zone.reader import read_rrsets
 
     with sys.stdin.buffer if str(path) == "-" else path.open("rb") as stream:
         text = "".join(decoding.decode(stream))
-    rrsets = read_rrsets(io.BytesIO(text.encode("utf-8", "surrogateescape")), str(path))
+    rrsets = pasted.read(text, str(path), apex)
     own = [rrset for rrset in rrsets if (rrset.owner.lower(), rrset.rtype) == (apex, rtypes.DS) and rrset.rdatas]
     if text.strip() and not own:
         raise Error(faults.DS_FILE(names.to_text(apex), "DS", path=path))

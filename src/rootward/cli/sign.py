@@ -100,9 +100,9 @@ def sign(
         choices = Choices(
             "opt-out" if opt_out else None if nsec3 is None else "nsec3" if nsec3 else "nsec",
             zonemd,
-            options.parsed(times.parse_duration, validity, "--validity"),
-            options.parsed(times.parse_duration, refresh, "--refresh"),
-            options.parsed(times.parse_duration, jitter, "--jitter"),
+            options.parsed(times.parse_span, validity, "--validity"),
+            options.parsed(times.parse_span, refresh, "--refresh"),
+            options.parsed(times.parse_span, jitter, "--jitter"),
             options.parsed(lambda text: times.parse_relative(text, moment), inception, "--inception"),
             options.parsed(lambda text: times.parse_relative(text, moment), expiration, "--expiration"),
             serial,

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rootward.cli import failed_run, options, output, zones
-from rootward.custody import custodian, prepublication, renewal
+from rootward.custody import custodian, first_key, prepublication, renewal
 from rootward.custody.folder import Folder
 from rootward.custody.policy_file import Choices
 from rootward.custody.signing import Signing
@@ -49,11 +49,15 @@ class SigningRun:
         with output.workers(jobs) as workers:
             zone = None
             try:
-                zone = modernised(zones.read_zone(file, origin, workers))
-                return self._sign(zone, workers, verify=verify)
+                source = zones.read_zone(file, origin, workers)
+                zone = modernised(source)
+                cautions = first_key.cautions(source, self._folder)
+                outcome = self._sign(zone, workers, verify=verify)
+                outcome.warnings += cautions
+                return outcome
             except renewal.FAULTS as fault:
-                if outcome := self._after_failure(fault, zone, workers):
-                    return outcome
+                if renewed := self._after_failure(fault, zone, workers):
+                    return renewed
                 with options.usage_errors():
                     raise
 

@@ -1,10 +1,14 @@
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import rootward
 from rootward.cli import options
+
+if TYPE_CHECKING:
+    from rootward.api.updating import Sent
 
 
 def update(
@@ -36,13 +40,29 @@ def update(
         text = "".join(decoding.decode(stream))
     actions = scripts.read(text, "<stdin>" if is_piped else str(script))
     ignored_flags.of_update(context, actions)
+    if server_key and any(what.key for action, what in actions if action == "send"):
+        raise typer.BadParameter("it cannot go with the script's TSIG key", param_hint="--server-key")
+    last: Sent | None = None
     for action, what in actions:
-        if action == "show":
+        if action == "show" or (action == "send" and what.is_traced):
             print(*what.to_lines(), sep="\n")
-        elif action == "send":
-            if what.key and server_key:
-                raise typer.BadParameter("it cannot go with the script's TSIG key", param_hint="--server-key")
-            zone = send_update(what, credentials._replace(key=what.key or credentials.key), clock, tcp=tcp)
-            output.say(f"Updated {names.to_text(zone)}")
-        else:
+        if action == "send":
+            last = send_update(what, credentials._replace(key=what.key or credentials.key), clock, tcp=tcp)
+            output.say(f"Updated {names.to_text(last.zone)}")
+        if last and (action == "answer" or (action == "send" and what.is_traced)):
+            print(_describe(last))
+        elif action == "help":
+            print(*scripts.USAGE.values(), sep="\n")
+        elif action == "version":
+            print(f"rootward {rootward.__version__}")
+        elif action == "unsent":
             output.say("The script's last changes were not sent, because no `send` follows them.")
+
+
+def _describe(sent: "Sent") -> str:
+    from rootward.wire import message, names
+
+    response = sent.response
+    signed = ", signed" if response.signature else ""
+    status = message.outcome_to_text(response)
+    return f"; answer for {names.to_text(sent.zone)}: status: {status}, id: {response.id}{signed}"

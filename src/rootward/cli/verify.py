@@ -50,7 +50,7 @@ def verify(
     from rootward.signer.verify import Demands, verify_zone
     from rootward.wire import times
 
-    moment, margin = options.moment(now), options.parsed(times.parse_duration, expires_within, "--expires-within")
+    moment, margin = options.moment(now), options.parsed(times.parse_span, expires_within, "--expires-within")
     old = dialect and dialects.Dialect(dialect)
 
     def judge(zone: "Zone") -> "Report":
@@ -59,7 +59,7 @@ def verify(
             dialects.recognise(zone.apex_node()) if algorithm_policy in (None, options.Policy.HISTORIC) else None
         ):
             return legacy.verify_zone(zone, old, moment, boot.read_files(anchor) if anchor else None, margin)
-        trusted = anchors.by_zone(anchors.read_files(anchor or (), moment))
+        trusted = anchors.by_zone(anchors.read_files(anchor or (), moment, zone.apex))
         report = verify_zone(zone, moment, workers, Demands(trusted, margin, POLICIES.get(algorithm_policy or "")))
         if previous is None:
             return report

@@ -11,7 +11,7 @@ from rootward.custody.history import History
 from rootward.files import Stored, Versioned, from_json, sync_folder, to_json, write_atomically
 from rootward.findings import rollover as faults
 from rootward.findings.errors import Error
-from rootward.keys import keyfiles
+from rootward.keys import key_search, keyfiles
 from rootward.keys.key import Key
 from rootward.rollover import offline
 from rootward.rollover.state import Keys
@@ -41,7 +41,7 @@ class Folder:
         name = keyfiles.name_in_file(apex)
         self.state_path, self._bundles_path = path / f"{name}state.json", path / f"{name}offline.json"
         self._policy_paths = path / f"{name}policy.toml", path / "policy.toml"
-        self.archive_path = path / "archive"
+        self.archive_path = path / keyfiles.ARCHIVE
         self._lock_path, self._staging = path / f".{name}lock", path / f".{name}new"
 
     @contextlib.contextmanager
@@ -136,10 +136,12 @@ class Folder:
 
     def finish_archiving(self) -> None:
         """A kill may have left a key's public half here, after its private half had gone to the archive."""
-        for path in keyfiles.key_paths(self.path, self.apex):
-            private = path.with_suffix(".private")
-            archived = self.archive_path / private.name
-            if not private.exists() and archived.exists() and not archived.with_suffix(".key").exists():
+        if not self.archive_path.exists():
+            return
+        for path in keyfiles.key_paths(self.path, self.apex) + key_search.stray_paths(self.path, self.apex):
+            here = key_search.pair_of(path)
+            archived = key_search.pair_of(self.archive_path / path.name)
+            if not here.private.exists() and archived.private.exists() and not archived.public.exists():
                 _move_pair(path, self.archive_path)
 
     def recall(self, keys: Keys) -> list[Key]:
@@ -157,7 +159,7 @@ def _move_pair(public: Path, folder: Path) -> Path:
     folder.mkdir(mode=0o700, exist_ok=True)
     while (folder / public.name).exists():
         (folder := folder / "again").mkdir(mode=0o700, exist_ok=True)
-    for path in (public.with_suffix(".private"), public):
+    for path in (key_search.pair_of(public).private, public):
         if path.exists():
             if (folder / path.name).exists():
                 raise FileExistsError(errno.EEXIST, "File exists", str(folder / path.name))

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import msgspec
 
 from rootward import config
-from rootward.config import Address, Port, Section, Span
+from rootward.config import Address, Lifetime, Port, Section, Span
 from rootward.keys.algorithms import ALGORITHMS, BEFORE_NSEC3
 from rootward.keys.policy import CURRENT, AlgorithmPolicy
 from rootward.rollover.policy import Policy
@@ -25,8 +25,8 @@ def _seconds(span: int | None) -> int | None:
 class PolicyFile(Section, kw_only=True, frozen=True):
     algorithm: str | int | None = None
     keys: Literal["combined", "split"] | None = None
-    ksk_lifetime: Span | None = None
-    zsk_lifetime: Span | None = None
+    ksk_lifetime: Lifetime | None = None
+    zsk_lifetime: Lifetime | None = None
     denial: DenialKind | None = None
     validity: Span | None = None
     refresh: Span | None = None
@@ -126,9 +126,14 @@ def from_history(stored: dict[str, Any]) -> PolicyFile:
     return config.from_table(PolicyFile, stored)
 
 
+def _without_unlimited(file: PolicyFile) -> PolicyFile:
+    """An unlimited lifetime is the same as none."""
+    return msgspec.structs.replace(file, ksk_lifetime=file.ksk_lifetime or None, zsk_lifetime=file.zsk_lifetime or None)
+
+
 def read(path: Path | None, now: int) -> PolicyFile:
     """Raises Error for a policy that no zone could keep."""
-    file = config.load(PolicyFile, path, {})
+    file = _without_unlimited(config.load(PolicyFile, path, {}))
     try:
         policy, refresh = file.policy, Choices().settings(now, file).timing.refresh
     except ValueError as error:

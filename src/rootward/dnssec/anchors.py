@@ -1,7 +1,6 @@
 """Trust anchors (RFC 4035 §4.4). A DNSKEY anchor is held as its DS, so that one rule serves both."""
 
 import hashlib
-import io
 import re
 import time
 import warnings
@@ -12,19 +11,19 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from rootward.dnssec import anchor_formats
+from rootward.dnssec import anchor_formats, pasted
 from rootward.dnssec.signatures import verifier_for
 from rootward.findings import files as faults
 from rootward.findings import resolving
 from rootward.findings.errors import Error, ZoneError
 from rootward.findings.model import Finding
+from rootward.findings.secrecy import redacted
 from rootward.keys import ds
 from rootward.keys.algorithms import UnusableKey
 from rootward.keys.policy import HISTORIC, AlgorithmPolicy, describe_algorithm
 from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import REVOKE, SECURE_ENTRY_POINT, Dnskey, Ds
 from rootward.zone import decoding
-from rootward.zone.reader import read_rrsets
 
 Anchors = dict[bytes, tuple[Ds, ...]]
 """By the zone's name in lower case."""
@@ -45,11 +44,11 @@ class Anchor(NamedTuple):
     """If it was given as a DNSKEY."""
 
 
-def from_texts(texts: Iterable[str] | None) -> Anchors:
-    return by_zone(read_texts(texts, int(time.time())))
+def from_texts(texts: Iterable[str] | None, zone: bytes | None = None) -> Anchors:
+    return by_zone(read_texts(texts, int(time.time()), zone))
 
 
-def read_texts(texts: Iterable[str] | None, now: int) -> list[Anchor]:
+def read_texts(texts: Iterable[str] | None, now: int, zone: bytes | None = None) -> list[Anchor]:
     """None gives the root's anchors, and no texts give no anchors."""
     if isinstance(texts, bytes | bytearray | Mapping):
         raise TypeError(f"trust anchors are a text or a list of texts, and not {type(texts).__name__}")
@@ -57,13 +56,13 @@ def read_texts(texts: Iterable[str] | None, now: int) -> list[Anchor]:
     for text in listed:
         if not isinstance(text, str):
             raise TypeError(f"a trust anchor is text, such as a DS record, and not {type(text).__name__}")
-    return [anchor for text in listed for anchor in _read_text(text.strip(), now)]
+    return [anchor for text in listed for anchor in _read_text(text.strip(), now, zone)]
 
 
-def _read_text(text: str, now: int) -> list[Anchor]:
+def _read_text(text: str, now: int, zone: bytes | None) -> list[Anchor]:
     """A program that is given a DS of the wrong length still runs. No key can match it, so it fails closed."""
     try:
-        return _read(text, "<anchor>", now)
+        return _read(text, "<anchor>", now, zone)
     except ZoneError as error:
         match = _ONE_DS.fullmatch(text)
         if not match or int(match[2]) > 0xFFFF or max(int(match[3]), int(match[4])) > 0xFF:
@@ -73,12 +72,9 @@ def _read_text(text: str, now: int) -> list[Anchor]:
         return [Anchor(names.from_text(match[1]).lower(), record, True)]
 
 
-def read_files(paths: Iterable[Path], now: int) -> list[Anchor]:
-    anchors = []
-    for path in paths:
-        with path.open("rb") as stream:
-            anchors += _read("".join(decoding.decode(stream)), str(path), now)
-    return anchors
+def read_files(paths: Iterable[Path], now: int, zone: bytes | None = None) -> list[Anchor]:
+    """`zone` is the owner of the records that have none, where the anchors can be for only one zone."""
+    return [anchor for path in paths for anchor in _read(decoding.read_text(path), str(path), now, zone)]
 
 
 def by_zone(given: Iterable[Anchor], policy: AlgorithmPolicy = HISTORIC) -> Anchors:
@@ -133,14 +129,14 @@ def _why_no_way_in(key: Dnskey) -> str | None:
     return None
 
 
-def _read(text: str, source: str, now: int) -> list[Anchor]:
+def _read(text: str, source: str, now: int, zone: bytes | None) -> list[Anchor]:
     try:
         lines = anchor_formats.convert(text, now)
     except ValueError as error:
-        raise Error(faults.ANCHOR_FILE(source=source, cause=error)) from None
+        raise Error(faults.ANCHOR_FILE(source=source, cause=redacted(str(error)))) from None
     anchors = []
     for line in [anchor_formats.Line(text)] if lines is None else lines:
-        for rrset in read_rrsets(io.BytesIO(line.record.encode("utf-8", "surrogateescape")), source):
+        for rrset in pasted.read(line.record, source, zone, at_is_root=True):
             for data in rrset.rdatas if rrset.rtype in (rtypes.DS, rtypes.DNSKEY) else ():
                 key = Dnskey.from_wire(data) if rrset.rtype == rtypes.DNSKEY else None
                 if key and line.is_revoked:

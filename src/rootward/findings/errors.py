@@ -1,6 +1,7 @@
 """The exceptions that carry findings."""
 
 from rootward.findings.model import Finding
+from rootward.findings.secrecy import redacted
 
 
 class Error(Exception):
@@ -30,5 +31,5 @@ class IndeterminateError(Error):
 def cause_of(error: Exception) -> str:
     """Any exception as a clause, for a finding."""
     if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}"
+        return redacted(f"{error.filename}: {error.strerror}")
     return str(error).rstrip(".") or repr(error)

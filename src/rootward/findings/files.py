@@ -40,7 +40,28 @@ SOA_MISSING = error(
     "add one, or name the right zone with --origin.",
     "RFC 1035 §5.2",
 )
+ORIGIN_GUESSED = warning(
+    "origin-guessed",
+    "This name is a guess, from {source}. A key and a DS are of use only under the zone's real name.",
+    "if the name is wrong, submit no DS, and give the right one with --origin, or as `name` in a server's [[zone]].",
+)
+OWNER_MISSING = error(
+    "owner-missing",
+    "this record does not say which zone it is for, as in the output of `dig +short`",
+    "save it with `dig +noall +answer`, or start the line with the zone's name and the type. `ds` takes --origin.",
+)
 
+KEY_UNPAIRED = warning(
+    "key-unpaired",
+    "{path} may hold a key of this zone, but is not used: a key is a pair of files, NAME.key and NAME.private.",
+    "if the parent's DS is for that key, publish nothing yet: give its files such names, and sign again.",
+)
+NO_DNSKEY = error(
+    "no-dnskey",
+    "{path} has no DNSKEY record{detail}.",
+    "give a key file, a signed zone, or the output of `dig ZONE DNSKEY`.",
+    "RFC 4034 §5.1.4",
+)
 KEY_FILE = error("key-file", "{path}: {cause}.", "restore both files of the key from a backup.")
 HSM = error("hsm", "The key of {path} cannot be used: {cause}.", "check the token, its module and its PIN.", "RFC 7512")
 NOT_A_ZONE_KEY = error(

@@ -153,5 +153,10 @@ OFFLINE_FILE = error("offline-file", "{path}: {cause}.", "give a file as `rootwa
 DS_FILE = error(
     "ds-file",
     "{path} is not empty, but has no DS of this zone.",
-    "give whole DS records, as `dig +noall +answer` prints them, or an empty file for none.",
+    "give the DS records that the parent publishes, as `dig ZONE DS` prints them, or an empty file for none.",
+)
+DS_FILE_EMPTY = warning(
+    "ds-file-empty",
+    "{path} is empty, which says that the parent no longer has a DS. An export that failed looks the same.",
+    "check with `dig {name} DS`. If the parent still has a DS, give it to `rootward roll {name} --ds-seen FILE`.",
 )

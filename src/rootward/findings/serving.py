@@ -64,7 +64,10 @@ NOT_STORED = error(
     "not-stored", "There is no version of this zone in {path}.", "give the server's --state or --config."
 )
 TSIG_KEY_FILE = error(
-    "tsig-key-file", "{path}: {cause}.", "give a file as `tsig-keygen NAME` writes it.", "RFC 8945 §6"
+    "tsig-key-file",
+    "{path}: {cause}.",
+    "give a file as `tsig-keygen NAME` or `keymgr -t NAME` writes it.",
+    "RFC 8945 §6",
 )
 MIXED_TRANSPORTS = warning(
     "mixed-transports",

@@ -1,19 +1,19 @@
 """BIND's key files: `K<name>+<algorithm>+<tag>.key` and `.private`, in private key format 1.3."""
 
 import errno
-import os
 import re
 from collections.abc import Collection
 from dataclasses import replace
-from functools import lru_cache
+from itertools import chain
 from pathlib import Path
-from urllib.parse import unquote_to_bytes
 
 from rootward.files import write_atomically
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
 from rootward.keys.algorithms import ALGORITHMS, Secret, UnusableKey
 from rootward.keys.key import IN_HSM, Key, generate
+from rootward.keys.key_search import has_usual_name, pair_of
+from rootward.keys.key_search import key_paths as key_paths
 from rootward.wire import algorithm_numbers, fields, names, rdata, rtypes, times
 from rootward.wire.errors import TextError
 from rootward.wire.records import Dnskey
@@ -33,7 +33,8 @@ _TIMING = (
     "DSRemoved",
 )
 _NO_TTL = times.MAX_TTL
-_FILE_NAME = re.compile(r"K(.+)\+[0-9]{3}\+[0-9]{5}\.(?:key|private)")
+ARCHIVE = "archive"
+"""The subdirectory for retired keys."""
 _SAFE_IN_FILE_NAME = frozenset(b"abcdefghijklmnopqrstuvwxyz0123456789-_")
 
 
@@ -47,18 +48,12 @@ def file_stem(key: Key) -> str:
     return f"K{name_in_file(key.owner)}+{key.algorithm:03d}+{key.tag:05d}"
 
 
-def _pair(path: Path) -> tuple[Path, Path]:
-    stem = re.sub(r"\.(key|private)$", "", path.name, flags=re.IGNORECASE)
-    suffixes = (".KEY", ".PRIVATE") if path.name[len(stem) :].isupper() else (".key", ".private")
-    return path.with_name(stem + suffixes[0]), path.with_name(stem + suffixes[1])
-
-
 def _fault(path: Path, cause: object) -> Error:
     return Error(faults.KEY_FILE(path=path, cause=cause))
 
 
 def read_public_key(path: Path) -> Key:
-    public, _ = _pair(path)
+    public, _ = pair_of(path)
     with public.open("rb") as stream:
         rrsets = read_rrsets(stream, str(public), _NO_TTL)
     if len(rrsets) != 1 or rrsets[0].rtype not in (rtypes.DNSKEY, rtypes.KEY) or len(rrsets[0].rdatas) != 1:
@@ -75,12 +70,12 @@ def read_key(path: Path) -> Key:
     try:
         return with_private_half(public, path)
     except FileNotFoundError:
-        return _with_commented_timing(public, _pair(path)[0])
+        return _with_commented_timing(public, pair_of(path).public)
 
 
 def with_private_half(public: Key, path: Path) -> Key:
     """The key, with the secret from the .private file of the pair at that path."""
-    private = _pair(path)[1]
+    private = pair_of(path).private
     with private.open("rb") as stream:
         text = next(decoding.decode(stream))
     entries = {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in text.split("\n"))}
@@ -96,7 +91,7 @@ def with_private_half(public: Key, path: Path) -> Key:
 
 def _with_commented_timing(key: Key, path: Path) -> Key:
     """BIND repeats the timing in the public file's comments."""
-    comments = dict(re.findall(r"(?m)^; (\w+): ([0-9]{14})", path.read_text("utf-8", "replace")))
+    comments = dict(re.findall(r"(?m)^; (\w+): ([0-9]{14})", decoding.read_text(path)))
     return replace(key, timing=_timing(comments, path))
 
 
@@ -138,33 +133,28 @@ def _timing(entries: dict[str, str], path: Path) -> dict[str, int]:
     return timing
 
 
-def key_paths(folder: Path, owner: bytes) -> list[Path]:
-    """The .key file of each of the zone's pairs, even where only the other file exists."""
-    files = _files_by_owner(tuple(os.listdir(folder))) if folder.exists() else {}
-    return sorted({_pair(folder / name)[0] for name in files.get(b".".join(names.labels(owner.lower())) + b".", ())})
-
-
-@lru_cache(maxsize=4)
-def _files_by_owner(listing: tuple[str, ...]) -> dict[bytes, list[str]]:
-    """Remembered, because a server asks for each of thousands of zones in turn."""
-    files: dict[bytes, list[str]] = {}
-    for match in filter(None, map(_FILE_NAME.fullmatch, listing)):
-        files.setdefault(unquote_to_bytes(match[1]).lower(), []).append(match[0])
-    return files
-
-
 def read_zone_keys(folder: Path, owner: bytes) -> list[Key]:
     return [key for key in read_keys_of(folder, owner) if key.dnskey.is_zone_key and not key.is_key_record]
 
 
 def read_keys_of(folder: Path, owner: bytes) -> list[Key]:
-    keys = []
+    """A pair under another name is passed over if it is a copy of a key that is in use, or that has retired."""
+    keys: list[Key] = []
     for path in key_paths(folder, owner):
+        if not has_usual_name(path) and _is_copy(path, keys):
+            continue
         key = read_key(path)
         if key.owner != owner.lower():
             raise _fault(path, f"it holds a key of {names.to_text(key.owner)}, which its name does not say")
-        keys.append(key)
+        if not any(other.dnskey == key.dnskey and other.secret for other in keys):
+            keys.append(key)
     return keys
+
+
+def _is_copy(path: Path, in_use: list[Key]) -> bool:
+    key = read_public_key(path)
+    retired = map(read_public_key, key_paths(path.parent / ARCHIVE, key.owner))
+    return any(other.dnskey.public_key == key.dnskey.public_key for other in chain(in_use, retired))
 
 
 def create_key(
@@ -184,7 +174,7 @@ def create_key(
 
 
 def write_key(key: Key, folder: Path) -> Path:
-    public, private = _pair(folder / file_stem(key))
+    public, private = pair_of(folder / file_stem(key))
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     for path in (public, private):  # Half a pair must not gain another key's other half.
         if path.exists():

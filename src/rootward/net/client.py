@@ -12,6 +12,8 @@ from rootward.wire import names
 from rootward.wire.message import HEADER, MAX_SIZE, TWO_SHORTS, Rcode
 
 _RCODE_BITS = 0x000F
+Source = tuple[str, int] | None
+"""The address and port to send from, unless the system chooses."""
 
 
 class Unanswered(OSError):
@@ -29,15 +31,17 @@ class Reader(asyncio.StreamReader):
         self.feed_eof()
 
 
-async def exchange(query: bytes, address: str, port: int, *, tcp: bool) -> bytes:
-    return await (_over_tcp if tcp else _over_udp)(query, address, port)
+async def exchange(query: bytes, address: str, port: int, *, tcp: bool, source: Source = None) -> bytes:
+    return await (_over_tcp if tcp else _over_udp)(query, address, port, source)
 
 
-async def _over_udp(query: bytes, address: str, port: int) -> bytes:
+async def _over_udp(query: bytes, address: str, port: int, source: Source) -> bytes:
     """A new socket gives each query a random port, and connecting it shuts out other senders (RFC 5452 §9)."""
     loop = asyncio.get_running_loop()
     with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM) as sock:
         sock.setblocking(False)
+        if source:
+            sock.bind(scopes.to_socket(*source))
         sock.connect(scopes.to_socket(address, port))
         sock.send(query)
         while not belongs_to(query, response := await loop.sock_recv(sock, MAX_SIZE)):
@@ -61,19 +65,19 @@ def belongs_to(query: bytes, response: bytes) -> bool:
     return response[name].lower() == query[name].lower() and response[type_and_class] == query[type_and_class]
 
 
-async def _over_tcp(query: bytes, address: str, port: int) -> bytes:
-    async with contextlib.aclosing(responses(query, address, port)) as stream:
+async def _over_tcp(query: bytes, address: str, port: int, source: Source) -> bytes:
+    async with contextlib.aclosing(responses(query, address, port, source=source)) as stream:
         return await anext(stream)
 
 
-async def _open(host: str, port: int, **tls_options: Any) -> tuple[Reader, asyncio.StreamWriter]:
+async def _open(host: str, port: int, **options: Any) -> tuple[Reader, asyncio.StreamWriter]:
     loop = asyncio.get_running_loop()
     host, port, *scope = scopes.to_socket(host, port)
     if scope:
         host = f"{host}%{scope[-1]}"  # The loop takes only text, and every system reads an index in it.
     reader = Reader()
     protocol = asyncio.StreamReaderProtocol(reader)
-    transport, _ = await loop.create_connection(lambda: protocol, host, port, **tls_options)
+    transport, _ = await loop.create_connection(lambda: protocol, host, port, **options)
     return reader, asyncio.StreamWriter(transport, protocol, reader, loop)
 
 
@@ -94,14 +98,19 @@ async def open_secured(
 
 
 async def responses(
-    query: bytes, address: str, port: int, silence: float | None = None, trust: tls.Tls | None = None
+    query: bytes,
+    address: str,
+    port: int,
+    silence: float | None = None,
+    trust: tls.Tls | None = None,
+    source: Source = None,
 ) -> AsyncGenerator[bytes, None]:
     """The messages that come back over TCP, or TLS (RFC 9103). It ends only by raising OSError, or by being closed."""
     async with asyncio.timeout(silence):
         reader, writer = await (
             open_secured(addresses.parse_url(address), (trust or tls.Tls()).for_transfers(), tls.DOT)
             if addresses.is_url(address)
-            else _open(address, port)
+            else _open(address, port, local_addr=source)
         )
     try:
         writer.write(len(query).to_bytes(2) + query)

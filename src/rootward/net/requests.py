@@ -5,6 +5,7 @@ import contextlib
 import secrets
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import replace
+from functools import partial
 
 from rootward import limits
 from rootward.authority import transfer_in
@@ -44,19 +45,26 @@ def _accept(request: bytes, wire: bytes, checker: Checker | None) -> Message:
 
 
 async def send(
-    request: bytes, server: tuple[str, int], credentials: Credentials, clock: Clock, *, tcp: bool
+    request: bytes,
+    server: tuple[str, int],
+    credentials: Credentials,
+    clock: Clock,
+    *,
+    tcp: bool,
+    source: client.Source = None,
 ) -> Message:
     """Every try has the same bytes, so that a server can tell that it is one request.
 
     Raises OSError, WireError and NotAuthentic.
     """
     request, checker = credentials.seal(request, clock)
+    exchange = partial(client.exchange, request, *server, source=source)
     for wait in () if tcp or len(request) > PLAIN_UDP_SIZE else _UDP_WAITS:
         with contextlib.suppress(TimeoutError):
-            if _is_truncated(wire := await asyncio.wait_for(client.exchange(request, *server, tcp=False), wait)):
+            if _is_truncated(wire := await asyncio.wait_for(exchange(tcp=False), wait)):
                 break
             return _accept(request, wire, checker)
-    return _accept(request, await asyncio.wait_for(client.exchange(request, *server, tcp=True), _TCP_PATIENCE), checker)
+    return _accept(request, await asyncio.wait_for(exchange(tcp=True), _TCP_PATIENCE), checker)
 
 
 def sealed_transport(transport: Transport, credentials: Credentials, clock: Clock) -> Transport:

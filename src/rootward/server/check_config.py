@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from rootward.custody import ignored_policy, policy_file, prepublication, renewal
+from rootward.custody import first_key, ignored_policy, policy_file, prepublication, renewal
 from rootward.custody.custodian import Custodian
 from rootward.custody.prepublication import Requirements
 from rootward.findings.errors import Error
@@ -36,6 +36,8 @@ def _check_zone(rules: ZoneRules, state: Path, now: int, workers: Workers) -> It
         if rules.chosen.verify and not rules.chosen.sign and can_be_verified(zone, required):
             required = replace(required, verifies=True)
         yield from prepublication.check_content(zone, None, required, now, workers)
+        if rules.chosen.sign:
+            yield from first_key.cautions(zone, key_folder(apex, rules, state).path)
     if apex and rules.chosen.catalog != "produce":
         yield from _check_keys(apex, rules, state, now)
 

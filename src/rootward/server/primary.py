@@ -96,6 +96,7 @@ def load(publisher: Publisher, loaded: Loaded, earlier_serial: int | None = None
     if previous is None and earlier_serial is not None and (owns_serial or publisher.signs(file)):
         publisher.history.claim_serial(earlier_serial, 0, is_signed=False)
     zone = with_digest(merged.zone, None) if merged.changed_names else file
+    publisher.warn_before_first_key(file)
     publisher.publish(zone, previous, note, owns_serial=owns_serial and not is_signed_elsewhere)
     publisher.log.report(FindingLog(merged.warnings).folded())
     if merged.changed_names:

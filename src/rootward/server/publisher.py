@@ -7,7 +7,7 @@ import contextlib
 from dataclasses import replace
 from pathlib import Path
 
-from rootward.custody import prepublication, renewal
+from rootward.custody import first_key, prepublication, renewal
 from rootward.custody.history import History
 from rootward.custody.prepublication import Requirements, SignatureLife, enforce
 from rootward.findings import publishing
@@ -90,6 +90,10 @@ class Publisher(StoredZone):
         elif (served := self.outline()) and (life := SignatureLife.of(served, now)) and now <= life.expiration:
             return publishing.HISTORY_MISSING(self.name, "DNSKEY", folder=self._keys.folder.path)
         return None
+
+    def warn_before_first_key(self, file: Zone) -> None:
+        if self.signs(file):
+            self.log.report_once(*first_key.cautions(file, self._keys.folder.path))
 
     def needs_signatures(self) -> bool:
         """Whether the history shows that a DS has been seen, or that a server has since given out a signed version."""

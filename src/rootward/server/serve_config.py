@@ -221,7 +221,7 @@ class Rules:
             [self.keys[name] for name in transferrers if name in self.keys],
             frozenset([*transferrers, *(names.from_text(name).lower() for name in zone.transfer_signers or ())]),
             addresses.matcher(zone.allow_transfer or ()),
-            anchors.by_zone(anchors.read_files(zone.anchors or (), int(now))),
+            anchors.by_zone(anchors.read_files(zone.anchors or (), int(now), None if zone.catalog else apex)),
             Choices(
                 zone.denial,
                 bool(zone.zonemd),

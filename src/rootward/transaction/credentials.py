@@ -9,6 +9,7 @@ from rootward.findings import transactions as faults
 from rootward.findings.errors import Error
 from rootward.keys import keyfiles
 from rootward.keys.key import Key
+from rootward.keys.key_search import pair_of
 from rootward.transaction import sig0, tsig_keys
 from rootward.transaction.seal import Checker
 from rootward.transaction.tsig import Exchange, TsigKey
@@ -16,6 +17,8 @@ from rootward.wire import rtypes
 from rootward.wire.records import ZONE_KEY, Dnskey
 from rootward.zone import decoding
 from rootward.zone.reader import read_rrsets
+
+_KEY_RECORD = re.compile(r"^[^;#\n]*\s(DNS)?KEY[\s(]+\d", re.IGNORECASE | re.MULTILINE)
 
 
 class Credentials(NamedTuple):
@@ -40,25 +43,45 @@ def choose(key: TsigKey | Key | None, server_key: Path | None) -> Credentials:
     return Credentials(key, read_public(server_key) if server_key else ())
 
 
-def _is_tsig(path: Path) -> bool:
-    if path.suffix.lower() == ".private" or (not path.exists() and Path(f"{path}.key").exists()):
-        return False
-    with path.open("rb") as stream:
-        return not re.search(r"(?im)^[^;\n]*\s(DNS)?KEY\s+\d", "".join(decoding.decode(stream)))
+def _shared_keys(path: Path) -> list[TsigKey]:
+    """The file's TSIG keys, or none if it holds KEY records or half of a pair. Raises Error if it is neither."""
+    path = _existing_half(path)
+    text = decoding.read_text(path)
+    keys = tsig_keys.find(text, path)
+    if not keys and not _is_of_pair(text, path):
+        raise tsig_keys.none_in(path)
+    return keys
+
+
+def _existing_half(path: Path) -> Path:
+    """A pair may be named by its stem, or by a half that is missing."""
+    public = pair_of(path).public
+    return public if not path.exists() and public.exists() else path
+
+
+def _is_of_pair(text: str, path: Path) -> bool:
+    return path.suffix.lower() == ".private" or bool(_KEY_RECORD.search(text))
+
+
+def _check_not_shared(path: Path) -> None:
+    path = _existing_half(path)
+    text = decoding.read_text(path)
+    if tsig_keys.find(text, path) or not _is_of_pair(text, path):
+        raise Error(faults.KEY_UNFIT(source=path, cause="it has no KEY record"))
 
 
 def read_signing(path: Path) -> TsigKey | Key:
     """A TSIG key, or a pair by either of its files."""
-    return tsig_keys.read(path)[0] if _is_tsig(path) else read_private(path)
+    shared = _shared_keys(path)
+    return shared[0] if shared else read_private(path)
 
 
 def read_checking(path: Path) -> Sequence[TsigKey | Key]:
-    return tsig_keys.read(path) if _is_tsig(path) else read_public(path)
+    return _shared_keys(path) or read_public(path)
 
 
 def read_private(path: Path) -> Key:
-    if _is_tsig(path):
-        raise Error(faults.KEY_UNFIT(source=path, cause="it has no KEY record"))
+    _check_not_shared(path)
     return fit_to_sign(keyfiles.read_key(path), path)
 
 
@@ -71,10 +94,9 @@ def fit_to_sign(key: Key, source: object) -> Key:
 
 
 def read_public(path: Path) -> list[Key]:
-    """Any file of KEY records. A file that may hold a secret is never parsed as one, since an error would quote it."""
-    if _is_tsig(path):
-        keys = []
-    elif path.suffix.lower() == ".private" or not path.exists():
+    """Any file of KEY records."""
+    _check_not_shared(path)
+    if path.suffix.lower() == ".private" or not path.exists():
         keys = [keyfiles.read_public_key(path)]
     else:
         with path.open("rb") as stream:

@@ -1,13 +1,16 @@
 """Read nsupdate's script language. The whole script is read before anything is sent."""
 
+import ipaddress
+import re
 from collections.abc import Iterator
 
 from msgspec import Struct, structs
 
 from rootward.findings import files as faults
+from rootward.findings import secrecy
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding, Place
-from rootward.transaction import tsig_keys
+from rootward.transaction import host_names, tsig_keys
 from rootward.transaction.tsig import TsigKey
 from rootward.wire import fields, names, rdata, rtypes, times
 from rootward.wire.compose import ANSWER, AUTHORITY, Composer
@@ -18,7 +21,33 @@ from rootward.zone.decoding import Block
 from rootward.zone.lexer import EntryTooLong, Lexer
 
 _PREREQUISITES = {"nxdomain": NO_CLASS, "yxdomain": ANY_CLASS, "nxrrset": NO_CLASS, "yxrrset": ANY_CLASS}
-_COMMANDS = "server, zone, ttl, class, key, prereq, update add, update delete, show, send, answer and quit"
+USAGE = {
+    "server": "server HOST [PORT]",
+    "local": "local ADDRESS [PORT]",
+    "zone": "zone NAME",
+    "class": "class IN",
+    "ttl": "ttl SECONDS|none",
+    "key": "key [ALGORITHM:]NAME SECRET",
+    "check-names": "check-names on|off",
+    "prereq": "prereq nxdomain|yxdomain NAME, prereq nxrrset NAME TYPE, or prereq yxrrset NAME TYPE [DATA]",
+    "update": "update add NAME [TTL] TYPE DATA, or update delete NAME [TYPE [DATA]]",
+    **{command: command for command in ("show", "send", "answer", "debug", "version", "help", "quit")},
+}
+_NO_KERBEROS = (
+    "GSS-TSIG (Kerberos) is not supported",
+    "sign with a TSIG or SIG(0) key, or use nsupdate for this server.",
+)
+_UNSUPPORTED = {
+    "gsstsig": _NO_KERBEROS,
+    "oldgsstsig": _NO_KERBEROS,
+    "lease": ("update leases are not supported, so these records would never expire", "remove this line."),
+}
+"""The cause and the fix."""
+_SWITCH = dict.fromkeys(("on", "yes", "true"), True) | dict.fromkeys(("off", "no", "false"), False)
+_COMMANDS = [*USAGE, *_UNSUPPORTED, *_PREREQUISITES, "add", "del", "delete", "realm", "check-svcb"]
+_SCRIPT = secrecy.Language(
+    "update commands", re.compile(rf"^[^\S\n]*(?:{'|'.join(_COMMANDS)})(?!\S)", re.IGNORECASE | re.MULTILINE)
+)
 
 
 class Update(Struct):
@@ -27,6 +56,10 @@ class Update(Struct):
     server: tuple[str, int] | None = None
     zone: bytes | None = None
     key: TsigKey | None = None
+    sources: tuple[tuple[str, int], ...] = ()
+    """The addresses and ports to send from: at most one of each address family."""
+    is_traced: bool = False
+    """Whether `debug` asked to see each update and its answer."""
     prerequisites: tuple[Record, ...] = ()
     changes: tuple[Record, ...] = ()
 
@@ -53,7 +86,7 @@ class Update(Struct):
 
 
 Action = tuple[str, Update]
-"""To `send` it or `show` it, or to warn that it was left `unsent`."""
+"""To `send` it or `show` it, to warn that it was left `unsent`, or to print the last `answer`, `help` or `version`."""
 
 
 def read(text: str, source: str) -> list[Action]:
@@ -62,16 +95,15 @@ def read(text: str, source: str) -> list[Action]:
     for number, line in enumerate(text.removesuffix("\n").split("\n"), 1):
         try:
             words = _words(line)
-            if words[:1] == ["quit"]:
+            if words and words[0].lower() in ("quit", "exit"):
                 break
             if words or not line.strip():  # An empty line sends, as in nsupdate.
                 reader.take(words or ["send"])
         except TextError as error:
-            is_secret = line.lower().split()[:1] == ["key"]
-            place = Place(source, number, *(() if is_secret else (line[:1000], error.culprit)))
+            place = Place(source, number, line[:1000], error.culprit)
             findings.append(faults.SYNTAX(cause=error, fix=error.fix or "correct this line.").at(place))
     if findings:
-        raise Error(*findings)
+        raise Error(*secrecy.screened(findings, text, _SCRIPT))
     return reader.actions + ([("unsent", reader.update)] if reader.update.records else [])
 
 
@@ -79,6 +111,8 @@ def _words(line: str) -> list[str]:
     def fail(_: int, error: TextError) -> None:
         raise error
 
+    if line.lstrip().startswith("#"):
+        return []
     try:
         return [word for _, _, words in Lexer(Block(line, 1, True), fail) for word in words]
     except EntryTooLong:
@@ -89,33 +123,74 @@ class _Reader:
     def __init__(self) -> None:
         self.update, self.actions = Update(), list[Action]()
         self._ttl: int | None = None
+        self._checks_names = False
 
     def take(self, words: list[str]) -> None:
-        if words[0].lower() in ("update", "prereq") and words[1:]:
-            words = words[1:]
+        command, arguments = words[0].lower(), words[1:]
+        if command in _UNSUPPORTED:
+            cause, fix = _UNSUPPORTED[command]
+            raise TextError(cause, words[0], fix)
+        usage = USAGE.get(command)
+        if command in ("update", "prereq") and arguments:
+            command = arguments.pop(0).lower()
+        if self._take_setting(command, arguments) or self._take_step(command, arguments):
+            return
+        if usage:
+            raise TextError("this command has the wrong arguments", fix=f"write {usage}.")
+        raise TextError("this command is unknown, or has the wrong arguments", words[0], f"use {', '.join(USAGE)}.")
+
+    def _take_setting(self, command: str, arguments: list[str]) -> bool:
+        """Gives whether it was one."""
         update = self.update
-        match words[0].lower(), words[1:]:
+        match command, arguments:
             case "server", [host, *port] if len(port) < 2:
                 update.server = host, fields.number(port[0], 0xFFFF) if port else 53
+            case "local", [address, *port] if len(port) < 2:
+                others = (source for source in update.sources if (":" in source[0]) != (":" in address))
+                update.sources = (*others, (_address(address), fields.number(port[0], 0xFFFF) if port else 0))
             case "zone", [name]:
                 update.zone = names.from_text(name)
+            case "class", [name]:
+                if name.upper() not in ("IN", "CLASS1"):
+                    raise TextError("only zones of class IN can be updated", name, "remove this line.")
             case "ttl", [span]:
                 self._ttl = None if span.lower() == "none" else _ttl(span)
-            case "key", [name, secret]:
-                algorithm, _, name = name.rpartition(":")
-                update.key = tsig_keys.make(name, {"algorithm": algorithm or "hmac-md5", "secret": secret.strip('"')})
+            case "key", [name, *secret] if secret:
+                algorithm, _, name = name.strip('"').rpartition(":")
+                given = {"algorithm": algorithm or "hmac-md5", "secret": "".join(secret).strip('"')}
+                update.key = tsig_keys.make(name, given)
+            case "check-names", [word] if word.lower() in _SWITCH:
+                self._checks_names = _SWITCH[word.lower()]
+            case "debug", []:
+                update.is_traced = True
+            case "realm", [] | [_]:
+                pass  # It acts only with `gsstsig`, which is refused.
+            case "check-svcb", [word] if word.lower() in _SWITCH:
+                pass  # SVCB data is always checked as it is read.
+            case _:
+                return False
+        return True
+
+    def _take_step(self, command: str, arguments: list[str]) -> bool:
+        """Gives whether it was one."""
+        update = self.update
+        match command, arguments:
             case kind, [name, *rest] if kind in _PREREQUISITES:
                 update.prerequisites += (_prerequisite(kind, names.from_text(name), _without_class(rest)),)
-            case ("add" | "del" | "delete") as kind, [name, *rest]:
-                update.changes += (self._change(kind == "add", names.from_text(name), rest),)
-            case ("show" | "send") as kind, []:
-                self.actions += [(kind, structs.replace(update))] if update.records else []
-                if kind == "send":
+            case "add" | "del" | "delete", [name, *rest]:
+                change = self._change(command == "add", names.from_text(name), rest)
+                if command == "add" and self._checks_names:
+                    host_names.check(change)
+                update.changes += (change,)
+            case "show" | "send", []:
+                self.actions += [(command, structs.replace(update))] if update.records else []
+                if command == "send":
                     update.prerequisites = update.changes = ()
-            case ("class", ["IN" | "in"]) | ("answer" | "debug", []):
-                pass
+            case "answer" | "help" | "version", []:
+                self.actions.append((command, Update()))
             case _:
-                raise TextError("this command is unknown, or has the wrong arguments", words[0], f"use {_COMMANDS}.")
+                return False
+        return True
 
     def _change(self, is_adding: bool, owner: bytes, words: list[str]) -> Record:
         """RFC 2136 §2.5."""
@@ -139,6 +214,13 @@ def _prerequisite(kind: str, owner: bytes, words: list[str]) -> Record:
         )
     rtype = rtypes.from_text(words[0]) if words else rtypes.ANY
     return Record(owner, rtype, IN if words[1:] else _PREREQUISITES[kind], 0, _data(rtype, words[1:]))
+
+
+def _address(text: str) -> str:
+    try:
+        return str(ipaddress.ip_address(text))
+    except ValueError:
+        raise is_not(text, "an IP address", "give one of this machine's addresses.") from None
 
 
 def _without_class(words: list[str]) -> list[str]:

@@ -1,41 +1,131 @@
-"""Read the key files that BIND's `tsig-keygen` writes. An error never shows the file's text, which is secret."""
+"""Read TSIG keys, in each form that name servers and their tools write.
+
+An error never repeats a word of the file. Even a key's name may be its secret, written in the wrong place.
+"""
 
 import base64
 import re
+import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 
 from rootward.findings import serving as faults
 from rootward.findings.errors import Error
+from rootward.keys import key_search
 from rootward.transaction.tsig import HASHES, TsigKey
 from rootward.wire import names
 from rootward.wire.errors import TextError
 from rootward.zone import decoding
 
-_KEY = re.compile(r'\bkey\s+"?([^\s"{]+)"?\s*\{([^{}]*)\}')
-_FIELD = re.compile(r'(algorithm|secret)\s+"?([^";]*)"?\s*;')
+_Fields = dict[str, str]
+"""A key's name, algorithm and secret, as far as they are given."""
+
 _ALGORITHMS = {names.first_label(name).decode(): name for name in HASHES}
+_USUAL_ALGORITHM = "hmac-sha256"
+"""What NSD and Knot's tools take if none is named."""
+_BY_NUMBER = {"157": "md5", "161": "sha1", "162": "sha224", "163": "sha256", "164": "sha384", "165": "sha512"}
+"""The private numbers of `dnssec-keygen -a HMAC-...`, which BIND had until 9.12."""
+_BY_NUMBER |= {"158": "sha1", "159": "sha256"}  # ldns-keygen differs in these two.
+_NUMBER = "|".join(_BY_NUMBER)
+_AS_TYPED = str.maketrans("\u201c\u201d\u201e\u2018\u2019'\xa0", '"""""" ')
+
+_BLOCK = re.compile(r'\bkey\s+"?([^\s"{]+)"?\s*\{([^{}]*)\}', re.IGNORECASE)
+_BLOCK_FIELD = re.compile(r'(algorithm|secret)\s+"?([^";]*)"?\s*(?:;|\Z)', re.IGNORECASE)
+_SECTION = re.compile(r"([\w-]+):(.*)")
+_SECTION_FIELD = re.compile(r'(?<![\w-])(id|name|algorithm|secret):\s*(?:"([^"]*)"|([^\s,]+))')
+_ONE_LINE = re.compile(r"^ *(?:(?:hmac-)?(md5|sha[0-9]+)[\w.-]*:)?([^\s:#;]+):([A-Za-z0-9+/]+=*) *$", re.M | re.I)
+_RECORD = re.compile(rf"^([^\s;]+)[ \t]+(?:\w+[ \t]+){{0,2}}KEY\s+\d+\s+\d+\s+({_NUMBER})\s+([^;\n]*)", re.M | re.I)
+_PRIVATE_ALGORITHM = re.compile(rf"^Algorithm: *({_NUMBER})\b", re.MULTILINE)
+_PRIVATE_SECRET = re.compile(r"^Key:(.*)", re.MULTILINE)
 
 
 def read(path: Path) -> list[TsigKey]:
-    with path.open("rb") as stream:
-        blocks = _KEY.findall(decoding.without_bind_comments("".join(decoding.decode(stream))))
-    try:
-        keys = [make(name, dict(_FIELD.findall(body))) for name, body in blocks]
-    except TextError as error:
-        raise Error(faults.TSIG_KEY_FILE(path=path, cause=error)) from None
+    keys = find(decoding.read_text(path), path)
     if not keys:
-        raise Error(faults.TSIG_KEY_FILE(path=path, cause="it has no `key NAME { ... };` block"))
+        raise none_in(path)
     return keys
 
 
-def make(name: str, fields: dict[str, str]) -> TsigKey:
-    algorithm = _ALGORITHMS.get(fields.get("algorithm", "").strip().lower().partition(".")[0])
+def none_in(path: Path) -> Error:
+    cause = "it has no `key NAME { ... };` block, no `key:` section and no ALGORITHM:NAME:SECRET line"
+    return Error(faults.TSIG_KEY_FILE(path=path, cause=cause))
+
+
+def find(text: str, path: Path) -> list[TsigKey]:
+    """The keys in a file's text, which are none if it is in no TSIG form. Raises Error for a faulty key."""
+    text = text.translate(_AS_TYPED)
+    forms = _from_blocks(text), _from_sections(text), _from_pair(text, path), _from_lines(text)
+    listed = next(filter(None, map(list, forms)), [])
+    keys = []
+    for number, fields in enumerate(listed, 1):
+        try:
+            keys.append(make(fields.get("name", ""), fields))
+        except TextError as error:
+            where = f"in key {number} of {len(listed)}, " if len(listed) > 1 else ""
+            raise Error(faults.TSIG_KEY_FILE(path=path, cause=f"{where}{error}")) from None
+    return keys
+
+
+def _from_blocks(text: str) -> Iterator[_Fields]:
+    """BIND's configuration, as `tsig-keygen` writes it."""
+    for name, body in _BLOCK.findall(decoding.without_bind_comments(text)):
+        yield {"name": name} | {field.lower(): value for field, value in _BLOCK_FIELD.findall(body)}
+
+
+def _from_sections(text: str) -> Iterator[_Fields]:
+    """The `key:` sections of Knot's configuration, where each `id` starts a key, and of NSD's."""
+    keys: list[_Fields] = []
+    is_in_key = False
+    for line in textwrap.dedent(re.sub(r"#.*", "", text)).split("\n"):
+        section = _SECTION.match(line)
+        if section and not _SECTION_FIELD.match(line):
+            is_in_key = section[1] == "key"
+            keys.append({})
+        for field, quoted, bare in _SECTION_FIELD.findall(line) if is_in_key else ():
+            if field == "id":
+                keys.append({})
+            keys[-1]["name" if field == "id" else field] = quoted or bare
+    for fields in filter(None, keys):
+        yield {"algorithm": _USUAL_ALGORITHM} | fields
+
+
+def _from_pair(text: str, path: Path) -> Iterator[_Fields]:
+    """Either of old BIND's two files. Both hold the secret, but only the .key file holds the name."""
+    for name, number, secret in _RECORD.findall(text):
+        yield {"name": name, "algorithm": _BY_NUMBER[number], "secret": secret}
+    algorithm = _PRIVATE_ALGORITHM.search(text)
+    secret = _PRIVATE_SECRET.search(text)
+    if algorithm and secret:
+        yield {"name": _name_of_pair(path), "algorithm": _BY_NUMBER[algorithm[1]], "secret": secret[1]}
+
+
+def _name_of_pair(private: Path) -> str:
+    public = key_search.pair_of(private).public
+    if public.exists() and (record := _RECORD.search(decoding.read_text(public))):
+        return record[1]
+    stem = re.match(r"K(.+)\+[0-9]{3}\+[0-9]{5}", private.name)
+    return stem[1] if stem else ""
+
+
+def _from_lines(text: str) -> Iterator[_Fields]:
+    """[ALGORITHM:]NAME:SECRET, as `kdig -k` and `knsupdate -k` read it."""
+    for algorithm, name, secret in _ONE_LINE.findall(text):
+        yield {"name": name, "algorithm": algorithm or _USUAL_ALGORITHM, "secret": secret}
+
+
+def make(name: str, fields: _Fields) -> TsigKey:
+    """Raises TextError."""
+    digest = fields.get("algorithm", "").strip().lower().partition(".")[0].removeprefix("hmac-")
+    algorithm = _ALGORITHMS.get(f"hmac-{digest}")
     if algorithm is None:
-        raise TextError(f"the algorithm of {name} is none of {', '.join(_ALGORITHMS)}")
+        raise TextError(f"the algorithm is none of {', '.join(_ALGORITHMS)}")
     try:
         secret = base64.b64decode("".join(fields.get("secret", "").split()), validate=True)
     except ValueError:
         secret = b""
     if not secret:
-        raise TextError(f"the secret of {name} is missing, or is not Base64")
-    return TsigKey(names.from_text(name).lower(), algorithm, secret)
+        raise TextError("the secret is missing, or is not Base64")
+    try:
+        return TsigKey(names.from_text(name or "..").lower(), algorithm, secret)
+    except TextError:
+        raise TextError("the key's name is missing, or is not a domain name") from None

@@ -12,6 +12,24 @@ _MODULUS, _HALF = 2**32, 2**31
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNITS = {"s": 1, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
 _DURATION = re.compile(r"(?:[0-9]{1,10}[smhdw])+|[0-9]{1,10}")
+_YEAR = 365 * DAY
+_SPAN_UNITS = _UNITS | {
+    "mo": 30 * DAY,
+    "y": _YEAR,
+    "second": 1,
+    "minute": MINUTE,
+    "hour": HOUR,
+    "day": DAY,
+    "week": 7 * DAY,
+    "month": 30 * DAY,
+    "year": _YEAR,
+}
+_SPAN_PART = re.compile(r"([0-9]{1,10}) ?(?:(second|minute|hour|day|week|month|year)s?|(mo|[smhdwy])) ?")
+_ISO_SPAN = re.compile(
+    r"p(?=.)(?:#y)?(?:#m)?(?:#w)?(?:#d)?(?:t(?=.)(?:#h)?(?:#m)?(?:#s)?)?".replace("#", "([0-9]{1,10})")
+)
+_ISO_UNITS = (_YEAR, 31 * DAY, 7 * DAY, DAY, HOUR, MINUTE, 1)
+"""A month is as long as in BIND's dnssec-policy."""
 
 
 def to_serial(value: int) -> int:
@@ -67,7 +85,7 @@ def parse_relative(text: str, now: int) -> int:
     match = re.fullmatch(r"now|(?:now)?([+-])(.+)", text)
     if match is None:
         return parse_moment(text)
-    return now + parse_duration(match[2] or "0") * (-1 if match[1] == "-" else 1)
+    return now + parse_span(match[2] or "0") * (-1 if match[1] == "-" else 1)
 
 
 def to_seconds(moment: datetime | float) -> int:
@@ -100,6 +118,18 @@ def parse_duration(text: str) -> int:
     if not _DURATION.fullmatch(lowered):
         raise is_not(text, "a duration such as 3600, 1h30m or 14d")
     return sum(int(count) * _UNITS[unit or "s"] for count, unit in re.findall(r"(\d+)(\D?)", lowered))
+
+
+def parse_span(text: str) -> int:
+    """A duration in a setting or a flag. Beyond a zone file's forms, it may be as in 1y, "90 days" or P90D."""
+    lowered = text.strip().lower()
+    if _DURATION.fullmatch(lowered):
+        return parse_duration(lowered)
+    if iso := _ISO_SPAN.fullmatch(lowered):
+        return sum(int(count) * unit for count, unit in zip(iso.groups("0"), _ISO_UNITS, strict=True))
+    if not lowered or _SPAN_PART.sub("", lowered):
+        raise is_not(text, "a duration such as 3600, 1h30m, 14d, 1y or P90D")
+    return sum(int(count) * _SPAN_UNITS[word or letter] for count, word, letter in _SPAN_PART.findall(lowered))
 
 
 def describe_duration(seconds: int) -> str:

@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import BinaryIO
 
 from msgspec import Struct
@@ -44,6 +45,11 @@ def decode(stream: BinaryIO) -> Iterator[str]:
         yield decoder.decode(data)
         data = stream.read(BLOCK_SIZE)
     yield decoder.decode(b"", final=True)
+
+
+def read_text(path: Path) -> str:
+    with path.open("rb") as stream:
+        return "".join(decode(stream))
 
 
 def _encoding_of(start: bytes) -> str:

@@ -8,6 +8,7 @@ from msgspec import Struct, structs
 
 from rootward import limits
 from rootward.findings import files as faults
+from rootward.findings import secrecy
 from rootward.findings.model import Finding, FindingLog, Place
 from rootward.wire import fields, names, rdata, rtypes, times
 from rootward.wire.errors import TextError, is_not
@@ -18,6 +19,7 @@ from rootward.zone import generate
 from rootward.zone.builder import Builder, RRsetTooLarge, Tables
 from rootward.zone.decoding import Block
 from rootward.zone.lexer import EntryTooLong, Lexer, words_inside
+from rootward.zone.screening import RECORDS
 
 _DATA_TYPES = {word: rtype for word, rtype in rtypes.BY_MNEMONIC.items() if rtypes.is_data(rtype)}
 _STRING_TYPES = frozenset(rtype for rtype, layout in LAYOUTS.items() if layout.tail is fields.STRINGS)
@@ -92,7 +94,8 @@ class BlockParser:
             if start is None
             else Block("\n".join(self._lexer.lines[start:]), self._block.first_line + start, False)
         )
-        return Parsed(self._tables, self._log.folded(), context, self._inherited, self._soa_owners, rest, is_fatal)
+        findings = secrecy.without_secret_lines(self._log.folded(), self._block.text, RECORDS)
+        return Parsed(self._tables, findings, context, self._inherited, self._soa_owners, rest, is_fatal)
 
     def _read_entries(self) -> None:
         for index, has_owner, words in self._lexer:

@@ -22,12 +22,15 @@ from rootward.zone import decoding
 from rootward.zone.builder import RRsetTooLarge, Tables
 from rootward.zone.decoding import Block
 from rootward.zone.nodes import NodeTable, owner_of, rrsets_of, unpack
+from rootward.zone.origin import is_stated
 from rootward.zone.parser import BlockParser, Context, Parsed, StopReading, first_origin
+from rootward.zone.screening import Screen
 from rootward.zone.zone import Zone
 
 _FILE_NAME = re.compile(
     r"(?:db\.|zone\.|named\.)?(.+?)(?:\.(?:zone|db|hosts|txt|axfr|signed|unsigned))*", re.IGNORECASE
 )
+_WINDOWS_FILE_NAME = re.compile(r"(.+\..+?)\.dns(?:\.signed)?", re.IGNORECASE)
 _INCLUDE = re.compile(r"\$INCLUDE", re.IGNORECASE)
 
 _Job = tuple[str, Block, Context]
@@ -63,7 +66,11 @@ def read_stream(
     reading.run(file, chain([first], blocks), Context(start), path)
     if included is not None:
         included += reading.included
-    return reading.to_zone(origin or reading.soa_owner or start)
+    zone = reading.to_zone(origin or reading.soa_owner or start)
+    if not origin and zone.apex == start and not is_stated(first):
+        is_from_name = first_origin(first) is None
+        zone.origin_guessed_from = f"the name of {file}" if is_from_name else f"a line of {file} that may not mean it"
+    return zone
 
 
 def read_rrsets(stream: BinaryIO, file: str, default_ttl: int = 0) -> list[RRset]:
@@ -78,7 +85,7 @@ def _blocks_of(stream: BinaryIO) -> Iterator[Block]:
 
 
 def _origin_from_name(file_name: str) -> bytes | None:
-    match = _FILE_NAME.fullmatch(file_name)
+    match = _WINDOWS_FILE_NAME.fullmatch(file_name) or _FILE_NAME.fullmatch(file_name)
     if not match or match[1].lower() in ("zone", "db", "stdin"):
         return None
     try:
@@ -100,6 +107,7 @@ class _Reading:
         """Of the first SOA in the outermost file that has one."""
         self._soa_depth = 0
         self._log = FindingLog()
+        self._screen = Screen()
         self._workers = workers
         self._may_include = may_include
         self._errors = 0
@@ -114,15 +122,15 @@ class _Reading:
         except StopReading:
             pass
         if self._errors:
-            findings = self._log.folded()
+            findings = self._screen.applied_to(self._log.folded())
             raise ZoneError(*sorted(findings, key=lambda f: (f.place.file, f.place.line) if f.place else ("\uffff", 0)))
 
     def _read(self, file: str, blocks: Iterator[Block], context: Context, path: Path | None) -> None:
         """Leaves `context` as the file does."""
+        blocks = self._screen.watching(file, blocks)
         first = next(blocks)
         if kind := decoding.other_format(first.text):
-            place = Place(file, 1, first.text[:100].partition("\n")[0])
-            self._fail(faults.NOT_A_ZONE_FILE(kind=kind).at(place))
+            self._fail(faults.NOT_A_ZONE_FILE(kind=kind).at(Place(file, 1)))
             raise StopReading
         self._open_files.append(path)
         unfinished = self._accept(self._parse_here(file, first, context), context)

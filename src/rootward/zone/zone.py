@@ -38,6 +38,8 @@ class Zone:
         """NSEC3 records stand apart, since their owners are not names of the zone (RFC 5155 §7.2.8)."""
         self.findings = findings
         """The warnings that reading it gave."""
+        self.origin_guessed_from: str | None = None
+        """Where its name was taken from, if neither the caller nor its file stated it."""
 
     @staticmethod
     def from_file(path: str | os.PathLike[str], origin: str | None = None) -> "Zone":
