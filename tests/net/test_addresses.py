@@ -1,7 +1,5 @@
-import functools
 import socket
 
-import dns.resolver
 import pytest
 
 from rootward.net import scopes
@@ -53,14 +51,16 @@ def test_only_an_ipv6_address_is_written_in_brackets():
     [
         ("nameserver 127.0.0.53\nnameserver ::1\n", [("127.0.0.53", 53), ("::1", 53)]),
         ("search example\n", []),
+        *(
+            (f"nameserver 127.0.0.1\n{odd}\nnameserver fe80::1%lo # link\r\n", [("127.0.0.1", 53), ("fe80::1%lo", 53)])
+            for odd in ("nameserver dns.example", "nameserver", "search a..b", "# M\xfcller", "options ndots:x", "\0")
+        ),
         ("nameserver fe80::1%eth0\n", [("fe80::1%eth0", 53)]),
     ],
 )
 def test_the_system_resolvers_are_those_of_resolv_conf(tmp_path, monkeypatch, text, servers):
-    (tmp_path / "resolv.conf").write_text(text)
-    monkeypatch.setattr(
-        dns.resolver, "Resolver", functools.partial(dns.resolver.Resolver, str(tmp_path / "resolv.conf"))
-    )
+    (tmp_path / "resolv.conf").write_text(text, "latin-1")
+    monkeypatch.setattr("rootward.net.resolv_conf.PATH", tmp_path / "resolv.conf")
     assert system_resolvers() == servers
 
 

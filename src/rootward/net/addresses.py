@@ -3,11 +3,12 @@
 import ipaddress
 import re
 import socket
+import sys
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from rootward.net import scopes
+from rootward.net import resolv_conf, scopes
 from rootward.wire.errors import TextError, is_not
 
 DNS_PORT = 53
@@ -166,6 +167,8 @@ def network_of(address: str) -> object:
 
 def system_resolvers() -> list[tuple[str, int]]:
     """From resolv.conf or the Windows registry. It is empty if there are none."""
+    if sys.platform != "win32":
+        return [(address, DNS_PORT) for address in resolv_conf.name_servers()]
     import dns.exception
     import dns.resolver
 
