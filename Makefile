@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint docs bench fuzz soak clean
+.PHONY: demo test lint docs bench fuzz mutate soak clean
 
 demo: .venv/installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python examples/demo.py
@@ -28,6 +28,9 @@ FUZZ_SECONDS ?= 300
 fuzz: .venv/installed-dev
 	$(INSTALL) --editable '.[fuzz]'
 	$(BIN)/python tests/fuzz/run.py $(FUZZ_SECONDS) $(TARGETS)
+
+mutate: .venv/installed-dev
+	PYTHONPATH=tests $(BIN)/python -m mutation.rows $(ROWS)
 
 SOAK_SECONDS ?= 600
 HISTORIES ?= 10000

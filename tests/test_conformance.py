@@ -7,14 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from support.conformance import Row, tables
+
 ROOT = Path(__file__).parent.parent
-PAGE = (ROOT / "docs/conformance.md").read_text(encoding="utf-8")
 TEXTS = ["RFC 4034", "RFC 4035", "RFC 2931", "RFC 2065", "draft-ietf-dnsext-dnssec-records-01"]
-
-
-def rows_of(text):
-    lines = [line for line in text.splitlines() if line.startswith("|") and not re.match(r"\|( § |-)", line)]
-    return [[cell.strip() for cell in line.strip("|").split("|")] for line in lines]
 
 
 @cache
@@ -29,18 +25,16 @@ def exists(reference):
 
 
 def is_sound(row):
-    references = re.findall(r"`([^`]*)`", row[-1])
-    is_shown = all(map(exists, references)) if references else re.match(r"Does not apply: \w", row[-1])
-    return len(row) == 3 and all(row) and bool(is_shown)
+    is_shown = all(map(exists, row.tests)) if row.tests else re.match(r"Does not apply: \w", row.evidence)
+    return all(row) and bool(is_shown)
 
 
 def test_each_text_has_a_table():
-    parts = dict(part.split("\n", 1) for part in PAGE.split("\n## ")[1:])
-    assert [name for name, text in parts.items() if rows_of(text)] == TEXTS
+    assert list(tables()) == TEXTS
 
 
 def test_each_row_names_tests_that_exist_or_says_why_it_does_not_apply():
-    assert [row for row in rows_of(PAGE) if not is_sound(row)] == []
+    assert [row for rows in tables().values() for row in rows if not is_sound(row)] == []
 
 
 @pytest.mark.parametrize(
@@ -56,4 +50,4 @@ def test_each_row_names_tests_that_exist_or_says_why_it_does_not_apply():
     ],
 )
 def test_a_faulty_row_is_noticed(cell, expected):
-    assert is_sound(["1", "A rule", cell]) is expected
+    assert is_sound(Row("1", "A rule", cell)) is expected

@@ -1,0 +1,1 @@
+"""Break the source on purpose, to see that the tests notice."""
