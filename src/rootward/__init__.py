@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rootward.findings.errors import BogusError, Error, IndeterminateError, ZoneError
     from rootward.findings.model import Finding, Severity
     from rootward.keys.key import Key
-    from rootward.legacy.private_algorithms import register_algorithm
+    from rootward.keys.private_algorithms import register_algorithm
     from rootward.signer.verify import Report
     from rootward.validator.verdict import Security
     from rootward.zone.zone import Zone
@@ -54,7 +54,7 @@ _HOMES = {
     "findings.errors": ("BogusError", "Error", "IndeterminateError", "ZoneError"),
     "findings.model": ("Finding", "Severity"),
     "keys.key": ("Key",),
-    "legacy.private_algorithms": ("register_algorithm",),
+    "keys.private_algorithms": ("register_algorithm",),
     "signer.verify": ("Report",),
     "validator.verdict": ("Security",),
     "zone.zone": ("Zone",),

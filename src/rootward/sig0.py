@@ -2,7 +2,7 @@
 
 A signature is over the very bytes that are sent, so signing gives bytes, and those must not be rendered again.
 For a response, give the `query` that caused it. For a later message of a TCP stream, give the `previous` one.
-The `dialect` "rfc2065" has that RFC's own order of the signed data.
+The `dialect` "rfc2065" has that RFC's own order of the signed data, and lets several keys sign one request.
 """
 
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ import dns.message
 from rootward.findings import transactions as _faults
 from rootward.findings.errors import BogusError
 from rootward.keys.key import Key
-from rootward.legacy.transactions import form_of as _form_of
+from rootward.legacy import transactions as _early
 from rootward.transaction import credentials as _credentials
 from rootward.transaction import sig0 as _sig0
 from rootward.wire import message as _message
@@ -39,10 +39,13 @@ def sign(
         parsed = _message.parse(wire)
     except WireError as error:
         raise ValueError(f"the message is malformed: {error}") from None
+    is_early = _early.form_of(dialect) is _early.EARLY
+    if is_early and _early.takes_another_sig(parsed) and _early.may_sign(key) and key.secret is not None:
+        return _early.sign(wire, key, _times.or_now(now), _as_sent(query), _as_sent(previous))
     if parsed.signature:
         raise ValueError("the message already has a TSIG or a SIG(0)")
     _credentials.fit_to_sign(key, f"Key {key.tag}")
-    return _sig0.sign(wire, key, _times.or_now(now), _as_sent(query), _as_sent(previous), _form_of(dialect))
+    return _sig0.sign(wire, key, _times.or_now(now), _as_sent(query), _as_sent(previous))
 
 
 def verify(
@@ -56,13 +59,16 @@ def verify(
 ) -> Key:
     """Gives the key that signed. Raises BogusError, also for a message that is not signed."""
     wire, context = _as_sent(message), (_as_sent(query), _as_sent(previous))
+    listed = [keys] if isinstance(keys, Key) else keys
     try:
-        signed = _sig0.find(wire, _message.parse(wire), *context, _form_of(dialect))
+        if _early.form_of(dialect) is _early.EARLY:
+            return _early.verify(wire, listed, _times.or_now(now), *context)
+        signed = _sig0.find(wire, _message.parse(wire), *context)
     except WireError as error:
         raise BogusError(_faults.MALFORMED(cause=error)) from None
     if signed is None:
         raise BogusError(_faults.UNSIGNED(what="message"))
-    return signed.check([keys] if isinstance(keys, Key) else keys, _times.or_now(now))
+    return signed.check(listed, _times.or_now(now))
 
 
 def _as_sent(message: _Message | None) -> bytes:

@@ -58,7 +58,7 @@ CASES = [
     ("policy", OLD, [POLICY]),
     (SIGN, "verify example.zone.signed --previous example.zone.signed --algorithm-policy current", []),
     (OLD, "verify example.zone.signed --algorithm-policy historic --expires-within 1d", []),
-    (OLD, "verify example.zone.signed --previous example.zone", ["--previous"]),
+    (OLD, "verify example.zone.signed --previous example.zone.signed", []),
     (OLD, "verify example.zone.signed --dialect rfc2535 --algorithm-policy sha1", ["--algorithm-policy"]),
     ("digest", "verify example.zone --expires-within 1d", ["--expires-within"]),
     (SIGN, "roll example --role csk --algorithm ECDSAP256SHA256 --algorithm-policy sha1", []),
@@ -67,6 +67,7 @@ CASES = [
     ("", "keygen example -a RSASHA256 --bits 1024 --role ksk", []),
     ("", "keygen example --bits 4096", ["--bits"]),
     ("", "keygen example -a ED25519 --bits 4096", ["--bits"]),
+    ("", "keygen example --dialect rfc2065 -a 253 --bits 1024", ["--bits"]),
     ("", "keygen example --dialect rfc2535 --role host --bits 1024", []),
     ("", "keygen example --dialect rfc2535 --role ksk --algorithm-policy sha1", ["--algorithm-policy", "--role"]),
     (SIGN, "ds example.zone.signed --origin example", []),
@@ -78,10 +79,7 @@ NETWORK_CASES = [
     ("lookup www.healthy.lab {server} {anchor}", []),
     ("lookup www.healthy.lab {anchor} {hints} {port} --address-family ipv4 --timeout 9 --clock-skew 5", []),
     ("lookup www.healthy.lab {server} {anchor} --address-family ipv4", ["--address-family"]),
-    (
-        "lookup www.healthy.lab {server} {anchor} --dialect rfc2535 --timeout 9 --clock-skew 5",
-        ["--timeout", "--clock-skew"],
-    ),
+    ("lookup www.healthy.lab {server} {anchor} --dialect rfc2535 --timeout 9 --clock-skew 5", []),
     ("lookup www.healthy.lab {server} {anchor} {hints} {port}", ["--root-hints", "--upstream-port"]),
     ("lookup www.healthy.lab {anchor} {hints} {port} --no-fallback", ["--no-fallback"]),
     ("lookup www.healthy.lab {server} {anchor} --dialect rfc2535 --algorithm-policy sha1", ["--algorithm-policy"]),
@@ -109,16 +107,17 @@ ALWAYS_ACT = {
     "keygen": "--algorithm --keys --hsm --dialect --signatory --now",
     "ds": "--digest --format --all",
     "sign": "--origin --keys --output --serial --dialect --hide-names --superzone-key --refuse-shrink --now --json",
-    "verify": "--origin --anchor --dialect --now --json --jobs",
+    "verify": "--origin --anchor --previous --dialect --now --json --jobs",
     "status": "--keys --strict --state --config --now --json",
     "roll": "--keys --algorithm --emergency --on --ds-seen --check-parent --dry-run --now --json",
     "dump": "--output --state",
-    "lookup": "--anchor --iterate --key --server-key --tls-ca --require-secure --proof --dialect --now --json",
+    "lookup": "--anchor --iterate --key --server-key --tls-ca --require-secure --proof --dialect --now --json "
+    "--timeout --clock-skew",
     "explain": "--anchor --root-hints --zone --html --svg --save --load --algorithm-policy --now --json",
     "verify-proof": "--anchor --require-secure --algorithm-policy --now --json",
     "lab": "--port --folder",
     "update": "--server-key --tcp",
-    "transfer": "--key --server-key --tls-ca --tls-cert --output",
+    "transfer": "--key --server-key --tls-ca --tls-cert --anchor --dialect --output",
     "offline request": "--origin --keys --for --output --now",
     "offline sign": "--keys --output",
     "offline import": "--keys --now",
@@ -130,7 +129,7 @@ SETTINGS = {
     "serve": "--listen --sign --nsec3 --keys --allow-transfer --notify --update-key --algorithm-policy --host-key "
     "--sign-responses-to --host-key-dialect --keyfile --tls-cert --tls-key --tls-ca --workers --state --metrics",
     "recursor": "--listen --allow --forward --anchor --root-hints --upstream-port --algorithm-policy --host-key "
-    "--sign-responses-to --tls-cert --tls-key --tls-ca --workers --state --metrics",
+    "--dialect --sign-responses-to --tls-cert --tls-key --tls-ca --workers --state --metrics",
 }
 """These stand for settings, which tests/server/test_ignored_settings.py classifies."""
 
@@ -182,11 +181,6 @@ def test_a_flag_with_no_effect_is_reported_and_the_command_succeeds(run, before,
     ("before", "line", "message"),
     [
         (OLD, f"{OLD} --no-verify", "--no-verify has no effect: a zone in a dialect is always verified."),
-        (
-            OLD,
-            "verify example.zone.signed --previous example.zone",
-            "--previous has no effect: versions of a zone in a dialect are not compared.",
-        ),
         (SIGN, "roll example --role csk -a 15", "--role has no effect: a change of algorithm replaces every key."),
     ],
 )

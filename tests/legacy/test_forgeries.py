@@ -11,7 +11,7 @@ import pytest
 
 import rootward
 from rootward.keys.algorithms import PrivateKey
-from rootward.legacy.verify import check_transfer
+from rootward.legacy.transfers import check_transfer
 from rootward.wire import message, rtypes
 from rootward.wire.records import Dnskey
 from support.legacy import (
@@ -144,11 +144,11 @@ def test_a_resolver_takes_no_notice_of_ad_or_of_a_transaction_sig(dialect):
 @pytest.mark.parametrize(
     ("question", "change"),
     [
-        (("example.", "MX"), lambda text: without(text, "SIG A", "www.example.")),
+        (("example.", "MX"), lambda text: without(text, "SIG MX", "example.")),
         (("example.", "KEY"), lambda text: f"{text}example. 3600 KEY {key_data(HOST)}\n"),
         (("first.example.", "A"), lambda text: without(text, "SIG CNAME", "first.example.")),
     ],
-    ids=["an unsigned address", "a KEY added at the apex", "an unsigned CNAME before a DNAME"],
+    ids=["an unsigned answer", "a KEY added at the apex", "an unsigned CNAME before a DNAME"],
 )
 def test_a_server_vouches_for_no_rrset_of_any_section_that_does_not_verify(question, change):
     zone = signed("example.", EARLY, f"{BODY}@ MX 1 www\nfirst CNAME x.moved\nmoved DNAME wild")

@@ -186,7 +186,7 @@ def test_a_private_algorithm_verifies_once_it_is_registered(monkeypatch, number,
             return PrivateKey(b"", lambda data: prefix + hashlib.sha256(b"key" + data).digest())
 
     keys = [Hashing(b"\7example\0", Dnskey(256, 3, number, prefix + b"key"), {"secret": b""})]
-    monkeypatch.setattr("rootward.legacy.private_algorithms._REGISTERED", {})
+    monkeypatch.setattr("rootward.keys.private_algorithms._REGISTERED", {})
     with pytest.raises(rootward.ZoneError, match="is not registered"):
         rootward.sign_zone(plain(ORIGIN), keys, dialect="rfc2535", now=NOW)
     rootward.register_algorithm(identifier, lambda key, sig, data: sig == hashlib.sha256(key + data).digest())

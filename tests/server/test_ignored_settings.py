@@ -121,6 +121,12 @@ RECURSOR_CASES = [
     ('tls-ca = "ca.pem"\n[shared-cache]\nurl = "rediss://127.0.0.1"', "", []),
     ('tls-ca = "ca.pem"\n[shared-cache]\nurl = "redis://127.0.0.1"', "", ["tls-ca"]),
     ('host-key-dialect = "rfc2065"', "", ["host-key-dialect"]),
+    (ANCHORS + 'dialect = "rfc2535"\nclock-skew = 5', "--root-hints hints --algorithm-policy historic", []),
+    (
+        ANCHORS + 'algorithm-policy = "sha1"\nstate = "state"',
+        "--dialect rfc2535 --root-hints hints",
+        ["algorithm-policy", "state"],
+    ),
     ('follow-anchors = false\nstate = "state"', "", ["state"]),
     ('insecure = ["a.test"]\n[insecure-until]\n"a.test" = 2090-01-01T00:00:00Z', "", ['insecure-until."a.test"']),
 ]
@@ -129,7 +135,7 @@ SERVE_ALWAYS_ACT = f"""{IN_EITHER} state tsig-keys keyfiles rate-limit cookie-se
 zone.name zone.file zone.primaries zone.catalog zone.keys zone.allow-transfer zone.transfer-keys
 zone.transfer-certificates zone.transfer-tls-only zone.refuse-shrink zone.suit-secondaries
 key-lookup.forward key-lookup.anchors"""
-RECURSOR_ALWAYS_ACT = f"""{IN_EITHER} algorithm-policy allow anchors follow-anchors forward stub insecure serve-stale
+RECURSOR_ALWAYS_ACT = f"""{IN_EITHER} dialect allow anchors follow-anchors forward stub insecure serve-stale
 query-timeout server-timeout clock-skew aggressive-nsec
 failure-ttl shared-cache shared-cache.url shared-cache.secret-file local-root local-root.file local-root.primaries"""
 GRANT_FIELDS = "key signer own-name names subtrees types"

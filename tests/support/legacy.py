@@ -1,9 +1,12 @@
 """Zones of the early dialects, and a three-level hierarchy of them in memory."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import dns.flags
 import dns.message
+from msgspec import structs
 
 import rootward
 from rootward.authority import authority
@@ -11,9 +14,10 @@ from rootward.legacy import keyring, sign
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.signatures import as_records
 from rootward.signer.settings import Timing
-from rootward.wire import algorithm_numbers, names, rdata, respond, rtypes
+from rootward.wire import algorithm_numbers, message, names, rdata, respond, rtypes
+from rootward.wire.records import type_covered
 from rootward.wire.rrset import RRset
-from support.signing import NOW
+from support.signing import NOW, without
 
 DIALECTS = ["rfc2065", "rfc2535"]
 ADDRESSES = {".": "127.0.0.2", "test.": "127.0.0.3", "one.test.": "127.0.0.4"}
@@ -123,3 +127,38 @@ def gist(resolver, name, rdtype="A"):
     except rootward.Error as error:
         return f"{'bad' if isinstance(error, rootward.BogusError) else 'pending'} {error.findings[0].code}"
     return " ".join([answer.security, answer.rcode.name, *sorted(map(str, answer.rrset or ()))])
+
+
+def query_for(name, rdtype="A", flags="", *, dnssec=False):
+    return dns.message.make_query(name, rdtype, want_dnssec=dnssec, flags=dns.flags.from_text(flags)).to_wire()
+
+
+def summary(wire):
+    """A response's code, its AD and TC bits, and the types in each section."""
+    response = message.parse(wire)
+
+    def kind(record):
+        is_sig = record.rtype == rtypes.SIG
+        return f"SIG({rtypes.to_text(type_covered(record.rdata))})" if is_sig else rtypes.to_text(record.rtype)
+
+    bits = [word for word, bit in (("AD", message.AD), ("TC", message.TC)) if response.flags & bit]
+    sections = (" ".join(map(kind, part)) for part in (response.answer, response.authority, response.additional))
+    return " | ".join([" ".join([message.rcode_to_text(response.rcode), *bits]), *sections]).rstrip(" |")
+
+
+def served(zone, name, rdtype="A", flags="", *, now=NOW, keyfiles=()):
+    server = rootward.Authority([zone], keyfiles=keyfiles, clock=lambda: now)
+    return summary(server.handle(query_for(name, rdtype, flags), tcp=True))
+
+
+def lacking(zone, *kinds_and_owners):
+    """Without the records that each pair such as ("SIG A", "www.example.") selects."""
+    text = zone.to_text()
+    for kind, owner in kinds_and_owners:
+        text = without(text, kind, owner)
+    assert text != zone.to_text()
+    return rootward.Zone.from_text(text, zone.origin)
+
+
+def with_flags(one, flags):
+    return replace(one, dnskey=structs.replace(one.dnskey, flags=flags))

@@ -141,6 +141,6 @@ def engine(
 
 
 def legacy_engine(
-    chosen: Routes, trusted: Trusted, dialect: Dialect, transport: Transport | None, clock: Clock
+    settings: Settings, trusted: Trusted, dialect: Dialect, transport: Transport | None, clock: Clock
 ) -> LegacyEngine:
-    return LegacyEngine(chosen, trusted, dialect, transport or Dialer(), clock, lambda: secrets.randbits(16))
+    return LegacyEngine(settings, trusted, dialect, transport or Dialer(), clock, lambda: secrets.randbits(16))

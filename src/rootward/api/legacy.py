@@ -7,8 +7,10 @@ from rootward.api import assembly
 from rootward.api.answer import Answer, to_answer
 from rootward.api.assembly import Name, Zones
 from rootward.api.resolver import wait_for
+from rootward.keys import mailboxes
 from rootward.legacy import boot, dialects
 from rootward.legacy.engine import holder_named
+from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import Transport
 from rootward.wire import rtypes
 
@@ -34,11 +36,13 @@ class LegacyResolver:
     ) -> None:
         routes = assembly.routes(root_servers, forward, stub, port=upstream_port)
         self._engine = assembly.legacy_engine(
-            routes, boot.read_texts(anchors), dialects.named(dialect), transport, clock
+            Settings(routes, clock_skew=0), boot.read_texts(anchors), dialects.named(dialect), transport, clock
         )
 
     async def lookup(self, name: Name, rdtype: str | int = "A") -> Answer:
         rtype = rtypes.for_question(rdtype)
+        if rtype == rtypes.KEY and isinstance(name, str) and mailboxes.is_address(name):
+            return await self.keys_of(name)
         return to_answer(await self._engine.resolve(assembly.name_of(name), rtype), rtype)
 
     def lookup_blocking(self, name: Name, rdtype: str | int = "A") -> Answer:

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 
 from rootward.dnssec import anchors as trust
+from rootward.findings.errors import ZoneError
 from rootward.keys import policy
 from rootward.keys.key import Key
-from rootward.legacy import boot, dialects
+from rootward.legacy import boot, dialects, keyring
 from rootward.legacy import sign as legacy_sign
 from rootward.legacy import verify as legacy_verify
 from rootward.legacy.modernise import modernised
@@ -14,7 +15,7 @@ from rootward.parallel import Workers
 from rootward.signer import sign, verify
 from rootward.signer.settings import Settings, Timing
 from rootward.signer.verify import Report
-from rootward.wire import times
+from rootward.wire import rtypes, times
 from rootward.zone.zone import Zone
 
 
@@ -37,14 +38,23 @@ def sign_zone(
     With `previous`, the serial ends above that version's, and its signatures are kept while they are right.
     With `jobs` over 1, guard the main module as `multiprocessing` asks.
     The `dialect` "rfc2065" or "rfc2535" signs with KEY, SIG and NXT. Without one, a zone loses those.
+    A key signs either with a dialect or without, and never both ways.
     """
     timing = Timing.choose(times.or_now(now), validity=_span(validity))
     settings = Settings(timing, nsec3, opt_out, zonemd, algorithm_policy=policy.named(algorithm_policy))
+    listed = list(keys)
     if dialect:
-        return legacy_sign.sign_zone(zone, list(keys), dialects.named(dialect), settings, previous).zone
-    with Workers(jobs) as workers:
-        earlier = sign.Previous(previous) if previous else None
-        return sign.sign_zone(modernised(zone), list(keys), settings, workers, earlier).zone
+        signed = legacy_sign.sign_zone(zone, listed, dialects.named(dialect), settings, previous).zone
+    elif unfit := list(keyring.old_keys_among(listed)):
+        raise ZoneError(*unfit)
+    else:
+        with Workers(jobs) as workers:
+            earlier = sign.Previous(previous) if previous else None
+            signed = sign.sign_zone(modernised(zone), listed, settings, workers, earlier).zone
+    for key in listed:
+        if key.record_type == rtypes.DNSKEY:
+            key.used_as.add(rtypes.KEY if dialect else rtypes.DNSKEY)
+    return signed
 
 
 def verify_zone(

@@ -9,15 +9,15 @@ from typing import NamedTuple
 from rootward.cli import ignored_flags, options, output, zones
 from rootward.custody import first_key
 from rootward.dnssec import pasted
-from rootward.findings import files, signing
+from rootward.findings import files, legacy, signing
 from rootward.findings.errors import Error
 from rootward.keys import keyfiles
 from rootward.keys.key_search import pair_of
-from rootward.legacy.dialects import keys_in, recognise
+from rootward.legacy.dialects import Dialect, keys_in, recognise
 from rootward.signer.apex import asks_for_deletion, requested_keys, zone_keys
 from rootward.signer.verify import key_set_signers
 from rootward.wire import names, rtypes
-from rootward.wire.records import Dnskey
+from rootward.wire.records import ZONE_KEY, Dnskey
 from rootward.wire.rrset import RRset
 from rootward.zone import decoding, reader
 from rootward.zone.zone import Zone
@@ -83,6 +83,9 @@ def _folder_of(file: Path) -> Path:
 def _from_rrset(rrset: RRset, folder: Path, source: str) -> Found:
     """Its key-signing keys, as with `dnssec-dsfromkey -f`. If it has none, any zone key may be meant."""
     keys = [key for key in map(Dnskey.from_wire, rrset.rdatas) if key.is_zone_key]
+    is_of_old_zone = rrset.rtype == rtypes.KEY and any(Dnskey.from_wire(data).flags & ZONE_KEY for data in rrset.rdatas)
+    if not keys and is_of_old_zone:
+        raise _has_no_ds(rrset.owner)
     if not keys:
         raise Error(files.NOT_A_ZONE_KEY(path=source))
     keys = [key for key in keys if not key.is_revoked] or keys
@@ -94,6 +97,8 @@ def _from_zone(zone: Zone, beside: Path) -> Found:
     """Those that its CDS names, or else its key-signing keys, or else whichever sign its DNSKEY RRset."""
     if recognise(apex := zone.apex_node()) and (keys := [key for key in keys_in(apex) if key.is_zone_key]):
         found = Found(zone.apex.lower(), keys, beside, is_legacy=True)
+    elif recognise(apex) is Dialect.RFC2065:
+        raise _has_no_ds(zone.apex)
     else:
         keys = [key for key in zone_keys(zone) if not key.is_revoked]
         if not keys:
@@ -104,3 +109,8 @@ def _from_zone(zone: Zone, beside: Path) -> Found:
         found = Found(zone.apex.lower(), keys, beside / "keys", False, bool(requested), asks_for_deletion(zone))
     output.print_findings(first_key.about_origin(zone), sys.stderr)
     return found
+
+
+def _has_no_ds(zone: bytes) -> Error:
+    fix = "give the superzone the KEY record itself, which `rootward sign --dialect rfc2065` prints."
+    return Error(legacy.NOT_IN_DIALECT(names.to_text(zone), "DS", dialect="rfc2065", cause="has no DS record", fix=fix))

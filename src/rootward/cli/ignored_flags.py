@@ -101,7 +101,6 @@ def _sign_in_dialect(warnings: _Warnings, context: typer.Context, zone: "Zone", 
 def of_verify(context: typer.Context, report: "Report", *, is_legacy: bool) -> list[Finding]:
     warnings = _Warnings(context)
     if is_legacy:
-        warnings.if_given(["--previous"], "versions of a zone in a dialect are not compared")
         warnings.about_algorithm_policy()
     elif report.ok and report.first_expiration is None:
         fix = "leave it out, or give --anchor to fail on a zone that is not signed."
@@ -125,7 +124,7 @@ def of_keygen(context: typer.Context, key: "Key") -> None:
 
     warnings = _Warnings(context)
     given = context.params
-    if ALGORITHMS[key.algorithm].modulus_bits(key.dnskey.public_key) is None:
+    if key.algorithm not in ALGORITHMS or ALGORITHMS[key.algorithm].modulus_bits(key.dnskey.public_key) is None:
         cause = f"every key of {algorithm_numbers.to_text(key.algorithm)} has the same size"
         warnings.if_given(["--bits"], cause, "leave it out, or give --algorithm RSASHA256.")
     elif re.search("[:;?&](object|id)=", given["hsm"] or ""):
@@ -173,7 +172,6 @@ def of_lookup(context: typer.Context, *, has_server: bool) -> list[Finding]:
             ["--upstream-port", "--address-family"], "with --no-fallback, only the system's resolver is asked"
         )
     if given["dialect"]:
-        warnings.if_given(["--timeout", "--clock-skew"], "a dialect is resolved with fixed limits")
         warnings.about_algorithm_policy()
     return warnings.report()
 
@@ -206,10 +204,11 @@ def of_transfer(context: typer.Context) -> None:
     warnings = _Warnings(context)
     if not context.params["tls_cert"]:
         warnings.if_given(["--tls-key"], "there is no certificate to go with it", "give --tls-cert.")
-    _about_clock(warnings, context)
+    if not context.params["anchor"]:
+        _about_clock(warnings, context)
     warnings.report()
 
 
 def _about_clock(warnings: _Warnings, context: typer.Context) -> None:
     if not context.params["key"] and not context.params["server_key"]:
-        warnings.if_given(["--now"], "no message is signed, and no signature is checked")
+        warnings.if_given(["--now"], "no message is signed, and no signature's time is checked")

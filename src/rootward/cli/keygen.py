@@ -18,7 +18,10 @@ class Role(StrEnum):
 
 def keygen(
     context: typer.Context,
-    name: Annotated[str, typer.Argument(metavar="NAME", help="The name of the zone, the host or the user.")],
+    name: Annotated[
+        str,
+        typer.Argument(metavar="NAME", help="The zone, the host, or the user by email address."),
+    ],
     algorithm: Annotated[
         str | None,
         typer.Option("--algorithm", "-a", metavar="A", help="A name or a number. [default: ECDSAP256SHA256]"),
@@ -47,7 +50,7 @@ def keygen(
     """
     from rootward.cli import ignored_flags, output
     from rootward.findings import signing as faults
-    from rootward.keys import keyfiles
+    from rootward.keys import keyfiles, mailboxes, old_keys
     from rootward.keys.algorithms import ALGORITHMS, DEFAULT_ALGORITHM
     from rootward.keys.policy import POLICIES, describe_algorithm
     from rootward.legacy import keyring
@@ -59,8 +62,9 @@ def keygen(
     if signatory and not dialect:
         raise typer.BadParameter("it needs --dialect rfc2065", param_hint="--signatory")
     with options.usage_errors():
-        owner, moment, old = names.from_text(name), options.moment(now), dialect and Dialect(dialect)
-        usual = keyring.DEFAULT_ALGORITHMS[old] if old else DEFAULT_ALGORITHM
+        owner = mailboxes.owner_of_key(name, role)
+        moment, old = options.moment(now), dialect and Dialect(dialect)
+        usual = old_keys.DEFAULT_ALGORITHMS[old] if old else DEFAULT_ALGORITHM
         existing = _algorithm_in_token(hsm)
         number = algorithm_numbers.from_text(algorithm) if algorithm else existing or usual
         if old:

@@ -16,7 +16,7 @@ from rootward.files import write_atomically
 from rootward.findings import files, legacy, publishing, rollover, signing
 from rootward.findings.errors import Error, ZoneError
 from rootward.findings.model import Finding
-from rootward.keys import ds
+from rootward.keys import ds, old_keys
 from rootward.keys.key import Key
 from rootward.legacy import boot, keyring, sign
 from rootward.legacy.dialects import Dialect
@@ -24,6 +24,7 @@ from rootward.legacy.signatures import as_records
 from rootward.signer.receipt import Receipt
 from rootward.signer.sign import Outcome
 from rootward.wire import names, rdata, rtypes
+from rootward.wire.records import ZONE_KEY
 from rootward.wire.rrset import RRset, distinct
 from rootward.zone.zone import Zone
 
@@ -91,11 +92,13 @@ class LegacyRun(SigningRun):
 
     def _keys_for(self, zone: Zone) -> list[Key]:
         keys = keyring.read_keys(self._folder, zone)
-        held = {key.algorithm for key in keys if key.owner == zone.apex.lower()}
+        if shared := list(keyring.modern_keys(keys, keyring.read_dnskeys(self._folder, zone.apex))):
+            raise ZoneError(*shared)
+        held = {key.algorithm for key in keys if key.owner == zone.apex.lower() and key.dnskey.flags & ZONE_KEY}
         if held and set(self._algorithms) - held:
             cause, fix = "The zone already has other keys", "leave out --algorithm, or use `rootward keygen --dialect`."
             raise ZoneError(signing.NO_SIGNING_KEY(zone.origin, cause=cause, fix=fix))
-        for algorithm in () if held else self._algorithms or [keyring.DEFAULT_ALGORITHMS[self._dialect]]:
+        for algorithm in () if held else self._algorithms or [old_keys.DEFAULT_ALGORITHMS[self._dialect]]:
             now = self._settings.timing.now
             self._new_keys.append(keyring.create_key(self._folder, zone.apex, algorithm, "zsk", now, self._dialect))
         return keys + self._new_keys

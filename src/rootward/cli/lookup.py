@@ -52,7 +52,7 @@ def lookup(
     It asks the server given, or else the system's resolvers. If those cannot carry DNSSEC, it iterates.
     A server is ADDR:PORT, tls://HOST[:PORT][#NAME] or https://HOST[:PORT][/PATH][#NAME].
     --anchor replaces the root's built-in anchors. With --dialect it is a boot file or a file of KEY records, and
-    a KEY can be asked for by email address or IP address.
+    a KEY can be asked for by email address or IP address, and --clock-skew is 0 unless it is given.
 
     Example: rootward lookup example.com CAA @127.0.0.1:5300
     """
@@ -86,7 +86,7 @@ def lookup(
         raise typer.BadParameter("a proof cannot be in a dialect")
     if dialect and not (anchor and (servers or iterate or root_hints)):
         raise typer.BadParameter("--dialect needs --anchor, and a server or --root-hints: today's DNS has neither")
-    credentials = options.credentials(key, server_key)._replace(form=form_of(dialect))
+    credentials = options.credentials(key, server_key)._replace(form=form_of(dialect), own_form=form_of(dialect))
     dialer = assembly.dialer(tls_ca)
     transport = sealed_transport(dialer, credentials, time.time) if key or server_key else dialer
     roots, moment = hints.from_file(root_hints) if root_hints else None, options.moment(now)
@@ -97,7 +97,8 @@ def lookup(
             holder_named(question[0]) if dialect and rtype == rtypes.KEY else (assembly.name_of(question[0]), None)
         )
     if old := Dialect(dialect) if dialect else None:
-        engine = assembly.legacy_engine(routes, boot.read_files(anchor or ()), old, transport, lambda: moment)
+        settings = Settings(routes, clock_skew=clock_skew or 0, query_timeout=timeout)
+        engine = assembly.legacy_engine(settings, boot.read_files(anchor or ()), old, transport, lambda: moment)
         resolution = wait_for(engine.keys_of(name, role) if role else engine.resolve(name, rtype))
     else:
         trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)

@@ -35,7 +35,7 @@ def request(
     Example: rootward offline request example.com.zone --for 180d --output request.json
     """
     from rootward.cli import output as words
-    from rootward.cli import zones
+    from rootward.cli import status, zones
     from rootward.custody import custodian, first_key, orders
     from rootward.wire import times
 
@@ -43,6 +43,7 @@ def request(
     with words.workers(None) as workers:
         zone = zones.read_zone(file, origin, workers)
     folder = keys or file.parent / "keys"
+    status.refuse_old_keys(folder, zone.apex)
     words.print_findings(first_key.cautions(zone, folder), sys.stderr)
     with (
         custodian.opened(folder, zone.apex, moment, is_real_time=now is None) as keeper,

@@ -16,6 +16,7 @@ def recursor(
         typer.Option(metavar="SERVER", help="Ask it, rather than iterate: ADDR:PORT, or a tls:// or https:// URL."),
     ] = None,
     anchor: options.Anchors = None,
+    dialect: options.Dialect = None,
     root_hints: options.RootHints = None,
     upstream_port: options.UpstreamPort = None,
     algorithm_policy: options.OptionalPolicy = None,
@@ -34,6 +35,7 @@ def recursor(
     """Resolve and validate for clients, until SIGTERM or Ctrl-C.
 
     It listens on 127.0.0.1:5301 unless told otherwise.
+    With --dialect it is a security-aware caching server of that time, and --anchor is a boot file or KEY records.
 
     Example: rootward recursor --listen 127.0.0.1:5301 --workers 2
     """
@@ -49,6 +51,7 @@ def recursor(
         "allow": allow,
         "forward": {".": forward} if forward else None,
         "anchors": anchor,
+        "dialect": dialect and dialect.value,
         "root-hints": root_hints,
         "upstream-port": upstream_port,
         "algorithm-policy": algorithm_policy and algorithm_policy.value,

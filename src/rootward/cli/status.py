@@ -37,10 +37,11 @@ def status(
     from rootward.custody.custodian import Custodian
     from rootward.custody.folder import Folder
     from rootward.keys import keyfiles
+    from rootward.legacy.keyring import has_only_old_keys
 
     moment = options.moment(now)
     served = _as_served(zone, state, config, moment) if state or config else None
-    if served and not keyfiles.key_paths(keys, served.apex):
+    if served and (not keyfiles.key_paths(keys, served.apex) or has_only_old_keys(keys, served.apex)):
         findings = served.findings
         _show_served(served, as_json=as_json)
     else:
@@ -107,7 +108,19 @@ def apex_of(zone: str, keys: Path) -> bytes:
     # A zone file is often named after its zone, so only a name that the folder does not know is a mistake.
     if Path(zone).is_file() and zone.endswith((".zone", ".signed")) and not _is_known(apex, keys):
         raise typer.BadParameter("give the zone's name, not its file", param_hint="ZONE")
+    refuse_old_keys(keys, apex)
     return apex
+
+
+def refuse_old_keys(keys: Path, apex: bytes) -> None:
+    """For the commands that manage keys."""
+    from rootward.findings.errors import Error
+    from rootward.findings.legacy import OLD_KEYS_UNMANAGED
+    from rootward.legacy.keyring import has_only_old_keys
+    from rootward.wire import names
+
+    if has_only_old_keys(keys, apex):
+        raise Error(OLD_KEYS_UNMANAGED(names.to_text(apex), folder=keys))
 
 
 def _is_known(apex: bytes, keys: Path) -> bool:

@@ -1,8 +1,16 @@
-from typing import Annotated
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rootward.cli import options
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from rootward.findings.model import Finding
+    from rootward.zone.zone import Zone
 
 
 def transfer(
@@ -14,12 +22,15 @@ def transfer(
     tls_ca: options.TlsCa = None,
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
+    anchor: options.Anchors = None,
+    dialect: options.Dialect = None,
     output: options.ZoneOutput = None,
     now: options.Now = None,
 ) -> None:
     """Get a zone from a server, and write it as a zone file.
 
     Nothing is written unless the transfer is whole and, with a key to check it by, authentic.
+    With --anchor the zone must also verify, as `verify` would have it. With --dialect it must be of that generation.
 
     Example: rootward transfer example.com @192.0.2.1 --key xfr.key
     """
@@ -27,9 +38,10 @@ def transfer(
 
     from rootward.authority.transfer_in import TransferFailed
     from rootward.cli import ignored_flags, zones
+    from rootward.cli.output import print_findings
     from rootward.findings import transactions as faults
     from rootward.findings.errors import Error
-    from rootward.legacy.verify import check_transfer
+    from rootward.legacy.transactions import form_of
     from rootward.net import addresses, requests
     from rootward.net.tls import Tls
     from rootward.wire import names
@@ -40,7 +52,9 @@ def transfer(
         apex, source = names.from_text(zone).lower(), addresses.parse_primary(server.removeprefix("@"))
     if (tls_ca or tls_cert or tls_key) and not addresses.is_url(source[0]):
         raise typer.BadParameter("certificates are for a server that is given as @tls://HOST")
-    credentials, clock = options.credentials(key, server_key), options.running_clock(now)
+    credentials = options.credentials(key, server_key)._replace(form=form_of(dialect))
+    clock = options.running_clock(now)
+    check = _checker(anchor, dialect, options.moment(now))
     ignored_flags.of_transfer(context)
     try:
         incoming = asyncio.run(
@@ -50,6 +64,30 @@ def transfer(
         where, fix = addresses.format_endpoint(*source), "check the keys, and see the server's log."
         raise Error(faults.REQUEST_FAILED(names.to_text(apex), "AXFR", server=where, cause=error, fix=fix)) from None
     if incoming.zone:
-        if faulty := check_transfer(incoming.zone):
-            raise Error(*faulty)
+        findings = check(incoming.zone)
+        if any(finding.is_error for finding in findings):
+            raise Error(*findings)
+        print_findings(findings, sys.stderr)
         zones.write_zone(incoming.zone, output)
+
+
+def _checker(anchor: list[Path] | None, dialect: str | None, now: int) -> "Callable[[Zone], list[Finding]]":
+    """The anchors are read at once, so that a faulty file is reported before the transfer."""
+    from rootward.cli import output
+    from rootward.legacy import boot, dialects, verify
+    from rootward.legacy.transfers import check_transfer
+    from rootward.legacy.zone_anchors import ZoneAnchors
+
+    old = dialects.named(dialect) if dialect else None
+    if not anchor:
+        return lambda zone: check_transfer(zone, old)
+    if old:
+        trusted = boot.read_files(anchor)
+        return lambda zone: verify.verify_zone(zone, old, now, trusted).findings
+    anchors = ZoneAnchors.read(anchor, now)
+
+    def check(zone: "Zone") -> "list[Finding]":
+        with output.workers(None) as workers:
+            return anchors.verify(zone, now, workers).findings
+
+    return check

@@ -42,9 +42,10 @@ def verify(
 
     from rootward.cli import ignored_flags, output, zones
     from rootward.dnssec import anchors
+    from rootward.findings.legacy import NOT_AUTHENTICATED
     from rootward.findings.model import FindingLog
     from rootward.keys.policy import POLICIES
-    from rootward.legacy import boot, dialects
+    from rootward.legacy import boot, dialects, versions
     from rootward.legacy import verify as legacy
     from rootward.rollover import gate
     from rootward.signer.verify import Demands, verify_zone
@@ -58,12 +59,14 @@ def verify(
         if old := old or (
             dialects.recognise(zone.apex_node()) if algorithm_policy in (None, options.Policy.HISTORIC) else None
         ):
-            return legacy.verify_zone(zone, old, moment, boot.read_files(anchor) if anchor else None, margin)
-        trusted = anchors.by_zone(anchors.read_files(anchor or (), moment, zone.apex))
-        report = verify_zone(zone, moment, workers, Demands(trusted, margin, POLICIES.get(algorithm_policy or "")))
+            report = legacy.verify_zone(zone, old, moment, boot.read_files(anchor) if anchor else None, margin)
+        else:
+            trusted = anchors.by_zone(anchors.read_files(anchor or (), moment, zone.apex))
+            report = verify_zone(zone, moment, workers, Demands(trusted, margin, POLICIES.get(algorithm_policy or "")))
         if previous is None:
             return report
-        clashes = gate.compare(zone, zones.read_zone(previous, zone.origin, workers), is_anchored=bool(anchor))
+        before = zones.read_zone(previous, zone.origin, workers)
+        clashes = chain(gate.compare(zone, before, is_anchored=bool(anchor)), versions.compare_keys(zone, before))
         return replace(report, findings=list(FindingLog(chain(clashes, report.findings)).folded()))
 
     with output.workers(jobs) as workers:
@@ -76,6 +79,8 @@ def verify(
             "," * bool(old) + " against its trust anchor" if anchor else ""
         )
         good = f"verifies{how}: {output.plural(report.signatures, 'signature')}, valid until {until}"
+        if any(finding.code == NOT_AUTHENTICATED.code for finding in report.findings):
+            good = f"is well formed as {old}, but has Insecure data that no SIG authenticates; valid until {until}"
     if zone and old and not as_json:
         _print_keys(zone, old)
     zones.conclude(zone, report, good, sys.stdout, as_json=as_json, more={"dialect": old})

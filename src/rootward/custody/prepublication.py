@@ -10,14 +10,13 @@ from itertools import islice
 
 from rootward.authority import catalog
 from rootward.custody.history import History
-from rootward.dnssec.anchors import Anchors
 from rootward.findings import content
 from rootward.findings import publishing as faults
 from rootward.findings import rollover as key_faults
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding, FindingLog
-from rootward.legacy import dialects
-from rootward.legacy import verify as legacy
+from rootward.legacy import dialects, versions
+from rootward.legacy.zone_anchors import ZoneAnchors
 from rootward.parallel import Workers
 from rootward.rollover import gate
 from rootward.rollover.policy import Policy
@@ -25,7 +24,7 @@ from rootward.rollover.state import State
 from rootward.signer.apex import asks_for_deletion
 from rootward.signer.content import check_change
 from rootward.signer.sign_spans import own_data
-from rootward.signer.verify import Demands, check_zone, verify_zone
+from rootward.signer.verify import check_zone
 from rootward.signer.verify_signatures import notice_before_expiry
 from rootward.wire import rtypes, times
 from rootward.wire.records import Rrsig, Soa
@@ -47,7 +46,7 @@ class Requirements:
     must_suit_secondaries: bool = False
     refuses_shrink: bool = False
     verifies: bool = False
-    anchors: Anchors = field(default_factory=dict)
+    anchors: ZoneAnchors = field(default_factory=ZoneAnchors)
     is_catalog: bool = False
     follows_primary: bool = False
     may_go_unsigned: bool = False
@@ -69,7 +68,7 @@ def check_content(
 ) -> Iterator[Finding]:
     """The first half, for a whole zone."""
     if requirements.verifies:
-        findings = _verified(source, requirements.anchors, now, workers)
+        findings = requirements.anchors.verify(source, now, workers).findings
     else:
         findings = check_zone(source, workers).findings
     refused = content.REFUSED_BY_SECONDARIES & {finding.code for finding in findings}
@@ -110,13 +109,6 @@ def _for_secondaries(findings: Iterable[Finding], codes: frozenset[str], wanted:
         yield finding.as_error() if wanted.must_suit_secondaries and finding.code in codes else finding
 
 
-def _verified(zone: Zone, anchors: Anchors, now: int, workers: Workers) -> list[Finding]:
-    """A zone with a DS for its anchor is never taken for a legacy one."""
-    if not anchors and (dialect := dialects.recognise(zone.apex_node())):
-        return legacy.verify_zone(zone, dialect, now, None, None).findings
-    return verify_zone(zone, now, workers, Demands(anchors)).findings
-
-
 def check_own_chain(zone: Zone, state: State, now: int) -> list[Finding]:
     """The second half, for a version that was signed from the history's keys. Only its apex is read."""
     return [*gate.check(zone, state), *check_soa_expiry(zone, now)]
@@ -127,6 +119,8 @@ def check_given_chain(
 ) -> Iterator[Finding]:
     """The second half, for a version that is served as it came. Unless it is verified, only the apexes are read."""
     life = SignatureLife.of(last, now) if last else None
+    if last and dialects.recognise(last.apex_node()):
+        yield from _check_beside_legacy(zone, last, requirements, now)
     if not _is_signed(zone):
         yield from _check_unsigned(zone, last, history, policy, requirements, now)
         return
@@ -140,6 +134,16 @@ def check_given_chain(
         yield from _check_seen_ds(zone, last, history, now)
         if last and life and now <= life.expiration and not requirements.follows_primary:
             yield from _check_own_older_version(zone, last, history.state.at(now, policy))
+
+
+def _check_beside_legacy(zone: Zone, last: Zone, requirements: Requirements, now: int) -> Iterator[Finding]:
+    """The last version binds the next only until its own SIGs are about to expire."""
+    if not requirements.verifies:
+        zone, last = Zone.of_apex(zone.apex_node()), Zone.of_apex(last.apex_node())
+    is_told_to_go_unsigned = requirements.may_go_unsigned and not dialects.has_any_signing(zone.apex_node())
+    is_binding = requirements.verifies and not is_told_to_go_unsigned and versions.is_current(last, now)
+    for finding in versions.compare_keys(zone, last):
+        yield finding if is_binding else finding.as_warning()
 
 
 def _may_have_ds(history: History, now: int, policy: Policy) -> bool:

@@ -3,6 +3,58 @@
 from rootward.findings.model import error, warning
 
 NOT_IN_DIALECT = error("not-in-dialect", "The dialect {dialect} {cause}.", "{fix}")
+KEY_IS_MODERN = error(
+    "key-is-modern",
+    "Key {tag} is a DNSKEY, so a SIG that it made would also be a valid RRSIG.",
+    "sign with a key of the dialect's own, from `rootward keygen --dialect` or from Key.generate(dialect=...).",
+    "RFC 4034 §3.1.8.1",
+)
+KEY_IS_OLD = error(
+    "key-is-old",
+    "Key {tag} belongs to a dialect, and as a DNSKEY it would turn each of its SIGs into a valid RRSIG.",
+    "sign with a new key.",
+    "RFC 4034 §3.1.8.1",
+)
+KEY_AGED = warning(
+    "key-aged",
+    "Key {tag} was made {age} ago, and no zone key should last much over four years.",
+    "make another with `rootward keygen --dialect`, and give it to the parent.",
+    "RFC 2065 §7.4",
+)
+KEY_WEAK = warning(
+    "key-weak",
+    "Key {tag} has {bits} bits, and even in 1997 a zone key needed 640.",
+    "sign the zone with a larger key.",
+    "RFC 2065 §7.1",
+)
+RECORD_FORBIDDEN = warning(
+    "record-forbidden",
+    "This record breaks {section}: {cause}.",
+    "correct or remove the record, and sign the zone again.",
+)
+OLD_SIGNING_INCOMPLETE = warning(
+    "old-signing-incomplete",
+    "The zone has {what}, but is not wholly signed in {dialect}, so it may have been altered.",
+    "if it should be signed, give --dialect and --anchor to have it refused.",
+    "RFC 2065 §4.1.3",
+)
+OLD_KEYS_UNMANAGED = error(
+    "old-keys-unmanaged",
+    "{folder} has only KEY files for this zone, and a dialect has no rollovers, policy or offline signing.",
+    "change its keys with `rootward keygen --dialect`, and check its output with `rootward verify --previous`.",
+)
+OLD_KEYS_UNRELATED = error(
+    "old-keys-unrelated",
+    "This is signed only by key {tags}, which the {other} version lacks, so caches cannot mix the two.",
+    "publish and sign with both the old and the new key, until the caches have let go of the previous version.",
+    "RFC 2065 §3",
+)
+GENERATION_CHANGED = error(
+    "generation-changed",
+    "The previous version is {before} and this one is {after}, so a resolver that trusted the zone will refuse it.",
+    "sign it as before, or first have the parent withdraw the zone's DS or KEY.",
+    "RFC 2065 §6.3",
+)
 APEX_KEY_MISSING = error(
     "apex-key-missing",
     "The apex has no zone KEY with which {dialect} lets a zone be signed.",
@@ -33,6 +85,19 @@ EXPIRY_ONLY = error(
     "sign it with a real algorithm.",
     "RFC 2065 §4.1",
     6,
+)
+SIGNATURE_UNCHECKED = error(
+    "signature-unchecked",
+    "The SIG by key {tag} cannot be checked: {cause}.",
+    "check it from Python after rootward.register_algorithm, or have this signed with a known algorithm too.",
+    "RFC 2065 §6",
+    1,
+)
+NOT_AUTHENTICATED = warning(
+    "not-authenticated",
+    "{signer} has no key that can authenticate anything here ({algorithms}), so this is Insecure.",
+    "nothing, if that is meant. Otherwise sign with another algorithm.",
+    "RFC 2065 §6",
 )
 AXFR_SIGNATURE_MISSING = error(
     "axfr-signature-missing",
@@ -78,6 +143,13 @@ NXT_MISSING = error(
     "verify the zone, and serve it from a server that knows its dialect.",
     "RFC 2065 §5",
     12,
+)
+RECORD_UNOBTAINABLE = error(
+    "record-unobtainable",
+    "The servers of {zone} do not give their own records at this delegation, so what needs them stays Pending.",
+    "serve that zone from a server that knows its dialect.",
+    "RFC 2065 §5.6",
+    22,
 )
 SUPERZONE_UNKNOWN = error(
     "superzone-unknown",

@@ -36,6 +36,12 @@ TSIG_REFUSED = error(
     "check the key's name, algorithm and secret, and both clocks.",
     "RFC 8945 §5.4",
 )
+SIGNED_THE_OLD_WAY = error(
+    "sig0-dialect",
+    "The response's SIG has RFC 2065's form, which is for --dialect rfc2065 because it does not sign its times.",
+    "give `lookup` or `transfer` --dialect rfc2065, or have the server sign without that dialect.",
+    "RFC 2065 §4.1.4",
+)
 KEY_UNFIT = error(
     "key-unfit",
     "{source} cannot authenticate a message: {cause}.",

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from msgspec import structs
 
-from rootward.keys import ds
+from rootward.keys import ds, mailboxes, private_algorithms
 from rootward.keys.algorithms import ALGORITHMS, DEFAULT_ALGORITHM, PrivateKey, Secret, UnusableKey
-from rootward.wire import algorithm_numbers, names
+from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import DNSSEC_PROTOCOL, REVOKE, SECURE_ENTRY_POINT, ZONE_KEY, Dnskey
 
 if TYPE_CHECKING:
@@ -42,27 +42,56 @@ class Key:
     ttl: int | None = None
     is_key_record: bool = False
     """Whether its file has it as a KEY record. A zone key that does is of a legacy dialect."""
+    used_as: set[int] = field(default_factory=set)
+    """DNSKEY or KEY, once the library has read it, saved it or signed with it as that. It is never used as both."""
 
     @staticmethod
     def generate(
-        name: str, algorithm: str | int = DEFAULT_ALGORITHM, *, role: str = "csk", bits: int | None = None
+        name: str,
+        algorithm: str | int | None = None,
+        *,
+        role: str = "csk",
+        bits: int | None = None,
+        dialect: str | None = None,
     ) -> "Key":
-        """A new key for `name`. The role is csk, ksk or zsk, or for SIG(0) host or user. `bits` is for RSA."""
-        number = algorithm if isinstance(algorithm, int) else algorithm_numbers.from_text(algorithm)
-        return generate(names.from_text(str(name)), number, role, int(time.time()), bits=bits)
+        """A new key for `name`. The role is csk, ksk or zsk, or for SIG(0) host or user. `bits` is for RSA.
+
+        The default algorithm is ECDSAP256SHA256. With a `dialect`, the key and its default algorithm are of that
+        generation, and the algorithm may be the identifier of a registered private one.
+        """
+        from rootward.keys import old_keys
+
+        owner = mailboxes.owner_of_key(str(name), role)
+        if dialect:
+            return old_keys.generate_for(dialect, owner, algorithm, role, int(time.time()), bits=bits)
+        chosen = DEFAULT_ALGORITHM if algorithm is None else algorithm
+        number = chosen if isinstance(chosen, int) else algorithm_numbers.from_text(chosen)
+        return generate(owner, number, role, int(time.time()), bits=bits)
 
     @staticmethod
     def from_file(path: str | os.PathLike[str]) -> "Key":
         """Read a pair of BIND's key files, given either of them."""
         from rootward.keys import keyfiles
 
-        return keyfiles.read_key(Path(path))
+        key = keyfiles.read_key(Path(path))
+        key.used_as.add(key.record_type)
+        return key
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write BIND's pair of files, and give the public one's path. An existing key is never overwritten."""
         from rootward.keys import keyfiles
 
-        return keyfiles.write_key(self, Path(folder))
+        key = self
+        if rtypes.KEY in self.used_as and not self.is_key_record:
+            dnskey = structs.replace(self.dnskey, flags=self.dnskey.flags & ~SECURE_ENTRY_POINT)
+            key = replace(self, dnskey=dnskey, is_key_record=True)
+        self.used_as.add(key.record_type)
+        return keyfiles.write_key(key, Path(folder))
+
+    @property
+    def record_type(self) -> int:
+        """DNSKEY or KEY, as its file has it."""
+        return rtypes.DNSKEY if self.dnskey.is_zone_key and not self.is_key_record else rtypes.KEY
 
     def ds(self, digest: int = ds.SHA256) -> str:
         """The DS record for the parent zone, as text. It also serves as a trust anchor."""
@@ -81,6 +110,8 @@ class Key:
             raise UnusableKey("its private half is missing")
         if in_token := self._in_token():
             return PrivateKey(in_token.public_key, in_token.sign)
+        if self.algorithm in private_algorithms.NUMBERS:
+            return private_algorithms.private_key(self.dnskey, self.secret)
         return _load(self.algorithm, tuple(self.secret.items()))
 
     def check_private_key(self) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from rootward.files import write_atomically
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
+from rootward.keys import private_algorithms
 from rootward.keys.algorithms import ALGORITHMS, Secret, UnusableKey
 from rootward.keys.key import IN_HSM, Key, generate
 from rootward.keys.key_search import has_usual_name, pair_of
@@ -101,12 +102,13 @@ def _secret(entries: dict[str, str], public: Key, path: Path) -> Secret:
         raise _fault(path, "it is not a private key in BIND's format 1.x")
     if entries.get("Algorithm", "").partition(" ")[0] != str(public.algorithm):
         raise _fault(path, "its algorithm is not that of the .key file")
-    if public.algorithm not in ALGORITHMS:
+    is_private = public.is_key_record and public.algorithm in private_algorithms.NUMBERS
+    if public.algorithm not in ALGORITHMS and not is_private:
         raise _fault(path, f"Rootward cannot sign with {algorithm_numbers.to_text(public.algorithm)}")
     if IN_HSM in entries:
         return {IN_HSM: _label(entries[IN_HSM])}
     secret = {}
-    for name in ALGORITHMS[public.algorithm].secret_fields:
+    for name in [private_algorithms.SECRET_FIELD] if is_private else ALGORITHMS[public.algorithm].secret_fields:
         try:
             secret[name] = fields.from_base64("".join(entries[name].split()))
         except (KeyError, TextError):

@@ -101,11 +101,17 @@ class LegacyAnswerer(Answerer):
         addresses = [r for r in response.answer + response.glue + response.additional if r.rtype in _ADDRESSES]
         for owner in dict.fromkeys(rrset.owner.lower() for rrset in addresses):
             match = search(self._zone, self._apex, owner, rtypes.A)
-            is_host = match.kind is Kind.EXACT and any(key.flags & key_records.ENTITY for key in keys_in(match.node))
-            if is_host and match.node[rtypes.KEY] not in response.answer:
-                response.additional.append(match.node[rtypes.KEY])
+            is_own = match.kind in (Kind.EXACT, Kind.WILDCARD)
+            if is_own and any(key.flags & key_records.ENTITY for key in keys_in(match.node)):
+                host_keys = match.node[rtypes.KEY].with_owner(owner)
+                if not any(_is_same(host_keys, rrset) for rrset in response.answer):
+                    response.additional.append(host_keys)
         for servers in (rrset for rrset in response.answer + response.authority if rrset.rtype == rtypes.NS):
             keys = records(self._zone.nodes.get(names.sort_key(servers.owner)) or {}, rtypes.KEY)
-            if keys and keys not in response.answer:
-                response.additional = [rrset for rrset in response.additional if rrset != keys]
+            if keys and not any(_is_same(keys, rrset) for rrset in response.answer):
+                response.additional = [rrset for rrset in response.additional if not _is_same(rrset, keys)]
                 response.glue.insert(0, keys)
+
+
+def _is_same(one: RRset, other: RRset) -> bool:
+    return one.rtype == other.rtype and one.owner.lower() == other.owner.lower()

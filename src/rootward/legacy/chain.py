@@ -1,12 +1,12 @@
 """From the configured keys to the zone that holds a name: down, and in RFC 2065 also up (§6.3; draft §5.3)."""
 
-import contextlib
 import math
 from collections.abc import Iterable, Sequence
 
 from msgspec import Struct, structs
 
 from rootward.cache import Cache
+from rootward.dnssec.signatures import label_count
 from rootward.findings import legacy as faults
 from rootward.findings import resolving, signing
 from rootward.findings.errors import BogusError, IndeterminateError
@@ -16,8 +16,9 @@ from rootward.keys.algorithms import ALGORITHMS
 from rootward.legacy import key_records
 from rootward.legacy.boot import Trusted
 from rootward.legacy.dialects import Dialect
-from rootward.legacy.signatures import Signers, can_check, only_by
+from rootward.legacy.signatures import Signers, entity_scope, only_by, state_after
 from rootward.legacy.source import Source, side_of
+from rootward.resolver.settings import Settings
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Clock
 from rootward.validator.proof import is_parent_side
@@ -26,12 +27,13 @@ from rootward.validator.rrsets import Authentic, Authenticator
 from rootward.validator.trust import unsupported
 from rootward.validator.verdict import Security, Step, Verdict
 from rootward.wire import algorithm_numbers, names, rtypes
-from rootward.wire.records import ZONE_KEY, Dnskey, Ds, Nxt
+from rootward.wire.records import ZONE_KEY, Dnskey, Ds, Nxt, Rrsig
 from rootward.wire.rrset import RRset, subject
 
 INSECURE_DISTANCE = 512
 _POLICY = policy.AlgorithmPolicy("historic", policy.HISTORIC.algorithms | {253, 254}, policy.HISTORIC.fewest_bits, 0)
-_CAPACITY, _LONGEST, _AFTER_FAILURE = 4_000_000, 3600, 5
+_LONGEST, _AFTER_FAILURE = 3600, 5
+_NO_SIGNED_LINK = (signing.SIGNATURE_MISSING.code, faults.RECORD_UNOBTAINABLE.code)
 
 
 class Reach(Struct, frozen=True):
@@ -41,16 +43,28 @@ class Reach(Struct, frozen=True):
     signers: Signers | None = None
     distance: int = 0
     expires: float = math.inf
-    is_experimental: bool = False
     key_rdatas: frozenset[bytes] = frozenset()
     """The whole KEY RRset by which the zone was entered, with the keys that sign nothing."""
+    entry: RRset | None = None
+    """In RFC 2065, that KEY RRset with the SIG by which it was believed."""
+    unfetched: tuple[Finding, ...] = ()
+    """Why the zone's own KEY RRset, which may have more keys than the configured ones, could not be had."""
+
+    @property
+    def is_experimental(self) -> bool:
+        return self.signers is not None and self.signers.is_experimental
 
     def lost(self, security: Security, *findings: Finding) -> "Reach":
         distance = self.distance + INSECURE_DISTANCE
         return Reach(Verdict(security, findings, self.verdict.chain), None, distance, self.expires)
 
     def failed(self, error: BogusError | IndeterminateError) -> "Reach":
-        return self.lost(Security.BOGUS if isinstance(error, BogusError) else Security.INDETERMINATE, *error.findings)
+        """RFC 2065 §6: what could not be checked is Pending, and not Bad."""
+        if isinstance(error, IndeterminateError):
+            return self.lost(Security.INDETERMINATE, *error.findings)
+        if self.unfetched and any(finding.code == signing.SIGNATURE_KEY_UNKNOWN.code for finding in error.findings):
+            return self.lost(Security.INDETERMINATE, *self.unfetched)
+        return self.lost(state_after(error.findings), *error.findings)
 
     def after(self, rrset: RRset, detail: str, now: int, zones: int = 1) -> "Reach":
         verdict = structs.replace(self.verdict, chain=(*self.verdict.chain, Step(*rrset.subject, detail)))
@@ -66,11 +80,31 @@ def _nearest(reaches: Iterable[Reach]) -> Reach:
 class Chain:
     """It never needs proof that a name is no cut: without the child's keys, only the parent's SIGs are believed."""
 
-    def __init__(self, trusted: Trusted, dialect: Dialect, source: Source, clock: Clock) -> None:
+    def __init__(self, trusted: Trusted, dialect: Dialect, source: Source, settings: Settings, clock: Clock) -> None:
         self._trusted, self._dialect, self._source, self._clock = trusted, dialect, source, clock
-        self._authenticator = Authenticator(_POLICY, clock_skew=0)
-        self._configured = trusted.keys.keys() | trusted.digests.keys() | {r.owner for r in trusted.certificates}
-        self._known: Cache[bytes, Reach] = Cache(_CAPACITY)
+        self._insecure = settings.insecure
+        self._authenticator = Authenticator(_POLICY, settings.clock_skew)
+        self._zone_keys = {name: keys for name, keys in trusted.keys.items() if not self._are_signatories(keys)}
+        self._configured = self._zone_keys.keys() | trusted.digests.keys() | {r.owner for r in trusted.certificates}
+        self._known: Cache[bytes, Reach] = Cache(settings.cache_size * 15 // 100)
+
+    def _are_signatories(self, keys: list[Dnskey]) -> bool:
+        return self._dialect is Dialect.RFC2065 and all(map(key_records.is_signatory, keys))
+
+    @property
+    def memory(self) -> int:
+        return self._known.size
+
+    def configured_entities(self, name: bytes, rtype: int) -> list[Signers]:
+        """RFC 2065 §4.3: the signatories of the boot file that may sign this."""
+        if self._dialect is not Dialect.RFC2065:
+            return []
+        entities = (
+            Signers.of_entity(RRset(owner, rtypes.KEY, 0, tuple(key.to_wire() for key in keys)))
+            for owner, keys in self._trusted.keys.items()
+            if entity_scope(owner)(name, rtype)
+        )
+        return [signers for signers in entities if signers.can_authenticate]
 
     async def reach(self, name: bytes, budget: Budget) -> Reach:
         """The zone that holds the name. Raises OverBudget."""
@@ -83,6 +117,8 @@ class Chain:
         return reach
 
     async def _find(self, name: bytes, budget: Budget) -> Reach:
+        if self._clock() < (end := self._insecure.get(name, 0)):
+            return Reach(expires=end).lost(Security.INSECURE, resolving.NEGATIVE_ANCHOR(names.to_text(name)))
         if name in self._configured:
             return await self._start(name, budget)
         paths = []
@@ -92,7 +128,8 @@ class Chain:
             if (path := await self._climb(start, name, budget)) and (path.signers or not has_start_above):
                 paths.append(path)
         may_descend = has_start_above or (self._dialect is Dialect.RFC2065 and self._configured and not paths)
-        if may_descend and name != names.ROOT:
+        is_below_insecure = any(names.is_below(name, top) for top in self._insecure)
+        if (may_descend or is_below_insecure) and name != names.ROOT:
             paths.append(await self._descend(await self.reach(names.parent(name), budget), name, budget))
         if paths:
             return _nearest(paths)
@@ -104,11 +141,11 @@ class Chain:
     async def _start(self, zone: bytes, budget: Budget) -> Reach:
         """RFC 2065 §6.3: what the boot file gives is at distance 0."""
         try:
-            if zone in self._trusted.keys:
+            if zone in self._zone_keys:
                 step = Step(*subject(zone, rtypes.KEY), "configured")
                 start = Reach(Verdict(Security.SECURE, (), (step,)))
                 return await self._with_own_keys(
-                    self._enter(start, zone, self._trusted.keys[zone], "The boot file"), budget
+                    self._enter(start, zone, self._zone_keys[zone], "The boot file"), budget
                 )
             if zone in self._trusted.digests:
                 return await self._enter_by_ds(Reach(), zone, self._trusted.digests[zone], "the trust anchor", budget)
@@ -118,16 +155,22 @@ class Chain:
 
     async def _with_own_keys(self, reach: Reach, budget: Budget) -> Reach:
         """A configured key is enough by itself. If it signs the zone's KEY RRset, the others there count too."""
-        with contextlib.suppress(BogusError, IndeterminateError):
-            if (given := reach.signers) and (
-                rrset := await self._source.rrset(given.zone, given.zone, rtypes.KEY, budget)
-            ):
-                rrset = (await self.authentic(rrset, given, budget)).rrset
-                keys = dict.fromkeys([*given.keys, *map(Dnskey.from_wire, rrset.rdatas)])
-                signers = Signers.of_zone(given.zone, keys, self._dialect)
-                expires = self._clock() + rrset.ttl
-                return structs.replace(reach, signers=signers, expires=expires, key_rdatas=frozenset(rrset.rdatas))
-        return reach
+        given = reach.signers
+        if given is None:
+            return reach
+        try:
+            rrset = await self._source.rrset(given.zone, given.zone, rtypes.KEY, budget)
+            if rrset is None:
+                return reach
+            rrset = (await self.authentic(rrset, given, budget)).rrset
+        except BogusError:
+            return reach
+        except IndeterminateError as error:
+            return structs.replace(reach, expires=self._clock() + _AFTER_FAILURE, unfetched=tuple(error.findings))
+        keys = dict.fromkeys([*given.keys, *map(Dnskey.from_wire, rrset.rdatas)])
+        signers = Signers.of_zone(given.zone, keys, self._dialect)
+        expires = self._clock() + rrset.ttl
+        return structs.replace(reach, signers=signers, expires=expires, key_rdatas=frozenset(rrset.rdatas))
 
     def _by_certificate(self, zone: bytes, budget: Budget) -> Reach:
         findings: list[Finding] = []
@@ -167,16 +210,30 @@ class Chain:
             step = self._by_key if self._dialect is Dialect.RFC2065 else self._by_ds
             return await step(above, above.signers, name, budget)
         except (BogusError, IndeterminateError) as error:
-            if above.is_experimental and error.findings[0].code == signing.SIGNATURE_MISSING.code:
+            if above.is_experimental and error.findings[0].code in _NO_SIGNED_LINK:
                 zone = names.to_text(above.signers.zone)
                 return above.lost(Security.INSECURE, faults.EXPERIMENTAL(*subject(name, rtypes.KEY), zone=zone))
             return above.failed(error)
 
     async def _by_key(self, above: Reach, parent: Signers, name: bytes, budget: Budget) -> Reach:
-        rrset = await self._source.rrset(parent.zone, name, rtypes.KEY, budget)
-        if not rrset or not any(Dnskey.from_wire(data).flags & ZONE_KEY for data in rrset.rdatas):
+        rrset = await self._source.key_in_superzone(parent.zone, name, budget)
+        keys = [Dnskey.from_wire(data) for data in rrset.rdatas] if rrset else []
+        if not rrset or not any(map(key_records.speaks_for_zone, keys)):
+            return above
+        has_zone_flag = any(key.flags & ZONE_KEY for key in keys)
+        if not has_zone_flag and not await self._is_cut(parent, rrset, budget):
             return above
         return self._enter_by_key(above, await self.authentic(rrset, parent, budget), parent.zone)
+
+    async def _is_cut(self, parent: Signers, keys: RRset, budget: Budget) -> bool:
+        """A plain no-key KEY may be at any name, or come from a wildcard. Only the NXT tells that it is a subzone's."""
+        if any(Rrsig.from_wire(data).labels < label_count(keys.owner) for data in keys.signatures):
+            return False
+        nxt = await self._source.nxt_at(parent.zone, keys.owner, budget)
+        if nxt is None or not is_parent_side(Nxt.from_wire(nxt.rdatas[0]).types):
+            return False
+        await self.authentic(nxt, parent, budget)
+        return True
 
     async def _by_ds(self, above: Reach, parent: Signers, name: bytes, budget: Budget) -> Reach:
         reply = await self._source.ask(parent.zone, name, rtypes.DS, budget)
@@ -216,23 +273,21 @@ class Chain:
     def _enter_by_key(self, above: Reach, authentic: Authentic, signer: bytes) -> Reach:
         rrset, source = authentic.rrset, names.to_text(signer)
         reach = above.after(rrset, f"signed by key {authentic.key_tag} of {source}", int(self._clock()))
-        return self._enter(reach, rrset.owner, [Dnskey.from_wire(data) for data in rrset.rdatas], source)
+        entered = self._enter(reach, rrset.owner, [Dnskey.from_wire(data) for data in rrset.rdatas], source)
+        return structs.replace(entered, entry=rrset)
 
     def _enter(self, reach: Reach, zone: bytes, keys: list[Dnskey], source: str) -> Reach:
         signers, where = Signers.of_zone(zone, keys, self._dialect), subject(zone, rtypes.KEY)
         if not signers.keys:
-            if any(key_records.has_no_key(key) and key.flags & ZONE_KEY for key in keys):
+            if any(map(key_records.denies_zone_key, keys)):
                 return reach.lost(Security.INSECURE, faults.NO_KEY(*where, source=source))
             raise BogusError(faults.APEX_KEY_MISSING(*where, dialect=self._dialect))
-        if not any(can_check(key, self._dialect) for key in signers.keys):
+        if not signers.can_authenticate:
             listed = ", ".join(sorted({algorithm_numbers.to_text(key.algorithm) for key in signers.keys}))
             finding = resolving.ALGORITHM_UNSUPPORTED(*where, algorithms=listed, policy=_POLICY.name)
             return reach.lost(Security.INSECURE, finding)
-        is_trial = self._dialect is Dialect.RFC2065 and all(
-            key.flags & key_records.EXPERIMENTAL for key in signers.keys
-        )
         rdatas = frozenset(key.to_wire() for key in keys)
-        return structs.replace(reach, signers=signers, is_experimental=is_trial, key_rdatas=rdatas)
+        return structs.replace(reach, signers=signers, key_rdatas=rdatas, unfetched=())
 
     def as_trusted(self, rrset: RRset, reach: Reach) -> RRset | None:
         """A zone's KEY RRset needs no SIG if it is the very one that is trusted, and lasts no longer than that."""

@@ -49,8 +49,13 @@ def has_any_signing(apex: Node) -> bool:
 
 
 def recognise(apex: Node) -> Dialect | None:
-    """Only RFC 2065 has an AXFR SIG, or a zone key whose protocol is not 3. A zone with a DNSKEY is modern."""
+    """A zone with a DNSKEY is modern."""
     if rtypes.DNSKEY in apex or not has_old_signing(apex):
         return None
+    return likeliest(apex)
+
+
+def likeliest(apex: Node) -> Dialect:
+    """Only RFC 2065 has an AXFR SIG, or a zone key whose protocol is not 3."""
     is_early = any(key.flags & ZONE_KEY and key.protocol != DNSSEC_PROTOCOL for key in keys_in(apex))
     return Dialect.RFC2065 if is_early or rtypes.AXFR in _covered(apex) else Dialect.RFC2535

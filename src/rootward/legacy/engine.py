@@ -1,23 +1,30 @@
 """Resolve one question in a legacy dialect, or find the keys of a user or a host (RFC 2065 §3.2 and §8.2)."""
 
 import asyncio
+import contextlib
 import ipaddress
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 from msgspec import structs
 
 from rootward import limits
 from rootward.cache import Cache
 from rootward.findings import resolving as faults
-from rootward.findings.errors import IndeterminateError
+from rootward.findings.errors import BogusError, IndeterminateError
+from rootward.findings.model import Finding
+from rootward.keys import mailboxes
 from rootward.legacy import key_records
 from rootward.legacy.boot import Trusted
-from rootward.legacy.chain import Chain
+from rootward.legacy.chain import Chain, Reach
 from rootward.legacy.dialects import SECURITY_TYPES, Dialect
 from rootward.legacy.source import Source
 from rootward.legacy.validator import Validator
-from rootward.resolver.cuts import Routes
+from rootward.resolver.flights import Flights
 from rootward.resolver.resolution import Resolution, Walk
+from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import Transport
 from rootward.validator.budget import Budget, OverBudget
 from rootward.validator.chain import Clock
@@ -25,7 +32,6 @@ from rootward.validator.reply import Kind
 from rootward.validator.validator import Judged
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names, rtypes, times
-from rootward.wire.errors import is_not
 from rootward.wire.records import Dnskey
 from rootward.wire.rrset import RRset, memory_of, subject
 
@@ -37,16 +43,25 @@ STATES = {
 }
 """RFC 2065 §6."""
 
-_CAPACITY = 16_000_000
+
+class Resolved(NamedTuple):
+    """Its resolution may have Pending records, but never Bad ones."""
+
+    resolution: Resolution
+    authenticated: frozenset[tuple[bytes, int]] = frozenset()
+    """The owner and type of each RRset that is Authenticated, even if the answer as a whole is not."""
+    expires: float = 0
+
+    def with_ttl(self, ttl: int) -> "Resolved":
+        answer = tuple(rrset.with_ttl(ttl) for rrset in self.resolution.answer)
+        authority = tuple(rrset.with_ttl(ttl) for rrset in self.resolution.authority)
+        return self._replace(resolution=structs.replace(self.resolution, answer=answer, authority=authority))
 
 
 def holder_named(text: str) -> tuple[bytes, str | None]:
     """The name at which the keys of an email address, an IP address or a name are, and the role that they must have."""
-    user, at, host = text.rpartition("@")
-    if at:
-        if not 0 < len(label := user.encode().lower()) < 64 or len(label) + len(names.from_text(host)) > 254:
-            raise is_not(text, "an email address that fits a domain name")
-        return names.child(label, names.from_text(host).lower()), "user"
+    if mailboxes.is_address(text):
+        return mailboxes.to_name(text), "user"
     try:
         return names.from_text(ipaddress.ip_address(text).reverse_pointer), "host"
     except ValueError:
@@ -56,49 +71,96 @@ def holder_named(text: str) -> tuple[bytes, str | None]:
 class Engine:
     def __init__(
         self,
-        routes: Routes,
+        settings: Settings,
         trusted: Trusted,
         dialect: Dialect,
         transport: Transport,
         clock: Clock,
         random: Callable[[], int],
     ) -> None:
-        self.dialect, self._clock = dialect, clock
-        self._source = Source(routes, transport, clock, random)
-        self._validator = Validator(Chain(trusted, dialect, self._source, clock), self._source, dialect)
-        self._answers: Cache[tuple[bytes, int], tuple[Resolution, float]] = Cache(_CAPACITY)
+        self.settings = settings
+        self.dialect = dialect
+        self.clock = clock
+        self._timeout = settings.query_timeout or limits.QUERY_TIME.value
+        self._source = Source(settings, transport, clock, random)
+        self.upstream = self._source.upstream
+        self._chain = Chain(trusted, dialect, self._source, settings, clock)
+        self._validator = Validator(self._chain, self._source, dialect)
+        self._answers: Cache[tuple[bytes, int], Resolved] = Cache(settings.cache_size * 55 // 100)
+        self._flights: Flights[Resolved] = Flights()
+
+    @property
+    def memory(self) -> int:
+        return self._answers.size + self._chain.memory + self._source.memory
 
     async def resolve(self, name: bytes, rtype: int) -> Resolution:
-        """Only Authenticated and Insecure data is kept (RFC 2065 §6)."""
-        if (kept := self._answers.get((name, rtype))) and (left := int(kept[1] - self._clock())) > 0:
-            answer, authority = (tuple(r.with_ttl(left) for r in part) for part in (kept[0].answer, kept[0].authority))
-            return structs.replace(kept[0], answer=answer, authority=authority)
+        """It has records only if they are Authenticated or Insecure."""
+        resolution = (self.cached(name, rtype) or await self.fetch(name, rtype)).resolution
+        return resolution if resolution.verdict.is_usable else Resolution(resolution.verdict)
+
+    def cached(self, name: bytes, rtype: int) -> Resolved | None:
+        """RFC 2065 §4.4: its TTLs count down, and end with the first SIG of its chain."""
+        kept = self._answers.get((name, rtype))
+        if kept is None or kept.expires <= self.clock():
+            return None
+        return kept.with_ttl(int(kept.expires - self.clock()))
+
+    async def fetch(self, name: bytes, rtype: int) -> Resolved:
+        """For what is not `cached`. Only Authenticated and Insecure data is kept (RFC 2065 §6)."""
+        return await self._flights.run((name, rtype), lambda: self._fetch(name, rtype))
+
+    async def _fetch(self, name: bytes, rtype: int) -> Resolved:
         try:
-            async with asyncio.timeout(limits.QUERY_TIME.value):
-                resolution, expires = await self._follow(name, rtype)
+            async with asyncio.timeout(self._timeout):
+                resolved = await self._follow(name, rtype)
         except TimeoutError:
-            late = faults.TIMED_OUT(*subject(name, rtype), limit=limits.QUERY_TIME)
-            return Resolution(Verdict(Security.INDETERMINATE, (late,)))
+            limit = replace(limits.QUERY_TIME, value=math.ceil(self._timeout))
+            return _pending(faults.TIMED_OUT(*subject(name, rtype), limit=limit))
         except (IndeterminateError, OverBudget) as error:
-            is_bad = isinstance(error, OverBudget) and error.is_from_validation
-            return Resolution(Verdict(Security.BOGUS if is_bad else Security.INDETERMINATE, error.findings))
+            return _pending(*error.findings)
+        resolution = resolved.resolution
         if resolution.verdict.is_usable:
             size = resolution.verdict.memory + memory_of(resolution.answer + resolution.authority)
-            self._answers.put((name, rtype), (resolution, expires), size)
-        return resolution
+            self._answers.put((name, rtype), resolved, size)
+        return resolved
 
-    async def _follow(self, name: bytes, rtype: int) -> tuple[Resolution, float]:
-        walk, budget = Walk(name, rtype, checking=True), Budget(name, rtype)
-        distance, expires = 0, self._clock() + times.DAY
+    async def _follow(self, name: bytes, rtype: int) -> Resolved:
+        walk, budget = Walk(name, rtype, checking=False), Budget(name, rtype)
+        distance, expires = 0, self.clock() + times.DAY
+        authenticated: set[tuple[bytes, int]] = set()
         while walk.next:
             reply = await self._source.fetch(walk.next, rtype, budget)
             if rtype in SECURITY_TYPES and reply.target and reply.answer[0].rtype == rtypes.CNAME:  # RFC 2065 §2.3.5
                 reply = structs.replace(reply, kind=Kind.NO_DATA, answer=(), target=None)
-            reply, reach = await self._validator.judge(reply, budget)
-            distance, expires = max(distance, reach.distance), min(expires, reach.expires, self._clock() + reply.ttl)
+            try:
+                reply, reach = await self._validator.judge(reply, budget)
+            except IndeterminateError as error:
+                reach = Reach().failed(error)
+            if reach.verdict.security is Security.BOGUS:
+                return Resolved(Resolution(reach.verdict))
+            if reach.verdict.security is Security.SECURE:
+                authenticated.update((rrset.owner, rrset.rtype) for rrset in reply.answer + reply.authority)
+            distance, expires = max(distance, reach.distance), min(expires, reach.expires, self.clock() + reply.ttl)
             walk.add(Judged(reply, reach.verdict))
         resolution = walk.resolution()
-        return structs.replace(resolution, distance=distance if resolution.verdict.is_usable else None), expires
+        if resolution.verdict.is_usable:
+            resolution = structs.replace(resolution, distance=distance)
+        return Resolved(resolution, frozenset(authenticated), expires)
+
+    async def at_cut(self, name: bytes, rtype: int) -> list[RRset]:
+        """The superzone's KEY there, which is controlling (RFC 2065 §2.3.4), or both NXTs (§5.6).
+
+        Empty unless the name is at a cut, and they are Authenticated.
+        """
+        budget = Budget(name, rtype)
+        with contextlib.suppress(TimeoutError, BogusError, IndeterminateError, OverBudget):
+            async with asyncio.timeout(self._timeout):
+                if rtype == rtypes.NXT:
+                    return await self._validator.nxts_at_cut(name, budget) if name != names.ROOT else []
+                reach = await self._chain.reach(name, budget)
+                if reach.entry and reach.entry.owner == name:
+                    return [reach.entry.with_ttl(min(reach.entry.ttl, max(int(reach.expires - self.clock()), 0)))]
+        return []
 
     async def keys_of(self, name: bytes, role: str | None) -> Resolution:
         """An address that has no host KEY of its own has those of the host that its PTR record names."""
@@ -124,3 +186,8 @@ class Engine:
             return structs.replace(rrset, rdatas=rdatas)
 
         return structs.replace(resolution, answer=tuple(r for r in map(chosen, resolution.answer) if r.rdatas))
+
+
+def _pending(*findings: Finding) -> Resolved:
+    """RFC 2065 §6: running out of time or work is no explicit failure of a SIG."""
+    return Resolved(Resolution(Verdict(Security.INDETERMINATE, findings)))

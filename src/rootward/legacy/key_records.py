@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
+from rootward.keys import private_algorithms
 from rootward.keys.algorithms import ALGORITHMS
-from rootward.legacy import private_algorithms
 from rootward.legacy.dialects import Dialect
 from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.old_forms import PROTOCOLS
@@ -34,6 +34,17 @@ def signs_zone(key: Dnskey, dialect: Dialect) -> bool:
 
 def is_signatory(key: Dnskey) -> bool:
     return bool(key.flags & SIGNATORY) and not key.flags & (NO_AUTHENTICATION | ZONE_KEY)
+
+
+def denies_zone_key(key: Dnskey) -> bool:
+    """RFC 2065 §3.6: a no-key KEY for the zone, or one that "specifies total lack of security for owner"."""
+    names_something = key.flags & (USER | ENTITY | IPSEC | EMAIL) or key.protocol or key.algorithm
+    return has_no_key(key) and (bool(key.flags & ZONE_KEY) or not names_something)
+
+
+def speaks_for_zone(key: Dnskey) -> bool:
+    """Whether it is a zone's key, or says that the zone has none."""
+    return bool(key.flags & ZONE_KEY) or denies_zone_key(key)
 
 
 def roles(key: Dnskey, dialect: Dialect) -> list[str]:

@@ -1,6 +1,6 @@
 """The keys with which a zone is signed in a legacy dialect."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,21 +8,24 @@ from msgspec import structs
 
 from rootward.findings import legacy
 from rootward.findings import signing as faults
+from rootward.findings.errors import Error
 from rootward.findings.model import Finding
-from rootward.keys import keyfiles
-from rootward.keys.algorithms import ALGORITHMS, UnusableKey
+from rootward.keys import keyfiles, old_keys
+from rootward.keys.algorithms import ALGORITHMS
 from rootward.keys.key import Key
 from rootward.legacy import key_records
 from rootward.legacy.dialects import Dialect, keys_in
-from rootward.wire import rtypes
-from rootward.wire.records import DNSSEC_PROTOCOL, ZONE_KEY
+from rootward.wire import rtypes, times
+from rootward.wire.records import DNSSEC_PROTOCOL, ZONE_KEY, Dnskey
 from rootward.wire.rrset import subject
 from rootward.zone.nodes import owner_of, unpack
 from rootward.zone.zone import Zone
 
-DEFAULT_ALGORITHMS = {Dialect.RFC2065: 1, Dialect.RFC2535: 5}
-_MOST_BITS = 2552
-"""RFC 2065 §4.1.2."""
+_RSAMD5 = 1
+OF_THEIR_TIME = frozenset({1, 3, 5, 253, 254})
+"""The algorithms that sign, in draft §2.1.3."""
+_LONGEST_LIFE = 4 * 365 * times.DAY
+"""RFC 2065 §7.4."""
 
 
 def create_key(
@@ -36,29 +39,60 @@ def create_key(
     bits: int | None = None,
     signatory: int = 0,
 ) -> Key:
-    """A KEY with that generation's flags, not yet saved. Raises ValueError."""
-    is_early = dialect is Dialect.RFC2065
-    if is_early and (bits or 0) > _MOST_BITS:
-        raise UnusableKey(f"RFC 2065 allows at most {_MOST_BITS:,} bits")
-    if signatory and not is_early:
-        raise ValueError("only rfc2065 has signatory keys")
-    flags = {"host": key_records.ENTITY, "user": key_records.USER * is_early}.get(role, ZONE_KEY)
-    protocol = 0 if is_early and flags == ZONE_KEY else DNSSEC_PROTOCOL
+    """A KEY, not yet saved, whose tag differs from those in the folder. Raises ValueError."""
     taken = {keyfiles.read_public_key(path).tag for path in keyfiles.key_paths(folder, owner)}
-    while True:
-        key = keyfiles.create_key(folder, owner, algorithm, role, now, bits=bits)
-        dnskey = structs.replace(key.dnskey, flags=flags | signatory, protocol=protocol)
-        if dnskey.tag not in taken:
-            return replace(key, dnskey=dnskey, is_key_record=True)
+    return old_keys.generate_for(dialect, owner, algorithm, role, now, bits=bits, signatory=signatory, taken_tags=taken)
 
 
 def read_keys(folder: Path, zone: Zone) -> list[Key]:
-    """The zone's KEYs, or else its DNSKEYs; and the keys of its signatories."""
-    own = [key for key in keyfiles.read_keys_of(folder, zone.apex) if key.dnskey.flags & ZONE_KEY]
+    """The KEY files of the zone and of its signatories. A DNSKEY's private file is not even opened."""
     nodes = map(unpack, zone.nodes.packed[1:])
     entities = [owner_of(node) for node in nodes if any(map(key_records.is_signatory, keys_in(node)))]
-    others = [key for owner in entities for key in keyfiles.read_keys_of(folder, owner)]
-    return ([key for key in own if key.is_key_record] or own) + others
+    keys = []
+    for owner in (zone.apex, *entities):
+        for path in keyfiles.key_paths(folder, owner):
+            public = keyfiles.read_public_key(path)
+            if public.is_key_record and public.owner == owner.lower():
+                keys.append(keyfiles.read_key(path))
+    return keys
+
+
+def read_dnskeys(folder: Path, apex: bytes) -> list[Dnskey]:
+    """The zone's modern keys, with those that have been retired."""
+    paths = keyfiles.key_paths(folder, apex) + keyfiles.key_paths(folder / "archive", apex)
+    return [key.dnskey for key in map(keyfiles.read_public_key, paths) if not key.is_key_record]
+
+
+def has_only_old_keys(folder: Path, apex: bytes) -> bool:
+    """Whether the zone is signed from this folder in a dialect, and has never been signed from it the modern way."""
+    try:
+        keys = [keyfiles.read_public_key(path) for path in keyfiles.key_paths(folder, apex)]
+        return any(key.dnskey.flags & ZONE_KEY for key in keys) and not read_dnskeys(folder, apex)
+    except (Error, OSError):  # The command that asks will report that file in its own way.
+        return False
+
+
+def modern_keys(keys: Sequence[Key], dnskeys: Iterable[Dnskey]) -> Iterator[Finding]:
+    """A SIG and an RRSIG are made over the same bytes, so a key that makes one has made the other."""
+    in_modern_use = {dnskey.public_key for dnskey in dnskeys}
+    for key in keys:
+        is_too_new = key.record_type == rtypes.DNSKEY and key.algorithm not in OF_THEIR_TIME
+        if is_too_new or rtypes.DNSKEY in key.used_as or key.dnskey.public_key in in_modern_use:
+            yield legacy.KEY_IS_MODERN(*subject(key.owner, rtypes.KEY), tag=key.tag)
+
+
+def old_keys_among(keys: Sequence[Key]) -> Iterator[Finding]:
+    """The reverse of `modern_keys`: the zone keys that may make no RRSIG."""
+    for key in keys:
+        if key.dnskey.flags & ZONE_KEY and (key.is_key_record or rtypes.KEY in key.used_as):
+            yield legacy.KEY_IS_OLD(*subject(key.owner, rtypes.DNSKEY), tag=key.tag)
+
+
+def aged_keys(keys: Sequence[Key], now: int) -> Iterator[Finding]:
+    for key in keys:
+        age = now - key.timing.get("Created", now)
+        if age > _LONGEST_LIFE:
+            yield legacy.KEY_AGED(*subject(key.owner, rtypes.KEY), tag=key.tag, age=times.describe_duration(age))
 
 
 def as_published(key: Key, dialect: Dialect) -> Key:
@@ -70,9 +104,9 @@ def as_published(key: Key, dialect: Dialect) -> Key:
 
 def oversized_keys(keys: Sequence[Key], dialect: Dialect) -> Iterator[Finding]:
     for key in keys if dialect is Dialect.RFC2065 else ():
-        is_rsa_md5 = key.algorithm == DEFAULT_ALGORITHMS[dialect]
-        if is_rsa_md5 and (ALGORITHMS[key.algorithm].modulus_bits(key.dnskey.public_key) or 0) > _MOST_BITS:
-            cause = f"allows at most {_MOST_BITS:,} bits, and key {key.tag} has more"
+        is_rsa_md5 = key.algorithm == _RSAMD5
+        if is_rsa_md5 and (ALGORITHMS[key.algorithm].modulus_bits(key.dnskey.public_key) or 0) > old_keys.MOST_BITS:
+            cause = f"allows at most {old_keys.MOST_BITS:,} bits, and key {key.tag} has more"
             where = subject(key.owner, rtypes.KEY)
             yield legacy.NOT_IN_DIALECT(*where, dialect=dialect, cause=cause, fix="use a smaller key.")
 

@@ -7,18 +7,17 @@ from msgspec import structs
 from rootward.authority import authority
 from rootward.authority.authority import Finder
 from rootward.authority.search import Kind, apex_node, search
+from rootward.legacy import vouching
 from rootward.legacy.answers import LegacyAnswerer, LegacyZone
 from rootward.legacy.dialects import SECURITY_TYPES, Dialect, recognise
-from rootward.legacy.signatures import as_records, only_by
-from rootward.wire import names, rtypes, times
-from rootward.wire.message import AA, AD, CD, Message, Rcode, extended_error
+from rootward.legacy.signatures import as_records
+from rootward.wire import names, rtypes
+from rootward.wire.message import AA, AD, Message, Rcode
 from rootward.wire.records import type_covered
 from rootward.wire.respond import Response
 from rootward.wire.rrset import RRset
 from rootward.zone.nodes import Node
 from rootward.zone.zone import ZoneView
-
-_BAD = extended_error(6, "The zone's SIG records for this do not verify.")
 
 
 def as_served(zone: ZoneView) -> ZoneView:
@@ -48,7 +47,7 @@ class AnyGeneration:
         question = query.questions[0]
         response = LegacyAnswerer(zone, question.rtype, dnssec=query.dnssec_ok, tcp=tcp).answer(question.name)
         if zone.dialect is Dialect.RFC2065:
-            return _checked(response, zone, int(self._clock()), is_pending_wanted=bool(query.flags & CD))
+            return vouching.checked(query, response, zone, int(self._clock()))
         return response if _wants_sigs(query, zone) else structs.replace(response, answer=_bare(response.answer))
 
     def _from_several(self, query: Message, zone: ZoneView | None, find: Finder, tcp: bool) -> Response | None:
@@ -61,13 +60,18 @@ class AnyGeneration:
         if not parent and not certificate:
             return None
         parts = [self._from_one(query, one, tcp) for one in (parent, zone) if isinstance(one, LegacyZone)]
-        if not (answered := [part for part in parts if part.answer]):
-            return Response(answer=[certificate]) if certificate else parts[-1]
+        if certificate:
+            parts.append(vouching.checked_certificate(query, certificate, find, int(self._clock())))
+        answered = [part for part in parts if part.answer]
+        if parts[0].rcode == Rcode.SERVFAIL:
+            return parts[0]
+        if not answered:
+            return parts[-1]
         rrsets = [rrset for part in answered for rrset in part.answer]
         if rtype == rtypes.KEY:
-            rrsets = [_with_sigs_of(rrsets[0], [*rrsets, *filter(None, [certificate])])]
-        is_authentic = all(part.flags & AD for part in answered) and not certificate
-        return Response(flags=AA | AD * is_authentic, answer=rrsets, source=name, depends_on_time=True)
+            rrsets = [_with_sigs_of(rrsets[0], rrsets).with_ttl(min(rrset.ttl for rrset in rrsets))]
+        flags = answered[0].flags & AA | AD * all(part.flags & AD for part in answered)
+        return Response(flags=flags, answer=rrsets, source=name, depends_on_time=True)
 
 
 def _wants_sigs(query: Message, zone: LegacyZone) -> bool:
@@ -90,36 +94,6 @@ def _parent_of(apex: bytes, find: Finder) -> LegacyZone | None:
 def _with_sigs_of(rrset: RRset, others: Iterable[RRset]) -> RRset:
     alike = [other for other in (rrset, *others) if other.rdatas == rrset.rdatas]
     return rrset.signed_by(tuple(dict.fromkeys(data for other in alike for data in other.signatures)))
-
-
-def _checked(response: Response, zone: LegacyZone, now: int, *, is_pending_wanted: bool) -> Response:
-    """RFC 2065 §6.1 and §4.4: AD says that every SIG has been verified, and no TTL outlasts one."""
-    is_bad, is_authentic = False, bool(response.flags & AA)
-    dnames = [rrset.owner for rrset in response.answer if rrset.rtype == rtypes.DNAME]
-
-    def trimmed(rrset: RRset) -> RRset:
-        nonlocal is_bad, is_authentic
-        if right := zone.signers.judge(rrset, now)[0]:
-            lasts = max(min(sig.original_ttl, times.unwrap(sig.expiration, now) - now) for sig in right)
-            return rrset.with_ttl(min(rrset.ttl, lasts))
-        is_authentic = False
-        is_bad |= _must_verify(rrset, zone, dnames)
-        return rrset
-
-    for section in (response.answer, response.authority, response.glue, response.additional):
-        section[:] = map(trimmed, section)
-    if is_bad and not is_pending_wanted:
-        return Response(Rcode.SERVFAIL, options=(_BAD,), depends_on_time=True)
-    return structs.replace(response, flags=response.flags | AD * is_authentic, depends_on_time=True)
-
-
-def _must_verify(rrset: RRset, zone: LegacyZone, dnames: list[bytes]) -> bool:
-    """All must but SIGs, what a DNAME implies, delegations, glue, and an apex KEY that the zone has not signed."""
-    if rrset.rtype == rtypes.KEY and len(rrset.owner) == len(zone.apex):
-        return bool(only_by(zone.apex.lower(), rrset).signatures)
-    if rrset.rtype == rtypes.CNAME:
-        return not any(names.is_below(rrset.owner, owner) for owner in dnames)
-    return rrset.rtype != rtypes.SIG and not zone.is_subzones(rrset)
 
 
 def _on_the_wire(response: Response, *, with_sigs: bool) -> Response:

@@ -1,21 +1,21 @@
 """Sign a zone in a legacy dialect (RFC 2065 §4, §5 and §7.2; draft §3 to §5)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from rootward.findings import legacy as faults
 from rootward.findings import signing
 from rootward.findings.errors import ZoneError
-from rootward.findings.model import Finding, FindingLog
+from rootward.findings.model import FindingLog
 from rootward.keys.key import Key
 from rootward.legacy import key_records, keyring, signatures, survey
 from rootward.legacy.dialects import Dialect, keys_in
+from rootward.legacy.record_rules import misfits
 from rootward.legacy.survey import Entry
 from rootward.legacy.verify import verify_zone
 from rootward.signer.settings import DNSKEY_TTL, Settings, Timing
 from rootward.signer.sign import Outcome
 from rootward.wire import names, rtypes
-from rootward.wire.records import ZONE_KEY, Dnskey, Ds
-from rootward.wire.rrset import RRset, distinct, negative_ttl, subject, with_serial
+from rootward.wire.records import ZONE_KEY, Dnskey
+from rootward.wire.rrset import RRset, distinct, negative_ttl, with_serial
 from rootward.zone.nodes import Node, NodeTable, pack, unpack
 from rootward.zone.zone import Zone
 
@@ -28,9 +28,6 @@ _MADE_BY_SIGNING = {
     rtypes.CDNSKEY,
     rtypes.ZONEMD,
 }
-_HIGHEST_TYPE = 127
-_DS_ALGORITHMS = frozenset(range(1, 252)) - {2}
-"""Draft §5.1.2. Diffie-Hellman cannot sign."""
 
 
 def sign_zone(
@@ -49,9 +46,12 @@ def sign_zone(
         raise ValueError("a dialect has no NSEC3 and no ZONEMD, and only rfc2065 can hide names")
     own = [keyring.as_published(key, dialect) for key in keys if key.owner == apex and key.dnskey.flags & ZONE_KEY]
     active = [key for key in own if key.secret is not None and key.is_active(timing.now)]
+    dnskeys = [*zone.apex_rdatas(rtypes.DNSKEY), *(previous.apex_rdatas(rtypes.DNSKEY) if previous else ())]
+    if shared := list(keyring.modern_keys(keys, map(Dnskey.from_wire, dnskeys))):
+        raise ZoneError(*shared)
     serial = settings.serial_for(zone.serial, previous.serial if previous else None)
     entries = survey.entries(_prepared(zone, own, serial, timing.now, hides_names), dialect)
-    problems = [*keyring.missing_private_keys(zone, previous, keys, key_source), *_misfits(entries, dialect)]
+    problems = [*keyring.missing_private_keys(zone, previous, keys, key_source), *misfits(entries, dialect)]
     problems += keyring.oversized_keys(active, dialect)
     if not active:
         problems.append(signing.NO_SIGNING_KEY(zone.origin, "KEY", cause="No zone key can sign now", fix="give one."))
@@ -66,7 +66,8 @@ def sign_zone(
     report = verify_zone(signed, dialect, timing.now)
     if not report.ok:
         raise ZoneError(*report.findings)
-    return Outcome(signed, active, report.first_expiration or timing.expiration, report.findings, signer.made)
+    warnings = [*report.findings, *keyring.aged_keys(active, timing.now)]
+    return Outcome(signed, active, report.first_expiration or timing.expiration, warnings, signer.made)
 
 
 def certify(superzone: RRset, keys: Sequence[Key], timing: Timing) -> RRset:
@@ -82,7 +83,7 @@ def _prepared(zone: Zone, keys: list[Key], serial: int, now: int, hides_names: b
     }
     apex, managed = nodes[zone.nodes.keys[0]], {key.dnskey.public_key for key in keys}
     soa = apex[rtypes.SOA] = with_serial(apex[rtypes.SOA], serial)
-    others = [key for key in keys_in(apex) if key.public_key not in managed]
+    others = [key for key in keys_in(apex) if not (key.flags & ZONE_KEY and key.public_key in managed)]
     _set_keys(apex, zone.apex, others + [key.dnskey for key in keys if key.is_published(now)], soa.ttl)
     if hides_names:  # RFC 2065 §5.5
         node = nodes.setdefault(names.sort_key(owner := names.wildcard(zone.apex)), {})
@@ -95,21 +96,6 @@ def _set_keys(node: Node, owner: bytes, keys: list[Dnskey], usual_ttl: int) -> N
     node[rtypes.KEY] = RRset(owner, rtypes.KEY, ttl, distinct(rtypes.KEY, (key.to_wire() for key in keys)))
 
 
-def _misfits(entries: list[Entry], dialect: Dialect) -> Iterator[Finding]:
-    for entry in entries:
-        for rrset in entry.own:
-            if rrset.rtype > _HIGHEST_TYPE:
-                cause, fix = "cannot list a type above 127 in an NXT record", "remove it, or sign without --dialect."
-                yield faults.NOT_IN_DIALECT(*rrset.subject, dialect=dialect, cause=cause, fix=fix)
-        if dialect is Dialect.RFC2065 and entry.is_cut and rtypes.DS in entry.node:
-            where, fix = subject(entry.owner, rtypes.DS), "put the subzone's KEY in its place."
-            yield faults.NOT_IN_DIALECT(*where, dialect=dialect, cause="has no DS record", fix=fix)
-        elif (link := entry.node.get(rtypes.DS)) and entry.is_cut:
-            for number in sorted({Ds.from_wire(data).algorithm for data in link.rdatas} - _DS_ALGORITHMS):
-                cause, fix = f"has no DS for algorithm {number}", "remove that record."
-                yield faults.NOT_IN_DIALECT(*link.subject, dialect=dialect, cause=cause, fix=fix)
-
-
 class _Signer:
     def __init__(self, keys: list[Key], dialect: Dialect, timing: Timing) -> None:
         self._keys, self._dialect, self._timing = keys, dialect, timing
@@ -119,7 +105,7 @@ class _Signer:
 
     def admit(self, entries: list[Entry], keys: Sequence[Key]) -> None:
         """Note the signatories, and give each subzone that has no KEY the no-key one (RFC 2065 §7.2)."""
-        for entry in entries[1:]:
+        for entry in entries:
             listed, owner = keys_in(entry.node), entry.owner.lower()
             if entry.is_cut and not any(key.flags & ZONE_KEY for key in listed):
                 none = Dnskey(key_records.NO_KEY | ZONE_KEY, 0, 0, b"")
@@ -145,7 +131,8 @@ class _Signer:
     def _sigs_for(self, rrset: RRset) -> tuple[bytes, ...]:
         """A signatory signs if its key is at hand, or its SIG stays while it is right. The zone signs the rest."""
         owner = rrset.owner.lower()
-        for entity in (owner, *map(names.wildcard, names.ancestry(names.parent(owner)))) if self._entities else ():
+        above = list(names.ancestry(owner))[1:] if self._entities else []
+        for entity in (owner, *map(names.wildcard, above)):
             if entity in self._entities and signatures.entity_scope(entity)(owner, rrset.rtype):
                 public, held = self._entities[entity]
                 if sigs := self._make(held, rrset) or tuple(public.right_sigs(rrset, self._timing.now)):

@@ -9,21 +9,27 @@ from collections.abc import Callable, Iterable, Iterator
 from rootward import limits
 from rootward.dnssec import signatures
 from rootward.dnssec.signatures import Attempt, KeySet, KeySigner
-from rootward.findings import legacy, signing
+from rootward.findings import legacy, resolving, signing
 from rootward.findings.errors import BogusError
+from rootward.findings.model import Finding
+from rootward.keys import private_algorithms
 from rootward.keys.algorithms import ALGORITHMS, UnusableKey, Verify
 from rootward.keys.key import Key
 from rootward.keys.policy import HISTORIC
-from rootward.legacy import key_records, private_algorithms
+from rootward.legacy import key_records
 from rootward.legacy.dialects import Dialect
 from rootward.signer.settings import Timing
-from rootward.wire import names, rtypes, times
+from rootward.validator.verdict import Security
+from rootward.wire import algorithm_numbers, names, rtypes, times
 from rootward.wire.records import Dnskey, Rrsig, type_covered
 from rootward.wire.rrset import RRset, distinct
 from rootward.zone.nodes import Node
 
 _RSAMD5 = 1
 _ONLY_THE_ZONES = frozenset({rtypes.KEY, rtypes.NXT, rtypes.SOA, rtypes.NS, rtypes.DNAME, rtypes.AXFR})
+UNVERIFIABLE = frozenset({legacy.EXPIRY_ONLY.code, legacy.SIGNATURE_UNCHECKED.code})
+"""The faults of a SIG that is in order, apart from its algorithm."""
+_NOT_CHECKED = frozenset({legacy.SIGNATURE_UNCHECKED.code, resolving.VALIDATION_LIMIT.code})
 Scope = Callable[[bytes, int], bool]
 """Whether the RRset of that owner, in lower case, and type may be signed."""
 
@@ -77,6 +83,18 @@ def can_check(key: Dnskey, dialect: Dialect) -> bool:
     return key.algorithm in ALGORITHMS or private_algorithms.is_registered(key)
 
 
+def _why_unknown(key: Dnskey) -> str:
+    if identifier := private_algorithms.identifier_of(key):
+        return f"its private algorithm {identifier} is not registered"
+    return f"{algorithm_numbers.to_text(key.algorithm)} is not implemented"
+
+
+def state_after(failures: Iterable[Finding]) -> Security:
+    """RFC 2065 §6: data is Bad only if "all SIG checks have explicitly failed". Otherwise it is still Pending."""
+    is_open = any(finding.code in _NOT_CHECKED for finding in failures)
+    return Security.INDETERMINATE if is_open else Security.BOGUS
+
+
 def entity_scope(entity: bytes) -> Scope:
     """RFC 2065 §3.3: its own name, or the names in its wildcard's scope. What shapes the zone stays the zone's."""
 
@@ -108,6 +126,26 @@ class Signers(KeySet):
     def keys(self) -> list[Dnskey]:
         return [key for group in self.by_name.values() for key in group]
 
+    @property
+    def can_authenticate(self) -> bool:
+        return any(can_check(key, self._dialect) for key in self.keys)
+
+    @property
+    def is_experimental(self) -> bool:
+        """RFC 2065 §3.3: one key without that flag makes signatures mandatory."""
+        flags = [key.flags & key_records.EXPERIMENTAL for key in self.keys]
+        return self._dialect is Dialect.RFC2065 and bool(flags) and all(flags)
+
+    def own_sigs(self, rrset: RRset) -> RRset:
+        """The RRset with just the SIGs that name one of these keys."""
+        by_name = only_by(self.zone, rrset).signatures
+        return rrset.signed_by(tuple(data for data in by_name if self.named_by(Rrsig.from_wire(data))))
+
+    def cannot_authenticate(self, rrset: RRset) -> Finding:
+        algorithms = sorted({algorithm_numbers.to_text(key.algorithm) for key in self.keys})
+        listed = ", ".join(algorithms) or "no key"
+        return legacy.NOT_AUTHENTICATED(*rrset.subject, signer=names.to_text(self.zone), algorithms=listed)
+
     def certifying(self, name: bytes) -> "Signers":
         """RFC 2065 §6.2 and §6.3: the same keys, as they vouch for the KEY of a superzone or of any other."""
         return Signers(self.zone, self.keys, self._dialect, lambda *rrset: rrset == (name, rtypes.KEY))
@@ -123,6 +161,9 @@ class Signers(KeySet):
         signatures.check_validity_period(rrset, rrsig, now, skew)
         if (self._dialect, rrsig.algorithm) == (Dialect.RFC2065, key_records.EXPIRY_ONLY):
             raise BogusError(legacy.EXPIRY_ONLY(*where))
+        named = self.named_by(rrsig)
+        if named and not any(can_check(key, self._dialect) for key in named):
+            raise BogusError(legacy.SIGNATURE_UNCHECKED(*where, tag=rrsig.key_tag, cause=_why_unknown(named[0])))
         return self._check_signature(rrset, rrsig, attempt or signatures.matches)
 
     def right_sigs(self, rrset: RRset, now: int) -> Iterator[bytes]:
@@ -143,8 +184,7 @@ class Signers(KeySet):
         return True
 
     def _verifier(self, key: Dnskey) -> Verify:
-        is_private = key.algorithm in (private_algorithms.BY_NAME, private_algorithms.BY_OID)
-        if is_private:
+        if key.algorithm in private_algorithms.NUMBERS:
             return private_algorithms.verifier_for(key)
         verify = super()._verifier(key)
         if not HISTORIC.allows(key):  # RFC 2065 §4.1.2

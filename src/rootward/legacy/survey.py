@@ -3,8 +3,8 @@
 from collections.abc import Container, Iterable, Iterator
 from typing import NamedTuple
 
-from rootward.legacy.dialects import Dialect
-from rootward.legacy.signatures import attached, only_by
+from rootward.legacy.dialects import Dialect, keys_in
+from rootward.legacy.signatures import Signers, attached, entity_scope, only_by
 from rootward.wire import names, rtypes
 from rootward.wire.records import Nxt, Rrsig
 from rootward.wire.rrset import RRset
@@ -63,11 +63,21 @@ def axfr_data(all_entries: Iterable[Entry], *, with_glue: bool = True) -> bytes:
 
 
 def _axfr_parts(all_entries: list[Entry], with_glue: bool) -> Iterator[bytes]:
-    apex = all_entries[0].owner.lower()
     for entry in all_entries:
         for rtype, rrset in sorted(entry.node.items()):
-            sigs = only_by(apex, rrset).signatures
+            sigs = zones_sigs(all_entries[0], rrset)
             if rrset.rdatas and (sigs or (with_glue and rtype not in entry.own_types)):
                 ttl = Rrsig.from_wire(sigs[0]).original_ttl if sigs else rrset.ttl
                 yield rrset.canonical_form(rrset.owner, ttl)
                 yield RRset(rrset.owner, rtypes.SIG, ttl, sigs).canonical_form(rrset.owner, ttl)
+
+
+def zones_sigs(apex: Entry, rrset: RRset) -> tuple[bytes, ...]:
+    """The SIGs in the zone's name, without those of a signatory at the apex (RFC 2065 §3.2)."""
+    name = apex.owner.lower()
+    sigs = only_by(name, rrset).signatures
+    if rrset.owner.lower() != name or rtypes.KEY not in apex.node or not entity_scope(name)(name, rrset.rtype):
+        return sigs
+    hosts = Signers.of_entity(apex.node[rtypes.KEY]).own_sigs(rrset).signatures
+    zones = Signers.of_zone(name, keys_in(apex.node), Dialect.RFC2065).own_sigs(rrset).signatures
+    return tuple(data for data in sigs if data in zones or data not in hosts)

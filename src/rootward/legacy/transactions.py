@@ -1,7 +1,18 @@
-"""RFC 2065's own transaction signatures (§4.1.4 and §4.2)."""
+"""RFC 2065's own transaction and request signatures (§4.1.4 and §4.2)."""
 
-from rootward.legacy import dialects
-from rootward.transaction.sig0 import USUAL, Form
+from collections.abc import Iterable
+
+from msgspec import structs
+
+from rootward.findings import transactions as faults
+from rootward.findings.errors import BogusError
+from rootward.keys.key import Key
+from rootward.legacy import dialects, key_records
+from rootward.transaction import sig0
+from rootward.transaction.sig0 import USUAL, Form, Signed
+from rootward.wire import message, names, rtypes
+from rootward.wire.message import Message
+from rootward.wire.records import ZONE_KEY
 
 
 def _data(_fields: bytes, message: bytes, query: bytes, previous: bytes) -> bytes:
@@ -10,9 +21,55 @@ def _data(_fields: bytes, message: bytes, query: bytes, previous: bytes) -> byte
     return message + query
 
 
-_EARLY = Form(_data, rclass=0)
-"""The SIG's own fields are not signed, and so neither are its times. The server takes no update in this form."""
+EARLY = Form(_data, rclass=0)
+"""The SIG's own fields are not signed, and so neither are its times. The server grants nothing on this form."""
 
 
 def form_of(dialect: str | None) -> Form:
-    return _EARLY if dialect and dialects.named(dialect) is dialects.Dialect.RFC2065 else USUAL
+    return EARLY if dialect and dialects.named(dialect) is dialects.Dialect.RFC2065 else USUAL
+
+
+def may_sign(key: Key) -> bool:
+    """§3.3: it is a host's or a user's, and may authenticate. Its protocol octet is for other protocols (§3.4)."""
+    return not key.dnskey.flags & (key_records.NO_AUTHENTICATION | ZONE_KEY)
+
+
+def takes_another_sig(parsed: Message) -> bool:
+    """Only a request may have more than one."""
+    return parsed.signature is None or (message.is_early_sig(parsed.signature) and not parsed.flags & message.QR)
+
+
+def sign(wire: bytes, key: Key, now: int, query: bytes, previous: bytes) -> bytes:
+    """Each SIG of a request is over the message without any of them. Raises WireError."""
+    unsigned = wire
+    while (parsed := message.parse(unsigned)).signature:
+        unsigned = message.without_signature(unsigned, parsed)
+    record = message.parse(sig0.sign(unsigned, key, now, query, previous, EARLY)).additional[-1]
+    return message.with_signature(wire, names.ROOT, rtypes.SIG, record.rdata, EARLY.rclass)
+
+
+def verify(wire: bytes, keys: Iterable[Key], now: int, query: bytes, previous: bytes) -> Key:
+    """The key that made one of its SIGs, the last if several did. Raises BogusError and WireError."""
+    fit = [key for key in keys if may_sign(key)]
+    errors: list[BogusError] = []
+    for signed in _sigs_of(wire, query, previous):
+        wanted = signed.signer, signed.fields.algorithm, signed.fields.key_tag
+        if named := [key for key in fit if (key.owner, key.algorithm, key.tag) == wanted]:
+            try:
+                signed.check_time(now)
+                return signed.check_signature(named)
+            except BogusError as error:
+                errors.insert(0, error)
+        else:
+            detail = f"has no key {signed.fields.key_tag} here that may authenticate"
+            errors.append(BogusError(faults.KEY_UNKNOWN(signer=names.to_text(signed.signer), detail=detail)))
+    raise errors[0] if errors else BogusError(faults.UNSIGNED(what="message"))
+
+
+def _sigs_of(wire: bytes, query: bytes, previous: bytes) -> list[Signed]:
+    """From the last to the first."""
+    found = []
+    while signed := sig0.find(wire, parsed := message.parse(wire), query, previous, EARLY):
+        found.append(signed)
+        wire = message.without_signature(wire, parsed)
+    return [structs.replace(signed, data=found[-1].data) for signed in found]

@@ -8,10 +8,11 @@ from rootward.findings import signing
 from rootward.findings.errors import BogusError
 from rootward.findings.model import Finding, FindingLog
 from rootward.keys import ds
-from rootward.legacy import survey
+from rootward.legacy import record_rules, survey
 from rootward.legacy.boot import Trusted
-from rootward.legacy.dialects import Dialect, keys_in, recognise
-from rootward.legacy.signatures import Signers, attached, can_check, only_by, signer_of
+from rootward.legacy.dialects import Dialect, keys_in
+from rootward.legacy.key_records import EXPIRY_ONLY, speaks_for_zone
+from rootward.legacy.signatures import UNVERIFIABLE, Signers, attached, can_check, only_by, signer_of
 from rootward.legacy.survey import Entry
 from rootward.legacy.zone_signers import ZoneSigners
 from rootward.parallel import Workers
@@ -19,7 +20,7 @@ from rootward.signer.verify import Report, check_zone
 from rootward.signer.verify_chain import wrong_bitmap
 from rootward.signer.verify_signatures import SignatureAudit
 from rootward.wire import algorithm_numbers, names, rtypes
-from rootward.wire.records import ZONE_KEY, Dnskey, Nxt, Rrsig
+from rootward.wire.records import Dnskey, Nxt, Rrsig
 from rootward.wire.rrset import RRset, subject
 from rootward.zone.zone import Zone
 
@@ -27,7 +28,8 @@ from rootward.zone.zone import Zone
 def verify_zone(
     zone: Zone, dialect: Dialect, now: int, trusted: Trusted | None = None, expires_within: int | None = None
 ) -> Report:
-    log, entries = FindingLog(check_zone(zone, Workers()).findings), survey.entries(zone, dialect)
+    log = FindingLog(_check_content(zone, dialect))
+    entries = survey.entries(zone, dialect)
     keys = Signers.of_zone(zone.apex, keys_in(zone.apex_node()), dialect).keys
     usable = _vouched_for(zone, keys, dialect, trusted, now) if trusted else keys
     if not usable:
@@ -35,7 +37,7 @@ def verify_zone(
         fault = faults.KEY_NOT_TRUSTED if keys else faults.APEX_KEY_MISSING
         log.add(fault(zone.origin, "KEY", dialect=dialect, found=found))
         return Report(list(log.folded()))
-    for key in (key for key in usable if not can_check(key, dialect)):
+    for key in (key for key in usable if not can_check(key, dialect) and key.public_key):
         algorithm = algorithm_numbers.to_text(key.algorithm)
         log.add(signing.ALGORITHM_UNKNOWN(zone.origin, "KEY", tag=key.tag, algorithm=algorithm))
     signers = ZoneSigners(zone, usable, dialect)
@@ -45,27 +47,21 @@ def verify_zone(
         log.extend(_check_unsigned_keys(entries[0], trusted))
     for entry in entries:
         log.extend(_check_signatures(entry, signers, audit, dialect, now))
-        log.extend(_check_nxt(entry, expected.get(entry.key)))
-        if dialect is Dialect.RFC2065 and entry.is_cut and not any(k.flags & ZONE_KEY for k in keys_in(entry.node)):
+        log.extend(check_nxt(entry, expected.get(entry.key)))
+        if dialect is Dialect.RFC2065 and entry.is_cut and not any(map(speaks_for_zone, keys_in(entry.node))):
             log.add(faults.SUBZONE_KEY_MISSING(*subject(entry.owner, rtypes.KEY)))
     if dialect is Dialect.RFC2065:
-        log.extend(_check_axfr(entries, signers.own, now))
+        log.extend(check_axfr(entries, signers.own, now))
+    log.extend(record_rules.check(entries, dialect))
     return Report(list(log.folded()), audit.checked, audit.first_expiration)
 
 
-def check_transfer(zone: Zone) -> list[Finding]:
-    """Whether a zone that has an AXFR SIG is whole, and has nothing added, whenever it was signed."""
-    if recognise(apex := zone.apex_node()) is not Dialect.RFC2065:
-        return []
-    signers, entries = ZoneSigners(zone, keys_in(apex), Dialect.RFC2065), survey.entries(zone, Dialect.RFC2065)
-    log = FindingLog(_check_axfr(entries, signers.own, None))
-    for entry in entries:
-        for rrset in entry.own:
-            is_apex_key = entry is entries[0] and rrset.rtype == rtypes.KEY
-            if not is_apex_key and not only_by(signers.own.zone, rrset).signatures:
-                right, findings = signers.judge(rrset, None)  # RFC 2065 §4.1.3: the AXFR SIG leaves this out.
-                log.extend(() if right else findings)
-    return list(log.folded())
+def _check_content(zone: Zone, dialect: Dialect) -> Iterator[Finding]:
+    """Today's servers refuse some of what the old texts demand: see RFC 2065 §2.3.5, and §4.1 on algorithm 253."""
+    demanded = {("refused-beside-cname", kind) for kind in ("KEY", "SIG", "NXT")}
+    if dialect is Dialect.RFC2065:
+        demanded.add(("refused-record-data", "SIG"))
+    return (one for one in check_zone(zone, Workers()).findings if (one.code, one.type) not in demanded)
 
 
 def _check_unsigned_keys(apex: Entry, trusted: Trusted) -> Iterator[Finding]:
@@ -86,7 +82,7 @@ def _vouched_for(zone: Zone, keys: list[Dnskey], dialect: Dialect, trusted: Trus
         or any(ds.ds_matches(record, apex, key) for record in trusted.digests.get(apex, ()))
     ]
     rrset = attached(zone.apex_node()).get(rtypes.KEY)
-    return keys if rrset and ZoneSigners(zone, entry, dialect).judge(rrset, now)[0] else entry
+    return keys if rrset and ZoneSigners(zone, entry, dialect).judge(rrset, now).right else entry
 
 
 def _check_signatures(
@@ -102,14 +98,14 @@ def _check_signatures(
         elif is_apex and rtype == rtypes.KEY and not _without_superzones(rrset, apex).signatures:
             yield faults.APEX_KEY_UNSIGNED(*rrset.subject)
         else:
-            right, findings = signers.judge(_without_superzones(rrset, apex) if is_apex else rrset, now)
-            for finding in findings:  # Beside a good SIG, one that nobody can check does no harm.
-                yield finding.as_warning() if right and finding.code in _UNCHECKABLE else finding
-            for sig in right:
+            judged = signers.judge(_without_superzones(rrset, apex) if is_apex else rrset, now)
+            for finding in judged.findings:  # Beside a good SIG, one that nobody can check does no harm.
+                yield finding.as_warning() if judged.right and finding.code in _UNCHECKABLE else finding
+            for sig in (*judged.right, *judged.dated):
                 yield from audit.tally(rrset, sig)
 
 
-_UNCHECKABLE = {faults.EXPIRY_ONLY.code, signing.SIGNATURE_KEY_UNKNOWN.code, signing.KEY_UNUSABLE.code}
+_UNCHECKABLE = {*UNVERIFIABLE, signing.SIGNATURE_KEY_UNKNOWN.code, signing.KEY_UNUSABLE.code}
 
 
 def _without_superzones(rrset: RRset, apex: bytes) -> RRset:
@@ -119,7 +115,7 @@ def _without_superzones(rrset: RRset, apex: bytes) -> RRset:
     return rrset.signed_by(tuple(data for data in rrset.signatures if not names.is_below(apex, signer_of(data))))
 
 
-def _check_nxt(entry: Entry, expected: Nxt | None) -> Iterator[Finding]:
+def check_nxt(entry: Entry, expected: Nxt | None) -> Iterator[Finding]:
     where = subject(entry.owner, rtypes.NXT)
     records = [Nxt.from_wire(data) for data in entry.node[rtypes.NXT].rdatas] if rtypes.NXT in entry.node else []
     if expected is None:
@@ -137,7 +133,7 @@ def _check_nxt(entry: Entry, expected: Nxt | None) -> Iterator[Finding]:
         yield wrong_bitmap(where, records[0].types, expected.types)
 
 
-def _check_axfr(entries: list[Entry], signers: Signers, now: int | None) -> Iterator[Finding]:
+def check_axfr(entries: list[Entry], signers: Signers, now: int | None) -> Iterator[Finding]:
     rrset = only_by(signers.zone, entries[0].node.get(rtypes.AXFR) or RRset(signers.zone, rtypes.AXFR, 0, ()))
     sigs = [Rrsig.from_wire(data) for data in rrset.signatures]
     if not sigs:
@@ -146,10 +142,15 @@ def _check_axfr(entries: list[Entry], signers: Signers, now: int | None) -> Iter
     for with_glue in (True, False):
         records = survey.axfr_data(entries, with_glue=with_glue)
         for sig in sigs:
-            if signers.matches(sig, sig.signed_fields() + records):
+            is_only_dated = sig.algorithm == EXPIRY_ONLY and signers.named_by(sig) and not signers.can_authenticate
+            if is_only_dated or signers.matches(sig, sig.signed_fields() + records):
                 try:
                     signatures.check_validity_period(rrset, sig, sig.inception if now is None else now)
                 except BogusError as error:
                     yield from error.findings
                 return
-    yield faults.AXFR_SIGNATURE_WRONG(*rrset.subject)
+    if signers.keys and not signers.can_authenticate:
+        cause = "no key of the zone is of an algorithm that is implemented or registered"
+        yield faults.SIGNATURE_UNCHECKED(*rrset.subject, tag=sigs[0].key_tag, cause=cause)
+    else:
+        yield faults.AXFR_SIGNATURE_WRONG(*rrset.subject)

@@ -17,7 +17,7 @@ _Key = bytes | tuple[bytes]
 _Packet = tuple[int, int, int, float, float]
 """A response without its ID as a number, its TTL mask and its length; when it was made, and when it ends."""
 
-_NOT_CACHED = Response(Rcode.REFUSED, RA, options=(extended_error(20, "Set RD, or ask an authoritative server."),))
+NOT_CACHED = Response(Rcode.REFUSED, RA, options=(extended_error(20, "Set RD, or ask an authoritative server."),))
 _LARGEST_PACKET = 2048
 """Making a TTL mask takes time that grows with the square of the size."""
 _OPT_SIZE = 11
@@ -36,6 +36,18 @@ class Frontend:
         """Of the answers that had to be fetched."""
         self.cache_hits = 0
 
+    @property
+    def hits(self) -> int:
+        return self.packet_hits + self.cache_hits
+
+    @property
+    def memory(self) -> int:
+        return self._engine.memory + self.packets.size
+
+    @property
+    def upstream_queries(self) -> int:
+        return self._engine.upstream.queries
+
     def handle(self, wire: bytes, tcp: bool) -> bytes | Coroutine[Any, Any, bytes]:
         """It gives bytes unless it has to wait."""
         key = (wire[2:],) if tcp else wire[2:]
@@ -50,7 +62,7 @@ class Frontend:
         question, made = query.questions[0], self._clock()
         resolution = self._engine.cached(question.name.lower(), question.rtype, checking=not query.flags & CD)
         if resolution is None:
-            return self._fetch(query, tcp) if query.flags & RD else respond.render(query, _NOT_CACHED, tcp=tcp)
+            return self._fetch(query, tcp) if query.flags & RD else respond.render(query, NOT_CACHED, tcp=tcp)
         self.cache_hits += 1
         response = render(query, resolution, tcp=tcp)
         if len(response) <= _LARGEST_PACKET:

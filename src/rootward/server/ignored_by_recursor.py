@@ -21,6 +21,7 @@ def ignored_settings(parts: Parts, source: Source) -> list[Finding]:
     """A warning for each setting, flag and trust anchor that has no effect, and for each mixed list of servers."""
     chosen = parts.chosen
     found = chain(_about_tls(chosen), _about_iteration(chosen, parts.engine.settings.routes), _about_trust(chosen))
+    found = chain(found, _about_dialect(chosen))
     ignored = [source.warning(setting, reason) for setting, reason in found]
     return [*ignored, *parts.anchor_warnings, *mixed_transports.in_recursor(chosen)]
 
@@ -61,6 +62,15 @@ def _about_iteration(chosen: Config, routes: Routes) -> Iterator[tuple[str, Reas
     is_on_loopback = any(ipaddress.ip_address(server.address).is_loopback for server in routes.hints)
     if chosen.root_hints and is_root_routed and not is_on_loopback:
         yield "root-hints", Reason("the root has servers of its own in forward or stub", "remove one of the two.")
+
+
+def _about_dialect(chosen: Config) -> Iterator[tuple[str, Reason]]:
+    if not chosen.dialect:
+        return
+    if chosen.algorithm_policy == "sha1":
+        yield "algorithm-policy", Reason("a dialect takes every algorithm of its time", "remove it.")
+    if chosen.state and chosen.follow_anchors:
+        yield "state", Reason("a dialect's anchors are not followed, so nothing is stored", "remove it.")
 
 
 def _about_trust(chosen: Config) -> Iterator[tuple[str, Reason]]:

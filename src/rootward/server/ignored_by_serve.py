@@ -142,7 +142,7 @@ def _needs_verify(zone: _Zone) -> Reason | None:
         return _PRODUCED
     if not zone.chosen.verify:
         return Reason("the zone is not verified", "add verify = true.")
-    anchored = zone.rules.anchors.keys()
+    anchored = zone.rules.anchors.zones
     if zone.is_consumed and anchored <= {zone.apex}:
         return Reason("a catalog's members are verified, but not the catalog", "give the members' anchors.")
     if not zone.is_consumed and zone.apex is not None and zone.apex not in anchored:

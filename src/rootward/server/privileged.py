@@ -28,7 +28,7 @@ from rootward.transaction.seal import NotAuthentic, Seal
 from rootward.transaction.sig0 import Signed
 from rootward.validator.chain import Clock
 from rootward.wire import names, respond, rtypes
-from rootward.wire.message import AA, NOTIFY, OPCODE, UPDATE, Message, Option, Rcode, extended_error
+from rootward.wire.message import AA, NOTIFY, OPCODE, UPDATE, Message, Option, Rcode, extended_error, is_early_sig
 from rootward.wire.respond import Response
 from rootward.wire.rrset import IN
 
@@ -37,6 +37,7 @@ _REFUSALS_LOGGED = 10
 """In a second. Anyone can cause them."""
 _PROHIBITED, _OTHER = 18, 0
 _LONGEST_CAUSE = 150
+_TIMES_UNSIGNED = "a SIG in RFC 2065's form could be replayed for ever, so it grants nothing; sign as in RFC 2931"
 
 
 class Asked(NamedTuple):
@@ -158,6 +159,9 @@ class Privileged:
             is_unknown = error.findings[0].code == faults.KEY_UNKNOWN.code
             if is_unknown and earlier:  # The update itself removed the key that signed it.
                 return _as_response(Rcode(earlier[0]), earlier[1])
+            if asked.query.signature and is_early_sig(asked.query.signature):
+                self.log_refusal(asked.what, asked.sender, _TIMES_UNSIGNED)
+                return _as_response(Rcode.NOTAUTH, _TIMES_UNSIGNED)
             self.log_refusal(asked.what, asked.sender, str(error))
             return _FORBIDDEN if is_unknown else _as_response(Rcode.NOTAUTH, str(error))
         self.log_refusal(asked.what, claimed.sender, cause)

@@ -222,7 +222,8 @@ class Publisher(StoredZone):
     def needs_watching(self) -> bool:
         with self.store.view() as view:
             version = view.zone(self.apex)
-            return self.history.has_reserved or (version is not None and version.first_expiration() is not None)
+            expiration = signature_times.first_expiration(version, int(self.clock())) if version else None
+            return self.history.has_reserved or expiration is not None
 
     def watch(self) -> float:
         """Judge what is served by the clock, and give the seconds until it should be called again."""

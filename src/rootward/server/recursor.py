@@ -11,6 +11,7 @@ from rootward import config, limits
 from rootward.config import Network
 from rootward.findings import resolving as faults
 from rootward.findings.model import Finding
+from rootward.legacy.frontend import Frontend as LegacyFrontend
 from rootward.net import addresses
 from rootward.net.listen import Handler
 from rootward.resolver import frontend
@@ -68,7 +69,7 @@ def run(parts: Parts, warnings: list[Finding], reread: Callable[[], Config]) -> 
     primaries = list(map(str, chosen.local_root.primaries)) if chosen.local_root else []
 
     async def work(number: int) -> None:
-        worker = Worker(engine, chosen.allow)
+        worker = Worker(engine, chosen.allow, parts.legacy_frontend)
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, process.renew_certificate)
         async with process.listening(number, worker.signing_with(parts.host_key)):
             await asyncio.gather(
@@ -105,8 +106,10 @@ async def _keep_anchors_fresh(engine: Engine) -> None:
 
 
 class Worker:
-    def __init__(self, engine: Engine, allowed: list[Network]) -> None:
-        self._engine, self._frontend, self._is_allowed = engine, frontend.Frontend(engine), addresses.matcher(allowed)
+    def __init__(self, engine: Engine, allowed: list[Network], in_dialect: LegacyFrontend | None = None) -> None:
+        self._engine = engine
+        self._frontend = in_dialect or frontend.Frontend(engine)
+        self._is_allowed = addresses.matcher(allowed)
         self._pending: dict[asyncio.Timeout, None] = {}
         self._refused = self._displaced = self._fetched = 0
 
@@ -160,14 +163,13 @@ class Worker:
 
     def sample(self) -> dict[Series, float]:
         served = self._frontend
-        hits = served.packet_hits + served.cache_hits
         return {
-            QUERIES: hits + self._fetched,
-            HITS: hits,
+            QUERIES: served.hits + self._fetched,
+            HITS: served.hits,
             REFUSED: self._refused,
             DISPLACED: self._displaced,
-            UPSTREAM: self._engine.upstream.queries,
+            UPSTREAM: served.upstream_queries,
             PENDING: len(self._pending),
-            MEMORY: self._engine.memory + served.packets.size,
+            MEMORY: served.memory,
             **{series: served.verdicts[security] for security, series in VERDICTS.items()},
         }

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import msgspec
 
@@ -11,6 +11,9 @@ from rootward.api import assembly
 from rootward.config import Name, Network, Primary, Section, Server, Size, Span
 from rootward.dnssec import anchors
 from rootward.keys.policy import POLICIES
+from rootward.legacy import boot
+from rootward.legacy.dialects import Dialect
+from rootward.legacy.frontend import Frontend as LegacyFrontend
 from rootward.net import addresses, extras
 from rootward.net.encrypted import Dialer
 from rootward.resolver import hints
@@ -48,6 +51,7 @@ class LocalRootConfig(Section, kw_only=True, frozen=True):
 class Config(config.Daemon, kw_only=True, frozen=True):
     allow: list[Network] = msgspec.field(default_factory=config.LOOPBACK.copy)
     anchors: list[Path] | None = None
+    dialect: Literal["rfc2065", "rfc2535"] | None = None
     follow_anchors: bool = True
     root_hints: Path | None = None
     upstream_port: config.Port = addresses.DNS_PORT
@@ -80,6 +84,16 @@ class Config(config.Daemon, kw_only=True, frozen=True):
             raise ValueError("local-root: it needs a file, or primaries")
         if self.local_root and names.ROOT in routes.forward:
             raise ValueError("local-root: it is of no use while every name is forwarded")
+        if self.dialect:
+            self._check_dialect()
+
+    def _check_dialect(self) -> None:
+        if self.serve_stale:
+            raise ValueError("serve-stale: a dialect discards data when its TTL ends (RFC 2065 §4.4)")
+        if self.shared_cache:
+            raise ValueError("shared-cache: it holds only modern chains of trust, so it cannot go with a dialect")
+        if self.local_root:
+            raise ValueError("local-root: its copy is verified the modern way, so it cannot go with a dialect")
 
     def routes(self, roots: list[str] | None) -> Routes:
         forward, stub = ({str(zone): servers for zone, servers in given.items()} for given in (self.forward, self.stub))
@@ -108,7 +122,9 @@ class Parts:
     """All that a configuration names, read and put together. Making one raises Error and OSError."""
 
     def __init__(self, chosen: Config, source: Path | None, clock: Clock) -> None:
-        self.chosen, self._source, self.tls, self.host_key = chosen, source, chosen.read_tls(), HostKey(chosen)
+        self.chosen, self._source, self.tls = chosen, source, chosen.read_tls()
+        signing_dialect = chosen.host_key_dialect or chosen.dialect
+        self.host_key = HostKey(msgspec.structs.replace(chosen, host_key_dialect=signing_dialect))
         if "https" in chosen.encrypted_by:
             extras.require("doh")
         try:
@@ -123,10 +139,24 @@ class Parts:
             shared=self._shared(chosen.shared_cache, routes, clock) if chosen.shared_cache else None,
             local_root=self.root.answer if self.root else None,
         )
-        now, state = int(clock()), chosen.state_folder if chosen.follow_anchors else None
-        trusted = anchors.read_texts(None, now) if chosen.anchors is None else anchors.read_files(chosen.anchors, now)
+        self.legacy_frontend = self._in_dialect(Dialect(chosen.dialect), settings, clock) if chosen.dialect else None
+        """If there is one, it answers every query, and `engine` has no anchors and stays idle."""
+        state = chosen.state_folder if chosen.follow_anchors and not chosen.dialect else None
+        trusted = [] if chosen.dialect else self._anchors(int(clock()))
         self.engine = assembly.engine(settings, trusted, state, Dialer(self.tls), clock)
         self.anchor_warnings = anchors.unusable(trusted, settings.policy) + self.engine.anchor_warnings
+
+    def _anchors(self, now: int) -> list[anchors.Anchor]:
+        paths = self.chosen.anchors
+        return anchors.read_texts(None, now) if paths is None else anchors.read_files(paths, now)
+
+    def _in_dialect(self, dialect: Dialect, settings: Settings, clock: Clock) -> LegacyFrontend:
+        chosen = self.chosen
+        if not chosen.anchors or not (chosen.root_hints or chosen.forward or chosen.stub):
+            cause = "dialect: it needs anchors and servers of its own, since today's DNS has no chain of KEYs"
+            raise config.mistake(self._source, cause, "give --anchor, and --root-hints, --forward or a stub zone.")
+        trusted = boot.read_files(chosen.anchors)
+        return LegacyFrontend(assembly.legacy_engine(settings, trusted, dialect, Dialer(self.tls), clock))
 
     def check_root(self) -> None:
         """For `--check`. A running server does without a copy that is faulty."""

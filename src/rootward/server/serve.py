@@ -186,7 +186,7 @@ class Server:
 
 
 def _zone_samples(version: Version, now: float) -> Samples:
-    about, expiration = version.about, version.first_expiration()
+    about, expiration = version.about, signature_times.first_expiration(version, int(now))
     labels = (("zone", names.to_text(about.apex)),)
     values: dict[Series, float] = {IS_SERVED: about.serial is not None and not about.is_expired}
     if about.serial is not None:

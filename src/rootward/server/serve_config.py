@@ -15,12 +15,11 @@ from rootward import config
 from rootward.authority.update import Grant
 from rootward.config import LOOPBACK, Address, Name, Network, Primary, Section, Size, Span
 from rootward.custody.policy_file import Choices
-from rootward.dnssec import anchors
-from rootward.dnssec.anchors import Anchors
 from rootward.keys.algorithms import ALGORITHMS
 from rootward.keys.key import Key
 from rootward.keys.policy import POLICIES
 from rootward.legacy import boot
+from rootward.legacy.zone_anchors import ZoneAnchors
 from rootward.net import addresses
 from rootward.net.tls import Session, Tls
 from rootward.server import signers
@@ -108,7 +107,7 @@ class ZoneRules:
     transferrers: frozenset[bytes]
     """The names of the keys, of either kind, that may transfer it."""
     is_transfer_address: Callable[[str], bool]
-    anchors: Anchors
+    anchors: ZoneAnchors
     choices: Choices
 
     @property
@@ -124,9 +123,9 @@ class ZoneRules:
     def may_be_transferred(self) -> bool:
         return bool(self.chosen.allow_transfer or self.transferrers or self.chosen.transfer_certificates)
 
-    def anchors_of(self, apex: bytes) -> Anchors:
+    def anchors_of(self, apex: bytes) -> ZoneAnchors:
         """A catalog's members share their anchor files."""
-        return {owner: given for owner, given in self.anchors.items() if owner == apex}
+        return self.anchors.of(apex)
 
     def grants_of(self, key: bytes, apex: bytes) -> list[Grant]:
         own = [grant.for_own_name(key) for grant in self.own_name_grants if names.is_within(key, apex)]
@@ -221,7 +220,7 @@ class Rules:
             [self.keys[name] for name in transferrers if name in self.keys],
             frozenset([*transferrers, *(names.from_text(name).lower() for name in zone.transfer_signers or ())]),
             addresses.matcher(zone.allow_transfer or ()),
-            anchors.by_zone(anchors.read_files(zone.anchors or (), int(now), None if zone.catalog else apex)),
+            ZoneAnchors.read(zone.anchors or (), int(now), None if zone.catalog else apex),
             Choices(
                 zone.denial,
                 bool(zone.zonemd),

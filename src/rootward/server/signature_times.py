@@ -4,14 +4,17 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
+from rootward.authority.search import apex_node
 from rootward.dnssec import signatures
 from rootward.findings import signing as faults
 from rootward.findings.errors import BogusError
 from rootward.findings.model import Finding
+from rootward.legacy.dialects import recognise
+from rootward.legacy.signatures import attached
 from rootward.signer.settings import BACKDATE, Timing
 from rootward.signer.verify_signatures import notice_before_expiry
 from rootward.store.version import Version
-from rootward.wire import times
+from rootward.wire import rtypes, times
 from rootward.wire.records import Rrsig
 from rootward.wire.rrset import RRset
 
@@ -41,9 +44,24 @@ def judge(version: Version, now: int) -> Judgement:
 
 def _telling_signatures(version: Version) -> Iterator[tuple[RRset, Rrsig]]:
     first = [table.get(key) or {} for _, table, key in islice(version.expiries(), 1)]
-    for rrset in [*(rrset for node in first for rrset in node.values()), version.soa]:
+    for rrset in [*(rrset for node in first for rrset in node.values()), _signed_soa(version)]:
         for data in rrset.signatures:
             yield rrset, Rrsig.from_wire(data)
+
+
+def _signed_soa(version: Version) -> RRset:
+    """The store does not index SIGs by their expiry, so a legacy zone is judged by those of its SOA."""
+    apex = apex_node(version)
+    return attached(apex)[rtypes.SOA] if recognise(apex) else version.soa
+
+
+def first_expiration(version: Version, now: int) -> int | None:
+    """For a zone of any generation."""
+    indexed = version.first_expiration()
+    if indexed is not None or version.about.serial is None:
+        return indexed
+    sigs = map(Rrsig.from_wire, _signed_soa(version).signatures)
+    return min((times.unwrap(sig.expiration, now) for sig in sigs), default=None)
 
 
 def is_from_the_future(version: Version, now: int) -> bool:

@@ -26,13 +26,14 @@ class Credentials(NamedTuple):
     server_keys: Sequence[Key] = ()
     form: sig0.Form = sig0.USUAL
     """Another in which the server may sign."""
+    own_form: sig0.Form = sig0.USUAL
 
     def seal(self, request: bytes, clock: Callable[[], float]) -> tuple[bytes, Checker | None]:
         """The request to send, and what checks its responses if they must be signed."""
         if isinstance(self.key, TsigKey):
             exchange = Exchange(self.key, clock)
             return exchange.sign(request), exchange
-        wire = sig0.sign(request, self.key, int(clock())) if self.key else request
+        wire = sig0.sign(request, self.key, int(clock()), form=self.own_form) if self.key else request
         return wire, sig0.Requester(self.server_keys, wire, clock, self.form) if self.server_keys else None
 
 

@@ -15,7 +15,7 @@ from rootward.keys.key import Key
 from rootward.transaction.seal import NotAuthentic, clock_skew
 from rootward.wire import algorithm_numbers, names, rtypes, times
 from rootward.wire.errors import WireError
-from rootward.wire.message import ANY_CLASS, Message, with_signature, without_signature
+from rootward.wire.message import ANY_CLASS, Message, is_early_sig, with_signature, without_signature
 from rootward.wire.records import DNSSEC_PROTOCOL, RRSIG_NUMBERS, Dnskey, Rrsig
 from rootward.wire.rrset import RECORD_HEADER
 
@@ -152,5 +152,10 @@ class Requester:
         signed = find(wire, message, self._query, self._previous, self._form if is_in_form else USUAL)
         if signed is None:
             raise NotAuthentic(faults.UNSIGNED(what="response"))
-        signed.check(self._keys, int(self._clock()))
+        try:
+            signed.check(self._keys, int(self._clock()))
+        except NotAuthentic:
+            if message.signature and is_early_sig(message.signature) and not is_in_form:
+                raise NotAuthentic(faults.SIGNED_THE_OLD_WAY()) from None
+            raise
         self._previous = wire

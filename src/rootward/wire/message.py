@@ -214,9 +214,16 @@ def _signature_among(special: list[Record], additional: list[Record]) -> Record 
     """RFC 8945 §5.2 and RFC 2931 §3.1: there is at most one, of either kind, and it comes last."""
     found = [record for record in special if record.rtype == rtypes.TSIG]
     found += [record for record in additional if record.rtype == rtypes.SIG and record.rdata[:2] == b"\0\0"]
+    if len(found) > 1 and all(map(is_early_sig, found)) and additional[-len(found) :] == found:
+        return found[-1]  # RFC 2065 §4.1.4: a request may end with several.
     if found and (len(found) > 1 or not additional or found[0] is not additional[-1]):
         raise WireError("a transaction signature is not the only one, or not the last record")
     return found[0] if found else None
+
+
+def is_early_sig(record: Record) -> bool:
+    """Whether it is a transaction or request SIG with the class zero, as RFC 2065 §4.2 has it."""
+    return record.rtype == rtypes.SIG and record.rclass == 0 and record.rdata[:2] == b"\0\0"
 
 
 def without_signature(wire: bytes, parsed: Message) -> bytes:

@@ -6,10 +6,11 @@ from msgspec import Struct
 
 from rootward import limits
 from rootward.findings import files as faults
+from rootward.findings.legacy import RECORD_FORBIDDEN
 from rootward.findings.model import Finding, FindingLog
 from rootward.wire import names, rtypes
 from rootward.wire.message import HEADER
-from rootward.wire.records import type_covered
+from rootward.wire.records import Rrsig, type_covered
 from rootward.wire.rrset import RRset, distinct, subject
 from rootward.zone.nodes import pack, rrsets_of
 
@@ -63,6 +64,8 @@ class Builder:
     def add(self, owner: bytes, rtype: int, ttl: int, rdata: bytes) -> None:
         if owner is not self._owner:
             self._owner, self._node = owner, self._drafts.setdefault(names.sort_key(owner), {})
+        if rtype == rtypes.SIG:
+            self._check_sig_ttl(owner, ttl, rdata)
         is_signature = rtype == rtypes.RRSIG
         covered = type_covered(rdata) if is_signature else rtype
         draft = self._node.get(covered)
@@ -78,6 +81,13 @@ class Builder:
         if len(rdata) > _SURELY_SMALL:
             self._to_finish.append(draft)
         records.append(rdata)
+
+    def _check_sig_ttl(self, owner: bytes, ttl: int, rdata: bytes) -> None:
+        """It cannot wait for `verify`, since a name's SIGs are held with only their lowest TTL."""
+        if ttl > (original := Rrsig.from_wire(rdata).original_ttl):
+            section = "RFC 2065 §2.3.1 and the 2002 draft's §3.1.4"
+            cause = f"its TTL, {ttl}, is above its original TTL, {original}"
+            self._log.add(RECORD_FORBIDDEN(*subject(owner, rtypes.SIG), section=section, cause=cause))
 
     def _add_another(self, draft: _Draft, records: list[bytes], rtype: int, ttl: int) -> None:
         if rtype == rtypes.RRSIG:

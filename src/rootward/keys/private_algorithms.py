@@ -1,0 +1,141 @@
+"""Algorithms 253 and 254, whose keys and signatures start with a domain name or an OID (draft §2.1.3)."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from cryptography.exceptions import InvalidSignature
+
+from rootward.keys.algorithms import PrivateKey, Secret, UnusableKey, Verify
+from rootward.wire import names
+from rootward.wire.errors import WireError
+from rootward.wire.records import Dnskey
+
+BY_NAME, BY_OID = 253, 254
+NUMBERS = frozenset({BY_NAME, BY_OID})
+SECRET_FIELD = "PrivateKey"
+_OID = re.compile(r"[0-2](\.[0-9]+)+")
+_OID_TAG = 6
+
+
+class _Functions(NamedTuple):
+    verify: Callable[[bytes, bytes, bytes], bool]
+    sign: Callable[[bytes, bytes], bytes] | None
+    generate: Callable[[], tuple[bytes, bytes]] | None
+
+
+class Pair(NamedTuple):
+    """A new key. Its public half starts with the algorithm's identifier."""
+
+    algorithm: int
+    public_key: bytes
+    secret: Secret
+
+
+EXPIRY_ONLY_PAIR = Pair(BY_NAME, b"", {SECRET_FIELD: b""})
+"""RFC 2065 §3.5 gives 253 another meaning: its key and its signatures are empty."""
+_REGISTERED: dict[str, _Functions] = {}
+
+
+def register_algorithm(
+    identifier: str,
+    verify: Callable[[bytes, bytes, bytes], bool],
+    *,
+    sign: Callable[[bytes, bytes], bytes] | None = None,
+    generate: Callable[[], tuple[bytes, bytes]] | None = None,
+) -> None:
+    """Let the legacy dialects use a private algorithm, known by a domain name or by an OID such as "1.3.6.1".
+
+    `verify` gets the public key, the signature and the data, and gives True if they match. `sign` gets the private key
+    and the data, and gives the signature. `generate` gives a new private key and its public key. None of them sees the
+    identifier with which keys and signatures start.
+    """
+    _REGISTERED[_normalised(identifier)] = _Functions(verify, sign, generate)
+
+
+def _normalised(identifier: str) -> str:
+    return identifier if _OID.fullmatch(identifier) else names.to_text(names.from_text(identifier).lower())
+
+
+def generate_pair(identifier: str) -> Pair:
+    """Raises UnusableKey."""
+    functions = _REGISTERED.get(_normalised(identifier))
+    if functions is None or functions.generate is None:
+        raise UnusableKey(f"the private algorithm {identifier} is not registered with a `generate` function")
+    private, public = functions.generate()
+    if _OID.fullmatch(identifier):
+        encoded = _oid_from_text(identifier)
+        return Pair(BY_OID, bytes([len(encoded)]) + encoded + public, {SECRET_FIELD: private})
+    return Pair(BY_NAME, names.from_text(identifier).lower() + public, {SECRET_FIELD: private})
+
+
+def private_key(key: Dnskey, secret: Secret) -> PrivateKey:
+    """It needs the algorithm only once it signs, so its files can lie beside those of other keys."""
+
+    def sign(data: bytes) -> bytes:
+        if (key.algorithm, key.public_key) == (BY_NAME, b""):
+            return b""
+        identifier, public_key = _split(key.algorithm, key.public_key) or ("", b"")
+        functions = _REGISTERED.get(identifier)
+        if functions is None or functions.sign is None:
+            cause = f"key {key.tag} is of the private algorithm {identifier}, which is not registered to sign"
+            raise UnusableKey(f"{cause}: call rootward.register_algorithm with `sign`, and sign from Python")
+        return key.public_key.removesuffix(public_key) + functions.sign(secret[SECRET_FIELD], data)
+
+    return PrivateKey(key.public_key, sign)
+
+
+def _split(algorithm: int, field: bytes) -> tuple[str, bytes] | None:
+    if algorithm == BY_OID and field and len(field) > field[0] > 0:
+        return _oid_to_text(field[1 : 1 + field[0]]), field[1 + field[0] :]
+    try:
+        end = names.end_of(field, 0)
+    except WireError:
+        return None
+    return (names.to_text(field[:end].lower()), field[end:]) if algorithm == BY_NAME else None
+
+
+def _oid_from_text(text: str) -> bytes:
+    """The contents of its BER form (X.690 §8.19)."""
+    first, second, *rest = map(int, text.split("."))
+    encoded = bytearray()
+    for arc in (40 * first + second, *rest):
+        leading_shifts = range((arc.bit_length() - 1) // 7 * 7, 0, -7)
+        encoded += bytes(0x80 | arc >> shift & 0x7F for shift in leading_shifts)
+        encoded.append(arc & 0x7F)
+    return bytes(encoded)
+
+
+def _oid_to_text(encoded: bytes) -> str:
+    """BER, with or without its tag and length: the texts do not say."""
+    if encoded[:2] == bytes([_OID_TAG, max(len(encoded) - 2, 1)]):
+        encoded = encoded[2:]
+    arcs = [0]
+    for octet in encoded:
+        arcs[-1] = arcs[-1] << 7 | octet & 0x7F
+        arcs += [] if octet & 0x80 else [0]
+    first = min(arcs[0] // 40, 2)
+    return ".".join(map(str, [first, arcs[0] - 40 * first, *arcs[1:-1]]))
+
+
+def identifier_of(key: Dnskey) -> str | None:
+    parts = _split(key.algorithm, key.public_key)
+    return parts[0] if parts else None
+
+
+def is_registered(key: Dnskey) -> bool:
+    return identifier_of(key) in _REGISTERED
+
+
+def verifier_for(key: Dnskey) -> Verify:
+    """Raises UnusableKey."""
+    identifier, public_key = _split(key.algorithm, key.public_key) or ("", b"")
+    if not (functions := _REGISTERED.get(identifier)):
+        raise UnusableKey(f"its private algorithm {identifier} is not registered")
+
+    def verify(signature: bytes, data: bytes) -> None:
+        parts = _split(key.algorithm, signature)
+        if not parts or parts[0] != identifier or functions.verify(public_key, parts[1], data) is not True:
+            raise InvalidSignature
+
+    return verify
