@@ -226,3 +226,10 @@ def test_check_reads_every_policy_whatever_is_wrong_with_other_files(run, tmp_pa
     config = write_config(tmp_path, '[[zone]]\nfile = "missing"\n[[zone]]\nfile = "example.zone"\nsign = true')
     said = run("serve", "--config", config, "--check", expect=2).stderr
     assert "missing: No such file" in said and "write zsk-lifetime" in said
+
+
+def test_a_file_that_ends_inside_a_record_earns_a_warning(rig, caplog):
+    server = rig("x A 192.0.2.10")
+    server.file.write_text(zone_text() + "x A 192.0.2.1")
+    assert server.reload() == []
+    assert "file-cut-short" in caplog.text

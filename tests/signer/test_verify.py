@@ -79,7 +79,6 @@ FAULTS = [
     ("signature-labels", lambda: with_www_signature(BARE_WWW, 2, "3")),
     ("signature-labels", lambda: wildcard_expanded()),
     ("signature-ttl", lambda: NSEC.replace(f"{WWW}\t3600\tIN\tA", f"{WWW}\t60\tIN\tA")),
-    ("signature-ttl", lambda: NSEC.replace(f"{WWW}\t3600\tIN\tRRSIG", f"{WWW}\t60\tIN\tRRSIG")),
     ("signature-unexpected", lambda: forged(NSEC, "sub.example.", "NS", "ns.sub.example.")),
     ("signature-unexpected", lambda: forged(NSEC, "ns.sub.example.", "A", "192.0.2.3")),
     ("signature-unexpected", lambda: with_www_signature(NSEC, 0, "MX")),
@@ -122,6 +121,12 @@ def test_a_sound_zone_has_no_findings_in_any_order_of_lines(text):
 @pytest.mark.parametrize(("code", "damaged"), FAULTS, ids=[code for code, _ in FAULTS])
 def test_each_fault_is_found_and_nothing_else_is_blamed(code, damaged):
     assert errors(damaged()) == {code}
+
+
+def test_a_signature_with_a_ttl_of_its_own_is_only_a_warning():
+    report = verified(NSEC.replace(f"{WWW}\t3600\tIN\tRRSIG", f"{WWW}\t60\tIN\tRRSIG"))
+    assert report.ok
+    assert codes(report, "warning") == {"signature-ttl"}
 
 
 def test_all_faults_are_reported_with_their_names():

@@ -6,72 +6,13 @@ from hypothesis import strategies as st
 
 from rootward.wire import rdata, rtypes
 from rootward.wire.errors import TextError
-from rootward.wire.layouts import BY_DNSPYTHON, LAYOUTS
+from rootward.wire.grammars import GRAMMARS
+from rootward.wire.layouts import LAYOUTS
 from rootward.zone.decoding import Block
 from rootward.zone.lexer import Lexer
+from support.samples import BYTES, SAMPLES, SHA256, TEXTS
 
 ORIGIN = b"\7Example\0"
-SHA1, SHA256 = "ab" * 20, "cd" * 32
-KNOWN_TO_DNSPYTHON = {
-    "A": "192.0.2.1",
-    "AAAA": "2001:db8::192.0.2.1",
-    "NS CNAME PTR DNAME NSAP-PTR": r"Host\.1",
-    "SOA": r"Ns First\.Last 4294967295 2h 1h 2w 300",
-    "MX AFSDB RT KX LP": "65 Mail",
-    "RP": "Box Text",
-    "TXT SPF AVC NINFO RESINFO WALLET": r'"A b;(" bare "" "\"\\\255"',
-    "SRV": "65 66 67 Host",
-    "NAPTR": r'100 10 "U" "E2U+sip" "!^.*$!sip:\\1@X!" Next',
-    "CAA": '128 issue "ca.example; a=B"',
-    "URI": '1 2 "https://example.com/A"',
-    "SSHFP": f"1 1 {SHA1}",
-    "TLSA SMIMEA": "3 1 0 abcd ef",
-    "DNSKEY CDNSKEY": "257 3 RSASHA256 AQID BA==",
-    "RRSIG": "MX 13 2 3600 20260115000000 1767225600 65 Signer AQID BA==",
-    "DS CDS DLV": f"65 13 2 {SHA256}",
-    "NSEC": "Next A caa TYPE65535",
-    "NSEC3": "1 1 12 aabbccdd 2T7B4G4VSA5SMI47K61MV5BV1A22BOJR MX RRSIG",
-    "NSEC3PARAM": "1 0 0 -",
-    "ZONEMD": f"1 1 1 {'ef' * 48}",
-    "CSYNC": "66 3 A NS AAAA",
-    "DSYNC": "CDS NOTIFY 5359 Scanner",
-    "DHCID OPENPGPKEY": "AAIB Y2/A",
-    "HINFO ISDN": '"Big Iron" UNIX',
-    "X25": "311061700956",
-    "GPOS": "-32.6882 116.8652 10.0",
-    "PX": "10 Map822 MapX400",
-    "NSAP": "0x47.0005.80",
-    "NID L64": "10 0014:4fff:ff20:ee64",
-    "L32": "10 10.1.2.0",
-    "EUI48": "00-00-5e-00-53-2a",
-    "EUI64": "00-00-5e-ef-10-00-00-2a",
-    "WKS": "192.0.2.1 6 25 80",
-    "LOC": "52 22 23.000 N 4 53 32.000 E -2.00m",
-    "CERT": "PKIX 1 RSASHA256 AQID",
-    "APL": "1:192.0.2.0/24 !2:2001:db8::/32",
-    "IPSECKEY": "10 3 2 Gateway AQID",
-    "HIP": "2 200100107B1A74DF365639CC39F1D578 AQID Server",
-    "SVCB HTTPS": '1 Host alpn="h2,h3" port=8443 key667="a b"',
-    "AMTRELAY": "10 1 3 Relay",
-}
-WITH_BYTES = {
-    "MD MF MB MG MR": ("a.", "016100"),
-    "MINFO TALINK": ("a. .", "016100 00"),
-    "KEY": ("49152 3 0", "c000 03 00"),
-    "RKEY": ("0 3 8 AQID", "0000 03 08 010203"),
-    "SIG": ("1 1 2 3 4 5 6 . AQ==", "0001 01 02 00000003 00000004 00000005 0006 00 01"),
-    "TA": ("1 8 SHA-1 " + SHA1, "0001 08 01" + SHA1),
-    "HHIT BRID": ("AQID", "010203"),
-    "NXT": ("a. A 15 SIG NXT", "016100 40010082"),
-    "EID NIMLOC": ("12 89ab", "1289ab"),
-    "ATMA": ("+1.23", "01 313233"),
-    "A6": ("121 ::ff a.", "79 7f 016100"),
-    "SINK": ("1 2 3 AQ==", "010203 01"),
-    "DOA": ('1 2 3 "a" -', "00000001 00000002 03 0161"),
-}
-TEXTS = {word: text for words, text in KNOWN_TO_DNSPYTHON.items() for word in words.split()}
-BYTES = {word: pair for words, pair in WITH_BYTES.items() for word in words.split()}
-SAMPLES = TEXTS | {word: text for word, (text, _) in BYTES.items()}
 
 
 def read(mnemonic, text):
@@ -88,7 +29,7 @@ def by_dnspython(mnemonic, text):
 
 
 def test_every_type_with_a_text_form_has_a_sample():
-    assert set(map(rtypes.from_text, SAMPLES)) == LAYOUTS.keys() | BY_DNSPYTHON
+    assert set(map(rtypes.from_text, SAMPLES)) == LAYOUTS.keys() | GRAMMARS.keys()
 
 
 @pytest.mark.parametrize("mnemonic", TEXTS)
@@ -196,7 +137,7 @@ def test_unusual_spellings_mean_what_they_mean_to_bind(mnemonic, text, expected)
         ("DNSKEY", "257 3 13 AQI", "Base64"),
         ("CAA", '0 issue a="b"', "one string"),
         ("ATMA", ".", "ATM address"),
-        ("HTTPS", "1 . port=x", "not a valid HTTPS"),
+        ("HTTPS", "1 . port=x", "not a number"),
         ("TYPE731", "abcd", "no text form"),
         ("TYPE731", r"\# 3 abcd", "says 3 bytes, but 2"),
         ("A", r"\# 3 0a0000", "cut short"),

@@ -20,7 +20,7 @@ FAULTY_LINES = {
     "x TXT a\x00b": "control character",
     "x AAA ::1": "not a record type",
     "x CH TXT a": "class IN",
-    "x 2147483648 A 192.0.2.1": "TTL from 0 to",
+    "x 4294967296 A 192.0.2.1": "TTL from 0 to",
     "x 300 IN": "ends before its type",
     r"x OPT \# 0": "only in messages",
     "a..b A 192.0.2.1": "empty label",
@@ -91,7 +91,6 @@ def test_a_file_of_another_format_gets_one_error_that_names_it(tmp_path, kind):
         ("example. 1 NS ns.example.", "no SOA"),
         ("@ 1 SOA . . 1 2 3 4 5", "origin is unknown"),
         (" 1 A 192.0.2.1", "no owner"),
-        ("example. NS ns.example.", "no TTL"),
     ],
 )
 def test_what_a_file_lacks_is_named(tmp_path, text, cause):

@@ -1,11 +1,12 @@
 """The real command refuses input past each limit, within little memory and processor time."""
 
 import json
+import os
 import sys
 
 import pytest
 
-from rootward import Zone, ZoneError
+from rootward import Zone, ZoneError, limits
 from support.commands import rootward
 from support.zones import zone_text
 
@@ -20,6 +21,8 @@ PAST_A_LIMIT = {
     "fanned includes": ("include-count", lambda: nested(9, fan=10)),
     "long range": ("generate-records", lambda: {"zone": zone_text("$GENERATE 0-1048576 x$ A 192.0.2.1")}),
     "longest range": ("generate-records", lambda: {"zone": zone_text("$GENERATE 0-2147483647 x$ A 192.0.2.1")}),
+    "many ranges": ("generate-total", lambda: {"zone": zone_text("$GENERATE 1-1048576 x$ A 192.0.2.1\n" * 5)}),
+    "wide range": ("generate-size", lambda: {"zone": zone_text("$GENERATE 1-1048576 x$ TXT ${0,255}")}),
     "many records": ("rrset-size", lambda: {"zone": zone_text("$GENERATE 1-1048576 x TXT $")}),
     "large records": ("rrset-size", lambda: {"zone": zone_text(f"$GENERATE 1-1048576 x URI 1 1 ${'a' * 60_000}")}),
     "many errors": ("file-errors", lambda: {"zone": zone_text("x A bad\n" * 200_000)}),
@@ -51,6 +54,20 @@ def test_input_past_a_limit_is_refused_by_its_name_under_a_memory_cap(tmp_path, 
     done = rootward("check", write(tmp_path, files()), "--json", "--jobs=1", expect=1, preexec_fn=cap_resources)
     (refusal,) = [finding for finding in json.loads(done.stdout)["findings"] if finding["code"] == "file-limit"]
     assert f"the limit {limit} " in refusal["message"]
+
+
+@pytest.mark.parametrize("is_included", [False, True])
+def test_a_file_that_is_too_large_is_refused_unread(tmp_path, is_included):
+    path = write(tmp_path, {"zone": zone_text("$INCLUDE part"), "part": ""})
+    os.truncate(tmp_path / "part" if is_included else path, (1 << 32) + 1)
+    with pytest.raises(ZoneError, match="file-size"):
+        Zone.from_file(path)
+
+
+def test_a_stream_is_held_to_the_size_of_a_file(monkeypatch):
+    monkeypatch.setattr(limits, "FILE_SIZE", limits.Limit("file-size", 1 << 20, "bytes"))
+    with pytest.raises(ZoneError, match="file-size"):
+        Zone.from_text(zone_text("; a comment\n" * 100_000))
 
 
 def test_includes_may_be_ten_deep(tmp_path):

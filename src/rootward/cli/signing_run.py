@@ -19,6 +19,7 @@ from rootward.parallel import Workers
 from rootward.signer.receipt import Receipt
 from rootward.signer.sign import Outcome, Previous
 from rootward.wire import algorithm_numbers, names, times
+from rootward.zone.truncation import check_ending
 from rootward.zone.zone import Zone
 
 
@@ -111,6 +112,7 @@ class SigningRun:
         before = keeper.record.name_count
         if previous and previous.zone.nodes.packed != zone.nodes.packed:
             before = len(previous.zone.nodes)
+            keeper.warnings += check_ending(zone, previous.zone)
         if before is not None:
             refuses = self._choices.refuses_shrink(keeper.file)
             findings = prepublication.check_size(zone.origin, before, len(zone.nodes), refuses=refuses)

@@ -30,6 +30,7 @@ from rootward.wire import rtypes, times
 from rootward.wire.records import Rrsig, Soa
 from rootward.zone.changes import Editable
 from rootward.zone.nodes import rrsets_of
+from rootward.zone.truncation import check_ending
 from rootward.zone.zone import Zone
 
 _LARGE_LOSS = 1 / 3
@@ -76,6 +77,7 @@ def check_content(
         refused -= {finding.code for finding in check_zone(last, workers).findings}
     yield from _for_secondaries(findings, refused, requirements)
     if last:
+        yield from check_ending(source, last)
         yield from check_size(source.origin, len(last.nodes), len(source.nodes), refuses=requirements.refuses_shrink)
     if requirements.is_catalog:
         try:

@@ -76,6 +76,8 @@ FORGOTTEN_DOT = warning(
 )
 ZONE_TWICE = error("zone-twice", "Two of the zones given have this name.", "give each zone once.")
 
+NOT_LOADED = warning("not-loaded", "BIND does not load the zone from a file, because {cause}.", "{fix}")
+
 REFUSED_WILDCARD_NS = warning(
     "refused-wildcard-ns",
     "A {servers} secondary refuses the zone, because this wildcard has NS records.",

@@ -9,6 +9,26 @@ NOT_A_ZONE_FILE = error(
     "export the zone in master file (BIND) format.",
     "RFC 1035 §5.1",
 )
+RAW_ZONE_FILE = error(
+    "raw-zone-file",
+    "this is a zone in BIND's raw format, which only BIND reads",
+    "convert it with `named-compilezone -f raw -F text -j -o ZONE.zone ZONE {path}`, with the zone's name for ZONE.",
+)
+FILE_CUT_SHORT = warning(
+    "file-cut-short",
+    "the last line has no newline, and the previous version has records that this one lacks ({lost}), "
+    "so the file may have been cut short",
+    "check that the file is whole, and end it with a newline.",
+)
+UNUSUAL_SPELLING = warning(
+    "unusual-spelling", "{word} is read as {reading}; not every server reads it so", "{fix}.", "RFC 1035 §5.1"
+)
+TTL_ASSUMED = warning(
+    "ttl-assumed",
+    "this record has no TTL, so {ttl} is used, as in Knot and NSD; BIND refuses the file",
+    "put a line such as `$TTL 3600` at the top of the file.",
+    "RFC 2308 §4",
+)
 FILE_LIMIT = error("file-limit", "{what} is past {limit}", "{fix}")
 INCLUDE_FAILED = error("include-failed", 'cannot include "{path}": {cause}', "correct the $INCLUDE line.")
 STRING_SPLIT = warning(

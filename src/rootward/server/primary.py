@@ -163,6 +163,7 @@ def _with_updates(file: Zone, served: Zone, updates: dict[bytes, NameUpdates]) -
     if is_whole and not result.changed_names and file.serial == served.serial:
         return _Merged(file, taken_in=file.serial)  # It is a dump that no update has overtaken.
     result.zone = Zone(file.apex, NodeTable.of(nodes), file.hashed, file.findings)
+    result.zone.open_end = file.open_end
     result.taken_in, result.warnings = merging.taken_in, merging.warnings
     return result
 

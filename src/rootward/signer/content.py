@@ -8,9 +8,9 @@ from msgspec import Struct
 from rootward import limits
 from rootward.dnssec import nsec3
 from rootward.findings import content as faults
-from rootward.findings.model import Finding, FindingLog
+from rootward.findings.model import Finding, FindingLog, has_errors
 from rootward.parallel import Workers
-from rootward.signer import apex, portability
+from rootward.signer import apex, loadability, portability
 from rootward.wire import bitmaps, names, rdata, rtypes
 from rootward.wire.rrset import RRset
 from rootward.zone.builder import message_size, too_large
@@ -38,6 +38,8 @@ class _Survey(Struct):
 
 def check_content(zone: Zone, workers: Workers) -> tuple[Finding, ...]:
     log = FindingLog(apex.check_apex(zone))
+    if not has_errors(log.folded()):
+        log.extend(loadability.check_apex(zone))
     targets: dict[tuple[bytes, int], bytes] = {}
     dname_keys: list[bytes] = []
     batches = spans(zone)
@@ -82,12 +84,15 @@ def _check_nsec3_owner(rrset: RRset, zone: bytes) -> Iterator[Finding]:
 
 
 def _survey_span(signing: portability.Signing, span: Span) -> _Survey:
-    """One worker's share of a whole zone: `_survey`, and what secondaries refuse."""
+    """One worker's share of a whole zone: `_survey`, and what other servers refuse."""
     entries = list(span)
     survey = _survey(span.apex, entries)
     log = FindingLog(survey.findings)
     dname_keys = []
+    as_file = loadability.NodeCheck()
     for key, node, standing, _ in entries:
+        if findings := as_file.check(node):
+            log.extend(findings)
         for refusal in portability.check_node(node, standing, span.apex, signing):
             log.add(refusal.to_finding())
         if portability.has_records(node, rtypes.DNAME):

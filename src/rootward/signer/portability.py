@@ -1,12 +1,14 @@
 """Find content that makes a secondary with default settings refuse the whole zone.
 
-Each rule is what BIND 9.18 or Knot 3.2 was seen to do. NSD 4.6 refuses nothing that both take.
+Each rule is what BIND 9.18 or Knot 3.2 was seen to do. NSD 4.6 refuses nothing that both take,
+but it does not load some of this content from a zone file.
 A fault that is an error in any zone is left to `content`.
 """
 
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from enum import Enum, auto
 from itertools import takewhile
 
@@ -34,6 +36,10 @@ _SURELY_FEW_TYPES = _MAX_TYPES_PER_NAME // 2 - 1
 _WITH_RULES_OF_PLACE = frozenset({rtypes.CNAME, rtypes.DNAME, rtypes.SOA})
 _LEGACY_BESIDE_CNAME = {rtypes.KEY: (KNOT,), rtypes.SIG: (KNOT,), rtypes.NXT: (BIND, KNOT)}
 """RFC 2181 §10.1 allows these types beside a CNAME, but these servers do not."""
+_NOT_LOADED_BY_NSD = frozenset(
+    {faults.REFUSED_BELOW_DNAME, faults.REFUSED_BESIDE_CNAME, faults.REFUSED_SEVERAL_RECORDS, faults.REFUSED_HIDDEN_SOA}
+)
+_TOLERATED_BY_NSD = frozenset({rtypes.SIG, rtypes.NXT, rtypes.NSEC3PARAM})
 
 
 class Signing(Enum):
@@ -58,7 +64,10 @@ class Refusal(Struct, frozen=True):
 
     def to_finding(self) -> Finding:
         rtype = "" if self.rtype is None else rtypes.to_text(self.rtype)
-        return self.fault(names.to_text(self.owner), rtype, servers=" or ".join(self.servers), cause=self.cause)
+        finding = self.fault(names.to_text(self.owner), rtype, servers=" or ".join(self.servers), cause=self.cause)
+        if self.fault in _NOT_LOADED_BY_NSD and self.rtype not in _TOLERATED_BY_NSD:
+            return replace(finding, message=f"{finding.message} NSD does not load the zone from a file.")
+        return finding
 
     def identities(self) -> set[tuple[object, ...]]:
         """What tells it from the other refusals at its name, for each server."""
@@ -130,7 +139,7 @@ def _check_records(owner: bytes, rtype: int, rdatas: tuple[bytes, ...]) -> list[
         refusals.append(Refusal(faults.REFUSED_TOO_MANY_RECORDS, (BIND,), owner, rtype))
     if rule := portable_rdata.RULES.get(rtype):
         for data in rdatas:
-            if cause := rule.check(data):
+            if portable_rdata.is_well_formed(rtype, data) and (cause := rule.check(data)):
                 refusals.append(Refusal(faults.REFUSED_RECORD_DATA, (rule.server,), owner, rtype, data, cause))
     return refusals
 

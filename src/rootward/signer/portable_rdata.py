@@ -1,16 +1,17 @@
 """Record data that Rootward reads, but that another server's wire parser refuses.
 
-Each rule is given data that has passed `rdata.check`. It returns what is wrong, or None.
+Each rule is given data whose fields are well-formed. It returns what is wrong, or None.
 """
 
 import re
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from rootward.signer import naptr
-from rootward.wire import names, rdata, rtypes
+from rootward.wire import grammars, loc, names, rdata, rtypes, svcb
 from rootward.wire.errors import TextError, WireError
+from rootward.wire.layouts import INTERPRETED
 from rootward.wire.records import RRSIG_NUMBERS, Dnskey, Rrsig, Zonemd
 
 BIND = "BIND"
@@ -26,18 +27,10 @@ _SHORTEST_ZONEMD = 12
 
 _RRSIG_COVERED_AND_LABELS = struct.Struct("!HxB")
 _CERT_HEAD = struct.Struct("!HHB")
-_IPSECKEY_HEAD = struct.Struct("!BBB")
-_GATEWAY_SIZES = {0: 0, 1: 4, 2: 16}
 _HIP_HEAD = struct.Struct("!BBH")
 _WKS_HEAD = struct.Struct("!4sB")
 _LONGEST_WKS_BITMAP = 8192
-_LOC = struct.Struct("!4xII4x")
-_LOC_ZERO = 1 << 31
-_LOC_DEGREE = 3_600_000
 
-_SVCB_PRIORITY = struct.Struct("!H")
-_SVCB_PARAMETER_HEAD = struct.Struct("!HH")
-_DOHPATH = 7
 _PERCENT_ENCODED = "%[0-9A-Fa-f]{2}"
 _VARIABLE = rf"(?:\w|{_PERCENT_ENCODED})+(?:\*|:[1-9][0-9]{{0,3}})?"
 _EXPRESSION = rf"\{{[+#./;?&]?({_VARIABLE}(?:,{_VARIABLE})*)\}}"
@@ -128,20 +121,11 @@ def _check_naptr(data: bytes) -> str | None:
 
 
 def _check_svcb(data: bytes) -> str | None:
-    """RFC 9461 §5. The other parameters are checked when the record is read."""
-    for key, value in _svcb_parameters(data):
-        if key == _DOHPATH and not _is_doh_template(value):
+    """RFC 9461 §5, and RFC 9460."""
+    for key, value in svcb.parameters(data):
+        if key == svcb.DOHPATH and not _is_doh_template(value):
             return "its dohpath is not a URI template such as /dns-query{?dns}"
-    return None
-
-
-def _svcb_parameters(data: bytes) -> Iterator[tuple[int, bytes]]:
-    offset = names.end_of(data, _SVCB_PRIORITY.size)
-    while offset < len(data):
-        key, size = _SVCB_PARAMETER_HEAD.unpack_from(data, offset)
-        start = offset + _SVCB_PARAMETER_HEAD.size
-        offset = start + size
-        yield key, data[start:offset]
+    return svcb.fault_in(data)
 
 
 def _is_doh_template(value: bytes) -> bool:
@@ -165,16 +149,10 @@ def _lists_dns(variables: str) -> bool:
     return False
 
 
-def _check_loc(data: bytes) -> str | None:
-    """RFC 1876 §2. Only version 0 has a known form."""
-    if data[0] or len(data) != _LOC.size:
+def _check_apl(data: bytes) -> str | None:
+    if all(item.is_valid for item in grammars.split_apl(data)):
         return None
-    latitude, longitude = _LOC.unpack(data)
-    if abs(latitude - _LOC_ZERO) > 90 * _LOC_DEGREE:
-        return "its latitude is more than 90 degrees"
-    if abs(longitude - _LOC_ZERO) > 180 * _LOC_DEGREE:
-        return "its longitude is more than 180 degrees"
-    return None
+    return "an address or its prefix is too long, or an address ends with a zero byte"
 
 
 def _check_cert(data: bytes) -> str | None:
@@ -183,12 +161,8 @@ def _check_cert(data: bytes) -> str | None:
 
 def _check_ipseckey(data: bytes) -> str | None:
     """RFC 4025 §2.4 allows a record without a key, but BIND does not."""
-    _, gateway_type, _ = _IPSECKEY_HEAD.unpack_from(data)
-    if gateway_type in _GATEWAY_SIZES:
-        key_start = _IPSECKEY_HEAD.size + _GATEWAY_SIZES[gateway_type]
-    else:
-        key_start = names.end_of(data, _IPSECKEY_HEAD.size)
-    return None if data[key_start:] else "it has no public key"
+    _, key = grammars.split_ipseckey(data)
+    return None if key else "it has no public key"
 
 
 def _check_hip(data: bytes) -> str | None:
@@ -214,6 +188,17 @@ def _check_null(data: bytes) -> str | None:
     return None if data else "it is empty"
 
 
+def is_well_formed(rtype: int, data: bytes) -> bool:
+    """Only a zone file's generic form can give other data, and its reader has warned of that."""
+    if rtype in INTERPRETED:
+        return True
+    try:
+        rdata.check(rtype, data)
+    except TextError:
+        return False
+    return True
+
+
 _BY_MNEMONIC = {
     "DNSKEY CDNSKEY": Rule(BIND, _check_dnskey),
     "KEY": Rule(BIND, _check_key),
@@ -226,7 +211,8 @@ _BY_MNEMONIC = {
     "ZONEMD": Rule(BIND, _check_zonemd),
     "NAPTR": Rule(BIND, _check_naptr),
     "SVCB HTTPS": Rule(BIND, _check_svcb),
-    "LOC": Rule(BIND, _check_loc),
+    "LOC": Rule(BIND, loc.fault_in),
+    "APL": Rule(BIND, _check_apl),
     "CERT": Rule(BIND, _check_cert),
     "IPSECKEY": Rule(BIND, _check_ipseckey),
     "HIP": Rule(BIND, _check_hip),

@@ -80,7 +80,8 @@ class SignatureAudit:
                 *rrset.subject, tag=tag, ttl=rrset.ttl, field="Original TTL", other=rrsig.original_ttl
             )
         elif rrset.signature_ttl != rrset.ttl:
-            yield faults.SIGNATURE_TTL(*rrset.subject, tag=tag, ttl=rrset.ttl, field="TTL", other=rrset.signature_ttl)
+            own_ttl = rrset.signature_ttl  # It is not signed, so the signature is still valid.
+            yield faults.SIGNATURE_TTL(*rrset.subject, tag=tag, ttl=rrset.ttl, field="TTL", other=own_ttl).as_warning()
         expiration = times.unwrap(rrsig.expiration, now)
         if self.first_expiration is None or expiration < self.first_expiration:
             self.first_expiration = expiration

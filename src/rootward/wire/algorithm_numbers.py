@@ -27,7 +27,7 @@ _NUMBERS = {word: number for number, word in MNEMONICS.items()} | _ALIASES
 
 
 def from_text(text: str) -> int:
-    if text.isascii() and text.isdigit() and len(text) < 4 and int(text) < 256:
+    if text.isascii() and text.isdigit() and len(text) < 20 and int(text) < 256:
         return int(text)
     number = _NUMBERS.get(text.upper().replace("-", "").replace("_", ""))
     if number is None:

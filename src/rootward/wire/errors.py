@@ -14,6 +14,10 @@ class TextError(ValueError):
         self.fix = fix
 
 
+class NotIdna(TextError):
+    """A label that is not ASCII, and has no IDNA form."""
+
+
 def is_not(text: str, expected: str, fix: str = "") -> TextError:
     shown = text if len(text) <= 60 else text[:57] + "..."
     quoted = shown if shown.startswith('"') else f'"{shown}"'

@@ -24,10 +24,10 @@ def unescape(text: str) -> bytes:
 
 
 class Escaper:
-    """Writes bytes as printable ASCII, with a backslash before each of `special`."""
+    """Writes bytes as printable ASCII, with a backslash before each of `special`, and `numeric` ones as \\DDD."""
 
-    def __init__(self, special: bytes, *, lowest_plain: int) -> None:
-        self._plain = bytes(byte for byte in range(lowest_plain, 127) if byte not in special)
+    def __init__(self, special: bytes, *, lowest_plain: int, numeric: bytes = b"") -> None:
+        self._plain = bytes(byte for byte in range(lowest_plain, 127) if byte not in special + numeric)
         self._table = [
             chr(byte) if byte in self._plain else f"\\{chr(byte)}" if byte in special else f"\\{byte:03d}"
             for byte in range(256)

@@ -69,7 +69,11 @@ def integer(size: int, parse: Callable[[str], int] | None = None, format: Callab
 
 def _signature_time(text: str) -> int:
     """RFC 4034 §3.2: fourteen digits are a date, and up to ten are seconds."""
-    return times.to_serial(times.parse_timestamp(text)) if len(text) > 10 else number(text, 2**32 - 1)
+    if len(text) <= 10:
+        return number(text, 2**32 - 1)
+    is_leap_second = len(text) == 14 and text.endswith("60")
+    moment = times.parse_timestamp(text[:12] + "59") + 1 if is_leap_second else times.parse_timestamp(text)
+    return times.to_serial(moment)
 
 
 def _type_covered(text: str) -> int:
@@ -200,9 +204,11 @@ TIME = replace(integer(4, _signature_time, times.format_timestamp), what="a time
 TYPE = replace(integer(2, _type_covered, rtypes.to_text), what="a record type")
 ALGORITHM = replace(integer(1, algorithm_numbers.from_text), what="an algorithm")
 DIGEST_TYPE = replace(integer(1, _digest_type), what="a digest type")
+HASH_ALGORITHM = integer(1, lambda text: 1 if text.upper() == "SHA-1" else number(text, 255))
 IPV4 = _address(socket.AF_INET, 4, "an IPv4 address")
 IPV6 = _address(socket.AF_INET6, 16, "an IPv6 address")
 NAME = Field("a name", names.from_text, names.to_text, names.end_of)
+PORTABLE_NAME = replace(NAME, format=names.to_portable_text)
 STRING = Field("a string", lambda text, _: with_length(unquote(text), text), lambda data: quote(data[1:]), counted)
 SALT = Field(
     "a salt",
@@ -215,6 +221,7 @@ HASH = Field(
 )
 
 HEX = Tail("hexadecimal data", lambda words, _: from_hex("".join(words)), to_hex)
+OPTIONAL_HEX = replace(HEX, optional=True)
 BASE64 = Tail("Base64 data", lambda words, _: from_base64("".join(words)), to_base64)
 OPTIONAL_BASE64 = replace(BASE64, optional=True)
 STRINGS = Tail("a string", _strings_from_text, lambda data: " ".join(map(quote, split_strings(data))), split_strings)

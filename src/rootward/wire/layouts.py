@@ -12,11 +12,13 @@ from rootward.wire.fields import (
     DIGEST_TYPE,
     DURATION,
     HASH,
+    HASH_ALGORITHM,
     HEX,
     IPV4,
     IPV6,
     NAME,
     OPTIONAL_BASE64,
+    OPTIONAL_HEX,
     SALT,
     STRING,
     STRINGS,
@@ -36,10 +38,6 @@ class Layout:
     tail: Tail | None = None
 
 
-def _numbers(mnemonics: str) -> frozenset[int]:
-    return frozenset(map(rtypes.from_text, mnemonics.split()))
-
-
 _SIGNATURE_FIELDS = (TYPE, ALGORITHM, U8, U32, TIME, TIME, U16, NAME)
 _DECLARED = {
     "A": Layout((IPV4,)),
@@ -53,16 +51,16 @@ _DECLARED = {
     "NAPTR": Layout((U16, U16, STRING, STRING, STRING, NAME)),
     "CAA": Layout((U8, rare.CAA_TAG), rare.LONG_STRING),
     "URI": Layout((U16, U16), rare.LONG_STRING),
-    "SSHFP": Layout((U8, U8), HEX),
+    "SSHFP": Layout((U8, U8), OPTIONAL_HEX),
     "TLSA SMIMEA": Layout((U8, U8, U8), HEX),
-    "DNSKEY CDNSKEY RKEY": Layout((U16, U8, ALGORITHM), BASE64),
+    "DNSKEY CDNSKEY RKEY": Layout((old.KEY_FLAGS, old.KEY_PROTOCOL, ALGORITHM), BASE64),
     "KEY": Layout((old.KEY_FLAGS, old.KEY_PROTOCOL, ALGORITHM), OPTIONAL_BASE64),
     "RRSIG": Layout(_SIGNATURE_FIELDS, BASE64),
     "SIG": Layout(_SIGNATURE_FIELDS, OPTIONAL_BASE64),
     "DS CDS DLV TA": Layout((U16, ALGORITHM, DIGEST_TYPE), HEX),
     "NSEC": Layout((NAME,), BITMAP),
-    "NSEC3": Layout((U8, U8, U16, SALT, HASH), BITMAP),
-    "NSEC3PARAM": Layout((U8, U8, U16, SALT)),
+    "NSEC3": Layout((HASH_ALGORITHM, U8, U16, SALT, HASH), BITMAP),
+    "NSEC3PARAM": Layout((HASH_ALGORITHM, U8, U16, SALT)),
     "ZONEMD": Layout((U32, U8, U8), HEX),
     "CSYNC": Layout((U32, U16), BITMAP),
     "DSYNC": Layout((TYPE, rare.DSYNC_SCHEME, U16, NAME)),
@@ -84,13 +82,23 @@ _DECLARED = {
     "EUI48": Layout((rare.EUI48,)),
     "EUI64": Layout((rare.EUI64,)),
 }
-LAYOUTS = {rtype: layout for mnemonics, layout in _DECLARED.items() for rtype in _numbers(mnemonics)}
+LAYOUTS = {rtype: layout for mnemonics, layout in _DECLARED.items() for rtype in rtypes.set_of(mnemonics)}
 
-BY_DNSPYTHON = _numbers("WKS LOC CERT APL IPSECKEY HIP SVCB HTTPS AMTRELAY")
-"""Types with a grammar of their own, whose text form is dnspython's work."""
-
-COMPRESSED = _numbers("NS MD MF CNAME SOA MB MG MR PTR MINFO MX")
+COMPRESSED = rtypes.set_of("NS MD MF CNAME SOA MB MG MR PTR MINFO MX")
 """RFC 3597 §4: only the types of RFC 1035 may be sent with compressed names."""
 
-LOWERCASED = COMPRESSED | _numbers("RP AFSDB RT SIG PX NXT NAPTR KX SRV DNAME A6 RRSIG")
+LOWERCASED = COMPRESSED | rtypes.set_of("RP AFSDB RT SIG PX NXT NAPTR KX SRV DNAME A6 RRSIG")
 """RFC 4034 §6.2, without NSEC and HINFO (RFC 6840 §5.1)."""
+
+INTERPRETED = LOWERCASED | rtypes.set_of("A AAAA TXT DS CDS DNSKEY CDNSKEY KEY NSEC NSEC3 NSEC3PARAM ZONEMD")
+"""Signing and serving read the fields of these types. The data of any other type is only carried."""
+
+KNOWN_TO_ALL = rtypes.set_of(
+    "A NS CNAME SOA PTR HINFO MINFO MX TXT RP AFSDB RT KEY AAAA LOC SRV NAPTR KX CERT DNAME APL DS SSHFP IPSECKEY "
+    "RRSIG NSEC DNSKEY DHCID NSEC3 NSEC3PARAM TLSA SMIMEA CDS CDNSKEY OPENPGPKEY CSYNC ZONEMD SVCB HTTPS SPF NID L32 "
+    "L64 LP EUI48 EUI64 URI CAA"
+)
+"""The types that BIND 9.18, Knot 3.2 and NSD 4.6 all know by name."""
+
+FIXED = rtypes.set_of("NID L32 L64 LP EUI48 EUI64")
+"""No server carries malformed data of these types."""

@@ -7,22 +7,26 @@ import re
 from collections.abc import Iterator
 from functools import lru_cache
 
-from rootward.wire.errors import TextError, WireError, is_not
+from rootward.wire.errors import NotIdna, TextError, WireError, is_not
 from rootward.wire.escapes import Escaper, unescape
 
 ROOT = b"\0"
 MAX_LENGTH = 255
 _MAX_LABEL = 63
+_LONGEST_TEXT = 4 * MAX_LENGTH
+"""With every byte as an escape."""
 _MAX_POINTERS = 128
 _WILDCARD_LABEL = b"\1*"
 _LENGTH = [bytes([length]) for length in range(_MAX_LABEL + 1)]
 _LABEL = re.compile(r"((?:[^.\\]|\\.?)*+)(\.|\Z)", re.DOTALL)
 _IDEOGRAPHIC_DOTS = str.maketrans("\u3002\uff0e\uff61", "...")
 _escape = Escaper(b'."();\\@$', lowest_plain=33).escape
+_escape_portably = Escaper(b'."();\\@$', lowest_plain=33, numeric=b"!#%&'+,:<=>?[]^`{|}~").escape
+_SERVICE_PROTOCOLS = (b"_tcp", b"_udp")
 
 
 def from_text(text: str, origin: bytes | None = ROOT) -> bytes:
-    """A name without a final dot is relative to `origin`. Unicode labels follow IDNA 2008."""
+    """A name without a final dot is relative to `origin`. Unicode labels follow IDNA 2008, except in DNS-SD."""
     first, dot, rest = text.partition(".")
     if 0 < len(first) <= _MAX_LABEL and text.isascii() and "\\" not in text and text[0] not in '"@':
         # Names share their parents, so only the first label is usually new work.
@@ -45,10 +49,15 @@ def _from_any_text(text: str, origin: bytes | None) -> bytes:
         return ROOT
     if text.startswith('"'):
         raise is_not(text, "a name", "remove the quotes.")
+    if len(text) > _LONGEST_TEXT:
+        raise is_not(text, "a name: it is over 255 bytes long")
     name, absolute = b"", False
     if text != "@":
-        for part, dot in _LABEL.findall(text.translate(_IDEOGRAPHIC_DOTS))[: -1 if text else None]:
-            label = unescape(part) if part.isascii() else _from_unicode(part)
+        instance = "" if text.isascii() else _service_instance(text, origin)
+        spelt = instance + text[len(instance) :].translate(_IDEOGRAPHIC_DOTS)
+        literal = len(_parts(instance)) if instance else 0
+        for index, (part, dot) in enumerate(_parts(spelt)):
+            label = unescape(part) if part.isascii() or index < literal else _from_unicode(part)
             if not 0 < len(label) <= _MAX_LABEL:
                 raise is_not(text, f"a name: it has {'a label over 63 bytes' if label else 'an empty label'}")
             name, absolute = name + _LENGTH[len(label)] + label, bool(dot)
@@ -60,6 +69,23 @@ def _from_any_text(text: str, origin: bytes | None) -> bytes:
     return name + parent
 
 
+def _parts(text: str) -> list[tuple[str, str]]:
+    """The text of each label, and the dot after it."""
+    return _LABEL.findall(text)[: -1 if text else None]
+
+
+def _service_instance(text: str, origin: bytes | None) -> str:
+    """What stands before `_service._tcp` or `_service._udp`. RFC 6763 §4.1.3: it is UTF-8, and not Punycode."""
+    parts = _parts(text)
+    spelt = [part.encode("ascii", "replace").lower() for part, _ in parts]
+    if origin and not parts[-1][1]:
+        spelt += labels(origin.lower())
+    for index, label in enumerate(spelt[1:]):
+        if label in _SERVICE_PROTOCOLS and spelt[index].startswith(b"_"):
+            return "".join(part + dot for part, dot in parts[:index])
+    return ""
+
+
 def _from_unicode(label: str) -> bytes:
     import idna
 
@@ -67,7 +93,8 @@ def _from_unicode(label: str) -> bytes:
         return idna.alabel(idna.uts46_remap(label, std3_rules=False))
     except UnicodeError as error:
         fix = "save the file as UTF-8, or write the label in its xn-- form."
-        raise is_not(label, f"a label that IDNA 2008 allows ({error})", fix) from None
+        cause = str(is_not(label, f"a label that IDNA 2008 allows ({error})"))
+        raise NotIdna(cause, label, fix) from None
 
 
 def to_text(name: bytes) -> str:
@@ -78,6 +105,17 @@ def to_text(name: bytes) -> str:
 @lru_cache(maxsize=1024)
 def _parent_to_text(name: bytes) -> str:
     return to_text(name) if len(name) > 1 else ""
+
+
+def to_portable_text(name: bytes) -> str:
+    """With an escape for all punctuation that Knot does not take in a name."""
+    end = name[0] + 1
+    return _escape_portably(name[1:end]) + "." + _parent_to_portable_text(name[end:])
+
+
+@lru_cache(maxsize=1024)
+def _parent_to_portable_text(name: bytes) -> str:
+    return to_portable_text(name) if len(name) > 1 else ""
 
 
 def read(message: bytes, offset: int) -> tuple[bytes, int]:

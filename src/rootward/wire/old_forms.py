@@ -1,5 +1,6 @@
 """The text forms that only KEY and SIG have (RFC 2065 §4.5, RFC 2535 §7)."""
 
+import re
 from collections.abc import Sequence
 
 from rootward.wire import fields, names
@@ -15,6 +16,8 @@ _FLAGS = {
     "ZONE": 0x0100,
     "HOST": 0x0200,
     "NTYP3": 0x0300,
+    "REVOKE": 0x0080,
+    "KSK": 0x0001,
     **{f"FLAG{bit}": 0x8000 >> bit for bit in (2, 4, 5, 8, 9, 10, 11)},
     **{f"SIG{value}": value for value in range(16)},
 }
@@ -22,6 +25,8 @@ _DATE_LENGTH = 14
 
 
 def _flags(text: str) -> int:
+    if re.fullmatch("0[xX][0-9a-fA-F]{1,4}", text):
+        return int(text, 16)
     if text[:1].isdigit():
         return fields.number(text, 0xFFFF)
     flags = 0

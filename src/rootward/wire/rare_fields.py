@@ -76,6 +76,12 @@ def _atma_to_text(data: bytes) -> str:
     raise WireError("an ATM address is of an unknown format")
 
 
+def _check_atma(data: bytes) -> None:
+    """Formats above 1 are not defined, so any address may follow."""
+    if data[0] <= 1 or len(data) < 2:
+        _atma_to_text(data)
+
+
 def _a6_from_text(words: Sequence[str], origin: bytes | None) -> bytes:
     """RFC 2874 §3.1: a prefix length, the rest of the address, and the prefix's name."""
     length = fields.number(words[0], 128)
@@ -136,6 +142,6 @@ DOA_DATA = Tail(
     optional=True,
 )
 NSAP_ADDRESS = Tail("an NSAP address", _nsap_from_text, lambda data: "0x" + data.hex())
-ATM_ADDRESS = _checked_by(_atma_to_text, "an ATM address", _atma_from_text)
+ATM_ADDRESS = Tail("an ATM address", _atma_from_text, _atma_to_text, _check_atma)
 A6_ADDRESS = _checked_by(_a6_to_text, "a prefix length", _a6_from_text)
 NXT_BITMAP = replace(_checked_by(_nxt_bitmap_to_text, "a list of types", _nxt_bitmap_from_text), optional=True)

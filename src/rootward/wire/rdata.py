@@ -1,18 +1,22 @@
 """RDATA as bytes: to and from text, out of a message, and in canonical form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 
-from rootward.wire import dnspython_bridge, fields, names, rare_fields, rtypes
+from rootward.wire import fields, names, rare_fields, rtypes
 from rootward.wire.errors import TextError, WireError
-from rootward.wire.layouts import BY_DNSPYTHON, LAYOUTS, LOWERCASED, Layout
+from rootward.wire.grammars import GRAMMARS
+from rootward.wire.layouts import FIXED, INTERPRETED, KNOWN_TO_ALL, LAYOUTS, LOWERCASED, Layout
 from rootward.wire.records import RRSIG_NUMBERS
 
 LastWord = Callable[[str, bytes | None], bytes]
 
 MAX_LENGTH = 65535
-_GENERIC = "\\#"
-_DS_DIGEST = (2, 3, {1: 20, 2: 32, 4: 48})
+GENERIC = "\\#"
+_DS_HEAD_SIZE = 4
+_DS_SIZES = {1: 20, 2: 32, 4: 48}
+_DS_DIGEST = (2, 3, _DS_SIZES)
 _DIGESTS = {
     rtypes.DS: _DS_DIGEST,
     rtypes.CDS: _DS_DIGEST,
@@ -20,17 +24,36 @@ _DIGESTS = {
     rtypes.BY_MNEMONIC["SSHFP"]: (1, 2, {1: 20, 2: 32}),
 }
 """The field that says a digest's kind, the digest's field, and the size of each kind."""
+_CHECKED_AS_A_WHOLE = frozenset(_DIGESTS.keys() - {rtypes.NSEC3})
 
 
 def from_words(rtype: int, words: Sequence[str], origin: bytes | None) -> bytes:
-    """Raises TextError. Quoted words keep their quotes."""
+    """Data that passes `check`. Raises TextError. Quoted words keep their quotes."""
+    rdata = from_zone_file(rtype, words, origin)
+    if needs_check(rtype, words):
+        check(rtype, rdata)
+    return rdata
+
+
+def needs_check(rtype: int, words: Sequence[str]) -> bool:
+    """Whether `from_zone_file` can make data of these words that fails `check`."""
+    return rtype in _CHECKED_AS_A_WHOLE or GENERIC in words
+
+
+def is_generic(rtype: int, words: Sequence[str]) -> bool:
+    """As in BIND, a TXT record's `\\#` is a string unless a number follows."""
+    if not words or words[0] != GENERIC:
+        return False
+    return rtype != rtypes.TXT or (len(words) > 1 and words[1].isdigit())
+
+
+def from_zone_file(rtype: int, words: Sequence[str], origin: bytes | None) -> bytes:
+    """Like `from_words`, but a fault that does not hinder signing or serving the record is left in it."""
     layout = LAYOUTS.get(rtype)
-    if words and words[0] == _GENERIC:
+    if words and words[0] == GENERIC and is_generic(rtype, words):
         return _from_generic(rtype, words[1:])
     if layout is None:
-        if rtype in BY_DNSPYTHON:
-            return dnspython_bridge.rdata_from_text(rtype, " ".join(words), origin)
-        raise TextError(f"{rtypes.to_text(rtype)} has no text form", fix="write its data as \\# LENGTH HEX.")
+        return _from_grammar(rtype, words, origin)
     count, tail = len(layout.fields), layout.tail
     if tail is None:
         if len(words) != count:
@@ -42,16 +65,29 @@ def from_words(rtype: int, words: Sequence[str], origin: bytes | None) -> bytes:
         raise _wrong_count(rtype, layout, words, origin)
     rdata = _fields_from_words(rtype, origin, *words[:count]) + tail.parse(words[count:], origin)
     if len(rdata) > MAX_LENGTH:
-        raise TextError(f"the record's data is {len(rdata):,} bytes long, and can be at most {MAX_LENGTH:,}")
-    if rtype in _DIGESTS:
+        raise _too_long(rdata)
+    if rtype == rtypes.NSEC3:
         _check_digest(rtype, rdata)
     return rdata
+
+
+def _from_grammar(rtype: int, words: Sequence[str], origin: bytes | None) -> bytes:
+    if rtype not in GRAMMARS:
+        raise TextError(f"{rtypes.to_text(rtype)} has no text form", fix="write its data as \\# LENGTH HEX.")
+    rdata = GRAMMARS[rtype].parse(words, origin)
+    if len(rdata) > MAX_LENGTH:
+        raise _too_long(rdata)
+    return rdata
+
+
+def _too_long(rdata: bytes) -> TextError:
+    return TextError(f"the record's data is {len(rdata):,} bytes long, and can be at most {MAX_LENGTH:,}")
 
 
 def from_all_but_last_word(rtype: int, words: Sequence[str], origin: bytes | None) -> tuple[bytes, LastWord] | None:
     """The data so far and the parser of the last word, if that word is one whole field that needs no other check."""
     layout = LAYOUTS.get(rtype)
-    if layout is None or _GENERIC in words:
+    if layout is None or GENERIC in words:
         return None
     if layout.tail is None and len(words) == len(layout.fields) - 1:
         return _fields_from_words(rtype, origin, *words), layout.fields[-1].parse
@@ -71,8 +107,11 @@ def from_all_but_last_word(rtype: int, words: Sequence[str], origin: bytes | Non
 def _check_digest(rtype: int, rdata: bytes) -> None:
     """A digest that was cut short in pasting would make other servers refuse the zone."""
     kind_at, digest_at, sizes = _DIGESTS[rtype]
-    parts = split(rtype, rdata)
-    kind, size = parts[kind_at][0], len(parts[digest_at]) - (rtype == rtypes.NSEC3)
+    if sizes is _DS_SIZES and len(rdata) > _DS_HEAD_SIZE:  # A large zone has many, and their head has a fixed size.
+        kind, size = rdata[_DS_HEAD_SIZE - 1], len(rdata) - _DS_HEAD_SIZE
+    else:
+        parts = split(rtype, rdata)
+        kind, size = parts[kind_at][0], len(parts[digest_at]) - (rtype == rtypes.NSEC3)
     if sizes.get(kind, size) != size:
         raise TextError(f"a digest of type {kind} has {sizes[kind]} bytes, not {size}", fix="copy the whole digest.")
 
@@ -96,25 +135,26 @@ def _wrong_count(rtype: int, layout: Layout, words: Sequence[str], origin: bytes
 def _from_generic(rtype: int, words: Sequence[str]) -> bytes:
     """RFC 3597 §5."""
     if not words:
-        raise TextError("a length must follow \\#", _GENERIC)
+        raise TextError("a length must follow \\#", GENERIC)
     length, rdata = fields.number(words[0], MAX_LENGTH), fields.from_hex("".join(words[1:]))
     if length != len(rdata):
         raise TextError(f"the length says {length} bytes, but {len(rdata)} follow", words[0])
-    check(rtype, rdata)
+    if rtype in INTERPRETED or rtype in FIXED or (rtype in KNOWN_TO_ALL and not rdata):
+        check(rtype, rdata, with_digest=rtype == rtypes.NSEC3)
     return rdata
 
 
-def check(rtype: int, rdata: bytes) -> None:
-    """Raises TextError unless it is sound data of its type."""
+def check(rtype: int, rdata: bytes, *, with_digest: bool = True) -> None:
+    """Raises TextError unless it is valid data of its type."""
     try:
-        if rtype in LAYOUTS:
+        if with_digest and rtype in _DIGESTS:
+            _check_digest(rtype, rdata)
+        elif rtype in LAYOUTS:
             split(rtype, rdata)
-        elif rtype in BY_DNSPYTHON:
-            dnspython_bridge.check_rdata(rtype, rdata)
+        elif rtype in GRAMMARS:
+            GRAMMARS[rtype].format(rdata)
     except WireError as error:
         raise TextError(f"this is not the data of a {rtypes.to_text(rtype)} record: {error}") from None
-    if rtype in _DIGESTS:
-        _check_digest(rtype, rdata)
 
 
 def split(rtype: int, rdata: bytes) -> list[bytes]:
@@ -158,11 +198,21 @@ def from_message(rtype: int, message: bytes, offset: int, end: int) -> bytes:
     return rdata
 
 
-def to_text(rtype: int, rdata: bytes) -> str:
-    layout = LAYOUTS.get(rtype)
-    if layout is None:
-        text = dnspython_bridge.rdata_to_text(rtype, rdata) if rtype in BY_DNSPYTHON else None
-        return _to_generic(rdata) if text is None else text
+def to_text(rtype: int, rdata: bytes, layouts: Mapping[int, Layout] = LAYOUTS) -> str:
+    """In the generic form if it has no other. `layouts` may spell the fields differently."""
+    if rtype in INTERPRETED:
+        return _format(layouts[rtype], rdata)
+    text = None
+    with suppress(WireError):
+        if rtype in GRAMMARS:
+            text = GRAMMARS[rtype].format(rdata)
+        elif rtype in layouts:
+            split(rtype, rdata)
+            text = _format(layouts[rtype], rdata)
+    return to_generic(rdata) if text is None else text
+
+
+def _format(layout: Layout, rdata: bytes) -> str:
     if layout.tail is None and len(layout.fields) == 1:
         return layout.fields[0].format(rdata)
     words, offset = [], 0
@@ -175,26 +225,31 @@ def to_text(rtype: int, rdata: bytes) -> str:
     return " ".join(words)
 
 
-def signature_to_text(rdata: bytes) -> str:
-    """`to_text` for an RRSIG, with its head remembered: most of a zone's differ only in their last field."""
-    end = rdata.index(0, RRSIG_NUMBERS.size) + 1  # The signer's end, unless a label holds a zero.
-    head = _signature_fields_to_text(rdata[:end])
-    return f"{head} {fields.to_base64(rdata[end:])}" if head else to_text(rtypes.RRSIG, rdata)
+def signature_formatter(layout: Layout) -> Callable[[bytes], str]:
+    """`to_text` for RRSIGs, with their heads remembered: most of a zone's differ only in their last field."""
 
-
-@lru_cache(maxsize=4096)
-def _signature_fields_to_text(head: bytes) -> str | None:
-    try:
-        if names.end_of(head, RRSIG_NUMBERS.size) != len(head):
+    @lru_cache(maxsize=4096)
+    def head_to_text(head: bytes) -> str | None:
+        try:
+            if names.end_of(head, RRSIG_NUMBERS.size) != len(head):
+                return None
+        except WireError:
             return None
-    except WireError:
-        return None
-    parts = split(rtypes.RRSIG, head + b"\0")
-    return " ".join(field.format(part) for field, part in zip(LAYOUTS[rtypes.RRSIG].fields, parts, strict=False))
+        return _format(layout, head)
+
+    def format_signature(rdata: bytes) -> str:
+        end = rdata.index(0, RRSIG_NUMBERS.size) + 1  # The signer's end, unless a label holds a zero.
+        head = head_to_text(rdata[:end])
+        return f"{head} {fields.to_base64(rdata[end:])}" if head else _format(layout, rdata)
+
+    return format_signature
 
 
-def _to_generic(rdata: bytes) -> str:
-    return f"{_GENERIC} {len(rdata)} {fields.to_hex(rdata)}".rstrip()
+signature_to_text = signature_formatter(LAYOUTS[rtypes.RRSIG])
+
+
+def to_generic(rdata: bytes) -> str:
+    return f"{GENERIC} {len(rdata)} {fields.to_hex(rdata)}".rstrip()
 
 
 def canonical(rtype: int, rdata: bytes) -> bytes:

@@ -35,6 +35,11 @@ def to_text(rtype: int) -> str:
     return _MNEMONICS.get(rtype) or f"TYPE{rtype}"
 
 
+def set_of(mnemonics: str) -> frozenset[int]:
+    """The types in a list with spaces between them."""
+    return frozenset(map(from_text, mnemonics.split()))
+
+
 def is_data(rtype: int) -> bool:
     """Whether a zone can hold it. The rest exist only in messages."""
     return rtype not in (0, OPT) and not 128 <= rtype <= 255

@@ -11,7 +11,7 @@ MAX_TTL = 2**31 - 1
 _MODULUS, _HALF = 2**32, 2**31
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNITS = {"s": 1, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
-_DURATION = re.compile(r"(?:[0-9]{1,10}[smhdw])+|[0-9]{1,10}")
+_DURATION = re.compile(r"(?:[0-9]{1,10}[smhdw])+|0{0,10}[0-9]{1,10}")
 _YEAR = 365 * DAY
 _SPAN_UNITS = _UNITS | {
     "mo": 30 * DAY,

@@ -20,6 +20,7 @@ _OTHER_FORMATS = (
     (r"\s*<(?:[!?]|html|head|body|table|pre|div|meta)", "an HTML or XML page"),
     (r"\s*(?:\{\s*\"|\[\s*[{\"\]])", "JSON"),
     (r"\{\\rtf", "a rich text document"),
+    (r";BIND LOG V9", "a journal of BIND's"),
     (r"%PDF-", "a PDF document"),
     (r"PK\x03\x04", "a ZIP archive or an office document"),
     (r"\x1f\udc8b", "a gzip archive"),
@@ -65,6 +66,11 @@ def _encoding_of(start: bytes) -> str:
 def other_format(text: str) -> str | None:
     """What the file is, if it is plainly something else."""
     return next((kind for pattern, kind in _OTHER_FORMATS if re.match(pattern, text[:1000], re.IGNORECASE)), None)
+
+
+def is_bind_raw(text: str) -> bool:
+    """Whether it starts as BIND's raw format does: the format's number, and then its version."""
+    return text.startswith(("\0\0\0\2\0\0\0\0", "\0\0\0\2\0\0\0\1"))
 
 
 def blocks(pieces: Iterator[str], longest_line: int) -> Iterator[Block]:

@@ -26,6 +26,12 @@ def template(text: str, values: range) -> Callable[[int], str]:
     return lambda value: "".join([piece if isinstance(piece, str) else piece(value) for piece in pieces])
 
 
+def width(text: str, values: range) -> int:
+    """How long the text is for the last of the values."""
+    pieces = (_piece(piece, values) for piece in _PIECE.findall(text))
+    return sum(len(piece if isinstance(piece, str) else piece(values[-1])) for piece in pieces)
+
+
 def _piece(text: str, values: range) -> str | Callable[[int], str]:
     if text == "$":
         return str

@@ -15,10 +15,13 @@ _SPACE = r" \t\f\xa0\udca0\u2000-\u200b\u202f\u3000\ufeff"
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
 _BARE = rf'(?:[^{_SPACE};()"\\]++|\\.)++'
 _TOKEN = re.compile(rf'{_BARE}(?:(?<==){_QUOTED})?|{_QUOTED}|;.*|[()"\\]')
+_LONGEST_WRAP = 32
+"""In lines. A longer string is taken for a forgotten quote."""
 _ESCAPE = re.compile(r"\\.")
 _INDENT = re.compile(f"[{_SPACE}]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f]")
-_CURLY_QUOTES = re.compile("[\u201c\u201d\u201e\u2018\u2019\xab\xbb\udc91-\udc94]")
+_CURLY_QUOTES = re.compile("(?:^|=)[\u201c\u201d\u201e\u2018\u2019\xab\xbb\udc91-\udc94]")
+_SERVICE_NAME = re.compile(r"\._(?:tcp|udp)\b", re.IGNORECASE)
 
 
 class EntryTooLong(Exception):
@@ -33,6 +36,8 @@ class Lexer:
         self.lines = block.text.split("\n")
         self.unfinished: int | None = None
         """The line of an entry that goes on in the next block."""
+        self.wrapped_strings: list[int] = []
+        """The lines on which a string starts that ends on a later one."""
         self._is_last = block.is_last
         self._is_plain = block.text.isascii() and not block.text.encode().translate(None, _PLAIN)
         self._report = report
@@ -59,11 +64,17 @@ class Lexer:
         """Its words, none if it is faulty, and the line at which to go on."""
         words: list[str] = []
         depth = size = 0
+        resume = start
         for index in range(start, len(self.lines)):
             size += len(self.lines[index]) + 1
             if size > limits.ENTRY_SIZE.value + 1:
                 raise EntryTooLong(start)
+            if index < resume:
+                continue
             tokens = _TOKEN.findall(self.lines[index])
+            resume = index + 1
+            if '"' in tokens and (depth or "(" in tokens[: tokens.index('"')]):
+                tokens, resume = self._with_wrapped_string(index) or (tokens, resume)
             if depth and "(" in tokens and ")" not in tokens[: tokens.index("(")]:
                 break
             try:
@@ -72,13 +83,25 @@ class Lexer:
                 self._report(index, error)
                 return [], self._next_owner(index) if depth or "(" in tokens else index + 1
             if not depth:
-                return words, index + 1
+                return words, resume
         else:
             if not self._is_last:
                 self.unfinished = start
                 return [], len(self.lines)
         self._report(start, TextError("this parenthesis is never closed", "(", "add ) where the record ends."))
         return [], self._next_owner(start)
+
+    def _with_wrapped_string(self, start: int) -> tuple[list[str], int] | None:
+        """The tokens of all the lines that a string runs over, and the line after them. None if it never ends."""
+        for end in range(start + 2, min(start + _LONGEST_WRAP, len(self.lines)) + 1):
+            text = "\\010".join(self.lines[start:end])
+            if len(text) > limits.RRSET_SIZE.value:
+                break
+            tokens = _TOKEN.findall(text)
+            if '"' not in tokens:
+                self.wrapped_strings.append(start)
+                return tokens, end
+        return None
 
     def _take(self, tokens: list[str], words: list[str], depth: int) -> int:
         for token in tokens:
@@ -114,9 +137,10 @@ def words_inside(quoted: str) -> list[str]:
 
 
 def _check_characters(word: str) -> None:
-    if control := _CONTROL.search(word):
+    is_quoted = word[0] == '"'
+    if (control := _CONTROL.search(word)) and (not is_quoted or "\0" in word):
         raise TextError(f"there is a control character, {control[0]}", word, "remove it, or write it as \\DDD.")
     if "\ufffd" in word:
         raise TextError("a character was damaged when the file was saved or converted", word, "type it again.")
-    if word[0] != '"' and _CURLY_QUOTES.search(word):
+    if not is_quoted and _CURLY_QUOTES.search(word) and not _SERVICE_NAME.search(word):
         raise TextError("these are curly quotes, as a word processor makes them", word, 'use straight quotes (").')

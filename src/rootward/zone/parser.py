@@ -7,15 +7,16 @@ from functools import lru_cache
 from msgspec import Struct, structs
 
 from rootward import limits
+from rootward.findings import content, secrecy
 from rootward.findings import files as faults
-from rootward.findings import secrecy
 from rootward.findings.model import Finding, FindingLog, Place
 from rootward.wire import fields, names, rdata, rtypes, times
 from rootward.wire.errors import TextError, is_not
 from rootward.wire.layouts import LAYOUTS
 from rootward.wire.old_forms import complete_sig
 from rootward.wire.records import Soa
-from rootward.zone import generate
+from rootward.wire.rrset import subject
+from rootward.zone import bind_spelling, generate, respell
 from rootward.zone.builder import Builder, RRsetTooLarge, Tables
 from rootward.zone.decoding import Block
 from rootward.zone.lexer import EntryTooLong, Lexer, words_inside
@@ -24,6 +25,13 @@ from rootward.zone.screening import RECORDS
 _DATA_TYPES = {word: rtype for word, rtype in rtypes.BY_MNEMONIC.items() if rtypes.is_data(rtype)}
 _STRING_TYPES = frozenset(rtype for rtype, layout in LAYOUTS.items() if layout.tail is fields.STRINGS)
 _OTHER_CLASS = re.compile(r"CH|CHAOS|HS|HESIOD|CS|NONE|CLASS[0-9]+")
+_CLASS_IN = re.compile("IN|CLASS0*1")
+_AGE = re.compile(r"\[AG(?:E|ING):[0-9]+\]", re.IGNORECASE)
+"""The time stamp that Windows gives a record which a dynamic update made."""
+_ASSUMED_TTL = 3600
+_PRINT_IT = "write the record as `rootward check --print` does."
+_MOST_RESPELLINGS = 4
+_PROMPT = re.compile(r"\$ (?:k?dig|drill)")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _LONGEST_STEM = 13
 _NEVER_LAST = frozenset({"\\#", "NSEC", "RRSIG"})
@@ -40,6 +48,8 @@ class Context(Struct):
     default_ttl: int | None = None
     last_ttl: int | None = None
     owner: bytes | None = None
+    is_zone: bool = True
+    """Loose records, such as keys and trust anchors, must be faultless."""
 
 
 class Parsed(Struct):
@@ -106,8 +116,31 @@ class BlockParser:
                 else:
                     self._record(words, has_owner)
             except TextError as error:
-                if words[2:4] != _DIG_TSIG:
+                if not _is_from_dig(words) and not self._read_respelt(words, has_owner, error, _MOST_RESPELLINGS):
                     self._report(self._index, error)
+        for index in self._lexer.wrapped_strings:
+            self._index = index
+            cause = "a string goes on past the end of its line; as in Knot and NSD, the line break is part of it"
+            fix = "close the quote on each line, and open another on the next."
+            self._log.add(content.NOT_LOADED(cause=cause, fix=fix).at(self._place()))
+
+    def _read_respelt(self, words: list[str], has_owner: bool, error: TextError, tries: int) -> bool:
+        """Whether the entry could be read in the way that one of the servers reads it."""
+        if not tries or not self._context.is_zone:
+            return False
+        for other in respell.alternatives(words, has_owner, error):
+            try:
+                if words[0][0] == "$":
+                    self._directive(other.words)
+                else:
+                    self._record(other.words, has_owner)
+            except TextError as next_error:
+                if not self._read_respelt(other.words, has_owner, next_error, tries - 1):
+                    continue
+            finding = faults.UNUSUAL_SPELLING(word=other.culprit[:60], reading=other.reading[:60], fix=other.fix[:260])
+            self._log.add(finding.at(self._place(other.culprit)))
+            return True
+        return False
 
     def _record(self, words: list[str], has_owner: bool) -> None:
         context = self._context
@@ -132,16 +165,32 @@ class BlockParser:
             words[start:] = complete_sig(
                 words[start:], owner, self._implied_ttl(rtype, b"") if given is None else given
             )
-        data = rdata.from_words(rtype, words[start:], context.origin)
+        data_words = words[start:]
+        data = rdata.from_zone_file(rtype, data_words, context.origin)
+        if rdata.needs_check(rtype, data_words):
+            self._check_data(owner, rtype, data)
         if ttl is not None:
             context.last_ttl = ttl
         elif (ttl := context.default_ttl) is None:
             ttl = self._implied_ttl(rtype, data)
         if rtype in _STRING_TYPES:
-            self._warn_of_strings(rtype, words[start:])
+            self._warn_of_strings(rtype, data_words)
+        elif rtype in bind_spelling.RULES:
+            self._warn_of_spelling(owner, rtype, data_words)
         elif rtype == rtypes.SOA:
             self._soa_owners.append(owner)
         self._builder.add(owner, rtype, ttl, data)
+
+    def _check_data(self, owner: bytes, rtype: int, data: bytes) -> None:
+        """Knot and NSD load most malformed data, so a zone keeps it."""
+        try:
+            rdata.check(rtype, data)
+        except TextError as error:
+            if not self._context.is_zone:
+                raise
+            cause = f"{error}; Knot or NSD may refuse it too"
+            finding = content.REFUSED_RECORD_DATA(*subject(owner, rtype), servers="BIND", cause=cause)
+            self._log.add(finding.at(self._place()))
 
     def _mend_soa_owner(self, text: str) -> None:
         """Some hosting providers export the apex without its final dot."""
@@ -166,8 +215,9 @@ class BlockParser:
         if self._given.last_ttl is not None:
             return self._given.last_ttl
         if rtype != rtypes.SOA:
-            self._context.last_ttl = 0  # Say it once.
-            raise TextError("this record has no TTL", fix="put a line such as `$TTL 3600` at the top of the file.")
+            self._log.add(faults.TTL_ASSUMED(ttl=_ASSUMED_TTL).at(self._place()))
+            self._context.last_ttl = _ASSUMED_TTL
+            return _ASSUMED_TTL
         self._context.default_ttl = min(Soa.from_wire(data).minimum, times.MAX_TTL)
         return self._context.default_ttl
 
@@ -178,6 +228,12 @@ class BlockParser:
                 self._log.add(faults.STRING_SPLIT("", rtypes.to_text(rtype), size=size).at(self._place()))
             if not word.isascii() and _UNDECODED.search(word):
                 self._log.add(faults.NOT_UTF8().at(self._place(word)))
+
+    def _warn_of_spelling(self, owner: bytes, rtype: int, words: list[str]) -> None:
+        if not rdata.is_generic(rtype, words) and (word := bind_spelling.unread_word(rtype, words)):
+            cause = f'it does not read "{word[:60]}" here'
+            finding = content.NOT_LOADED(*subject(owner, rtype), cause=cause, fix=_PRINT_IT)
+            self._log.add(finding.at(self._place(word)))
 
     def _directive(self, words: list[str]) -> None:
         context, name, arguments = self._context, words[0].upper(), words[1:]
@@ -245,6 +301,11 @@ class BlockParser:
             raise StopReading
 
 
+def _is_from_dig(words: list[str]) -> bool:
+    """Whether it is a line of a saved transfer that is no record: a signature of a message, or the command."""
+    return words[2:4] == _DIG_TSIG or bool(_PROMPT.fullmatch(" ".join(words[:2])))
+
+
 def origin_from_text(text: str, current: bytes | None) -> bytes:
     """A first $ORIGIN that lacks its dot, and has nothing else to be relative to, is taken as absolute."""
     absolute = names.from_text(text, names.ROOT) if text != "@" else None
@@ -278,7 +339,7 @@ def _read_stem(origin: bytes | None, *words: str) -> tuple[int | None, int, byte
 def _read_head(words: list[str], start: int) -> tuple[int | None, int, int]:
     """The TTL and class in either order, then the type. Gives the TTL, the type, and where the data starts."""
     ttl = None
-    for index in range(start, min(start + 3, len(words))):
+    for index in range(start, min(start + 4, len(words))):
         word = words[index]
         if word in _DATA_TYPES:
             return ttl, _DATA_TYPES[word], index + 1
@@ -286,7 +347,7 @@ def _read_head(words: list[str], start: int) -> tuple[int | None, int, int]:
             continue
         if ttl is None and word[0].isdigit():
             ttl = _ttl_from_text(word)
-        elif word.upper() not in ("IN", "CLASS1"):
+        elif not (_CLASS_IN.fullmatch(word.upper()) or _AGE.fullmatch(word)):
             return ttl, _unusual_type(word, words[0] if start else ""), index + 1
     raise TextError("the record ends before its type", fix="write OWNER [TTL] [IN] TYPE DATA.")
 

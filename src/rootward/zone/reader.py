@@ -2,6 +2,7 @@
 
 import io
 import re
+import shlex
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain
@@ -19,6 +20,7 @@ from rootward.wire import names, rtypes
 from rootward.wire.errors import TextError
 from rootward.wire.rrset import RRset
 from rootward.zone import decoding
+from rootward.zone.budget import Budget, OverBudget
 from rootward.zone.builder import RRsetTooLarge, Tables
 from rootward.zone.decoding import Block
 from rootward.zone.nodes import NodeTable, owner_of, rrsets_of, unpack
@@ -76,7 +78,7 @@ def read_stream(
 def read_rrsets(stream: BinaryIO, file: str, default_ttl: int = 0) -> list[RRset]:
     """Loose records, as in a key file or a list of trust anchors. Raises ZoneError."""
     reading = _Reading(Workers(), may_include=False)
-    reading.run(file, _blocks_of(stream), Context(names.ROOT, default_ttl), None)
+    reading.run(file, _blocks_of(stream), Context(names.ROOT, default_ttl, is_zone=False), None)
     return list(rrsets_of(reading.tables.nodes.values()))
 
 
@@ -111,13 +113,15 @@ class _Reading:
         self._workers = workers
         self._may_include = may_include
         self._errors = 0
+        self._budget = Budget()
+        self._open_end: tuple[Place, bytes] | None = None
         self._open_files: list[Path | None] = []
         self.included: list[Path] = []
 
     def run(self, file: str, blocks: Iterator[Block], context: Context, path: Path | None) -> None:
         try:
             self._read(file, blocks, context, path)
-        except RRsetTooLarge as error:
+        except (RRsetTooLarge, OverBudget) as error:
             self._fail(error.finding)
         except StopReading:
             pass
@@ -127,10 +131,14 @@ class _Reading:
 
     def _read(self, file: str, blocks: Iterator[Block], context: Context, path: Path | None) -> None:
         """Leaves `context` as the file does."""
-        blocks = self._screen.watching(file, blocks)
+        self._budget.check_size(file, path.stat().st_size if path else 0)
+        blocks = self._budget.charged(file, self._screen.watching(file, blocks))
         first = next(blocks)
         if kind := decoding.other_format(first.text):
             self._fail(faults.NOT_A_ZONE_FILE(kind=kind).at(Place(file, 1)))
+            raise StopReading
+        if decoding.is_bind_raw(first.text):
+            self._fail(faults.RAW_ZONE_FILE(path=shlex.quote(file)).at(Place(file, 1)))
             raise StopReading
         self._open_files.append(path)
         unfinished = self._accept(self._parse_here(file, first, context), context)
@@ -141,6 +149,7 @@ class _Reading:
                 sent.append((file, block, structs.replace(context)))
                 yield sent[-1]
 
+        block = first
         for parsed in self._workers.map(_parse_ahead, jobs(), "Reading"):
             _, block, guess = sent.popleft()
             if unfinished:
@@ -149,6 +158,9 @@ class _Reading:
                 parsed = self._parse_here(file, block, context)
             unfinished = self._accept(parsed, context)
         self._open_files.pop()
+        if block.text and not block.text.endswith("\n"):
+            last_line = block.first_line + block.text.count("\n")
+            self._open_end = Place(file, last_line), context.owner or names.ROOT
 
     def _parse_here(self, file: str, block: Block, context: Context) -> Parsed:
         return BlockParser(file, block, context, self._include if self._may_include else None).parse()
@@ -214,7 +226,9 @@ class _Reading:
                 owner = names.to_text(owner_of(unpack(table.pop(key))))
                 self._log.add(faults.OUT_OF_ZONE(owner, apex=names.to_text(apex)))
         nodes, hashed = NodeTable.of(self.tables.nodes), NodeTable.of(self.tables.hashed)
-        return Zone(node[rtypes.SOA].owner, nodes, hashed, self._log.folded())
+        zone = Zone(node[rtypes.SOA].owner, nodes, hashed, self._log.folded())
+        zone.open_end = self._open_end
+        return zone
 
 
 def _guess_held(guess: Context, actual: Context, parsed: Parsed) -> bool:

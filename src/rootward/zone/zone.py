@@ -8,7 +8,7 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Protocol
 
-from rootward.findings.model import Finding
+from rootward.findings.model import Finding, Place
 from rootward.wire import names, rtypes
 from rootward.wire.records import Soa
 from rootward.wire.rrset import RRset
@@ -40,6 +40,8 @@ class Zone:
         """The warnings that reading it gave."""
         self.origin_guessed_from: str | None = None
         """Where its name was taken from, if neither the caller nor its file stated it."""
+        self.open_end: tuple[Place, bytes] | None = None
+        """The last line of a file of its own that lacks a newline, and that file's last owner."""
 
     @staticmethod
     def from_file(path: str | os.PathLike[str], origin: str | None = None) -> "Zone":
