@@ -66,6 +66,8 @@ def test_data_has_its_exact_bytes_and_keeps_them_when_written(record, digits):
         ("CSYNC 1 0 A DSYNC", "CSYNC 1 0 A TYPE66"),
         ("RRSIG WALLET 13 2 1 0 0 1 a+b. AQ==", r"RRSIG TYPE262 13 2 1 19700101000000 19700101000000 1 a\043b. AQ=="),
         ("CAA 0 Z a", r'CAA \# 4 00015A61 ; CAA 0 Z "a"'),
+        ("NXT a. A", "NXT a. A"),
+        (r"TYPE30 \# 2 0040", r"TYPE30 \# 2 0040 ; NXT . A"),
         ("CNAME #.", r"CNAME \035."),
     ],
 )

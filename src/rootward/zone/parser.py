@@ -33,6 +33,7 @@ _PRINT_IT = "write the record as `rootward check --print` does."
 _MOST_RESPELLINGS = 4
 _PROMPT = re.compile(r"\$ (?:k?dig|drill)")
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_OLD_TYPES = frozenset({rtypes.SIG, rtypes.NXT})
 _LONGEST_STEM = 13
 _NEVER_LAST = frozenset({"\\#", "NSEC", "RRSIG"})
 """A record that ends so has no stem worth remembering."""
@@ -50,6 +51,8 @@ class Context(Struct):
     owner: bytes | None = None
     is_zone: bool = True
     """Loose records, such as keys and trust anchors, must be faultless."""
+    names_old_types: bool = False
+    """Whether a SIG or an NXT was given by its name."""
 
 
 class Parsed(Struct):
@@ -160,6 +163,8 @@ class BlockParser:
         if rtype == rtypes.SOA and has_owner:
             self._mend_soa_owner(words[0])
         owner = context.owner or self._inherit_owner()
+        if rtype in _OLD_TYPES and words[start - 1].isalpha():
+            context.names_old_types = True
         if rtype == rtypes.SIG:
             given = context.default_ttl if ttl is None else ttl
             words[start:] = complete_sig(

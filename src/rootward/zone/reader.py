@@ -114,6 +114,7 @@ class _Reading:
         self._may_include = may_include
         self._errors = 0
         self._budget = Budget()
+        self._names_old_types = False
         self._open_end: tuple[Place, bytes] | None = None
         self._open_files: list[Path | None] = []
         self.included: list[Path] = []
@@ -177,6 +178,7 @@ class _Reading:
         if parsed.soa_owners and (self.soa_owner is None or len(self._open_files) < self._soa_depth):
             self.soa_owner, self._soa_depth = parsed.soa_owners[0], len(self._open_files)
         after = parsed.context
+        self._names_old_types |= after.names_old_types
         context.origin, context.default_ttl = after.origin, after.default_ttl
         context.owner = after.owner or context.owner
         context.last_ttl = context.last_ttl if after.last_ttl is None else after.last_ttl
@@ -228,6 +230,7 @@ class _Reading:
         nodes, hashed = NodeTable.of(self.tables.nodes), NodeTable.of(self.tables.hashed)
         zone = Zone(node[rtypes.SOA].owner, nodes, hashed, self._log.folded())
         zone.open_end = self._open_end
+        zone.names_old_types = self._names_old_types
         return zone
 
 

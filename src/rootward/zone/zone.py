@@ -42,6 +42,8 @@ class Zone:
         """Where its name was taken from, if neither the caller nor its file stated it."""
         self.open_end: tuple[Place, bytes] | None = None
         """The last line of a file of its own that lacks a newline, and that file's last owner."""
+        self.names_old_types = False
+        """Whether its file has SIG or NXT by name. Knot did not load that file, so they can be written by name."""
 
     @staticmethod
     def from_file(path: str | os.PathLike[str], origin: str | None = None) -> "Zone":
