@@ -21,7 +21,7 @@ _LENGTH = [bytes([length]) for length in range(_MAX_LABEL + 1)]
 _LABEL = re.compile(r"((?:[^.\\]|\\.?)*+)(\.|\Z)", re.DOTALL)
 _IDEOGRAPHIC_DOTS = str.maketrans("\u3002\uff0e\uff61", "...")
 _escape = Escaper(b'."();\\@$', lowest_plain=33).escape
-_escape_portably = Escaper(b'."();\\@$', lowest_plain=33, numeric=b"!#%&'+,:<=>?[]^`{|}~").escape
+_escape_portably = Escaper(b'."();@$', lowest_plain=33, numeric=b"\\!#%&'+,:<=>?[]^`{|}~").escape
 _SERVICE_PROTOCOLS = (b"_tcp", b"_udp")
 
 
@@ -108,7 +108,7 @@ def _parent_to_text(name: bytes) -> str:
 
 
 def to_portable_text(name: bytes) -> str:
-    """With an escape for all punctuation that Knot does not take in a name."""
+    """With an escape for all punctuation that Knot does not take in a name. NSD misreads two backslashes."""
     end = name[0] + 1
     return _escape_portably(name[1:end]) + "." + _parent_to_portable_text(name[end:])
 

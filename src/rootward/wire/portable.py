@@ -49,9 +49,9 @@ def _suits_caa(data: bytes, _: str) -> bool:
 
 
 def _suits_ipseckey(data: bytes, _: str) -> bool:
-    """Knot wants a key exactly if there is an algorithm."""
-    (_, _, algorithm, _), key = grammars.split_ipseckey(data)
-    return bool(key) == (algorithm != "0")
+    """Knot wants a key exactly if there is an algorithm. NSD misreads escapes in the gateway."""
+    (_, _, algorithm, gateway), key = grammars.split_ipseckey(data)
+    return bool(key) == (algorithm != "0") and "\\" not in gateway
 
 
 def _suits_svcb(data: bytes, text: str) -> bool:
