@@ -162,6 +162,17 @@ def test_a_response_with_no_room_for_its_signature_is_the_question_and_the_signa
     assert dns.message.from_wire(server.exchange(query)[0]).answer
 
 
+def test_an_error_with_no_room_for_its_signature_has_the_code_noerror(rig, files):
+    server = rig("", "sign = true", f'host-key = "{files[SERVER]}"')
+    query = dns.message.make_query(f"{'x' * 60}." * 3 + "zz.example.", "A", want_dnssec=True, payload=512)
+    wire = by_hand(query.to_wire(), LAPTOP)
+    assert rcode(server, wire) == ["NXDOMAIN"]
+    check_stream(wire, wires := server.exchange(wire, tcp=False), SERVER)
+    response = dns.message.from_wire(wires[0])
+    assert response.flags & dns.flags.TC
+    assert (response.rcode(), response.authority) == (0, [])
+
+
 def test_a_transfer_is_granted_to_a_signer_and_each_message_is_chained(rig, files):
     server = rig(BODY, 'transfer-signers = ["laptop.example"]', f'host-key = "{files[SERVER]}"')
     plain = dns.message.make_query("example.", "AXFR").to_wire()

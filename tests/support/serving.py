@@ -18,6 +18,7 @@ from rootward.server.answering import Worker
 from rootward.server.keeper import Keeper
 from rootward.server.privileged import Privileged
 from rootward.server.rate_limit import RateLimiter
+from rootward.server.replays import SeenRequests
 from rootward.server.serve_config import Config, Rules
 from rootward.store.store import Store
 from support.signing import APEX, NOW
@@ -82,7 +83,7 @@ class Rig(contextlib.ExitStack):
         self.store = Store(folder, on_commit=lambda: generation.__setitem__(0, generation[0] + 1))
         self.callback(self.store.close)
         self.configure(zone, top)
-        privileged = Privileged(self.store, self, self.clock)
+        privileged = Privileged(self.store, self, SeenRequests(folder), self.clock)
         self.worker = Worker(self.store, self.keeper.rules, generation, RateLimiter(), privileged, self.clock)
 
     def clock(self):

@@ -39,11 +39,13 @@ def check_stream(query, responses, key):
         public.verify(signature, rdata + query + message if previous is None else rdata + message + previous)
 
 
-def by_hand(wire, key, *, start=NOW - 300, end=NOW + 300, signer=None, tag=None):
-    """A signed request. `signer` is how the name is written, which may be with a pointer."""
+def by_hand(wire, key, *, start=NOW - 300, end=NOW + 300, signer=None, signed_as=None, tag=None):
+    """A signed request. `signer` is how the name is written, which may be with a pointer, and `signed_as` how
+    it is spelt in the signed data.
+    """
     numbers = bytes([0, 0, key.algorithm, 0, 0, 0, 0, 0]) + (end % 2**32).to_bytes(4) + (start % 2**32).to_bytes(4)
     numbers += (key.tag if tag is None else tag).to_bytes(2)
-    rdata = numbers + (signer or key.owner) + key.private_key().sign(numbers + key.owner + wire)
+    rdata = numbers + (signer or key.owner) + key.private_key().sign(numbers + (signed_as or key.owner) + wire)
     counted = wire[:10] + (int.from_bytes(wire[10:12]) + 1).to_bytes(2) + wire[12:]
     return counted + _FIXED + len(rdata).to_bytes(2) + rdata
 

@@ -170,3 +170,20 @@ def test_a_sig0_that_is_cut_short_anywhere_is_refused(rclass):
         wire = REQUEST[: at + 3] + rclass.to_bytes(2) + bytes(4) + size.to_bytes(2) + data[:size]
         with pytest.raises(BogusError):
             sig0.verify(wire, CLIENT, now=NOW)
+
+
+@pytest.mark.parametrize("signed_as", [b"\6laptop\7example\0", b"\6LapTop\7Example\0"], ids=["canonical", "as sent"])
+def test_a_signers_name_in_upper_case_is_signed_in_canonical_form_or_as_sent(signed_as):
+    wire = by_hand(QUERY.to_wire(), CLIENT, signer=b"\6LapTop\7Example\0", signed_as=signed_as)
+    assert sig0.verify(wire, CLIENT, now=NOW) is CLIENT
+
+
+def test_the_owner_class_and_ttl_of_a_sig0_mean_nothing():
+    at = len(QUERY.to_wire())
+    wire = REQUEST[:at] + b"\1x\0" + b"\0\x18" + b"\0\1" + b"\0\0\1\0" + REQUEST[at + 9 :]
+    assert sig0.verify(wire, CLIENT, now=NOW) is CLIENT
+
+
+def test_a_key_counts_only_at_the_name_of_the_signer():
+    elsewhere = dataclasses.replace(CLIENT, owner=SERVER.owner)
+    assert codes(refusal(by_hand(QUERY.to_wire(), elsewhere))) == {"message-key-unknown"}

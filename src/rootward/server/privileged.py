@@ -20,6 +20,7 @@ from rootward.net import tls
 from rootward.server import link, signers
 from rootward.server.link import Link, Request
 from rootward.server.rations import Rations
+from rootward.server.replays import Claim, SeenRequests
 from rootward.server.serve_config import Rules, ZoneRules
 from rootward.server.served import Served
 from rootward.store.store import Store
@@ -51,6 +52,7 @@ class Asked(NamedTuple):
     key: bytes | None = None
     """The name of the key that is proved to have signed it."""
     identity: bytes = b""
+    """What all copies of a signed request have in common."""
     session: tls.Session | None = None
 
     @property
@@ -82,8 +84,9 @@ _FORBIDDEN = Response(Rcode.REFUSED, options=(extended_error(_PROHIBITED),))
 
 
 class Privileged:
-    def __init__(self, store: Store, keeper: Link, clock: Clock) -> None:
+    def __init__(self, store: Store, keeper: Link, seen: SeenRequests, clock: Clock) -> None:
         self._store, self._keeper, self._clock = store, keeper, clock
+        self._seen = seen
         self.counts: Counter[str] = Counter()
         self._transfers = 0
         self._second, self._logged = 0, 0
@@ -98,10 +101,14 @@ class Privileged:
 
     def log_refusal(self, what: str, sender: str, cause: str) -> None:
         self.counts["refused"] += 1
-        second = int(self._clock())
-        self._second, self._logged = second, self._logged + 1 if second == self._second else 1
-        if self._logged <= _REFUSALS_LOGGED:
+        if self._may_log():
             _log.warning("refused %s from %s: %s", what, sender, cause)
+
+    def _may_log(self) -> bool:
+        second = int(self._clock())
+        self._logged = self._logged + 1 if second == self._second else 1
+        self._second = second
+        return self._logged <= _REFUSALS_LOGGED
 
     def handle(self, asked: Asked, served: Served, rules: Rules) -> Outcome | Awaitable[Outcome]:
         """A SIG(0) is not looked at here."""
@@ -112,7 +119,8 @@ class Privileged:
         if version is None or allowed is None:
             self.log_refusal(asked.what, asked.sender, "it is not a zone of this server")
             return Response(Rcode.NOTAUTH)
-        if cause := _objection(asked, allowed, version.apex):
+        objection = _objection if opcode else self._objection_to_reading
+        if cause := objection(asked, allowed, version.apex):
             self.log_refusal(asked.what, asked.sender, cause)
             return _FORBIDDEN
         grants = allowed.grants_of(asked.key, version.apex) if asked.key else []
@@ -121,11 +129,34 @@ class Privileged:
     def refuse_catalog_query(self, asked: Asked, catalog: Version, rules: Rules) -> Response | None:
         """The refusal of a query in a catalog. None if the client may transfer the catalog, and so may query it."""
         allowed = rules.of(catalog.about)
-        cause = _objection(asked, allowed, catalog.apex) if allowed else "it is not a zone of this server"
+        cause: str | None = "it is not a zone of this server"
+        if allowed:
+            cause = self._objection_to_reading(asked, allowed, catalog.apex)
         if cause is None:
             return None
         self.log_refusal(asked.what, asked.sender, cause)
         return _FORBIDDEN
+
+    def _objection_to_reading(self, asked: Asked, allowed: ZoneRules, apex: bytes) -> str | None:
+        """A request's signature counts only from the address that first sent it."""
+        cause = _objection(asked, allowed, apex)
+        if asked.key not in allowed.transferrers:
+            return cause
+        claim = self._claim(asked)  # Even if it is refused: a copy may come by a way that is allowed.
+        if cause or claim is Claim.OWN:
+            return cause
+        if claim is Claim.NO_ROOM:
+            return f"it is past {limits.SIGNED_REQUESTS}"
+        return "it is a replay: the same signed request came from another address"
+
+    def _claim(self, asked: Asked) -> Claim:
+        """A full disk must not let the secondaries' copies expire, so then the request is served."""
+        try:
+            return self._seen.claim(asked.identity, asked.address, int(self._clock()))
+        except OSError as error:
+            if self._may_log():
+                _log.warning("%s from %s could be replayed, as it cannot be noted: %s", asked.what, asked.sender, error)
+            return Claim.OWN
 
     @staticmethod
     def needs_its_sig0(asked: Asked, served: Served, rules: Rules) -> bool:

@@ -21,6 +21,7 @@ from rootward.server.link import Link
 from rootward.server.metrics import Board, Samples, Series
 from rootward.server.privileged import Privileged
 from rootward.server.rate_limit import RateLimiter
+from rootward.server.replays import SeenRequests
 from rootward.server.serve_config import Rules
 from rootward.server.supervisor import Failed, run_once
 from rootward.store.files import HeldFiles
@@ -131,7 +132,7 @@ class Server:
     async def _work(self, number: int, process: daemon.Daemon) -> None:
         store = self._open_store()
         link = self._links[number]
-        privileged = Privileged(store, link, self._clock)
+        privileged = Privileged(store, link, SeenRequests(self._files.folder), self._clock)
         worker = Worker(store, self._rules, self._generation, self._limiter, privileged, self._clock)
 
         def reload() -> None:

@@ -61,6 +61,9 @@ class Signed(Struct, frozen=True):
 
     fields: Rrsig
     data: bytes
+    """With the signer's name in canonical form (RFC 2535 §4.1.8)."""
+    data_as_sent: bytes
+    """With that name in the sender's letter case. RFC 2931 §3.1 can be read this way too."""
     what: str
 
     @property
@@ -92,9 +95,10 @@ class Signed(Struct, frozen=True):
         raise NotAuthentic(faults.KEY_UNKNOWN(signer=names.to_text(self.signer), detail=detail))
 
     def check_signature(self, candidates: Sequence[Key]) -> Key:
+        spellings = dict.fromkeys([self.data, self.data_as_sent])
         for key in candidates[: limits.SIG0_CHECKS.value]:
             try:
-                if matches(verifier_for(key.dnskey), self.fields.signature, self.data):
+                if any(matches(verifier_for(key.dnskey), self.fields.signature, data) for data in spellings):
                     return key
             except UnusableKey:
                 continue
@@ -117,9 +121,10 @@ def find(wire: bytes, message: Message, query: bytes = b"", previous: bytes = b"
         raise WireError("a SIG(0) record has no signature")
     head = wire[start : start + RRSIG_NUMBERS.size] + signer
     what = "response" if query or previous else "request"
-    return Signed(
-        Rrsig.from_wire(head + wire[end:]), form.data(head, without_signature(wire, message), query, previous), what
-    )
+    fields = Rrsig.from_wire(head + wire[end:])
+    unsigned = without_signature(wire, message)
+    data = form.data(fields.signed_fields(), unsigned, query, previous)
+    return Signed(fields, data, form.data(head, unsigned, query, previous), what)
 
 
 @lru_cache(maxsize=16)
