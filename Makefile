@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint docs bench fuzz mutate soak clean
+.PHONY: demo test lint docs bench fuzz mutate mutate-rows mutate-sample soak clean
 
 demo: .venv/installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python examples/demo.py
@@ -29,8 +29,16 @@ fuzz: .venv/installed-dev
 	$(INSTALL) --editable '.[fuzz]'
 	$(BIN)/python tests/fuzz/run.py $(FUZZ_SECONDS) $(TARGETS)
 
-mutate: .venv/installed-dev
+mutate: mutate-rows mutate-sample
+
+mutate-rows: .venv/installed-dev
 	PYTHONPATH=tests $(BIN)/python -m mutation.rows $(ROWS)
+
+MUTANTS ?= 50
+SEED ?= 1
+mutate-sample: .venv/installed-dev
+	$(INSTALL) --editable '.[mutate]'
+	PYTHONPATH=tests $(BIN)/python -m mutation.sample --mutants $(MUTANTS) --seed $(SEED) $(PACKAGES)
 
 SOAK_SECONDS ?= 600
 HISTORIES ?= 10000

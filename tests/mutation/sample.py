@@ -1,0 +1,132 @@
+"""Run the quick tests of each package against a seeded sample of cosmic-ray's mutants, and list the survivors.
+
+Cosmic-ray makes the mutants. Its own runner would change the working tree, so they are run in copies instead.
+"""
+
+import argparse
+import difflib
+import random
+import sys
+import time
+from collections import defaultdict
+from typing import NamedTuple
+
+import pytest
+from cosmic_ray import plugins
+from cosmic_ray.ast import ast_nodes, get_ast
+from cosmic_ray.mutating import mutate_code
+
+from mutation.copies import run_tests
+from support.needs import PROJECT
+
+SOURCE = PROJECT / "src/rootward"
+BASELINE_TIMEOUT = 3600
+SLOWDOWN = 5
+"""A mutant whose tests take this many times as long as usual is taken to hang, and so to be noticed."""
+
+
+class Package(NamedTuple):
+    files: str
+    tests: list[str]
+
+
+PACKAGES = {
+    "validator": Package(
+        "validator/*.py",
+        ["tests/validator", *(f"tests/resolver/test_{name}.py" for name in ("tolerance", "ad_and_cd", "caching"))],
+    ),
+    "signer": Package("signer/*.py", ["tests/signer", "tests/server/test_signing.py"]),
+    "prepublication": Package("custody/prepublication.py", ["tests/custody", "tests/server/test_prepublication.py"]),
+    "legacy": Package("legacy/*.py", ["tests/legacy"]),
+}
+
+
+class Mutant(NamedTuple):
+    file: str
+    line: int
+    operator: str
+    occurrence: int
+
+    def source(self):
+        return (SOURCE / self.file).read_text(encoding="utf-8")
+
+    def mutated_source(self):
+        return mutate_code(self.source(), plugins.get_operator(self.operator)(), self.occurrence)
+
+    def __str__(self):
+        difference = difflib.ndiff(self.source().splitlines(), self.mutated_source().splitlines())
+        changes = [f"    {line[0]} {line[1:].strip()}" for line in difference if line[0] in "-+"]
+        return "\n".join([f"{self.file}:{self.line}", *changes])
+
+
+def is_in_annotation(node):
+    """Changing the `|` of a type says nothing about the tests."""
+    while node.parent:
+        before = node.get_previous_sibling()
+        if before == "->" or (before == ":" and node.parent.type in ("tfpdef", "annassign")):
+            return True
+        node = node.parent
+    return False
+
+
+def mutants_by_place(path):
+    """A list for each place in the file. One `+` has a dozen mutants, and one `not` has one."""
+    file = path.relative_to(SOURCE).as_posix()
+    nodes = list(ast_nodes(get_ast(path.read_text(encoding="utf-8"))))
+    places = defaultdict(list)
+    for name in sorted(plugins.operator_names()):
+        operator_class = plugins.get_operator(name)
+        if operator_class.arguments():
+            continue
+        operator = operator_class()
+        found = [(node, span) for node in nodes for span in operator.mutation_positions(node)]
+        for occurrence, (node, span) in enumerate(found):
+            if not is_in_annotation(node):
+                places[span].append(Mutant(file, span[0][0], name, occurrence))
+    return [places[span] for span in sorted(places)]
+
+
+def choose(places, count, seed):
+    """One mutant at each of so many places, or all mutants."""
+    if count == "all":
+        return [mutant for place in places for mutant in place]
+    generator = random.Random(seed)
+    shuffled = generator.sample(places, len(places))
+    return [generator.choice(place) for place in shuffled[: int(count)]]
+
+
+def measure(name, count, seed):
+    package = PACKAGES[name]
+    tests = ["-p", "mutation.in_process", *package.tests]
+    started = time.monotonic()
+    unbroken = run_tests(tests, {}, BASELINE_TIMEOUT)
+    if unbroken.status != pytest.ExitCode.OK:
+        sys.exit(f"{unbroken.output}\nthe tests must pass before the source is mutated")
+    timeout = SLOWDOWN * (time.monotonic() - started)
+    places = [place for path in sorted(SOURCE.glob(package.files)) for place in mutants_by_place(path)]
+    mutants = choose(places, count, seed)
+    killed = 0
+    for number, mutant in enumerate(mutants, 1):
+        if run_tests(tests, {mutant.file: mutant.mutated_source()}, timeout).status == pytest.ExitCode.OK:
+            print(f"mutant {number} survived: {mutant}", flush=True)
+        else:
+            killed += 1
+    print(f"{name}: {killed} of {len(mutants)} mutants killed, from {len(places)} places with seed {seed}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("packages", nargs="*", help=f"of {', '.join(PACKAGES)}")
+    parser.add_argument("--mutants", default="50", help='how many for each package, or "all"')
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    if not set(arguments.packages) <= PACKAGES.keys():
+        parser.error(f"the packages are {', '.join(PACKAGES)}")
+    if arguments.mutants != "all" and not arguments.mutants.isdigit():
+        parser.error('--mutants takes a number, or "all"')
+    for name in arguments.packages or PACKAGES:
+        measure(name, arguments.mutants, arguments.seed)
+
+
+if __name__ == "__main__":
+    main()
