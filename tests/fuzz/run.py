@@ -19,10 +19,13 @@ def fuzz(name, seconds):
     import atheris
 
     with atheris.instrument_imports(include=["rootward"]):
-        from fuzz.targets import TARGETS
+        from fuzz.all_targets import TARGETS
 
         import rootward.api.resolver
         import rootward.api.zones
+        import rootward.cli.signing_run
+        import rootward.custody.orders
+        import rootward.diagnose.page
         import rootward.zone.reader  # noqa: F401
 
     (function, seeds), seen, corpus = TARGETS[name], set(), CORPUS / name
@@ -61,7 +64,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:2] == ["--here"]:
         fuzz(*sys.argv[2:])
-    from fuzz.targets import TARGETS
+    from fuzz.all_targets import TARGETS
 
     span = (sys.argv[1:] or ["300"])[0]
     with ThreadPoolExecutor(int(os.environ.get("JOBS") or os.cpu_count())) as pool:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from fuzz.targets import TARGETS
+from fuzz.all_targets import TARGETS
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

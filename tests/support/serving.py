@@ -92,6 +92,9 @@ class Rig(contextlib.ExitStack):
     def configure(self, zone=GRANT, top=""):
         """As a restart does. Gives the codes of what went wrong."""
         path = write_config(self.folder, f'{top}\n[[zone]]\nfile = "example.zone"\n{zone}')
+        return self.start_from(path)
+
+    def start_from(self, path):
         self.keeper = Keeper(self.store, Rules(config.load(Config, path, {}), path, self.now), self.folder, self.clock)
         return self.reload()
 

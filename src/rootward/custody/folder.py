@@ -85,6 +85,7 @@ class Folder:
             return History(history.VERSION)
         try:
             record = decode(self.state_path, History, history.VERSION, history.OLDEST_VERSION)
+            history.check_numbers(record)
         except ValueError as error:
             raise Error(faults.KEY_STATE(path=self.state_path, cause=error)) from None
         record.version = history.VERSION

@@ -3,6 +3,7 @@
 It is stored beside the keys, as ZONE.state.json. Version 1 had the fields up to `boot`, with the same meanings.
 """
 
+import struct
 from typing import Any
 
 from msgspec import Struct
@@ -11,9 +12,12 @@ from rootward.rollover.policy import Policy
 from rootward.rollover.state import Layout, State
 from rootward.signer.settings import DenialKind
 from rootward.wire import times
+from rootward.wire.records import Dnskey, Ds
 
 VERSION = 2
 OLDEST_VERSION = 1
+_NUMBERS = range(times.parse_timestamp("10000101000000"), times.parse_timestamp("99990101000000"))
+"""Each number in a history is a time, a span or a count. No date outside these could be shown."""
 
 
 class Served(Struct, frozen=True):
@@ -101,6 +105,23 @@ class History(Struct, omit_defaults=True):
     def _was_safe_to_submit(state: State, policy: Policy) -> bool:
         unsigned_is_cached = any(not one.keys for one in state.key_sets)
         return policy.has_parent and (state.asked is not None or not unsigned_is_cached)
+
+
+def check_numbers(value: object, field: str = "") -> None:
+    """Raises ValueError if a history, or a part of one, has a number that no run could have written."""
+    if isinstance(value, Dnskey | Ds):
+        try:
+            value.to_wire()
+        except struct.error:
+            raise ValueError(f'a record in "{field}" has a number that is out of range') from None
+    elif isinstance(value, Struct):
+        for name in value.__struct_fields__:
+            check_numbers(getattr(value, name), name)
+    elif isinstance(value, tuple | frozenset):
+        for item in value:
+            check_numbers(item, field)
+    elif isinstance(value, int) and value not in _NUMBERS:
+        raise ValueError(f'"{field}" is out of range')
 
 
 def _has_had_a_ds(state: State) -> bool:
