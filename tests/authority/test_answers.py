@@ -152,3 +152,13 @@ def test_a_name_in_no_zone_is_refused_as_not_authoritative(ask):
 def test_a_zone_cannot_be_given_twice():
     with pytest.raises(ZoneError, match="Two of the zones"):
         Authority([SIGNED, Zone.from_text(zone_text(origin="EXAMPLE."))])
+
+
+@pytest.mark.parametrize("rtype", ["DNSKEY", "NSEC", "RRSIG"])
+def test_without_the_do_bit_a_dnssec_type_is_answered_like_any_other(ask, rtype):
+    assert {rrset.rdtype.name for rrset in ask(AUTHORITY, "example.", rtype).answer} == {rtype}
+
+
+def test_the_cname_that_a_dname_gives_is_not_signed(ask):
+    answer = ask(AUTHORITY, "host.moved.example.", dnssec=True).answer
+    assert [rrset.covers.name for rrset in answer if rrset.covers] == ["DNAME", "A"]

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rootward import Authority, Zone
-from support.signing import DENIALS, signed_text
+from support.signing import DENIALS, signed_text, zone_of
 from support.zones import AWKWARD
 
 BODY = f"""{AWKWARD}
@@ -68,6 +68,14 @@ def test_udp_is_truncated_when_an_answer_or_needed_glue_does_not_fit(ask, name, 
     response = ask(AUTHORITY, f"{name}.example.", tcp=False, **options)
     assert response.size <= limit
     assert (bool(response.flags & TC), response.opt is not None) == (is_truncated, bool(options))
+
+
+def test_udp_carries_1220_bytes(ask):
+    strings = " ".join(["x" * 232] * 4)
+    authority = Authority([zone_of(f"big TXT {strings} {'x' * 235}")])
+    response = ask(authority, "big.example.", "TXT", tcp=False, use_edns=0, payload=1220)
+    assert response.size == 1220
+    assert not response.flags & TC
 
 
 def test_tcp_carries_what_udp_cannot(ask):

@@ -8,6 +8,7 @@ from rootward.custody import prepublication
 from rootward.custody.history import VERSION, History, Served
 from rootward.custody.prepublication import Requirements
 from rootward.keys.ds import make_ds
+from rootward.parallel import Workers
 from rootward.rollover.gate import layout_of
 from rootward.rollover.policy import Policy
 from rootward.rollover.state import Cached, Sighting, State
@@ -188,3 +189,8 @@ def test_an_old_output_is_rejected_once_the_keys_have_moved_on(retiring, last, n
 )
 def test_the_reason_why_a_ds_may_be_out_is_given(seen, no_ds_since, words):
     assert words in prepublication.describe_ds(structs.replace(history_of(seen=seen), no_ds_since=no_ds_since))
+
+
+def test_a_catalog_that_cannot_be_read_gives_findings():
+    findings = prepublication.check_content(UNSIGNED, None, Requirements(is_catalog=True), NOW, Workers(1))
+    assert any(finding.is_error for finding in findings)

@@ -11,5 +11,6 @@ def _start_no_program():
         pytest.skip("it starts a program")
 
     with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("CI", raising=False)  # So a test that lacks a peer or outside data skips too.
         patch.setattr(subprocess.Popen, "_execute_child", skip)
         yield

@@ -11,11 +11,11 @@ from mutation.edits import read_edits
 
 TIMEOUT = 900
 CRASH = re.compile(r"\b(NameError|UnboundLocalError|ImportError|ModuleNotFoundError)\b")
+FAILED_TEST = re.compile(r"^(?:FAILED|ERROR) \S+?::(\w+)", re.MULTILINE)
 
 
-def fault_of(edit):
-    """Why the edit does not show that its row can fail. None if it does."""
-    result = run_tests(edit.tests(), {edit.file: edit.broken_source()}, TIMEOUT)
+def fault_of(result):
+    """Why a run with a broken rule does not show that its row can fail. None if it does."""
     if result.status == pytest.ExitCode.OK:
         return "the tests still pass"
     if result.status != pytest.ExitCode.TESTS_FAILED or CRASH.search(result.output):
@@ -46,9 +46,12 @@ def main():
         sys.exit(f"{unbroken.output}\nthe tests must pass before a rule is broken")
     noticed = 0
     for edit in edits:
-        fault = fault_of(edit)
-        noticed += fault is None
-        print(f"MISSED   {edit}: {fault}" if fault else f"noticed  {edit}", flush=True)
+        result = run_tests(edit.tests(), {edit.file: edit.broken_source()}, TIMEOUT)
+        if fault := fault_of(result):
+            print(f"MISSED   {edit}: {fault}", flush=True)
+        else:
+            noticed += 1
+            print(f"noticed  {edit} ({FAILED_TEST.search(result.output)[1]})", flush=True)
     print(f"{noticed} of {len(edits)} broken rules are noticed")
     sys.exit(noticed != len(edits))
 

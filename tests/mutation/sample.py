@@ -111,6 +111,7 @@ def measure(name, count, seed):
             print(f"mutant {number} survived: {mutant}", flush=True)
         else:
             killed += 1
+            print(f"mutant {number} killed: {mutant.file}:{mutant.line}", flush=True)
     print(f"{name}: {killed} of {len(mutants)} mutants killed, from {len(places)} places with seed {seed}", flush=True)
 
 

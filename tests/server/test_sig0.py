@@ -1,5 +1,6 @@
 """SIG(0) in the servers and the clients."""
 
+import asyncio
 import contextlib
 import os
 import re
@@ -8,9 +9,13 @@ import sysconfig
 
 import dns.flags
 import dns.message
+import dns.rrset
 import pytest
 
 from rootward import limits, sig0
+from rootward.server.host_key import sealed
+from rootward.server.rations import Rations
+from rootward.transaction.sig0 import Responder
 from rootward.wire import prebuilt, respond
 from support import manual
 from support.commands import daemon, rootward
@@ -146,6 +151,7 @@ def test_responses_are_signed_for_signed_requests_and_listed_clients_only(rig, f
             assert not dns.message.from_wire(responses[0]).additional
         else:
             check_stream(wire, responses, SERVER)
+    assert not dns.message.from_wire(server.exchange(plain, "127.0.0.1", tcp=True)[0]).additional
     assert server.send(update(ADD), address="192.0.2.7").had_tsig
 
 
@@ -171,6 +177,19 @@ def test_an_error_with_no_room_for_its_signature_has_the_code_noerror(rig, files
     response = dns.message.from_wire(wires[0])
     assert response.flags & dns.flags.TC
     assert (response.rcode(), response.authority) == (0, [])
+
+
+def test_an_error_that_was_composed_without_room_for_its_signature_gets_noerror_too():
+    """The recursor composes a response before it knows of the signature."""
+    query = dns.message.make_query("nope.example.", "A")
+    response = dns.message.make_response(query)
+    response.set_rcode(dns.rcode.NXDOMAIN)
+    response.authority.append(dns.rrset.from_text("example.", 60, "IN", "TXT", f"{'x' * 220} {'x' * 220}"))
+    seal = Responder(SERVER, query.to_wire(), lambda: NOW)
+    wire = asyncio.run(sealed(response.to_wire(), respond.read(query.to_wire()), False, seal, Rations(lambda: NOW)))
+    check_stream(query.to_wire(), [wire], SERVER)
+    truncated = dns.message.from_wire(wire)
+    assert (truncated.rcode(), truncated.authority) == (dns.rcode.NOERROR, [])
 
 
 def test_a_transfer_is_granted_to_a_signer_and_each_message_is_chained(rig, files):

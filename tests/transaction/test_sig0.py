@@ -187,3 +187,8 @@ def test_the_owner_class_and_ttl_of_a_sig0_mean_nothing():
 def test_a_key_counts_only_at_the_name_of_the_signer():
     elsewhere = dataclasses.replace(CLIENT, owner=SERVER.owner)
     assert codes(refusal(by_hand(QUERY.to_wire(), elsewhere))) == {"message-key-unknown"}
+
+
+def test_a_message_with_a_record_after_its_sig0_is_malformed():
+    followed = REQUEST[:11] + bytes([REQUEST[11] + 1]) + REQUEST[12:] + b"\0\0\1\0\1\0\0\0\0\0\4abcd"
+    assert "not the last record" in str(refusal(followed))

@@ -31,6 +31,14 @@ def test_the_bits_of_pseudo_types_and_of_nsec_and_rrsig_change_nothing(rdtype, e
     assert outcome(world.resolve("www.example.", rdtype))[0] == expected
 
 
+@pytest.mark.parametrize(("types", "expected"), [("TYPE41 TYPE255", "secure"), ("TYPE255 CAA", "bogus")])
+def test_the_bits_of_pseudo_types_are_no_data_even_for_any(types, expected):
+    world = Hierarchy()
+    nsec = records("www.example.", "NSEC", f"x.example. RRSIG NSEC {types}")
+    world.forge("www.example.", "ANY", authority=with_signature(nsec, KEY))
+    assert outcome(world.resolve("www.example.", "ANY"))[0] == expected
+
+
 def test_a_signature_of_another_class_covers_nothing():
     wire = signature(WWW, KEY)[0].to_wire()
     other = dns.rrset.from_rdata(WWW.name, 300, dns.rdata.from_wire("CH", "RRSIG", wire, 0, len(wire)))

@@ -35,6 +35,12 @@ DS_WITHOUT_DELEGATION = warning(
     "add the delegation's NS records, or remove the DS.",
     "RFC 4035 §2.4",
 )
+ZONE_KEY_NOT_AT_APEX = warning(
+    "zone-key-not-at-apex",
+    "This DNSKEY is marked as a zone key, but this name is not the zone's apex, so no validator will use it.",
+    "move it to the apex of its zone. For a child zone, the parent holds a DS record instead.",
+    "RFC 4034 §2.1.1",
+)
 NSEC3_OWNER = error(
     "nsec3-owner",
     "The owner of this NSEC3 record is not a base32hex hash directly below the apex.",

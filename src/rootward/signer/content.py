@@ -12,6 +12,7 @@ from rootward.findings.model import Finding, FindingLog, has_errors
 from rootward.parallel import Workers
 from rootward.signer import apex, loadability, portability
 from rootward.wire import bitmaps, names, rdata, rtypes
+from rootward.wire.records import Dnskey
 from rootward.wire.rrset import RRset
 from rootward.zone.builder import message_size, too_large
 from rootward.zone.changes import Editable
@@ -110,7 +111,7 @@ def _survey(origin: bytes, entries: Iterable[tuple[bytes, Node, Standing, Cut | 
             log.extend(_check_occlusion(node, standing, cut))
         if standing.is_hidden:
             continue
-        if rtypes.DS in node or not _SINGLETONS.isdisjoint(node):
+        if rtypes.DS in node or rtypes.DNSKEY in node or not _SINGLETONS.isdisjoint(node):
             log.extend(_check_node(node, origin))
         if zone != names.ROOT and owner.lower().endswith(doubled) and names.is_within(owner, doubled):
             log.add(_forgotten_dot(owner, zone, (names.to_text(owner), "")))
@@ -133,6 +134,9 @@ def _check_node(node: Node, zone: bytes) -> Iterator[Finding]:
         yield faults.SOA_NOT_AT_APEX(*present[rtypes.SOA].subject, apex=names.to_text(zone))
     if rtypes.DS in present and (is_apex or rtypes.NS not in present):
         yield (faults.DS_AT_APEX if is_apex else faults.DS_WITHOUT_DELEGATION)(*present[rtypes.DS].subject)
+    below_apex = None if is_apex else present.get(rtypes.DNSKEY)
+    if below_apex and any(Dnskey.from_wire(data).is_zone_key for data in below_apex.rdatas):
+        yield faults.ZONE_KEY_NOT_AT_APEX(*below_apex.subject)
 
 
 def _check_occlusion(node: Node, standing: Standing, cut: Cut) -> Iterator[Finding]:

@@ -46,11 +46,11 @@ def hides_descendants(types: Set[int]) -> bool:
 
 
 def check_type_absent(owner: bytes, types: Set[int], rtype: int) -> None:
-    """RFC 4035 §5.4, with RFC 6840 §4.1, §4.3 and §4.4."""
+    """RFC 4035 §5.4, with RFC 6840 §4.1, §4.3 and §4.4. The bits of pseudo-types are ignored (RFC 4034 §4.1.2)."""
     name = names.to_text(owner)
-    if present := [wanted for wanted in (rtype, rtypes.CNAME) if wanted in types]:
+    if present := [wanted for wanted in (rtype, rtypes.CNAME) if wanted in types and rtypes.is_data(wanted)]:
         raise NotProven(f"the record for {name} lists {rtypes.to_text(min(present))}")
-    if rtype == rtypes.ANY and any(listed not in _NO_DATA for listed in types):
+    if rtype == rtypes.ANY and any(rtypes.is_data(listed) and listed not in _NO_DATA for listed in types):
         raise NotProven(f"the record for {name} lists other types")
     if rtype != rtypes.DS and is_parent_side(types):
         raise NotProven(f"the record for {name} is the parent's, and cannot speak for the child zone")
