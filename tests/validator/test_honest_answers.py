@@ -155,3 +155,9 @@ def test_every_query_offers_room_for_at_least_1220_bytes():
     world = Hierarchy()
     world.resolve("www.child.example.")
     assert min(query.payload for query in world.queries) >= 1220
+
+
+@pytest.mark.parametrize("denial", ["nsec", "nsec3"])
+def test_the_last_step_of_a_denial_names_the_records_that_prove_it(denial):
+    step = Hierarchy(denial).resolve("nope.example.").verdict.chain[-1]
+    assert step.detail == f"no such name, by {denial.upper()} records of example."
