@@ -2,7 +2,7 @@
 
 import pytest
 
-from mutation.edits import RULES, read_edits, rows_by_specification
+from mutation.edits import read_edits, rows_by_specification
 
 
 @pytest.mark.parametrize("edit", read_edits(), ids=str)
@@ -11,7 +11,7 @@ def test_each_edit_names_a_row_and_still_applies(edit):
     assert edit.broken_source()
 
 
-@pytest.mark.parametrize("specification", sorted(path.stem for path in RULES.glob("*.toml")))
+@pytest.mark.parametrize("specification", rows_by_specification())
 def test_each_row_with_tests_has_an_edit(specification):
     edits = [edit for edit in read_edits() if edit.specification == specification]
     rows = [row for row in rows_by_specification()[specification] if row.tests]

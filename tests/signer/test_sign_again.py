@@ -3,7 +3,7 @@ import pytest
 from rootward import Zone
 from rootward.parallel import Workers
 from rootward.signer.settings import Settings, Timing, next_serial
-from rootward.signer.sign import Previous, sign_zone
+from rootward.signer.sign import Previous, denial_of, sign_zone
 from rootward.wire.times import parse_timestamp
 from support.signing import (
     DAY,
@@ -150,3 +150,8 @@ def test_contradictory_times_are_refused(options):
 )
 def test_the_serial_follows_its_mode_and_ends_above_the_previous_one(mode, given, previous, expected):
     assert next_serial(mode, given, previous, NOW) == expected
+
+
+@pytest.mark.parametrize("kind", DENIALS)
+def test_a_signed_zone_shows_its_kind_of_denial(kind):
+    assert denial_of(Zone.from_text(signed_text(**DENIALS[kind]))) == kind

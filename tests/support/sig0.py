@@ -51,8 +51,12 @@ def by_hand(wire, key, *, start=NOW - 300, end=NOW + 300, signer=None, signed_as
 
 
 def each_bit_flipped(wire):
-    """All but those of the SIG(0)'s owner, class and TTL, which are not signed and mean nothing."""
+    """All but those of the SIG(0)'s owner, class and TTL and its signer's letter case, which are not signed."""
     start = wire.rindex(_FIXED)
+    rdata_at = start + len(_FIXED) + 2
+    signer = range(rdata_at + 18, rdata_at + len(split(wire)[1]))
     for at in (at for at in range(len(wire)) if at not in (start, *range(start + 3, start + 9))):
         for bit in range(8):
+            if at in signer and bit == 5 and wire[at : at + 1].isalpha():
+                continue
             yield wire[:at] + bytes([wire[at] ^ 1 << bit]) + wire[at + 1 :]

@@ -125,3 +125,9 @@ def test_an_nsec_with_the_soa_bit_denies_no_ds_even_if_the_parents_key_signed_it
     nsec = records("child.example.", "NSEC", f"www.example. {types} RRSIG NSEC")
     world.forge("child.example.", "DS", authority=with_signature(nsec, KEY))
     assert outcome(world.resolve("child.example.", "DS"))[0] == expected
+
+
+@pytest.mark.parametrize(("denial", "expected"), [("nsec", "secure"), ("opt-out", "bogus")])
+def test_only_a_secure_denial_from_above_overrules_an_anchor_for_a_missing_zone(denial, expected):
+    world = Hierarchy(denial, anchors=[key_of(".").ds(), key_of("gone.example.").ds()])
+    assert outcome(world.resolve("www.gone.example."))[0] == expected
