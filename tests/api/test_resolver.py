@@ -13,6 +13,7 @@ import rootward
 from rootward import limits
 from support.hierarchy import NOW, Hierarchy, key_of, without
 from support.internet import ROOT, Internet
+from support.zones import zone_text
 
 
 @pytest.mark.parametrize(
@@ -207,6 +208,9 @@ def test_an_unusable_anchor_is_reported(home, run, tmp_path):
     assert (answer.security, [finding.code for finding in answer.findings]) == ("secure", ["anchor-unusable"])
     (tmp_path / "anchor").write_text(anchor)
     assert "anchor-unusable" in run("recursor", "--anchor", tmp_path / "anchor", "--state", tmp_path, "--check").stderr
+    (tmp_path / "z.zone").write_text(zone_text())
+    (tmp_path / "serve.toml").write_text('state = "."\n[key-lookup]\nanchors = ["anchor"]\n[[zone]]\nfile = "z.zone"')
+    assert "anchor-unusable" in run("serve", "--config", tmp_path / "serve.toml", "--check").stderr
 
 
 def test_a_broken_zone_is_not_blamed_on_the_systems_resolver(home):

@@ -137,7 +137,9 @@ def engine(
     authenticator = Authenticator(settings.policy, settings.clock_skew)
     storage = AnchorState(state) if state else None
     keeper = AnchorKeeper(trust.by_zone(anchors, settings.policy), authenticator, clock, storage, static)
-    return Engine(settings, keeper, transport or Dialer(), clock, lambda: secrets.randbits(16))
+    made = Engine(settings, keeper, transport or Dialer(), clock, lambda: secrets.randbits(16))
+    made.anchor_warnings += trust.unusable(anchors, settings.policy)
+    return made
 
 
 def legacy_engine(

@@ -85,8 +85,7 @@ class Resolver:
         self._engine = assembly.engine(settings, trusted, Path(state) if state else None, transport, clock)
         self._frontend = Frontend(self._engine)
         self._turns = _Turns()
-        unusable = trust.unusable(trusted, settings.policy) + self._engine.anchor_warnings
-        for finding in unusable + assembly.mixed_lists(routes):
+        for finding in self._engine.anchor_warnings + assembly.mixed_lists(routes):
             warnings.warn(str(finding), stacklevel=2)
 
     async def lookup(self, name: Name, rdtype: str | int = "A") -> Answer:

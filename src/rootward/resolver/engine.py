@@ -55,10 +55,8 @@ class Engine:
         self.due = self._next_change()
         """When the trust anchors next need `upkeep`."""
         keeper.on_change = self._adopt_anchors
-
-    @property
-    def anchor_warnings(self) -> list[Finding]:
-        return self._keeper.warnings()
+        self.anchor_warnings = keeper.warnings()
+        """About the trust anchors that cannot be used, for whoever starts it to report."""
 
     @property
     def memory(self) -> int:

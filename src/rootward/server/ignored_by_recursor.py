@@ -23,7 +23,7 @@ def ignored_settings(parts: Parts, source: Source) -> list[Finding]:
     found = chain(_about_tls(chosen), _about_iteration(chosen, parts.engine.settings.routes), _about_trust(chosen))
     found = chain(found, _about_dialect(chosen))
     ignored = [source.warning(setting, reason) for setting, reason in found]
-    return [*ignored, *parts.anchor_warnings, *mixed_transports.in_recursor(chosen)]
+    return [*ignored, *parts.engine.anchor_warnings, *mixed_transports.in_recursor(chosen)]
 
 
 def log_changes(running: Config, reread: Callable[[], Config]) -> None:

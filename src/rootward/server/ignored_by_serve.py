@@ -46,7 +46,8 @@ def ignored_settings(rules: Rules, source: Source) -> list[Finding]:
         found += _about_zone(zone, is_catalog_produced)
         found += _about_grants(zone, zones)
     ignored = [source.warning(setting, reason) for setting, reason in found]
-    return [*ignored, *mixed_transports.in_serve(rules.chosen)]
+    unusable = rules.resolver.anchor_warnings if rules.resolver else []
+    return [*ignored, *unusable, *mixed_transports.in_serve(rules.chosen)]
 
 
 class _Zone:

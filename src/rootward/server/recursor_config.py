@@ -144,7 +144,6 @@ class Parts:
         state = chosen.state_folder if chosen.follow_anchors and not chosen.dialect else None
         trusted = [] if chosen.dialect else self._anchors(int(clock()))
         self.engine = assembly.engine(settings, trusted, state, Dialer(self.tls), clock)
-        self.anchor_warnings = anchors.unusable(trusted, settings.policy) + self.engine.anchor_warnings
 
     def _anchors(self, now: int) -> list[anchors.Anchor]:
         paths = self.chosen.anchors
