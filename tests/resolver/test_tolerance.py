@@ -118,7 +118,9 @@ def test_a_load_balancer_that_knows_only_addresses_keeps_them(rcode):
     assert run(result(resolver, "out.plain.test.", "AAAA")) == expected
 
 
-@pytest.mark.parametrize("route", [{}, {"forward": [CHILD], "anchors": [key_of("signed.test.").ds()]}], ids=str)
+@pytest.mark.parametrize(
+    "route", [{}, {"forward": [CHILD], "anchors": [key_of("signed.test.").ds()]}], ids=["iterating", "forwarding"]
+)
 def test_an_incomplete_proof_is_asked_for_again_from_the_only_server(route):
     def first_without_proof(sent, wire):
         is_first = [one for one in net.sent if one[1:3] == ("nope.signed.test.", "A")] == [sent]
