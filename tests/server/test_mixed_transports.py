@@ -23,7 +23,7 @@ SECONDARY = '[[zone]]\nname = "example"\nprimaries = '
         ("serve", SECONDARY, "zone[0].primaries"),
         ("serve", SECONDARY + '["127.0.0.1"]\n[key-lookup]\nforward = ', "key-lookup.forward"),
         ("recursor", '[forward]\n"." = ', 'forward."."'),
-        ("recursor", '[stub]\n"corp.test" = ', 'stub."corp.test"'),
+        ("recursor", '[stub]\n"corp.test." = ', 'stub."corp.test."'),
         ("recursor", "[local-root]\nprimaries = ", "local-root.primaries"),
     ],
 )

@@ -95,10 +95,14 @@ def mixed_lists(chosen: Routes) -> list[Finding]:
     findings = []
     for setting, zones in (("forward", chosen.forward), ("stub", chosen.stub)):
         for zone, servers in zones.items():
-            plain = [format_endpoint(*server) for server in servers if not server.is_encrypted]
+            plain = [_as_written(server) for server in servers if not server.is_encrypted]
             if 0 < len(plain) < len(servers):
                 findings.append(MIXED_TRANSPORTS(setting=f'{setting}."{names.to_text(zone)}"', plain=", ".join(plain)))
     return findings
+
+
+def _as_written(server: Server) -> str:
+    return server.address if server.port == DNS_PORT else format_endpoint(*server)
 
 
 def _listed(texts: Iterable[str]) -> list[str]:

@@ -186,7 +186,8 @@ def _stripping(survey: Survey) -> Iterator[Cause]:
             except WireError:
                 continue
             if not (response.flags & AA or response.rcode or any(r.rtype == rtypes.RRSIG for r in response.answer)):
-                finding = resolving.RESOLVER_STRIPS(*subject(exchange.name, rtypes.DNSKEY), servers=host, outcome="")
+                where = subject(exchange.name, rtypes.DNSKEY)
+                finding = resolving.RESOLVER_STRIPS(*where, servers=host, records="signatures", outcome="")
                 yield Cause(finding.as_error() if survey.is_through_one_server else finding, exchange.name, "network")
 
 
