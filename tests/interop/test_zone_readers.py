@@ -167,7 +167,7 @@ def test_every_type_is_generated(cases):
         *("gc._msdcs A 192.0.2.1", "a._spf A 192.0.2.1", "a._spf AAAA ::1", "x MX 1 a_b.", "x MX 0 ."),
         *("x SRV 1 1 1 _a.", "x HTTPS 1 a_b.", "x HTTPS 0 a_b.", "x RP a_b.c. .", "x RP a.b_c. .", "x MD a."),
         *("1 PTR a_b.", "b._dns-sd._udp PTR a_b.", "@ CDS 1 8 9 ab", "@ CDS 0 0 0 00", "x SVCB 1 . ohttp"),
-        *("x URI 1 1 a", "x LOC 1 n 1 E 1", "@ DNSKEY 256 3 ECC-GOST AQID", "@ DNSKEY 256 3 8 AQJ="),
+        *("x URI 1 1 a", "x LOC 1 n 1 E 1", "x DNSKEY 0 3 ECC-GOST AQID", "x DNSKEY 0 3 8 AQJ="),
     ],
 )
 def test_not_loaded_is_said_exactly_if_bind_refuses_the_file(tmp_path, body):
