@@ -1,6 +1,7 @@
 """The name servers of a resolv.conf."""
 
 import contextlib
+import io
 import ipaddress
 import re
 from pathlib import Path
@@ -13,12 +14,23 @@ _NAME_SERVER = re.compile(r"^[^\S\n]*nameserver[^\S\n]+([^\s#;]+)", re.MULTILINE
 
 def name_servers() -> list[str]:
     """As in the C library, a line that cannot be read is passed over. A missing file has none."""
+    import dns.exception
+    import dns.resolver
+
+    resolver = dns.resolver.Resolver(configure=False)
+    with contextlib.suppress(dns.exception.DNSException, ValueError):
+        resolver.read_resolv_conf(io.StringIO("".join(_sound_lines())))
+    return list(dict.fromkeys(map(str, resolver.nameservers)))
+
+
+def _sound_lines() -> list[str]:
+    """dnspython gives up on the whole file at one odd line, so it is shown only those that name an address."""
     try:
         text = decoding.read_text(PATH)
     except OSError:
         return []
-    found = []
+    lines = []
     for word in _NAME_SERVER.findall(text):
         with contextlib.suppress(ValueError):
-            found.append(str(ipaddress.ip_address(word)))
-    return list(dict.fromkeys(found))
+            lines.append(f"nameserver {ipaddress.ip_address(word)}\n")
+    return lines
