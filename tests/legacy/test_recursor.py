@@ -15,7 +15,7 @@ from rootward.legacy.frontend import Frontend
 from rootward.net.client import exchange
 from rootward.resolver.settings import Settings
 from rootward.wire import message
-from support import commands
+from support import commands, simulated_time
 from support.legacy import (
     ADDRESSES,
     BODY,
@@ -49,7 +49,7 @@ class Recursor:
         return response if isinstance(response, bytes) else await response
 
     def wire(self, name, rdtype="A", flags="RD", *, dnssec=False, tcp=True):
-        return asyncio.run(self.transport(query_for(name, rdtype, flags, dnssec=dnssec), tcp=tcp))
+        return simulated_time.run(self.transport(query_for(name, rdtype, flags, dnssec=dnssec), tcp=tcp))
 
     def ask(self, *question, **options):
         return summary(self.wire(*question, **options))

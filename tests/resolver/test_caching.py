@@ -10,6 +10,7 @@ import dns.rcode
 import pytest
 
 from rootward import Resolver
+from support import simulated_time
 from support.hierarchy import DAY, DENIALS, NOW, key_of, records, signature, with_signature, without
 from support.internet import CHILD, HOSTS, ROOT, Internet, ask, errors, gist, zone
 
@@ -268,9 +269,9 @@ def test_a_flood_of_names_stays_within_the_caches_size(pattern):
         anchors=[key_of(".").ds()], root_servers=[ROOT], cache_size=size, transport=transport, clock=lambda: NOW
     )
     queries = [dns.message.make_query(pattern.format(n // 2), "A", want_dnssec=True).to_wire() for n in range(1200)]
-    asyncio.run(flood(queries[:2]))
+    simulated_time.run(flood(queries[:2]))
     tracemalloc.start()
-    asyncio.run(flood(queries))
+    simulated_time.run(flood(queries))
     gc.collect()
     grown = tracemalloc.take_snapshot().filter_traces([tracemalloc.Filter(False, "*/wire/names.py")])
     tracemalloc.stop()
@@ -322,7 +323,7 @@ def test_a_query_after_a_negative_anchor_has_ended_does_not_join_one_from_before
 
     net = Internet()
     resolver = net.resolver(insecure={"signed.test.": NOW + 100})
-    assert asyncio.run(both()) == ["insecure", "secure"]
+    assert simulated_time.run(both()) == ["insecure", "secure"]
 
 
 @pytest.mark.parametrize("algorithm", [1, 2])

@@ -9,6 +9,7 @@ import pytest
 
 from rootward import IndeterminateError, limits
 from rootward.resolver import hints
+from support import simulated_time
 from support.hierarchy import key_of, records, without
 from support.internet import CHILD, HOSTS, ROOT, SPARE, TLD, Internet, ask, delegation, errors, gist, zone
 
@@ -118,12 +119,20 @@ def test_only_so_many_servers_are_asked_for_data_that_is_bogus():
     assert sum(entry[1:] == ("www.signed.test.", "A") for entry in net.log) == limits.SERVERS_PER_ANSWER.value
 
 
-def test_a_silent_server_is_left_for_the_one_that_answers():
+@pytest.mark.parametrize("silent", [CHILD, SPARE])
+def test_a_silent_server_is_left_for_the_one_that_answers(silent):
+    """The first choice is random. With neither server up at first, both are sure to be tried."""
     net = Internet(f"ns.plain A {SPARE}")
+    authority = net.servers.pop(CHILD)
     resolver = net.resolver(anchors=[])
+    assert gist(ask(resolver, "www.plain.test.")) == "SERVFAIL"
+    net.servers[SPARE if silent == CHILD else CHILD] = authority
+    net.now += 60
+    assert gist(ask(resolver, "first.wild.plain.test.")) == "NOERROR 203.0.113.4"
+    net.log.clear()
     for number in range(30):
         assert gist(ask(resolver, f"{number}.wild.plain.test.")) == "NOERROR 203.0.113.4"
-    assert sum(address == SPARE for address, *_ in net.log) <= 1
+    assert silent not in {address for address, *_ in net.log}
 
 
 def test_a_truncated_response_is_fetched_again_over_tcp():
@@ -238,7 +247,7 @@ def test_like_queries_in_flight_go_upstream_once():
     async def many():
         return await asyncio.gather(*(resolver.lookup(f"{n % 3}.wild.signed.test.") for n in range(60)))
 
-    assert {answer.security for answer in asyncio.run(many())} == {"secure"}
+    assert {answer.security for answer in simulated_time.run(many())} == {"secure"}
     assert len(net.log) == len(set(net.log))
 
 
@@ -255,4 +264,4 @@ def test_when_the_first_asker_gives_up_the_others_still_get_their_answer():
         net.gate.set()
         return await second
 
-    assert asyncio.run(scenario()).security == "secure"
+    assert simulated_time.run(scenario()).security == "secure"

@@ -30,6 +30,7 @@ from rootward.signer import sign
 from rootward.validator.rrsets import Authenticator
 from rootward.wire import rtypes
 from rootward.wire.records import Nsec3Param
+from support import simulated_time
 from support.zones import AWKWARD, zone_text
 
 NOW = 1_800_000_000
@@ -128,7 +129,7 @@ class Hierarchy:
 
     def resolve(self, name, rdtype="A"):
         wire = dns.name.from_text(name).to_wire().lower()
-        return asyncio.run(self._engine.resolve(wire, int(dns.rdatatype.from_text(rdtype))))
+        return simulated_time.run(self._engine.resolve(wire, int(dns.rdatatype.from_text(rdtype))))
 
     def honest(self, name, rdtype="A", *, zone=None):
         """The unaltered response; with `zone`, that of a server which holds no other."""

@@ -7,6 +7,7 @@ import dns.message
 import dns.rcode
 
 import rootward
+from support import simulated_time
 from support.hierarchy import DAY, NOW, key_of
 
 ROOT, TLD, CHILD, SPARE = "192.0.2.1", "192.0.2.2", "192.0.2.3", "192.0.2.4"
@@ -80,7 +81,8 @@ class Internet:
 def ask(resolver, name, rdtype="A", flags="RD", *, dnssec=True, tcp=False, ednsflags=0):
     query = dns.message.make_query(name, rdtype, use_edns=0, ednsflags=ednsflags, flags=dns.flags.from_text(flags))
     query.want_dnssec(dnssec)
-    response = dns.message.from_wire(asyncio.run(resolver.handle(query.to_wire(), tcp=tcp)))
+    # In real time, a pause of this process would make a server look slow, and change whom the resolver asks.
+    response = dns.message.from_wire(simulated_time.run(resolver.handle(query.to_wire(), tcp=tcp)))
     assert query.is_response(response)
     return response
 
