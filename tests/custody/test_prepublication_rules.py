@@ -12,8 +12,9 @@ from rootward.parallel import Workers
 from rootward.rollover.gate import layout_of
 from rootward.rollover.policy import Policy
 from rootward.rollover.state import Cached, Sighting, State
+from support import legacy
 from support.serving import GRANT, Rig
-from support.signing import APEX, DAY, NOW, new_key, zone_of
+from support.signing import APEX, DAY, NOW, dnskey_line, forged, new_key, zone_of
 
 KSK, ZSK, NEW_KSK, NEW_ZSK = (new_key(role=role) for role in ("ksk", "zsk", "ksk", "zsk"))
 UNSIGNED = zone_of()
@@ -194,3 +195,35 @@ def test_the_reason_why_a_ds_may_be_out_is_given(seen, no_ds_since, words):
 def test_a_catalog_that_cannot_be_read_gives_findings():
     findings = prepublication.check_content(UNSIGNED, None, Requirements(is_catalog=True), NOW, Workers(1))
     assert any(finding.is_error for finding in findings)
+
+
+def test_a_zone_is_no_catalog_unless_it_is_said_to_be():
+    assert not list(prepublication.check_content(UNSIGNED, None, Requirements(), NOW, Workers(1)))
+
+
+@pytest.mark.parametrize(("verifies", "expected"), [(True, {"key-used-early": "error"}), (False, {})])
+def test_only_a_verified_version_is_compared_with_the_last_beyond_its_apex(verifies, expected):
+    dnskeys = [dnskey_line(key.dnskey).partition("DNSKEY ")[2] for key in (KSK, ZSK, NEW_ZSK)]
+    text = forged(LAST.to_text(), "example.", "DNSKEY", *dnskeys, key=KSK, ttl=3600)
+    text = forged(text, "www.example.", "A", "192.0.2.80", key=NEW_ZSK)
+    assert judged(Zone.from_text(text), verifies=verifies) == expected
+
+
+def signed_the_old_way(algorithm):
+    return sign_zone(UNSIGNED, [legacy.key("example.", "rfc2535", algorithm=algorithm)], now=NOW, dialect="rfc2535")
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "required", "now", "severity"),
+    [
+        pytest.param("RSAMD5", {"verifies": True}, NOW, "error", id="other keys"),
+        pytest.param("RSAMD5", {}, NOW, "warning", id="not verified"),
+        pytest.param("RSAMD5", {"verifies": True}, NOW + 400 * DAY, "warning", id="the last version has expired"),
+        pytest.param("RSAMD5", {"verifies": True, "may_go_unsigned": True}, NOW, "error", id="it is not unsigned"),
+        pytest.param(None, {"verifies": True}, NOW, "error", id="unsigned"),
+        pytest.param(None, {"verifies": True, "may_go_unsigned": True}, NOW, "warning", id="told to go unsigned"),
+    ],
+)
+def test_a_verified_legacy_version_binds_the_next_until_it_expires(algorithm, required, now, severity):
+    zone = signed_the_old_way(algorithm) if algorithm else UNSIGNED
+    assert set(judged(zone, signed_the_old_way("RSASHA1"), now=now, **required).values()) == {severity}

@@ -5,8 +5,11 @@ Cosmic-ray makes the mutants. Its own runner would change the working tree, so t
 
 import argparse
 import difflib
+import json
+import os
 import random
 import sys
+import tempfile
 import time
 from collections import defaultdict
 from typing import NamedTuple
@@ -16,6 +19,7 @@ from cosmic_ray import plugins
 from cosmic_ray.ast import ast_nodes, get_ast
 from cosmic_ray.mutating import mutate_code
 
+from mutation import reach
 from mutation.copies import run_tests
 from support.needs import PROJECT
 
@@ -23,6 +27,7 @@ SOURCE = PROJECT / "src/rootward"
 BASELINE_TIMEOUT = 3600
 SLOWDOWN = 5
 """A mutant whose tests take this many times as long as usual is taken to hang, and so to be noticed."""
+IN_PROCESS = ["-p", "mutation.in_process"]
 
 
 class Package(NamedTuple):
@@ -44,6 +49,7 @@ PACKAGES = {
 class Mutant(NamedTuple):
     file: str
     line: int
+    is_in_function: bool
     operator: str
     occurrence: int
 
@@ -69,6 +75,15 @@ def is_in_annotation(node):
     return False
 
 
+def is_in_function_body(node):
+    """Anything else runs when its module is imported, and may bear on any test."""
+    while node.parent:
+        if node.type == "suite" and node.parent.type == "funcdef":
+            return True
+        node = node.parent
+    return False
+
+
 def mutants_by_place(path):
     """A list for each place in the file. One `+` has a dozen mutants, and one `not` has one."""
     file = path.relative_to(SOURCE).as_posix()
@@ -82,7 +97,7 @@ def mutants_by_place(path):
         found = [(node, span) for node in nodes for span in operator.mutation_positions(node)]
         for occurrence, (node, span) in enumerate(found):
             if not is_in_annotation(node):
-                places[span].append(Mutant(file, span[0][0], name, occurrence))
+                places[span].append(Mutant(file, span[0][0], is_in_function_body(node), name, occurrence))
     return [places[span] for span in sorted(places)]
 
 
@@ -95,23 +110,40 @@ def choose(places, count, seed):
     return [generator.choice(place) for place in shuffled[: int(count)]]
 
 
+def run_unbroken(package):
+    """By file and line, the tests that reach it."""
+    with tempfile.NamedTemporaryFile() as output:
+        os.environ[reach.OUTPUT] = output.name
+        unbroken = run_tests([*IN_PROCESS, "-p", "mutation.reach", *package.tests], {}, BASELINE_TIMEOUT)
+        if unbroken.status != pytest.ExitCode.OK:
+            sys.exit(f"{unbroken.output}\nthe tests must pass before the source is mutated")
+        return json.load(output)
+
+
+def tests_for(mutant, package, reached):
+    """Those that reach its line. If none is known to, all of the package's have their chance."""
+    if not mutant.is_in_function:
+        return package.tests
+    return sorted(filter(None, reached[mutant.file].get(str(mutant.line), []))) or package.tests
+
+
 def measure(name, count, seed):
     package = PACKAGES[name]
-    tests = ["-p", "mutation.in_process", *package.tests]
     started = time.monotonic()
-    unbroken = run_tests(tests, {}, BASELINE_TIMEOUT)
-    if unbroken.status != pytest.ExitCode.OK:
-        sys.exit(f"{unbroken.output}\nthe tests must pass before the source is mutated")
+    reached = run_unbroken(package)
     timeout = SLOWDOWN * (time.monotonic() - started)
     places = [place for path in sorted(SOURCE.glob(package.files)) for place in mutants_by_place(path)]
     mutants = choose(places, count, seed)
     killed = 0
     for number, mutant in enumerate(mutants, 1):
-        if run_tests(tests, {mutant.file: mutant.mutated_source()}, timeout).status == pytest.ExitCode.OK:
+        tests = [*IN_PROCESS, *tests_for(mutant, package, reached)]
+        status = run_tests(tests, {mutant.file: mutant.mutated_source()}, timeout).status
+        if status == pytest.ExitCode.OK:
             print(f"mutant {number} survived: {mutant}", flush=True)
         else:
             killed += 1
-            print(f"mutant {number} killed: {mutant.file}:{mutant.line}", flush=True)
+            how = "timed out" if status is None else f"pytest's exit code {status}"
+            print(f"mutant {number} killed: {mutant.file}:{mutant.line} ({how})", flush=True)
     print(f"{name}: {killed} of {len(mutants)} mutants killed, from {len(places)} places with seed {seed}", flush=True)
 
 

@@ -72,6 +72,13 @@ def test_what_too_small_a_zsk_signs_is_insecure_but_must_still_be_signed(name):
     assert outcome(world.resolve(name)) == ("bogus", "signature-missing")
 
 
+@pytest.mark.parametrize("question", [("nope.example.", "A"), ("www.example.", "MX")])
+def test_a_denial_by_too_small_a_zsk_is_insecure_without_its_soa_too(question):
+    world = signed_by_small_key()
+    world.hooks.append(without("SOA"))
+    assert outcome(world.resolve(*question)) == ("insecure", "algorithm-unsupported")
+
+
 def test_beside_a_sound_zsk_too_small_a_keys_signature_is_not_enough():
     assert outcome(signed_by_small_key(as_zsk(KEY)).resolve("www.example."))[:2] == ("bogus", "key-unusable")
 
