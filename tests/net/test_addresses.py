@@ -56,6 +56,7 @@ def test_only_an_ipv6_address_is_written_in_brackets():
             for odd in ("nameserver dns.example", "nameserver", "search a..b", "# M\xfcller", "options ndots:x", "\0")
         ),
         ("nameserver fe80::1%eth0\n", [("fe80::1%eth0", 53)]),
+        ("nameserver fe80::1%\xff\nnameserver 127.0.0.9\n", [("127.0.0.9", 53)]),
     ],
 )
 def test_the_system_resolvers_are_those_of_resolv_conf(tmp_path, monkeypatch, text, servers):

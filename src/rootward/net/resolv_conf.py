@@ -25,6 +25,8 @@ def name_servers() -> list[str]:
 
 def _sound_lines() -> list[str]:
     """dnspython gives up on the whole file at one odd line, so it is shown only those that name an address."""
+    import dns.inet
+
     try:
         text = decoding.read_text(PATH)
     except OSError:
@@ -32,5 +34,7 @@ def _sound_lines() -> list[str]:
     lines = []
     for word in _NAME_SERVER.findall(text):
         with contextlib.suppress(ValueError):
-            lines.append(f"nameserver {ipaddress.ip_address(word)}\n")
+            address = str(ipaddress.ip_address(word))
+            if dns.inet.is_address(address):
+                lines.append(f"nameserver {address}\n")
     return lines
