@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 
-from rootward import toml_errors
+from rootward import text_files, toml_errors, toml_forms
 from rootward.findings import files as faults
 from rootward.findings import secrecy
 from rootward.findings.errors import Error
@@ -26,7 +26,6 @@ from rootward.net.addresses import (
 from rootward.net.tls import Tls
 from rootward.wire import names, times
 from rootward.wire.errors import is_not
-from rootward.zone import decoding
 
 Config = TypeVar("Config", bound=msgspec.Struct)
 Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
@@ -130,11 +129,7 @@ class Resolving(Section, kw_only=True, frozen=True):
 
 def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> Config:
     """`flags` is shaped like the file, and overrides it except where it has None. Paths are relative to it."""
-    try:
-        table = tomllib.loads(decoding.read_text(path)) if path else {}
-    except tomllib.TOMLDecodeError as error:
-        fix = "correct that line; text goes in straight quotes, and spaces must be plain ones."
-        raise mistake(path, f"this is not TOML: {error}", fix) from None
+    table = toml_forms.respelled(_read_table(path), msgspec.inspect.type_info(kind)) if path else {}
     base = path.parent if path else Path()
     decode = _decode_for_daemon if issubclass(kind, Daemon) else _decode
     try:
@@ -154,6 +149,18 @@ def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> 
     if isinstance(config, Daemon) and (config.encrypted_by or config.tls_key) and not config.tls_cert:
         raise mistake(path, "there is no certificate for TLS", "give tls-cert.")
     return config
+
+
+def _read_table(path: Path) -> dict[str, Any]:
+    text = text_files.read(path)
+    try:
+        return toml_forms.parse(text)
+    except tomllib.TOMLDecodeError as error:
+        fix = 'correct that line. A setting is written as in name = "text", name = 1 or name = true.'
+        raise mistake(path, f"this is not TOML: {error}", fix) from None
+    except (RecursionError, ValueError):
+        cause = "it has a number that is too long, or lists that are nested too deeply"
+        raise mistake(path, cause, "check that it is the file that you meant.") from None
 
 
 def from_table(kind: type[Config], table: Mapping[str, object]) -> Config:
@@ -200,10 +207,12 @@ def _decode(kind: type, value: Any, base: Path) -> object:
         if not text:
             raise ValueError("it is empty, where a path is needed")
         return base / os.path.expanduser(text)
+    if kind in (Span, Lifetime, Size):
+        text = toml_forms.plain(text)
     if kind is Span:
         return Span(times.parse_span(text))
     if kind is Lifetime:
-        return Lifetime(0 if text.strip().lower() == "unlimited" else times.parse_span(text))
+        return Lifetime(0 if text.lower() == "unlimited" else times.parse_span(text))
     if kind is Size:
         if not (match := _SIZE.fullmatch(text)):
             raise is_not(text, 'a size such as "64MB"')

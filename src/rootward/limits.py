@@ -20,6 +20,7 @@ GENERATE_RECORDS = Limit("generate-records", 1 << 20, "records")
 GENERATE_TOTAL = Limit("generate-total", 1 << 22, "records")
 GENERATE_SIZE = Limit("generate-size", 1 << 28, "characters")
 FILE_SIZE = Limit("file-size", 1 << 32, "bytes")
+TEXT_FILE_SIZE = Limit("text-file-size", 1 << 26, "bytes")
 RRSET_SIZE = Limit("rrset-size", 65_535, "bytes in one message")
 FILE_ERRORS = Limit("file-errors", 100, "errors")
 

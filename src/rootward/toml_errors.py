@@ -20,8 +20,8 @@ _KINDS = {
 _PYTHON_NAMES = {"list": "array", "dict": "object"}
 _FIXES = {
     "str": 'put the value in quotes, as in {name} = "...".',
-    "int": "write a whole number without quotes, as in {name} = {number}.",
-    "float": "write a number without quotes, as in {name} = {number}.",
+    "int": "write a whole number without quotes, as in {name} = 1.",
+    "float": "write a number without quotes, as in {name} = 1.",
     "bool": "write {name} = true or {name} = false, without quotes.",
     "array": "put the values in square brackets, as in {name} = [...].",
     "object": "write it as a table: a line [{name}], with its settings below.",
@@ -44,6 +44,9 @@ def explain(complaint: str, kind: type, table: Mapping[str, object]) -> tuple[st
     words = (
         ", ".join(f'"{word}"' for word in setting.values) if isinstance(setting, msgspec.inspect.LiteralType) else ""
     )
+    if _is_blank(_value_of(table, key)):
+        wanted_value = f"one of {words}" if words else "a value"
+        return f"{key}: it is empty", f"write {wanted_value}, or remove it to get the default."
     if cause.startswith("Invalid enum value") and words:
         return f"{key}: {cause.removeprefix('Invalid enum value ')} is none of {words}", "write one of those."
     if wrong := _WRONG_TYPE.fullmatch(cause):
@@ -52,7 +55,7 @@ def explain(complaint: str, kind: type, table: Mapping[str, object]) -> tuple[st
         cause = f"{key}: it must be {' or '.join(_KINDS[one] for one in wanted)}, but it is {_KINDS.get(found, found)}"
         if words:
             return cause, f"write one of {words}."
-        return cause, _fix_for_type(key, wanted[0], setting, _value_of(table, key))
+        return cause, _fix_for_type(key, wanted[0], setting)
     cause = in_plain_words(cause)
     return f"{key}: {cause}" if key else cause, "correct that key."
 
@@ -70,12 +73,16 @@ def in_plain_words(cause: str) -> str:
     return cause
 
 
+def _is_blank(value: object) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
 def _fix_for_unknown(name: str, info: msgspec.inspect.Type) -> str:
     close = difflib.get_close_matches(name, list(_keys_of(info)), 1)
     return f"write {close[0]}, if that is what is meant." if close and close != [name] else "remove it, or move it."
 
 
-def _fix_for_type(key: str, wanted: str, setting: msgspec.inspect.Type | None, value: object) -> str:
+def _fix_for_type(key: str, wanted: str, setting: msgspec.inspect.Type | None) -> str:
     name = re.sub(r"\[[^\]]*\]", "", key)
     is_list = isinstance(setting, msgspec.inspect.ListType)
     if isinstance(setting, msgspec.inspect.ListType):
@@ -87,8 +94,7 @@ def _fix_for_type(key: str, wanted: str, setting: msgspec.inspect.Type | None, v
         return _FIXES[wanted].format(name=name)
     if is_item and wanted == "str":
         return "put each value in quotes."
-    number = value if re.fullmatch(r"[0-9]{1,5}(\.[0-9]{1,3})?", str(value)) and isinstance(value, str) else 1
-    return _FIXES[wanted].format(name=name.rpartition(".")[2], number=number)
+    return _FIXES[wanted].format(name=name.rpartition(".")[2])
 
 
 def _steps(key: str) -> list[str]:

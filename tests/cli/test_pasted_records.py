@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import rootward
-from rootward.dnssec import pasted
-from rootward.wire import rtypes
+from rootward.dnssec import anchors, pasted
+from rootward.wire import names, rtypes
 from support.operator import found
 
 KEY = "257 3 15 l02Woi0iS8Aa25FQkUd9RMzZHJpBoRQwAQEX1SxZJA4="
@@ -31,7 +31,14 @@ FULL = """$ dig {name} {rtype}
 ;; SERVER: 127.0.0.1#53(127.0.0.1) (UDP)
 """
 NAMED = [FULL, "# the zone's key\n{name} {rtype} {data}", "{name} has {rtype} record {data}\n"]
+NAMED += [
+    "    {name}. IN {rtype} {data}\n",
+    "Using domain server:\nName: ::1\nAddress: ::1#53\nAliases: \n\n{name} has {rtype} record {data}\n",
+    "$ dig @::1 -p 53 +short {name}. {rtype}\n{data}\n",
+    "$ORIGIN {name}.\n{data}\n",
+]
 OWNERLESS = ["{data}\n", "  {data}\r\n", f"{{data}}\n{RRSIG}\n", "{head} (\n\t{tail} ) ; KSK\n"]
+OWNERLESS += ["3600 IN {rtype} {data}\n", "IN {rtype} {data}\n", "{data} from server ::1 in 0 ms.\n"]
 
 
 def saved(form, name, rtype, data):
@@ -91,6 +98,70 @@ def test_a_ds_whose_numbers_could_start_a_dnskey_is_a_ds():
 def test_an_anchor_without_an_owner_is_refused_where_no_zone_is_named():
     with pytest.raises(rootward.Error, match="which zone"):
         rootward.verify_proof(b"", "example", "A", anchors=[KEY])
+
+
+def owners(path):
+    return [names.to_text(anchor.zone) for anchor in anchors.read_files([Path(path)], 0)]
+
+
+@pytest.mark.parametrize("form", [*OWNERLESS, "@ {rtype} {data}"])
+def test_an_anchors_owner_is_stated_after_its_file_and_never_guessed(run, form):
+    Path(saved(form, "", "DS", f"3613 15 2 {DIGEST}")).rename("example.com")
+    assert owners("example.com#Example.org") == ["example.org."]
+    assert owners("example.com#.") == ["."]
+    said = run("recursor", "--check", "--anchor", "example.com", expect=1).stderr
+    assert "`ZONE." in said and "FILE#ZONE" in said
+
+
+def test_a_configuration_states_the_owner_in_the_same_way(run):
+    Path("etc").mkdir()
+    Path("etc/key").write_text(KEY)
+    Path("etc/recursor.toml").write_text('anchors = ["key#example.com"]')
+    run("recursor", "--check", "--config", "etc/recursor.toml")
+
+
+def test_a_stated_owner_must_be_that_of_every_anchor(run):
+    saved(FULL, "example.com", "DNSKEY", KEY)
+    with pytest.raises(rootward.Error, match=r"of example\.org\., but has one of example\.com\."):
+        owners("saved#example.org")
+
+
+def test_a_file_may_have_a_hash_in_its_name(run):
+    Path(saved(FULL, "example.com", "DNSKEY", KEY)).rename("saved#1")
+    assert owners("saved#1") == ["example.com."]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["+short a.example b.example", "+short +search a.b", "+short $ZONE", "+short mx", "+short -f a.txt", "a.example"],
+)
+def test_a_command_that_may_mean_another_name_gives_no_owner(arguments):
+    with pytest.raises(rootward.Error, match="which zone"):
+        anchors.from_texts([f"$ dig +short c.example DNSKEY\n{KEY}\n$ dig {arguments} DNSKEY\n{OTHER_KEY}"])
+
+
+def test_the_roots_own_records_need_no_owner():
+    short = [record.partition(" DS ")[2] for record in anchors.ROOT_ANCHORS]
+    assert anchors.from_texts(["\n".join([*short, ZSK])]) == anchors.from_texts(None)
+    for text in (ZSK, "\n".join([*short, KEY])):
+        with pytest.raises(rootward.Error, match="which zone"):
+            anchors.from_texts([text])
+
+
+def test_a_number_under_an_origin_is_an_owner():
+    (rrset,) = pasted.read(f"$ORIGIN in-addr.arpa.\n10 IN DNSKEY {KEY}", "-", None)
+    assert names.to_text(rrset.owner) == "10.in-addr.arpa."
+
+
+def test_nslookups_output_is_read():
+    text = f"Server:\t::1\nAddress:\t::1#53\n\nNon-authoritative answer:\nexample.com\trdata_48 = {KEY}\n"
+    assert anchors.from_texts([text]) == anchors.from_texts([f"example.com. DS 3613 15 2 {DIGEST}"])
+
+
+def test_a_comment_that_is_never_closed_does_not_hide_anchors():
+    block = f'trust-anchors {{ example.com. static-ds 3613 15 2 "{DIGEST}"; }};\n'
+    with pytest.raises(rootward.Error, match="not closed"):
+        anchors.from_texts([f"{block}/* {block}"])
 
 
 def test_an_empty_file_after_a_ds_may_be_a_failed_export(op):

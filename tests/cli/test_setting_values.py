@@ -33,9 +33,7 @@ def test_a_lifetime_is_read(tmp_path, text, seconds):
     assert policy_file.from_history(policy_file.for_history(file)) == file
 
 
-@pytest.mark.parametrize(
-    "line", ['validity = "unlimited"', *(f'margin = "{x}"' for x in ("P", "PT", "P1H", "1.5y", ""))]
-)
+@pytest.mark.parametrize("line", ['validity = "unlimited"', *(f'margin = "{x}"' for x in ("P", "PT", "P1H", "1.5y"))])
 def test_what_is_no_duration_is_refused(op, line):
     op.policy(line)
     assert "is not a duration" in op("sign", "example.zone", expect=1).stderr
@@ -49,9 +47,9 @@ def test_binds_default_policy_can_be_copied(op):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ('workers = "2"', "without quotes, as in workers = 2."),
+        ('workers = "two"', "without quotes, as in workers = 1."),
         ("workers = 0", "workers: it must be at least 1"),
-        ('[defaults]\nsign = ""', "write sign = true or sign = false"),
+        ('[defaults]\nsign = "y"', "write sign = true or sign = false"),
         ('[defaults]\nnotify = "::1"', "square brackets"),
         ("[defaults]\nvalidity = 1.5", "put the value in quotes"),
         ("[defaults]\ndenial = true", 'write one of "nsec"'),

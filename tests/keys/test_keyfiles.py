@@ -53,7 +53,7 @@ def test_a_public_file_alone_keeps_its_timing(tmp_path):
 @pytest.mark.parametrize(
     ("pattern", "replacement", "cause"),
     [
-        (r"(?s).+", "", "format 1.x"),
+        (r"(?s).+", "", "it is empty"),
         ("v1.3", "v2.0", "format 1.x"),
         ("Algorithm: 13", "Algorithm: 14", "its algorithm"),
         ("PrivateKey: ", "PrivateKey: !", "not Base64"),

@@ -4,8 +4,9 @@ import io
 import re
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
+from rootward import text_files
 from rootward.cli import ignored_flags, options, output, zones
 from rootward.custody import first_key
 from rootward.dnssec import pasted
@@ -22,7 +23,10 @@ from rootward.wire.rrset import RRset
 from rootward.zone import decoding, reader
 from rootward.zone.zone import Zone
 
-_ZONE_LINE = re.compile(r"^\$INCLUDE\s|^[^\s;#]*[^\S\n]+(?:\w+[^\S\n]+){0,2}SOA[\s(]", re.IGNORECASE | re.MULTILINE)
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
+_ZONE_LINE = re.compile(r"^\$INCLUDE\s|^[^\s;#]*[^\S\n]++(?:\w+[^\S\n]+){0,2}SOA[\s(]", re.IGNORECASE | re.MULTILINE)
 _KEY_TYPES = rtypes.DNSKEY, rtypes.CDNSKEY, rtypes.KEY
 """In the order of preference."""
 
@@ -37,19 +41,46 @@ class Found(NamedTuple):
     asks_for_deletion: bool = False
 
 
+class _Rewound(io.RawIOBase):
+    """A stream, such as a pipe, with the start that was read from it put back."""
+
+    def __init__(self, start: bytes, rest: BinaryIO) -> None:
+        self._start = io.BytesIO(start)
+        self._rest = rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        view = memoryview(buffer)
+        data = self._start.read(len(view)) or self._rest.read(len(view))
+        view[: len(data)] = data
+        return len(data)
+
+
 def read(file: Path, origin: str | None) -> list[Found]:
     """One for each zone that has keys in the file. Raises Error and OSError."""
     apex = options.parsed(names.from_text, origin, "--origin")
     is_piped = file == zones.STANDARD_STREAM
     if not is_piped and _stands_for_public_half(file):
         file = pair_of(file).public
+    with sys.stdin.buffer if is_piped else file.open("rb") as stream:
+        return _from_stream(stream, file, apex)
+
+
+def _from_stream(stream: BinaryIO, file: Path, apex: bytes | None) -> list[Found]:
+    """A zone is left to the zone reader, which holds it to its limits as it reads."""
+    is_piped = file == zones.STANDARD_STREAM
     source = "<stdin>" if is_piped else str(file)
-    data = sys.stdin.buffer.read() if is_piped else file.read_bytes()
-    text = "".join(decoding.decode(io.BytesIO(data[: decoding.BLOCK_SIZE])))
-    if len(data) <= decoding.BLOCK_SIZE and not _ZONE_LINE.search(text):
+    start = stream.read(decoding.BLOCK_SIZE + 1)
+    text = text_files.read_stream(io.BytesIO(start), source)
+    if len(start) <= decoding.BLOCK_SIZE and not _ZONE_LINE.search(text):
+        if not text.strip():
+            raise Error(files.NO_DNSKEY(path=source, detail=": it is empty"))
         return _from_records(pasted.read(text, source, apex), file, source, apex)
+    whole = io.BufferedReader(_Rewound(start, stream))
     with output.workers(None) as workers:
-        zone = reader.read_stream(io.BytesIO(data), source, apex, workers, path=None if is_piped else file)
+        zone = reader.read_stream(whole, source, apex, workers, path=None if is_piped else file)
     return [_from_zone(zone, file.parent)]
 
 

@@ -42,7 +42,8 @@ Anchors = Annotated[
     typer.Option(
         "--anchor",
         metavar="FILE",
-        help="Trusted DS or DNSKEY records, BIND's trust-anchors, or IANA's XML. May be repeated.",
+        help="Trusted DS or DNSKEY records, BIND's trust-anchors, or IANA's XML. FILE#ZONE names the zone of "
+        "`dig +short` output. May be repeated.",
     ),
 ]
 Listen = Annotated[

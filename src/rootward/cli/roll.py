@@ -97,15 +97,14 @@ def _read_ds(path: Path, apex: bytes) -> "tuple[list[Ds], int]":
     """With their TTL, or 0. Only a blank file says that the parent has none: a failed `dig` leaves comments."""
     import sys
 
+    from rootward import text_files
     from rootward.dnssec import pasted
     from rootward.findings import rollover as faults
     from rootward.findings.errors import Error
     from rootward.wire import names, rtypes
     from rootward.wire.records import Ds
-    from rootward.zone import decoding
 
-    with sys.stdin.buffer if str(path) == "-" else path.open("rb") as stream:
-        text = "".join(decoding.decode(stream))
+    text = text_files.read_stream(sys.stdin.buffer, "-") if str(path) == "-" else text_files.read(path)
     rrsets = pasted.read(text, str(path), apex)
     own = [rrset for rrset in rrsets if (rrset.owner.lower(), rrset.rtype) == (apex, rtypes.DS) and rrset.rdatas]
     if text.strip() and not own:

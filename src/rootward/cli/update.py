@@ -28,17 +28,19 @@ def update(
 
     Example: rootward update changes.txt --key Klaptop.example.com.+013+12345.private
     """
+    from rootward import text_files
     from rootward.api.updating import send_update
     from rootward.cli import ignored_flags, output
     from rootward.transaction import script as scripts
     from rootward.wire import names
-    from rootward.zone import decoding
 
     credentials, clock = options.credentials(key, server_key), options.running_clock(now)
-    is_piped = script is None or str(script) == "-"
-    with sys.stdin.buffer if script is None or is_piped else script.open("rb") as stream:
-        text = "".join(decoding.decode(stream))
-    actions = scripts.read(text, "<stdin>" if is_piped else str(script))
+    if script is None or str(script) == "-":
+        actions = scripts.read(text_files.read_stream(sys.stdin.buffer, "<stdin>"), "<stdin>")
+    else:
+        actions = scripts.read(text_files.read(script), str(script))
+    if not actions:
+        output.say("Nothing was sent, because the script has no update.")
     ignored_flags.of_update(context, actions)
     if server_key and any(what.key for action, what in actions if action == "send"):
         raise typer.BadParameter("it cannot go with the script's TSIG key", param_hint="--server-key")

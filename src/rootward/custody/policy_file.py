@@ -134,6 +134,8 @@ def _without_unlimited(file: PolicyFile) -> PolicyFile:
 def read(path: Path | None, now: int) -> PolicyFile:
     """Raises Error for a policy that no zone could keep."""
     file = _without_unlimited(config.load(PolicyFile, path, {}))
+    if file.algorithm == "":
+        raise config.mistake(path, "algorithm: it is empty", "write an algorithm, or remove it to get the default.")
     try:
         policy, refresh = file.policy, Choices().settings(now, file).timing.refresh
     except ValueError as error:

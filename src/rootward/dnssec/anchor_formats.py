@@ -45,6 +45,8 @@ def _from_unbound(text: str) -> Iterator[Line]:
 
 def _from_bind(text: str) -> Iterator[Line]:
     text = without_bind_comments(text)
+    if text.endswith("/*"):
+        raise ValueError("a comment that starts with /* is not closed")
     if unclosed := _HAS_BLOCK.search(_BLOCK.sub("", text).replace(";", " ")):
         raise ValueError(f"a {unclosed[1]} block is not closed")
     for block, entries in _BLOCK.findall(text):

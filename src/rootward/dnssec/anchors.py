@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import textwrap
 import time
 import warnings
 from collections import defaultdict
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 from msgspec import structs
 
+from rootward import text_files
 from rootward.dnssec import anchor_formats, pasted
 from rootward.dnssec.signatures import verifier_for
 from rootward.findings import files as faults
@@ -22,8 +24,8 @@ from rootward.keys import ds
 from rootward.keys.algorithms import UnusableKey
 from rootward.keys.policy import HISTORIC, AlgorithmPolicy, describe_algorithm
 from rootward.wire import algorithm_numbers, names, rtypes
+from rootward.wire.errors import TextError
 from rootward.wire.records import REVOKE, SECURE_ENTRY_POINT, Dnskey, Ds
-from rootward.zone import decoding
 
 Anchors = dict[bytes, tuple[Ds, ...]]
 """By the zone's name in lower case."""
@@ -56,7 +58,8 @@ def read_texts(texts: Iterable[str] | None, now: int, zone: bytes | None = None)
     for text in listed:
         if not isinstance(text, str):
             raise TypeError(f"a trust anchor is text, such as a DS record, and not {type(text).__name__}")
-    return [anchor for text in listed for anchor in _read_text(text.strip(), now, zone)]
+    trimmed = (textwrap.dedent(text_files.unwrapped(text)).strip() for text in listed)
+    return [anchor for text in trimmed for anchor in _read_text(text, now, zone)]
 
 
 def _read_text(text: str, now: int, zone: bytes | None) -> list[Anchor]:
@@ -74,7 +77,24 @@ def _read_text(text: str, now: int, zone: bytes | None) -> list[Anchor]:
 
 def read_files(paths: Iterable[Path], now: int, zone: bytes | None = None) -> list[Anchor]:
     """`zone` is the owner of the records that have none, where the anchors can be for only one zone."""
-    return [anchor for path in paths for anchor in _read(decoding.read_text(path), str(path), now, zone)]
+    return [anchor for path in paths for anchor in _read_file(path, now, zone)]
+
+
+def _read_file(path: Path, now: int, zone: bytes | None) -> list[Anchor]:
+    """FILE#ZONE states the owner, unless a file has that very name."""
+    file_name, _, stated = path.name.rpartition("#")
+    if not file_name or not stated or path.exists():
+        return _read(text_files.read(path), str(path), now, zone)
+    file = path.with_name(file_name)
+    text = text_files.read(file)
+    try:
+        owner = names.from_text(stated).lower()
+    except TextError:
+        raise Error(faults.ANCHOR_FILE(source=file, cause="what follows the # is not a zone's name")) from None
+    anchors = _read(text, str(file), now, owner)
+    if other := next((anchor.zone for anchor in anchors if anchor.zone != owner), None):
+        raise Error(faults.OWNER_DIFFERS(path=file, found=names.to_text(other), stated=names.to_text(owner)))
+    return anchors
 
 
 def by_zone(given: Iterable[Anchor], policy: AlgorithmPolicy = HISTORIC) -> Anchors:
@@ -131,12 +151,37 @@ def _why_no_way_in(key: Dnskey) -> str | None:
 
 def _read(text: str, source: str, now: int, zone: bytes | None) -> list[Anchor]:
     try:
+        return _read_for(zone, text, source, now)
+    except Error as error:
+        lacks_owner = error.findings[0].code == faults.OWNER_MISSING.code
+        if lacks_owner and (anchors := _as_known_root_anchors(text, source, now)):
+            return anchors
+        raise
+
+
+def _as_known_root_anchors(text: str, source: str, now: int) -> list[Anchor]:
+    """A DS digest covers the owner, so a record that matches a built-in one is the root's. Empty if any does not.
+
+    Nothing shows whose a zone-signing key is, so it is left out.
+    """
+    known = {anchor.ds for anchor in read_texts(None, now)}
+    anchors = _read_for(names.ROOT, text, source, now)
+    entry_points = [anchor for anchor in anchors if anchor.key is None or anchor.key.is_entry_point]
+    is_certain = all(anchor.ds in known for anchor in entry_points)
+    is_all_root = all(anchor.zone == names.ROOT for anchor in anchors)
+    return entry_points if is_certain and is_all_root else []
+
+
+def _read_for(zone: bytes | None, text: str, source: str, now: int) -> list[Anchor]:
+    if not text.strip():
+        raise Error(faults.ANCHOR_FILE(source=source, cause="it is empty"))
+    try:
         lines = anchor_formats.convert(text, now)
     except ValueError as error:
         raise Error(faults.ANCHOR_FILE(source=source, cause=redacted(str(error)))) from None
     anchors = []
     for line in [anchor_formats.Line(text)] if lines is None else lines:
-        for rrset in pasted.read(line.record, source, zone, at_is_root=True):
+        for rrset in pasted.read(line.record, source, zone):
             for data in rrset.rdatas if rrset.rtype in (rtypes.DS, rtypes.DNSKEY) else ():
                 key = Dnskey.from_wire(data) if rrset.rtype == rtypes.DNSKEY else None
                 if key and line.is_revoked:

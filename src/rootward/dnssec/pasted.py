@@ -2,6 +2,7 @@
 
 import io
 import re
+import textwrap
 from collections.abc import Iterator
 
 from rootward.findings import files as faults
@@ -11,51 +12,88 @@ from rootward.wire import names
 from rootward.wire.rrset import RRset
 from rootward.zone.reader import read_rrsets
 
-_SHORT_DS = re.compile(r"\s*[0-9]{1,5}\s+[0-9]{1,3}\s+[0-9]{1,3}\s[\s(]*[0-9A-Fa-f][0-9A-Fa-f\s]*+\)?\s*|[\d\s]+\(\s*")
+_SHORT_DS = re.compile(r"\s*[0-9]{1,5}\s+[0-9]{1,3}\s+[0-9]{1,3}\s[\s(]*[0-9A-Fa-f][0-9A-Fa-f\s]*+\)?\s*|[\d\s]++\(\s*")
 _SHORT_DNSKEY = re.compile(r"\s*(?:0|1|25[67]|38[45])\s+3\s+[0-9]{1,3}\s+[^\s]")
 _SHORT_RRSIG = re.compile(r"C?(?:DS|DNSKEY)\s+\d+\s+\d+\s+\d+\s[\s(]*(?:\d{14}\s|$)")
-_FROM_HOST = re.compile(r"(\S+) has (C?(?:DS|DNSKEY)) record ")
-_NO_RECORD = re.compile(
-    r"\s*(?:#|//|```)|(?:\S*[$#%>] +)?(?:k?dig|drill|delv|host) +(?!(?:\d+\s+)?(?:IN|DS|DNSKEY)\s+\S+\s+\d)"
+_UNNAMED = re.compile(r"(?:[0-9]+\s+)?(?:IN\s+)?(C?(?:DS|DNSKEY))\s+[0-9]+\s+\w+\s+\w+\s")
+"""A record that was copied without its first column. A master file would take its TTL or its class for the owner."""
+_FROM_HOST = re.compile(r"^(\S+) has (C?(?:DS|DNSKEY)) record ")
+_FROM_NSLOOKUP = re.compile(r"^(\S+)\s+rdata_(43|48|59|60) = ")
+_IDENTIFY = re.compile(r" from server \S+ in [0-9]+ [mu]s\.$")
+"""What `dig +short +identify` adds."""
+_COMMAND = re.compile(
+    r"(?:\S*[$#%>] +)?(k?dig|drill|delv|host|nslookup) ++(?!(?:\d+\s+)?(?:IN|DS|DNSKEY)\s+\S+\s+\d)(.*)"
 )
-"""A comment in another style, or the command that was typed."""
+_NO_RECORD = re.compile(
+    r"\s*(?:#|//|```)"
+    r"|(?:Using domain server|Name|Address|Aliases):"
+    r"|(?:Server|Non-authoritative answer|Authoritative answers can be found from):"
+)
+"""A comment in another style, or a heading of `host` or `nslookup`."""
+_DIG_OPTION = re.compile(r"@\S+|\+(?!(?:show)?sea|dom|def)\S+|-[46rt]|-p[0-9]+|(?i:in|c?ds|c?dnskey)")
+"""The arguments that leave the name as it is. +search and its like do not."""
+_PLAIN_NAME = re.compile(r"\w[\w-]*\.[\w.-]*|\.", re.ASCII)
+"""It has a dot, since `dig` takes a word such as `mx` or `ch` for a type or a class."""
 _QUOTED_OR_COMMENT = re.compile(r'"[^"]*"|\\.|;.*')
 
 
-def read(text: str, source: str, owner: bytes | None, *, at_is_root: bool = False) -> list[RRset]:
+def read(text: str, source: str, owner: bytes | None) -> list[RRset]:
     """`owner` is for the records that lack theirs, if the command knows it. Raises Error.
 
-    Without one, `@` names no zone unless `at_is_root`.
+    A `$ORIGIN` line comes before it, and so does the name in a `dig` command above its output.
     """
-    records = "\n".join(_as_records(text, source, owner, at_is_root))
+    records = "\n".join(_as_records(textwrap.dedent(text), source, owner))
     return read_rrsets(io.BytesIO(records.encode("utf-8", "surrogateescape")), source)
 
 
-def _as_records(text: str, source: str, owner: bytes | None, at_is_root: bool) -> Iterator[str]:
+def _as_records(text: str, source: str, owner: bytes | None) -> Iterator[str]:
     """Line for line, so that an error has the right number."""
     depth = 0
-    has_origin = False
-    for number, line in enumerate(text.split("\n"), 1):
+    default = names.to_text(owner) if owner else None
+    asked: str | None = None
+    for number, whole_line in enumerate(text.split("\n"), 1):
+        line = _IDENTIFY.sub("", whole_line)
         data = _QUOTED_OR_COMMENT.sub("", line)
-        has_origin = has_origin or data.upper().startswith("$ORIGIN")
+        if data.upper().startswith("$ORIGIN"):
+            default = "@"
+            asked = None
+        place = Place(source, number)
         if depth > 0:
             yield line
+        elif command := _COMMAND.match(line):
+            asked = _name_asked(command[1], command[2])
+            yield ""
+            continue
         elif _NO_RECORD.match(line):
             yield ""
             continue
         elif rtype := _type_of_short_form(data):
-            yield f"{_named(owner, source, number)} {rtype} {line}"
-        elif not has_origin and line.startswith(("@ ", "@\t")) and (owner or not at_is_root):
-            yield _named(owner, source, number) + line[1:]
+            yield f"{_named(asked or default, place, f'ZONE. {rtype}')} {rtype} {line}"
+        elif default != "@" and _UNNAMED.match(data):
+            yield f"{_named(default, place, 'ZONE.')} {line}"
+        elif line.startswith(("@ ", "@\t")):
+            yield _named(default, place, "ZONE.") + line[1:]
         else:
-            yield _FROM_HOST.sub(r"\1 \2 ", line)
+            yield _FROM_NSLOOKUP.sub(r"\1 TYPE\2 ", _FROM_HOST.sub(r"\1 \2 ", line))
         depth += data.count("(") - data.count(")")
 
 
-def _named(owner: bytes | None, source: str, line: int) -> str:
+def _named(owner: str | None, place: Place, start: str) -> str:
+    """`start` is what the line lacks."""
     if owner is None:
-        raise Error(faults.OWNER_MISSING().at(Place(source, line)))
-    return names.to_text(owner)
+        raise Error(faults.OWNER_MISSING(start=start).at(place))
+    return owner
+
+
+def _name_asked(program: str, arguments: str) -> str | None:
+    """The name in a `dig` command that was copied with its output, if the command can mean no other."""
+    words = re.sub(r"(?<!\S)-p +", "-p", arguments).split()
+    others = [word for word in words if not _DIG_OPTION.fullmatch(word)]
+    if program not in ("dig", "kdig") or "+short" not in words:
+        return None
+    if len(others) != 1 or not _PLAIN_NAME.fullmatch(others[0]):
+        return None
+    return others[0].removesuffix(".") + "."
 
 
 def _type_of_short_form(data: str) -> str | None:

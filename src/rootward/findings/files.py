@@ -68,7 +68,13 @@ ORIGIN_GUESSED = warning(
 OWNER_MISSING = error(
     "owner-missing",
     "this record does not say which zone it is for, as in the output of `dig +short`",
-    "save it with `dig +noall +answer`, or start the line with the zone's name and the type. `ds` takes --origin.",
+    "start the line with `{start}`, with the zone's name for ZONE. "
+    "Or give a file of trust anchors as FILE#ZONE, and give `ds` --origin ZONE.",
+)
+OWNER_DIFFERS = error(
+    "owner-differs",
+    "{path} was given as the trust anchor of {stated}, but has one of {found}",
+    "correct the name after the #, or leave it out if each record names its zone.",
 )
 
 KEY_UNPAIRED = warning(

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
+from rootward import text_files
 from rootward.wire import names
 from rootward.wire.errors import TextError
-from rootward.zone import decoding
 
 _USUAL_NAME = re.compile(r"K(.+)\+[0-9]{3}\+[0-9]{5}\.(?:key|private)")
 _HALF = re.compile(r"\.(?:key|private)$", re.IGNORECASE)
@@ -120,7 +120,7 @@ def _read_owner(path: str) -> bytes | None:
     try:
         if not os.path.isfile(path) or os.path.getsize(path) > _LARGEST_KEY_FILE:
             return None
-        owners = _KEY_RECORD.findall(decoding.read_text(Path(path)))
+        owners = _KEY_RECORD.findall(text_files.read(Path(path)))
         return names.from_text(owners[0]).lower() if len(owners) == 1 else None
     except (OSError, TextError):
         return None

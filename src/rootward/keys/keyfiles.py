@@ -1,12 +1,14 @@
 """BIND's key files: `K<name>+<algorithm>+<tag>.key` and `.private`, in private key format 1.3."""
 
 import errno
+import io
 import re
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
+from rootward import text_files
 from rootward.files import write_atomically
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
@@ -18,7 +20,7 @@ from rootward.keys.key_search import key_paths as key_paths
 from rootward.wire import algorithm_numbers, fields, names, rdata, rtypes, times
 from rootward.wire.errors import TextError
 from rootward.wire.records import Dnskey
-from rootward.zone import decoding
+from rootward.wire.rrset import RRset
 from rootward.zone.reader import read_rrsets
 
 _TIMING = (
@@ -53,10 +55,22 @@ def _fault(path: Path, cause: object) -> Error:
     return Error(faults.KEY_FILE(path=path, cause=cause))
 
 
+def _read_half(path: Path) -> str:
+    text = text_files.read(path)
+    if not text.strip():
+        raise _fault(path, "it is empty")
+    return text
+
+
+def read_records(path: Path, default_ttl: int = 0) -> list[RRset]:
+    """Those of a file of public keys."""
+    data = _read_half(path).encode("utf-8", "surrogateescape")
+    return read_rrsets(io.BytesIO(data), str(path), default_ttl)
+
+
 def read_public_key(path: Path) -> Key:
     public, _ = pair_of(path)
-    with public.open("rb") as stream:
-        rrsets = read_rrsets(stream, str(public), _NO_TTL)
+    rrsets = read_records(public, _NO_TTL)
     if len(rrsets) != 1 or rrsets[0].rtype not in (rtypes.DNSKEY, rtypes.KEY) or len(rrsets[0].rdatas) != 1:
         raise _fault(public, "it should hold one DNSKEY or KEY record and nothing else")
     (rrset,) = rrsets
@@ -77,8 +91,7 @@ def read_key(path: Path) -> Key:
 def with_private_half(public: Key, path: Path) -> Key:
     """The key, with the secret from the .private file of the pair at that path."""
     private = pair_of(path).private
-    with private.open("rb") as stream:
-        text = next(decoding.decode(stream))
+    text = _read_half(private)
     entries = {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in text.split("\n"))}
     key = replace(public, secret=_secret(entries, public, private), timing=_timing(entries, private))
     try:
@@ -92,7 +105,7 @@ def with_private_half(public: Key, path: Path) -> Key:
 
 def _with_commented_timing(key: Key, path: Path) -> Key:
     """BIND repeats the timing in the public file's comments."""
-    comments = dict(re.findall(r"(?m)^; (\w+): ([0-9]{14})", decoding.read_text(path)))
+    comments = dict(re.findall(r"(?m)^; (\w+): ([0-9]{14})", text_files.read(path)))
     return replace(key, timing=_timing(comments, path))
 
 

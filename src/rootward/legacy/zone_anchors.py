@@ -73,5 +73,5 @@ class ZoneAnchors:
 def _has_old_keys(path: Path) -> bool:
     try:
         return bool(boot.read_files([path]).keys)
-    except Error:
+    except (Error, FileNotFoundError):  # FILE#ZONE is not itself a file.
         return False

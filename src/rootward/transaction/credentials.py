@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from rootward import text_files
 from rootward.findings import transactions as faults
 from rootward.findings.errors import Error
 from rootward.keys import keyfiles
@@ -15,8 +16,6 @@ from rootward.transaction.seal import Checker
 from rootward.transaction.tsig import Exchange, TsigKey
 from rootward.wire import rtypes
 from rootward.wire.records import ZONE_KEY, Dnskey
-from rootward.zone import decoding
-from rootward.zone.reader import read_rrsets
 
 _KEY_RECORD = re.compile(r"^[^;#\n]*\s(DNS)?KEY[\s(]+\d", re.IGNORECASE | re.MULTILINE)
 
@@ -47,10 +46,10 @@ def choose(key: TsigKey | Key | None, server_key: Path | None) -> Credentials:
 def _shared_keys(path: Path) -> list[TsigKey]:
     """The file's TSIG keys, or none if it holds KEY records or half of a pair. Raises Error if it is neither."""
     path = _existing_half(path)
-    text = decoding.read_text(path)
+    text = text_files.read(path)
     keys = tsig_keys.find(text, path)
     if not keys and not _is_of_pair(text, path):
-        raise tsig_keys.none_in(path)
+        raise tsig_keys.none_in(text, path)
     return keys
 
 
@@ -66,9 +65,10 @@ def _is_of_pair(text: str, path: Path) -> bool:
 
 def _check_not_shared(path: Path) -> None:
     path = _existing_half(path)
-    text = decoding.read_text(path)
+    text = text_files.read(path)
     if tsig_keys.find(text, path) or not _is_of_pair(text, path):
-        raise Error(faults.KEY_UNFIT(source=path, cause="it has no KEY record"))
+        cause = "it has no KEY record" if text.strip() else "it is empty"
+        raise Error(faults.KEY_UNFIT(source=path, cause=cause))
 
 
 def read_signing(path: Path) -> TsigKey | Key:
@@ -100,8 +100,7 @@ def read_public(path: Path) -> list[Key]:
     if path.suffix.lower() == ".private" or not path.exists():
         keys = [keyfiles.read_public_key(path)]
     else:
-        with path.open("rb") as stream:
-            rrsets = [rrset for rrset in read_rrsets(stream, str(path)) if rrset.rtype == rtypes.KEY]
+        rrsets = [rrset for rrset in keyfiles.read_records(path) if rrset.rtype == rtypes.KEY]
         keys = [Key(rrset.owner.lower(), Dnskey.from_wire(data), None) for rrset in rrsets for data in rrset.rdatas]
     causes = [sig0.unfitness(key.dnskey) for key in keys] or ["it has no KEY record"]
     if all(causes):

@@ -91,7 +91,9 @@ Action = tuple[str, Update]
 
 def read(text: str, source: str) -> list[Action]:
     """Raises Error with every faulty line."""
-    reader, findings = _Reader(), list[Finding]()
+    text = _without_prompts(text)
+    reader = _Reader()
+    findings: list[Finding] = []
     for number, line in enumerate(text.removesuffix("\n").split("\n"), 1):
         try:
             words = _words(line)
@@ -105,6 +107,17 @@ def read(text: str, source: str) -> list[Action]:
     if findings:
         raise Error(*secrecy.screened(findings, text, _SCRIPT))
     return reader.actions + ([("unsent", reader.update)] if reader.update.records else [])
+
+
+def _without_prompts(text: str) -> str:
+    """For a session copied from a terminal. A prompt at its end was still waiting, so it does not send."""
+    lines = text.rstrip().split("\n")
+    if not all(line.startswith(">") for line in lines if line.strip()) or not text.strip():
+        return text
+    if lines[-1] == ">":
+        lines.pop()
+    typed = (line[1:] if line.strip() else "#" for line in lines)
+    return "".join(f"{line}\n" for line in typed)
 
 
 def _words(line: str) -> list[str]:

@@ -9,6 +9,7 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
+from rootward import text_files
 from rootward.findings import serving as faults
 from rootward.findings.errors import Error
 from rootward.keys import key_search
@@ -32,22 +33,30 @@ _AS_TYPED = str.maketrans("\u201c\u201d\u201e\u2018\u2019'\xa0", '"""""" ')
 _BLOCK = re.compile(r'\bkey\s+"?([^\s"{]+)"?\s*\{([^{}]*)\}', re.IGNORECASE)
 _BLOCK_FIELD = re.compile(r'(algorithm|secret)\s+"?([^";]*)"?\s*(?:;|\Z)', re.IGNORECASE)
 _SECTION = re.compile(r"([\w-]+):(.*)")
-_SECTION_FIELD = re.compile(r'(?<![\w-])(id|name|algorithm|secret):\s*(?:"([^"]*)"|([^\s,]+))')
-_ONE_LINE = re.compile(r"^ *(?:(?:hmac-)?(md5|sha[0-9]+)[\w.-]*:)?([^\s:#;]+):([A-Za-z0-9+/]+=*) *$", re.M | re.I)
+_SECTION_FIELD = re.compile(r'(?<![\w-])(id|name|algorithm|secret|comment):\s*(?:"([^"]*)"|([^\s,]+))')
+_ONE_LINE = re.compile(
+    r"^[ \t]*(?:(?:hmac-)?(md5|sha[0-9]++)[\w.-]*:)?([^\s:#;]+):([A-Za-z0-9+/]+=*)[ \t]*(?:[ \t]#.*)?$", re.M | re.I
+)
 _RECORD = re.compile(rf"^([^\s;]+)[ \t]+(?:\w+[ \t]+){{0,2}}KEY\s+\d+\s+\d+\s+({_NUMBER})\s+([^;\n]*)", re.M | re.I)
 _PRIVATE_ALGORITHM = re.compile(rf"^Algorithm: *({_NUMBER})\b", re.MULTILINE)
 _PRIVATE_SECRET = re.compile(r"^Key:(.*)", re.MULTILINE)
 
 
 def read(path: Path) -> list[TsigKey]:
-    keys = find(decoding.read_text(path), path)
+    text = text_files.read(path)
+    keys = find(text, path)
     if not keys:
-        raise none_in(path)
+        raise none_in(text, path)
     return keys
 
 
-def none_in(path: Path) -> Error:
-    cause = "it has no `key NAME { ... };` block, no `key:` section and no ALGORITHM:NAME:SECRET line"
+def none_in(text: str, path: Path) -> Error:
+    if not text.strip():
+        cause = "it is empty"
+    elif "Private-key-format:" in text:
+        cause = "it is no TSIG key but half of a pair, whose files must be named NAME.key and NAME.private"
+    else:
+        cause = "it has no `key NAME { ... };` block, no `key:` section and no ALGORITHM:NAME:SECRET line"
     return Error(faults.TSIG_KEY_FILE(path=path, cause=cause))
 
 
@@ -84,7 +93,8 @@ def _from_sections(text: str) -> Iterator[_Fields]:
         for field, quoted, bare in _SECTION_FIELD.findall(line) if is_in_key else ():
             if field == "id":
                 keys.append({})
-            keys[-1]["name" if field == "id" else field] = quoted or bare
+            if field != "comment":
+                keys[-1]["name" if field == "id" else field] = quoted or bare
     for fields in filter(None, keys):
         yield {"algorithm": _USUAL_ALGORITHM} | fields
 
@@ -101,7 +111,7 @@ def _from_pair(text: str, path: Path) -> Iterator[_Fields]:
 
 def _name_of_pair(private: Path) -> str:
     public = key_search.pair_of(private).public
-    if public.exists() and (record := _RECORD.search(decoding.read_text(public))):
+    if public.exists() and (record := _RECORD.search(text_files.read(public))):
         return record[1]
     stem = re.match(r"K(.+)\+[0-9]{3}\+[0-9]{5}", private.name)
     return stem[1] if stem else ""

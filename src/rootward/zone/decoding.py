@@ -27,6 +27,7 @@ _OTHER_FORMATS = (
     (r"(?![^,\n]* (?:IN|TXT|SPF) )(?:sep=.\n)?\"?[\w .@*-]+\"?(?:,\"?[\w .@*:-]*\"?){2}", "a CSV file"),
     (r"(?i)(?:sep=.\n)?\"?(?:name|host|type|domain)[\w ]*\"?(?:;\"?[\w ]+\"?){2}", "a CSV file"),
 )
+_BIND_COMMENT = re.compile(r'("[^"]*")|/\*.*?\*/|(/\*).*|(?://|#)[^\n]*', re.DOTALL)
 _LAST_ENTRY_START = re.compile(r".*\n(?=[^\s;])", re.DOTALL)
 
 
@@ -90,5 +91,5 @@ def blocks(pieces: Iterator[str], longest_line: int) -> Iterator[Block]:
 
 
 def without_bind_comments(text: str) -> str:
-    """For the parts of BIND's configuration that hold keys."""
-    return re.sub(r'("[^"]*")|/\*.*?\*/|(?://|#)[^\n]*', lambda match: match[1] or " ", text, flags=re.DOTALL)
+    """For the parts of BIND's configuration that hold keys. Of a comment that is never closed, `/*` is left."""
+    return _BIND_COMMENT.sub(lambda match: match[1] or match[2] or " ", text)

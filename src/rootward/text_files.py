@@ -1,0 +1,64 @@
+"""Read a file that is held whole, such as settings, a key, trust anchors or an update script, as people save it."""
+
+import io
+import re
+from pathlib import Path
+from typing import BinaryIO
+
+from rootward import limits
+from rootward.findings import files as faults
+from rootward.findings.errors import Error
+from rootward.findings.model import Place
+from rootward.zone import decoding
+
+_COLOUR = re.compile(r"\x1b\[[0-9;]{0,40}[mK]|\x1b\(B")
+_QUOTED = re.compile(r'"[^"\n]*"')
+_FENCE = re.compile(r"(?:`{3,}|~{3,})[ \t]*[\w-]*")
+_DOS_END_OF_FILE = "\x1a"
+
+
+def read(path: Path) -> str:
+    """Its text, with each line at its own number. Raises Error and OSError."""
+    with path.open("rb") as stream:
+        _check_size(path.stat().st_size, str(path))
+        return read_stream(stream, str(path))
+
+
+def read_stream(stream: BinaryIO, source: str) -> str:
+    """The same from a stream, which may never end."""
+    data = io.BytesIO()
+    while block := stream.read(decoding.BLOCK_SIZE):
+        _check_size(data.tell() + len(block), source)
+        data.write(block)
+    data.seek(0)
+    return unwrapped("".join(decoding.decode(data)))
+
+
+def unwrapped(text: str) -> str:
+    """Without what a terminal, a Markdown page or DOS has put around it."""
+    return _without_fence(_without_colours(text.removesuffix(_DOS_END_OF_FILE)))
+
+
+def _check_size(size: int, source: str) -> None:
+    if size > limits.TEXT_FILE_SIZE.value:
+        fix = "check that it is the file that you meant."
+        raise Error(faults.FILE_LIMIT(what="this file", limit=limits.TEXT_FILE_SIZE, fix=fix).at(Place(source, 1)))
+
+
+def _without_colours(text: str) -> str:
+    """Codes that stand only inside quotes may be data, so they stay."""
+    if "\x1b" in text and _COLOUR.search(_QUOTED.sub("", text)):
+        return _COLOUR.sub("", text)
+    return text
+
+
+def _without_fence(text: str) -> str:
+    """The closing fence leaves no empty line behind, since that would make an update script send."""
+    opening, _, rest = text.strip().partition("\n")
+    body, newline, closing = rest.rpartition("\n")
+    if not _FENCE.fullmatch(opening.strip()) or not _FENCE.fullmatch(closing.strip()):
+        return text
+    if not body.strip():  # An empty file can be an instruction, which an empty fence is not.
+        return text
+    lines_before = text.count("\n", 0, text.index(opening)) + 1
+    return "\n" * lines_before + body + newline
