@@ -18,6 +18,8 @@ from support.zones import zone_text
 
 RAW = hashlib.sha256(b"a test's secret").digest()
 SECRET = base64.b64encode(RAW).decode()
+UNPADDED = base64.b64encode(RAW + RAW[:16]).decode()
+LONG = base64.b64encode(RAW * 2).decode()
 PIN = "739184"
 PHRASE = "zebrafish quartz jukebox"
 PIECES = [SECRET[at : at + 8] for at in range(0, 36, 4)] + [RAW.hex()[:8], PIN, *PHRASE.split()]
@@ -51,6 +53,10 @@ FILES = {
     "serve": f'cookie-secret = "{RAW.hex()}"\n',
     "serve, a key for a path": f'tsig-keys = ["hmac-sha256:admin:{SECRET}"]\n',
     "serve, a key for a name": f'[[zone]]\nname = "a"\nprimaries = ["127.0.0.1"]\nprimary-key = "{SECRET}"\n',
+    "serve, an unpadded key for a path": f'tsig-keys = ["{UNPADDED}"]\n',
+    "serve, a long key for a name": f'[defaults]\nprimary-key = "{LONG}"\n',
+    "script, mistyped and unpadded": f"zone example\nkye admin {UNPADDED}\n",
+    "script, with its command": f"$ nsupdate -y admin:{SECRET}\nadd a.example 60 A 192.0.2.1\n",
     "recursor": f'forward."." = ["https://me:{PIN}@127.0.0.1"]\n',
     "redis": f'[shared-cache]\nurl = "redis://:{PIN}@127.0.0.1:x"\n',
     "script": f"key hmac-sha256:admin {SECRET}\nadd a.example 60 A 192.0.2\n",

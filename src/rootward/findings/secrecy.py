@@ -20,6 +20,7 @@ _SECRET_LINES = {
     "a TSIG key": (
         r"(?<![\w.-])secret[ \t]*(?:[:\"'“]|[ \t][\w+/]{16}|$)"
         r"|\bhmac-[\w.-]{1,30}:\S"
+        r"|[ \t]-y[ \t]*[^\s:]+:\S"
         r"|^[ \t]*key(?::|[ \t]+(?!\d+[ \t]+\d+[ \t]|(?:\d+[ \t]+)?IN[ \t]+\w+[ \t])\S)"
         r"|KEY[ \t]+\d+[ \t]+\d+[ \t]+(?:15[7-9]|16[1-5])\b"
     ),
@@ -27,7 +28,7 @@ _SECRET_LINES = {
         r"(?:secret|passw(?:or)?d|passphrase|\bpin|pin-value)[\"']?[ \t]*[:=>]"
         r"|://[^\s/@:]*:[^\s/]*@"
         r"|^(?:[\w.-]+:)?(?:[A-Za-z0-9+/]{32,}|[A-Za-z0-9+/]+=+)[ \t]*$"
-        r"|^(?:\S+[ \t]+){1,2}[A-Za-z0-9+/]{22,}=+[ \t]*$"
+        r"|^(?:\S+[ \t]+){1,2}(?:[A-Za-z0-9+/]{22,}=+|[A-Za-z0-9+/]{64})[ \t]*$"
     ),
 }
 """By what the line is part of."""
@@ -37,9 +38,12 @@ _SECRET_VALUE = re.compile(
     r"(pin-value=)[^\s\"]+"
     r"|(://[^\s/@:]*:)[^\s\"]+(?=@)"
     r"|(\bhmac-[\w.-]{1,30}:[^\s:]+:)[^\s\"]+?(?=:? |\"|$)"
-    r"|(?<![A-Za-z0-9+/])[A-Za-z0-9+/]{22,}={1,2}(?![\w=])",
+    r"|(?<![A-Za-z0-9+/])[A-Za-z0-9+/]{22,}={1,2}(?![\w=])"
+    r"|(?<![A-Za-z0-9+/])(?-i:(?=[a-z0-9+/]*[A-Z])(?=[A-Z0-9+/]*[a-z])(?=[A-Za-z+/]*[0-9]))"
+    r"(?:[A-Za-z0-9+/]{64,}|[A-Za-z0-9+/]{57}(?=\.\.\.))",
     re.IGNORECASE,
 )
+"""The last form is Base64 with no padding: a secret for hmac-sha384, or a longer one that a message has cut short."""
 _WORD = re.compile(r"[^\W_]{4,}")
 _LABELS = frozenset({"secret", "algorithm", "name", "hmac", "sha1", "sha224", "sha256", "sha384", "sha512"})
 """Words that stand beside a secret, and that a message may use as well."""
