@@ -19,19 +19,37 @@ _DOS_END_OF_FILE = "\x1a"
 
 def read(path: Path) -> str:
     """Its text, with each line at its own number. Raises Error and OSError."""
+    return unwrapped(read_verbatim(path))
+
+
+def read_verbatim(path: Path) -> str:
+    """Its text with nothing taken off, as for a secret. Raises Error and OSError."""
+    return decoded(read_bytes(path))
+
+
+def read_bytes(path: Path) -> bytes:
+    """Raises Error and OSError."""
     with path.open("rb") as stream:
         _check_size(path.stat().st_size, str(path))
-        return read_stream(stream, str(path))
+        return _read_up_to_limit(stream, str(path))
 
 
 def read_stream(stream: BinaryIO, source: str) -> str:
-    """The same from a stream, which may never end."""
+    """As `read`, from a stream that may never end."""
+    return unwrapped(decoded(_read_up_to_limit(stream, source)))
+
+
+def decoded(data: bytes) -> str:
+    """As UTF-8 or UTF-16, with plain line ends."""
+    return "".join(decoding.decode(io.BytesIO(data)))
+
+
+def _read_up_to_limit(stream: BinaryIO, source: str) -> bytes:
     data = io.BytesIO()
     while block := stream.read(decoding.BLOCK_SIZE):
         _check_size(data.tell() + len(block), source)
         data.write(block)
-    data.seek(0)
-    return unwrapped("".join(decoding.decode(data)))
+    return data.getvalue()
 
 
 def unwrapped(text: str) -> str:

@@ -104,13 +104,19 @@ def owners(path):
     return [names.to_text(anchor.zone) for anchor in anchors.read_files([Path(path)], 0)]
 
 
-@pytest.mark.parametrize("form", [*OWNERLESS, "@ {rtype} {data}"])
+@pytest.mark.parametrize("form", OWNERLESS)
 def test_an_anchors_owner_is_stated_after_its_file_and_never_guessed(run, form):
     Path(saved(form, "", "DS", f"3613 15 2 {DIGEST}")).rename("example.com")
     assert owners("example.com#Example.org") == ["example.org."]
     assert owners("example.com#.") == ["."]
     said = run("recursor", "--check", "--anchor", "example.com", expect=1).stderr
     assert "`ZONE." in said and "FILE#ZONE" in said
+
+
+def test_an_anchor_at_the_origin_is_the_roots_unless_a_zone_is_stated(run):
+    saved("@ {rtype} {data}", "", "DS", f"3613 15 2 {DIGEST}")
+    assert owners("saved") == ["."]
+    assert owners("saved#example.org") == ["example.org."]
 
 
 def test_a_configuration_states_the_owner_in_the_same_way(run):

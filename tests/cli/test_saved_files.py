@@ -158,6 +158,23 @@ def test_a_file_past_the_limit_is_refused(kind):
         READERS[kind][1](Path("a.key"))
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("explain", "--load", "huge"),
+        ("lookup", "example.", "@tls://127.0.0.1:1", "--tls-ca", "huge"),
+        ("lookup", "example.", "@127.0.0.1:1", "--dialect", "rfc2065", "--anchor", "huge"),
+        ("recursor", "--check", "--config", "shared.toml"),
+    ],
+    ids=" ".join,
+)
+def test_every_other_file_that_is_read_whole_has_the_limit(run, arguments):
+    Path("shared.toml").write_text('[shared-cache]\nurl = "redis://127.0.0.1:1"\nsecret-file = "huge"')
+    with open("huge", "wb") as file:
+        file.truncate(limits.TEXT_FILE_SIZE.value + 1)
+    assert "text-file-size" in run(*arguments, expect=1).stderr
+
+
 class Endless(io.RawIOBase):
     def readable(self):
         return True

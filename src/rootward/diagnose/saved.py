@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
+from rootward import text_files
 from rootward.diagnose.survey import VERSION, Survey
 from rootward.files import from_json, to_json, write_atomically
 from rootward.findings import diagnosis as faults
 from rootward.findings.errors import Error
 from rootward.findings.model import printable
 from rootward.wire import names
-from rootward.zone import decoding
 
 _LATEST = 2**33
 
@@ -19,8 +19,7 @@ def save(survey: Survey, path: Path) -> None:
 
 def load(path: Path) -> Survey:
     """It comes from someone else, so nothing in it is taken on trust. Raises Error and OSError."""
-    with path.open("rb") as stream:
-        text = "".join(decoding.decode(stream)).encode("utf-8", "replace")
+    text = text_files.read_verbatim(path).encode("utf-8", "replace")
     try:
         _check(survey := from_json(text, Survey, VERSION))
     except ValueError as error:

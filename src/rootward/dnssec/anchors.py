@@ -181,7 +181,7 @@ def _read_for(zone: bytes | None, text: str, source: str, now: int) -> list[Anch
         raise Error(faults.ANCHOR_FILE(source=source, cause=redacted(str(error)))) from None
     anchors = []
     for line in [anchor_formats.Line(text)] if lines is None else lines:
-        for rrset in pasted.read(line.record, source, zone):
+        for rrset in pasted.read(line.record, source, zone, at_means_root=True):
             for data in rrset.rdatas if rrset.rtype in (rtypes.DS, rtypes.DNSKEY) else ():
                 key = Dnskey.from_wire(data) if rrset.rtype == rtypes.DNSKEY else None
                 if key and line.is_revoked:

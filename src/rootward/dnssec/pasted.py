@@ -37,16 +37,17 @@ _PLAIN_NAME = re.compile(r"\w[\w-]*\.[\w.-]*|\.", re.ASCII)
 _QUOTED_OR_COMMENT = re.compile(r'"[^"]*"|\\.|;.*')
 
 
-def read(text: str, source: str, owner: bytes | None) -> list[RRset]:
+def read(text: str, source: str, owner: bytes | None, *, at_means_root: bool = False) -> list[RRset]:
     """`owner` is for the records that lack theirs, if the command knows it. Raises Error.
 
-    A `$ORIGIN` line comes before it, and so does the name in a `dig` command above its output.
+    A `$ORIGIN` line comes before it, and so does the name in a `dig` command above its output. With none
+    of them, `at_means_root` says whether the owner `@` is the root or a fault.
     """
-    records = "\n".join(_as_records(textwrap.dedent(text), source, owner))
+    records = "\n".join(_as_records(textwrap.dedent(text), source, owner, at_means_root))
     return read_rrsets(io.BytesIO(records.encode("utf-8", "surrogateescape")), source)
 
 
-def _as_records(text: str, source: str, owner: bytes | None) -> Iterator[str]:
+def _as_records(text: str, source: str, owner: bytes | None, at_means_root: bool) -> Iterator[str]:
     """Line for line, so that an error has the right number."""
     depth = 0
     default = names.to_text(owner) if owner else None
@@ -72,7 +73,8 @@ def _as_records(text: str, source: str, owner: bytes | None) -> Iterator[str]:
         elif default != "@" and _UNNAMED.match(data):
             yield f"{_named(default, place, 'ZONE.')} {line}"
         elif line.startswith(("@ ", "@\t")):
-            yield _named(default, place, "ZONE.") + line[1:]
+            origin = "." if default is None and at_means_root else default
+            yield _named(origin, place, "ZONE.") + line[1:]
         else:
             yield _FROM_NSLOOKUP.sub(r"\1 TYPE\2 ", _FROM_HOST.sub(r"\1 \2 ", line))
         depth += data.count("(") - data.count(")")

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+from rootward import text_files
+from rootward.findings.errors import Error
 from rootward.keys.algorithms import UnusableKey
 from rootward.keys.pkcs11_uri import TOKEN_ATTRIBUTES, NoMatch, Uri
 
@@ -192,10 +194,13 @@ def _read_pin(uri: Uri) -> str | None:
     if not source:
         return uri.text("pin-value") or os.environ.get("ROOTWARD_PKCS11_PIN") or None
     try:
-        content = _run_pin_program(source[1:]) if source.startswith("|") else _pin_file(source).read_bytes()
+        is_program = source.startswith("|")
+        content = _run_pin_program(source[1:]) if is_program else text_files.read_bytes(_pin_file(source))
         pin = content.decode().strip()
     except OSError as error:
         raise UnusableKey(f"pin-source cannot be read: {error.strerror}") from None
+    except Error:
+        raise UnusableKey("the file of pin-source is far too large for a PIN") from None
     except UnicodeError:
         raise UnusableKey("the PIN from pin-source is not UTF-8") from None
     if not pin:

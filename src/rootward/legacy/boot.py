@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from rootward import text_files
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
 from rootward.legacy.signatures import attached
 from rootward.wire import rtypes
 from rootward.wire.records import Dnskey, Ds
 from rootward.wire.rrset import RRset
-from rootward.zone import decoding
 from rootward.zone.nodes import Node
 from rootward.zone.reader import read_rrsets
 
@@ -32,8 +32,7 @@ class Trusted:
 def read_files(paths: Iterable[Path]) -> Trusted:
     trusted = Trusted()
     for path in paths:
-        with path.open("rb") as stream:
-            _add(trusted, "".join(decoding.decode(stream)), str(path), path.parent)
+        _add(trusted, text_files.read(path), str(path), path.parent)
     return trusted
 
 

@@ -5,9 +5,9 @@ import ssl
 from pathlib import Path
 from typing import NamedTuple
 
+from rootward import text_files
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
-from rootward.zone import decoding
 
 DOT = "dot"
 ALPN = {"tls": DOT, "https": "h2"}
@@ -99,9 +99,9 @@ class Tls:
 
 
 def _read_authorities(path: Path) -> str | bytes:
-    with path.open("rb") as stream:
-        is_der = stream.peek(2)[:2] == b"\x30\x82"
-        data = stream.read() if is_der else "\n".join(_PEM.findall("".join(decoding.decode(stream))))
+    content = text_files.read_bytes(path)
+    is_der = content.startswith(b"\x30\x82")
+    data = content if is_der else "\n".join(_PEM.findall(text_files.decoded(content)))
     try:
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=data)
     except (ssl.SSLError, ValueError):

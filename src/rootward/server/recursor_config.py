@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import msgspec
 
-from rootward import config
+from rootward import config, text_files
 from rootward.api import assembly
 from rootward.config import Name, Network, Primary, Section, Server, Size, Span
 from rootward.dnssec import anchors
@@ -26,7 +26,6 @@ from rootward.server.root_copy import RootCopy
 from rootward.validator.chain import Clock
 from rootward.validator.rrsets import CLOCK_SKEW
 from rootward.wire import names
-from rootward.zone import decoding
 
 if TYPE_CHECKING:
     from rootward.net.redis_shelf import RedisShelf
@@ -173,8 +172,7 @@ class Parts:
         return SharedCache(self.shelf, routes, self._secret(chosen.secret_file) if chosen.secret_file else None, clock)
 
     def _secret(self, path: Path) -> bytes:
-        with path.open("rb") as stream:
-            secret = "".join(decoding.decode(stream)).strip().encode("utf-8", "replace")
+        secret = text_files.read_verbatim(path).strip().encode("utf-8", "replace")
         if len(secret) < _SHORTEST_SECRET:
             cause = f"shared-cache.secret-file: {path} has fewer than {_SHORTEST_SECRET} characters"
             raise config.mistake(self._source, cause, "fill it from `openssl rand -hex 32`.")
