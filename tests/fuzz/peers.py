@@ -77,7 +77,7 @@ def _legacy_world(dialect):
 def _legacy_response(dialect, address, query):
     world = _legacy_world(dialect)
     held = [zone for origin, zone in world.zones.items() if legacy.ADDRESSES[origin] == address]
-    return rootward.Authority(held, clock=lambda: world.now).handle(bytes(2) + query, tcp=True)[2:]
+    return legacy.careless(rootward.Authority(held, clock=lambda: world.now), bytes(2) + query, tcp=True)[2:]
 
 
 def _legacy_outcome(dialect, question, edits):

@@ -291,7 +291,7 @@ def test_the_commands_resolve_a_hierarchy_on_loopback(tmp_path, dialect):
         for address in addresses:
             files = [tmp_path / f"{origin}zone" for origin in held if ADDRESSES[origin] == address]
             servers.enter_context(
-                commands.daemon("serve", *files, *more.get(address, ()), listen=[f"{address}:{port}"])
+                commands.daemon("serve", *files, *more.get(address, ()), "--now", STAMP, listen=[f"{address}:{port}"])
             )
         for start, distance in starts.items():
             (tmp_path / "boot").write_text(pubkey(start, dialect))
@@ -316,7 +316,7 @@ def test_the_commands_resolve_a_hierarchy_on_loopback(tmp_path, dialect):
             assert [(one["state"], one["distance"]) for one in found] == [
                 ("Authenticated", distance),
                 ("Insecure", 514),
-                ("Bad", None),
+                ("Pending" if dialect == EARLY else "Bad", None),  # RFC 2065's server withholds what is Bad.
             ]
         assert (
             "two.test. has zone key"

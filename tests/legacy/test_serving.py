@@ -114,14 +114,15 @@ def test_a_sig_or_a_zones_key_that_does_not_fit_truncates_but_additional_data_do
     assert (shape(response), response.flags & message.TC) == ("A SIG(A) |  | KEY", 0)
 
 
-def test_ad_is_set_on_what_verifies_and_bad_data_goes_only_to_a_client_that_checks():
+def test_ad_is_set_on_what_verifies_and_bad_data_is_never_given():
     good, bad = [parent("rfc2065")], [edited(parent("rfc2065"), "192.0.2.80", "192.0.2.66")]
     assert all(ask(good, name).flags & message.AD for name in ("www", "nothing", "x.wild"))
     assert not ask(good, "x.sub").flags & message.AD
     for zones, now in ((bad, NOW), (good, NOW + 15 * DAY)):
         assert ask(zones, "www", now=now).rcode == message.Rcode.SERVFAIL
         checking = ask(zones, "www", flags="CD", now=now)
-        assert (kinds(checking.answer), checking.flags & (message.AD | message.CD)) == ("A SIG(A)", message.CD)
+        assert (checking.rcode, checking.answer) == (message.Rcode.SERVFAIL, [])
+        assert checking.flags & (message.AD | message.CD) == message.CD
 
 
 def test_a_ttl_is_trimmed_to_its_sigs_expiry():
@@ -189,12 +190,12 @@ def test_rfc_2065_signs_a_response_and_then_its_query():
 
 
 def test_the_server_signs_in_that_order_if_told_to_and_only_a_legacy_client_believes_it(tmp_path):
-    signed("example.", "rfc2065").to_file(file := tmp_path / "example.zone")
+    signed("example.", "rfc2065", now=None).to_file(file := tmp_path / "example.zone")
     public = host("ns.example.").save(tmp_path)
     (anchor := tmp_path / "boot").write_text(pubkey("example.", "rfc2065"))
     with commands.daemon(
         "serve", file, "--host-key", public, "--host-key-dialect", "rfc2065", "--sign-responses-to", "127.0.0.1"
     ) as server:
         asked = "lookup", "www.example", f"@127.0.0.1:{server.port}", "--server-key", public
-        commands.rootward(*asked, "--dialect", "rfc2065", "--anchor", anchor, "--now", "20260101000000")
+        commands.rootward(*asked, "--dialect", "rfc2065", "--anchor", anchor)
         assert "is not believed" in commands.rootward(*asked, expect=1).stdout

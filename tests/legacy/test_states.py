@@ -1,12 +1,21 @@
 """RFC 2065 §6's four states, in the authoritative server and in the resolver."""
 
+import asyncio
+import contextlib
 import re
 
 import dns.rcode
 import pytest
+from msgspec import structs
 
 import rootward
 from rootward import limits
+from rootward.api import assembly
+from rootward.legacy.source import Source
+from rootward.resolver.settings import Settings
+from rootward.validator.budget import Budget
+from rootward.wire import names, rdata
+from rootward.wire.rrset import RRset
 from support.legacy import (
     ADDRESSES,
     BODY,
@@ -97,6 +106,14 @@ def test_pending_data_goes_only_to_a_client_that_checks():
 def test_bad_additional_data_is_left_out_and_the_answer_is_given():
     zone = edited(signed("example.", EARLY, f"{BODY}@ MX 1 www"), "192.0.2.80", "192.0.2.81")
     assert served(zone, "example.", "MX") == "NOERROR AD | MX SIG(MX)"
+    assert served(zone, "example.", "MX", "CD") == "NOERROR AD | MX SIG(MX)"
+
+
+def test_pending_additional_data_goes_only_to_a_client_that_checks():
+    keys = f"@ KEY {UNKNOWN}\n@ KEY {key_data(key('example.', EARLY))}"
+    zone = with_unknown_sig(signed("example.", EARLY, f"{BODY}@ MX 1 www\n{keys}"))
+    assert served(zone, "example.", "MX") == "NOERROR AD | MX SIG(MX)"
+    assert served(zone, "example.", "MX", "CD") == "NOERROR | MX SIG(MX) |  | A SIG(A)"
 
 
 @pytest.mark.parametrize(
@@ -111,7 +128,7 @@ def test_bad_additional_data_is_left_out_and_the_answer_is_given():
 def test_a_server_does_not_vouch_for_a_denial_that_no_nxt_proves(question, removed):
     zone = lacking(signed("example.", EARLY), *removed)
     assert served(zone, *question) == "SERVFAIL"
-    assert " AD" not in served(zone, *question, "CD")
+    assert served(zone, *question, "CD").split(" | ")[0] in ("NOERROR", "NXDOMAIN")
 
 
 def test_a_wildcards_address_comes_with_its_host_key():
@@ -126,7 +143,8 @@ def test_the_superzones_key_is_checked_before_it_is_served(tmp_path):
     (path := tmp_path / "keyfile").write_text(certificate("one.test.", "test."))
     zone = signed("one.test.", EARLY)
     assert served(zone, "test.", "KEY", keyfiles=[path]) == "NOERROR AD | KEY SIG(KEY)"
-    assert served(zone, "test.", "KEY", keyfiles=[path], now=NOW + 15 * DAY) == "SERVFAIL"
+    for flags in ("", "CD"):
+        assert served(zone, "test.", "KEY", flags, keyfiles=[path], now=NOW + 15 * DAY) == "SERVFAIL"
 
 
 # The resolver
@@ -181,6 +199,23 @@ def test_the_nxts_that_a_response_omits_are_fetched(dialect, kept):
         "www.plain.test. A": "insecure NOERROR 192.0.2.80",
     }
     assert {question: gist(world.resolver(), *question.split()) for question in expected} == expected
+
+
+@both
+def test_an_nxt_from_outside_the_zone_is_passed_over_for_the_zones_own(dialect):
+    world = World(dialect)
+    omitting_nxts(world)
+    source = Source(Settings(assembly.routes([ADDRESSES["."]])), world.transport, lambda: NOW, lambda: 1)
+    zone, name = names.from_text("one.test."), names.from_text("www.one.test.")
+    stray = RRset(names.from_text("bad.test."), NXT, 300, (rdata.from_words(NXT, ["zz.test.", "NXT"], None),))
+
+    async def first_set():
+        budget = Budget(name, 15)
+        reply = structs.replace(await source.fetch(name, 15, budget), authority=(stray,))
+        async with contextlib.aclosing(source.nxt_sets(zone, reply, budget)) as sets:
+            return await anext(sets)
+
+    assert [rrset.owner for rrset in asyncio.run(first_set())] == [name]
 
 
 def test_a_walk_that_runs_out_of_queries_is_pending_and_goes_on_the_next_time():

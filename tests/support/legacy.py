@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import dns.flags
 import dns.message
@@ -10,7 +11,7 @@ from msgspec import structs
 
 import rootward
 from rootward.authority import authority
-from rootward.legacy import keyring, sign
+from rootward.legacy import keyring, sign, vouching
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.signatures import as_records
 from rootward.signer.settings import Timing
@@ -90,8 +91,23 @@ def zones(dialect, now=NOW):
     }
 
 
+def careless(server, query, tcp):
+    """The response of a server that gives even Bad data, as a forger would."""
+    wire = server.handle(query, tcp=tcp)
+    if message.parse(wire).rcode != message.Rcode.SERVFAIL:
+        return wire
+    with (
+        mock.patch.object(vouching, "checked", lambda _, response, *rest: response),
+        mock.patch.object(vouching, "checked_certificate", lambda keys, *rest: respond.Response(answer=[keys])),
+    ):
+        return server.handle(query, tcp=tcp)
+
+
 class World:
-    """`unaware` has the addresses whose servers know nothing of DNSSEC. `hook` may change each response."""
+    """Its servers are `careless`, and those at the `unaware` addresses know nothing of DNSSEC.
+
+    `hook` may change each response.
+    """
 
     def __init__(self, dialect):
         self.dialect, self.zones, self.now = dialect, zones(dialect), NOW
@@ -105,7 +121,7 @@ class World:
             zone = authority.zone_for(request.questions[0], {zone.apex: zone for zone in held}.get)
             return respond.render(request, authority.answer(request, zone, tcp=tcp), tcp=tcp)
         server = rootward.Authority(held, keyfiles=self.keyfiles.get(address, ()), clock=lambda: self.now)
-        wire = server.handle(query, tcp=tcp)
+        wire = careless(server, query, tcp)
         if self.hook:
             self.hook(response := dns.message.from_wire(wire))
             return response.to_wire(max_size=65535)

@@ -61,7 +61,7 @@ class AnyGeneration:
             return None
         parts = [self._from_one(query, one, tcp) for one in (parent, zone) if isinstance(one, LegacyZone)]
         if certificate:
-            parts.append(vouching.checked_certificate(query, certificate, find, int(self._clock())))
+            parts.append(vouching.checked_certificate(certificate, find, int(self._clock())))
         answered = [part for part in parts if part.answer]
         if parts[0].rcode == Rcode.SERVFAIL:
             return parts[0]

@@ -22,7 +22,7 @@ _REASONS = {
 
 
 def checked(query: Message, response: Response, zone: LegacyZone, now: int) -> Response:
-    """Without CD, it has only Authenticated and Insecure data. With CD, the client gets all, and checks for itself."""
+    """Without CD, it has only Authenticated and Insecure data. With CD it may have Pending data, but never Bad."""
     sifter = _Sifter(zone, response, now, client_checks=bool(query.flags & CD))
     sifted = structs.replace(
         response,
@@ -32,16 +32,21 @@ def checked(query: Message, response: Response, zone: LegacyZone, now: int) -> R
         additional=sifter.sift(response.additional, is_optional=True),
         depends_on_time=True,
     )
-    sifter.check_denial(query.questions[0], response)
+    if Security.BOGUS in sifter.failures:
+        return _failure(Security.BOGUS)
+    sifter.check_denial(query.questions[0], response)  # A denial that falls short has no Bad record in it.
     if sifter.failures and not query.flags & CD:
-        worst = Security.BOGUS if Security.BOGUS in sifter.failures else Security.INDETERMINATE
-        return Response(Rcode.SERVFAIL, options=(_REASONS[worst],), depends_on_time=True)
+        return _failure(Security.BOGUS if Security.BOGUS in sifter.failures else Security.INDETERMINATE)
     if sifter.vouches and not sifter.failures:
         sifted.flags |= AD
     return sifted
 
 
-def checked_certificate(query: Message, keys: RRset, find: Finder, now: int) -> Response:
+def _failure(state: Security) -> Response:
+    return Response(Rcode.SERVFAIL, options=(_REASONS[state],), depends_on_time=True)
+
+
+def checked_certificate(keys: RRset, find: Finder, now: int) -> Response:
     """§6.3: a superzone's KEY from a key file. It is checked if a zone that is served here has signed it."""
     zones = [zone for zone in map(find, dict.fromkeys(map(signer_of, keys.signatures))) if isinstance(zone, LegacyZone)]
     checkers = [zone.signers.own.certifying(keys.owner) for zone in zones if zone.signers.own.can_authenticate]
@@ -49,8 +54,8 @@ def checked_certificate(query: Message, keys: RRset, find: Finder, now: int) -> 
     if right:
         lasts = max(min(sig.original_ttl, times.unwrap(sig.expiration, now) - now) for sig in right)
         return Response(flags=AD, answer=[keys.with_ttl(min(keys.ttl, lasts))], depends_on_time=True)
-    if checkers and not query.flags & CD:
-        return Response(Rcode.SERVFAIL, options=(_REASONS[Security.BOGUS],), depends_on_time=True)
+    if checkers:
+        return _failure(Security.BOGUS)
     return Response(answer=[keys], depends_on_time=True)
 
 
@@ -76,7 +81,7 @@ class _Sifter:
                 kept.append(rrset)
             elif judged.state is Security.INSECURE:
                 kept.append(self._as_insecure(rrset))
-            elif self._client_checks or not is_optional:
+            elif not is_optional or (self._client_checks and judged.state is Security.INDETERMINATE):
                 self.failures.add(judged.state)
                 kept.append(rrset)
         return kept
