@@ -1,4 +1,4 @@
-"""A signed transfer request is good only from the address that first sent it."""
+"""A signed transfer request is good only from the address that first sent it, and only once by TCP."""
 
 import dataclasses
 import socket
@@ -24,8 +24,8 @@ CLIENT, OTHER = "192.0.2.1", "192.0.2.2"
 either_signature = pytest.mark.parametrize("kind", ["TSIG", "SIG(0)"])
 
 
-def request(kind, rdtype="AXFR", ident=1):
-    query = dns.message.make_query("example.", rdtype, id=ident)
+def request(kind, rdtype="AXFR", ident=1, name="example."):
+    query = dns.message.make_query(name, rdtype, id=ident)
     if rdtype == "IXFR":
         query.authority.append(dns.rrset.from_text("example.", 0, "IN", "SOA", ". . 0 0 0 0 0"))
     if kind == "SIG(0)":
@@ -41,14 +41,15 @@ def rcode(server, wire, address, tcp=True):
 
 @either_signature
 @pytest.mark.parametrize("rdtype", ["AXFR", "IXFR"])
-def test_only_its_first_sender_may_repeat_a_request(rig, caplog, kind, rdtype):
+def test_a_request_that_came_by_tcp_is_good_for_nobody_again(rig, caplog, kind, rdtype):
     server = rig(BODY, GRANTS)
     wire = request(kind, rdtype)
     assert rcode(server, wire, CLIENT) == "NOERROR"
     server.now += 300
     assert rcode(server, wire, OTHER) == "REFUSED"
-    assert "it is a replay" in caplog.text
-    assert rcode(server, wire, CLIENT) == "NOERROR"
+    assert "it is a replay: the same signed request came from another address" in caplog.text
+    assert [rcode(server, wire, CLIENT, tcp) for tcp in (True, False)] == ["REFUSED"] * 2
+    assert "it is a replay: the same signed request has come by TCP before" in caplog.text
     assert rcode(server, request(kind, rdtype, ident=2), OTHER) == "NOERROR"
 
 
@@ -56,8 +57,18 @@ def test_only_its_first_sender_may_repeat_a_request(rig, caplog, kind, rdtype):
 def test_a_request_that_came_by_udp_is_good_by_tcp_for_its_sender_only(rig, kind):
     server = rig(BODY, GRANTS)
     wire = request(kind, "IXFR")
-    assert rcode(server, wire, CLIENT, tcp=False) == "NOERROR"
-    assert [rcode(server, wire, address) for address in (OTHER, CLIENT)] == ["REFUSED", "NOERROR"]
+    assert [rcode(server, wire, CLIENT, tcp=False) for _ in range(3)] == ["NOERROR"] * 3
+    assert rcode(server, wire, OTHER, tcp=False) == "REFUSED"
+    assert [rcode(server, wire, address) for address in (OTHER, CLIENT, CLIENT)] == ["REFUSED", "NOERROR", "REFUSED"]
+
+
+@either_signature
+def test_a_signed_query_in_a_catalog_is_replayed_no_more_than_a_transfer_request(rig, kind):
+    server = rig(BODY, f'[[zone]]\nname = "catalog"\ncatalog = "produce"\n{GRANTS}')
+    wire = request(kind, "TXT", name="version.catalog.")
+    assert [rcode(server, wire, CLIENT, tcp=False) for _ in range(2)] == ["NOERROR"] * 2
+    assert [rcode(server, wire, OTHER, tcp) for tcp in (False, True)] == ["REFUSED"] * 2
+    assert [rcode(server, wire, CLIENT, tcp) for tcp in (True, True, False)] == ["NOERROR", "REFUSED", "REFUSED"]
 
 
 @either_signature
@@ -72,7 +83,7 @@ def test_a_tsig_request_that_was_refused_is_no_use_from_an_address_that_is_allow
     assert [rcode(server, request("TSIG"), address) for address in (CLIENT, OTHER)] == ["REFUSED"] * 2
 
 
-def test_changing_what_is_not_signed_does_not_make_a_request_new(rig):
+def test_changing_what_is_not_signed_does_not_make_a_request_new(rig, caplog):
     server = rig(BODY, GRANTS)
     tsig = request("TSIG")
     sig0 = request("SIG(0)")
@@ -80,7 +91,8 @@ def test_changing_what_is_not_signed_does_not_make_a_request_new(rig):
     another_id = b"\7\7" + tsig[2:]
     another_signature = request("SIG(0)")
     for varied in (another_id, tsig.replace(b"xfr", b"XFR"), another_signature, sig0.replace(b"backup", b"BACKUP")):
-        assert [rcode(server, varied, address) for address in (OTHER, CLIENT)] == ["REFUSED", "NOERROR"]
+        assert [rcode(server, varied, address) for address in (OTHER, CLIENT)] == ["REFUSED"] * 2
+    assert caplog.text.count("it is a replay") == 8
 
 
 def test_a_forged_request_does_not_block_the_real_one(rig):
@@ -104,7 +116,7 @@ def test_a_full_table_forgets_no_request_before_it_expires(tmp_path, monkeypatch
 
     def claims(numbers, address, now=NOW):
         identities = [(now + 300).to_bytes(8) + number.to_bytes(2) for number in numbers]
-        return {seen.claim(identity, address, now) for identity in identities}
+        return {seen.claim(identity, address, now, tcp=False) for identity in identities}
 
     assert claims(range(128), CLIENT) == {Claim.OWN}
     assert claims([128], CLIENT) == {Claim.NO_ROOM}
@@ -126,7 +138,10 @@ def test_every_worker_refuses_a_replay_even_after_a_restart(tmp_path):
 
     with daemon("serve", "--config", config) as process:
         assert is_served(process, "127.0.0.1")
-        assert not any(is_served(process, "127.0.0.2") for _ in range(12))
+        assert not any(is_served(process, source) for source in ["127.0.0.1", "127.0.0.2"] * 6)
     with daemon("serve", "--config", config) as process:
-        assert not is_served(process, "127.0.0.2")
+        assert not any(is_served(process, source) for source in ("127.0.0.1", "127.0.0.2"))
+        query.id ^= 1
+        query.use_tsig(KEYS["xfr"])
+        wire = query.to_wire()
         assert is_served(process, "127.0.0.1")

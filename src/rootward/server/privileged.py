@@ -138,7 +138,7 @@ class Privileged:
         return _FORBIDDEN
 
     def _objection_to_reading(self, asked: Asked, allowed: ZoneRules, apex: bytes) -> str | None:
-        """A request's signature counts only from the address that first sent it."""
+        """A request's signature counts only from the address that first sent it, and only once by TCP."""
         cause = _objection(asked, allowed, apex)
         if asked.key not in allowed.transferrers:
             return cause
@@ -147,12 +147,14 @@ class Privileged:
             return cause
         if claim is Claim.NO_ROOM:
             return f"it is past {limits.SIGNED_REQUESTS}"
+        if claim is Claim.SPENT:
+            return "it is a replay: the same signed request has come by TCP before"
         return "it is a replay: the same signed request came from another address"
 
     def _claim(self, asked: Asked) -> Claim:
         """A full disk must not let the secondaries' copies expire, so then the request is served."""
         try:
-            return self._seen.claim(asked.identity, asked.address, int(self._clock()))
+            return self._seen.claim(asked.identity, asked.address, int(self._clock()), tcp=asked.tcp)
         except OSError as error:
             if self._may_log():
                 _log.warning("%s from %s could be replayed, as it cannot be noted: %s", asked.what, asked.sender, error)

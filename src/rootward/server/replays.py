@@ -1,4 +1,4 @@
-"""Remember which address first sent each signed request, so that a captured copy is of no use from another."""
+"""Remember each signed request, so that a captured copy is of no use from another address, or by TCP again."""
 
 import fcntl
 import hashlib
@@ -20,8 +20,11 @@ _LONGEST_LIFE = 2 * 0xFFFF
 
 class Claim(Enum):
     OWN = auto()
-    """The request is new, or this address has sent it before."""
+    """The request is new, or this address has sent it before, but only by UDP."""
     REPLAY = auto()
+    """Another address sent it first."""
+    SPENT = auto()
+    """This address has sent it by TCP already."""
     NO_ROOM = auto()
 
 
@@ -29,6 +32,7 @@ class _Slot(NamedTuple):
     expires: int
     request: bytes
     sender: bytes
+    """A digest of the request, the address, and whether it has come by TCP."""
 
 
 _EMPTY = _Slot(0, b"", b"")
@@ -40,28 +44,49 @@ class SeenRequests:
     def __init__(self, state_folder: Path) -> None:
         self._path = state_folder / FILE_NAME
 
-    def claim(self, identity: bytes, address: str, now: int) -> Claim:
-        """`identity` is the request's last valid moment in 8 bytes, then a digest of it. Raises OSError."""
+    def claim(self, identity: bytes, address: str, now: int, *, tcp: bool) -> Claim:
+        """`identity` is the request's last valid moment in 8 bytes, then a digest of it. Raises OSError.
+
+        A client repeats a datagram that may be lost, and may then move to TCP. After that it signs a new request.
+        """
         request = hashlib.sha256(identity).digest()[:16]
-        sender = hashlib.sha256(identity + address.encode()).digest()[:8]
+        expires = int.from_bytes(identity[:8])
+        by_udp = _Slot(expires, request, _digest_of(identity, address))
+        by_tcp = _Slot(expires, request, _digest_of(identity, f"{address} by TCP"))
         bucket = int.from_bytes(request) % (limits.SIGNED_REQUESTS.value // _SLOTS_PER_BUCKET)
         descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
-            slot = _Slot(int.from_bytes(identity[:8]), request, sender)
-            return _claim_in_bucket(descriptor, bucket * _BUCKET_SIZE, slot, now)
+            slots = _read_bucket(descriptor, bucket, now)
+            place = _place_for(request, slots)
+            if place is None:
+                return Claim.NO_ROOM
+            if slots[place] == by_tcp:
+                return Claim.SPENT
+            if slots[place] not in (_EMPTY, by_udp):
+                return Claim.REPLAY
+            slot = by_tcp if tcp else by_udp
+            os.pwrite(descriptor, _SLOT.pack(*slot), bucket * _BUCKET_SIZE + place * _SLOT.size)
+            return Claim.OWN
         finally:
             os.close(descriptor)
 
 
-def _claim_in_bucket(descriptor: int, offset: int, new: _Slot, now: int) -> Claim:
-    data = os.pread(descriptor, _BUCKET_SIZE, offset).ljust(_BUCKET_SIZE, b"\0")
+def _digest_of(identity: bytes, sender: str) -> bytes:
+    return hashlib.sha256(identity + sender.encode()).digest()[:8]
+
+
+def _read_bucket(descriptor: int, bucket: int, now: int) -> list[_Slot]:
+    """A slot whose request has expired is empty."""
+    data = os.pread(descriptor, _BUCKET_SIZE, bucket * _BUCKET_SIZE).ljust(_BUCKET_SIZE, b"\0")
     stored = map(_Slot._make, _SLOT.iter_unpack(data))
-    slots = [slot if now <= slot.expires <= now + _LONGEST_LIFE else _EMPTY for slot in stored]
-    for slot in slots:
-        if slot.request == new.request:
-            return Claim.OWN if slot.sender == new.sender else Claim.REPLAY
-    if _EMPTY not in slots:
-        return Claim.NO_ROOM
-    os.pwrite(descriptor, _SLOT.pack(*new), offset + slots.index(_EMPTY) * _SLOT.size)
-    return Claim.OWN
+    return [slot if now <= slot.expires <= now + _LONGEST_LIFE else _EMPTY for slot in stored]
+
+
+def _place_for(request: bytes, slots: list[_Slot]) -> int | None:
+    """Where the request is noted, or else the first empty slot."""
+    requests = [slot.request for slot in slots]
+    for wanted in (request, _EMPTY.request):
+        if wanted in requests:
+            return requests.index(wanted)
+    return None
