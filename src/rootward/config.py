@@ -125,6 +125,11 @@ class Resolving(Section, kw_only=True, frozen=True):
     anchors: list[Path] | None = None
     root_hints: Path | None = None
     upstream_port: Port = 53
+    dialect: Literal["rfc2065", "rfc2535"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.dialect and not (self.anchors and (self.forward or self.root_hints)):
+            raise ValueError("dialect: it needs anchors, and forward or root-hints: today's DNS has no chain of KEYs")
 
 
 def load(kind: type[Config], path: Path | None, flags: Mapping[str, object]) -> Config:

@@ -44,7 +44,7 @@ def sign(
         return _early.sign(wire, key, _times.or_now(now), _as_sent(query), _as_sent(previous))
     if parsed.signature:
         raise ValueError("the message already has a TSIG or a SIG(0)")
-    _credentials.fit_to_sign(key, f"Key {key.tag}")
+    _credentials.fit_to_sign(key, f"Key {key.tag}", _early.form_of(dialect))
     return _sig0.sign(wire, key, _times.or_now(now), _as_sent(query), _as_sent(previous))
 
 

@@ -90,6 +90,8 @@ NETWORK_CASES = [
 SERVER_CASES = [
     ("update plain --key admin.key", []),
     ("update keyed", []),
+    ("update keyed --dialect rfc2065", ["--dialect"]),
+    ("update plain --key admin.key --dialect rfc2535", ["--dialect"]),
     ("update keyed --key admin.key", ["--key"]),
     ("update plain --now 20300101000000", ["--now"]),
     ("transfer example {server} --key admin.key", []),
@@ -113,8 +115,8 @@ ALWAYS_ACT = {
     "dump": "--output --state",
     "lookup": "--anchor --iterate --key --server-key --tls-ca --require-secure --proof --dialect --now --json "
     "--timeout --clock-skew",
-    "explain": "--anchor --root-hints --zone --html --svg --save --load --algorithm-policy --now --json",
-    "verify-proof": "--anchor --require-secure --algorithm-policy --now --json",
+    "explain": "--anchor --root-hints --zone --html --svg --save --load --algorithm-policy --dialect --now --json",
+    "verify-proof": "--anchor --require-secure --algorithm-policy --dialect --now --json",
     "lab": "--port --folder",
     "update": "--server-key --tcp",
     "transfer": "--key --server-key --tls-ca --tls-cert --anchor --dialect --output",

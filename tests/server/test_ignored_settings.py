@@ -134,7 +134,7 @@ IN_EITHER = "listen workers user metrics log-format host-key sign-responses-to c
 SERVE_ALWAYS_ACT = f"""{IN_EITHER} state tsig-keys keyfiles rate-limit cookie-secret defaults zone
 zone.name zone.file zone.primaries zone.catalog zone.keys zone.allow-transfer zone.transfer-keys
 zone.transfer-certificates zone.transfer-tls-only zone.refuse-shrink zone.suit-secondaries
-key-lookup.forward key-lookup.anchors"""
+key-lookup.forward key-lookup.anchors key-lookup.dialect"""
 RECURSOR_ALWAYS_ACT = f"""{IN_EITHER} dialect allow anchors follow-anchors forward stub insecure serve-stale
 query-timeout server-timeout clock-skew aggressive-nsec
 failure-ttl shared-cache shared-cache.url shared-cache.secret-file local-root local-root.file local-root.primaries"""

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from rootward.diagnose.survey import Survey
     from rootward.findings.model import Finding
 
+_IN_A_DIALECT = "`explain` judges only today's DNSSEC; use `rootward lookup --dialect` or `rootward verify`."
+
 
 def _file(what: str) -> typer.models.OptionInfo:
     option: typer.models.OptionInfo = typer.Option(metavar="FILE", help=what)
@@ -35,6 +37,7 @@ def explain(
         float, typer.Option(min=0.1, max=60, metavar="SECONDS", help="How long to wait for a server.")
     ] = 3,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
+    dialect: options.NoDialect = None,
     now: options.Now = None,
     as_json: options.Json = False,
 ) -> None:
@@ -49,16 +52,18 @@ def explain(
     from rootward.diagnose import judge, page, saved
     from rootward.diagnose import svg as picture
     from rootward.diagnose.graph import Graph
-    from rootward.dnssec import anchors
     from rootward.files import write_atomically
     from rootward.keys.policy import POLICIES
+    from rootward.legacy.zone_anchors import read_modern
 
+    if dialect:
+        raise typer.BadParameter(_IN_A_DIALECT, param_hint="--dialect")
     if not words and not load:
         raise typer.BadParameter("give a name to explain, or --load and a file that --save wrote")
     if load and (words or zone or root_hints):
         raise typer.BadParameter("--load asks no server, so it takes no name, --zone or --root-hints")
     moment = options.moment(now)
-    trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
+    trusted = read_modern(anchor or None, moment, _IN_A_DIALECT)
     survey = saved.load(load) if load else _new_survey(words or [], moment)
     survey.now = moment if now else survey.now
     survey.anchors = [(one.zone, one.ds) for one in trusted] if anchor or not load else survey.anchors

@@ -195,6 +195,10 @@ def of_update(context: typer.Context, actions: Sequence["Action"]) -> None:
     script_keys = [update.key for action, update in actions if action == "send"]
     if script_keys and all(script_keys):
         warnings.if_given(["--key"], "the script's own key signs every update", "remove one of the two.")
+    if context.params["dialect"] == "rfc2535":
+        warnings.if_given(["--dialect"], "rfc2535 signs messages as today's DNSSEC does")
+    elif not context.params["key"] and not context.params["server_key"]:
+        warnings.if_given(["--dialect"], "it only says how --key and --server-key are read")
     if not any(script_keys):
         _about_clock(warnings, context)
     warnings.report()

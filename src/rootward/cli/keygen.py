@@ -44,7 +44,7 @@ def keygen(
 ) -> None:
     """Make a key pair in BIND's format.
 
-    It prints the path of the public file.
+    It prints the path of the public file. With --dialect, --algorithm may be a private algorithm's OID or domain name.
 
     Example: rootward keygen example.com --algorithm ED25519
     """
@@ -66,16 +66,16 @@ def keygen(
         moment, old = options.moment(now), dialect and Dialect(dialect)
         usual = old_keys.DEFAULT_ALGORITHMS[old] if old else DEFAULT_ALGORITHM
         existing = _algorithm_in_token(hsm)
-        number = algorithm_numbers.from_text(algorithm) if algorithm else existing or usual
+        chosen = old_keys.algorithm_named(algorithm, dialect) if algorithm else existing or usual
         if old:
-            key = keyring.create_key(keys, owner, number, role, moment, old, bits=bits, signatory=signatory)
+            key = keyring.create_key(keys, owner, chosen, role, moment, old, bits=bits, signatory=signatory)
         else:
-            key = keyfiles.create_key(keys, owner, number, role, moment, bits=bits, hsm=hsm)
+            key = keyfiles.create_key(keys, owner, int(chosen), role, moment, bits=bits, hsm=hsm)
     path, zone, kind = key.save(keys), names.to_text(key.owner), describe_algorithm(key.dnskey)
     if bits is not None and existing:
         output.say("--bits was not used: the key was in the token already.")
-    elif bits is not None and not old and ALGORITHMS[number].modulus_bits(key.dnskey.public_key) is None:
-        output.say(f"--bits was not used: every {algorithm_numbers.to_text(number)} key has the same size.")
+    elif bits is not None and not old and ALGORITHMS[key.algorithm].modulus_bits(key.dnskey.public_key) is None:
+        output.say(f"--bits was not used: every {algorithm_numbers.to_text(key.algorithm)} key has the same size.")
     if not old and not POLICIES[algorithm_policy].allows(key.dnskey):
         output.print_findings([faults.ALGORITHM_OUTDATED(zone, "DNSKEY", tag=key.tag, algorithm=kind)], sys.stderr)
     ignored_flags.of_keygen(context, key)

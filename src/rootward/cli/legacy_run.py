@@ -1,6 +1,6 @@
 """One run of `rootward sign --dialect`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from rootward.files import write_atomically
 from rootward.findings import files, legacy, publishing, rollover, signing
 from rootward.findings.errors import Error, ZoneError
 from rootward.findings.model import Finding
-from rootward.keys import ds, old_keys
+from rootward.keys import ds, old_keys, private_algorithms
 from rootward.keys.key import Key
 from rootward.legacy import boot, keyring, sign
 from rootward.legacy.dialects import Dialect
@@ -37,11 +37,12 @@ class LegacyRun(SigningRun):
         choices: Choices,
         now: int,
         dialect: str,
+        algorithms: Iterable[int | str],
         hides_names: bool,
         superzone_key: Path | None,
     ) -> None:
         super().__init__(folder, target, choices, now)
-        self._algorithms = choices.first_algorithms
+        self._algorithms = list(dict.fromkeys(algorithms))
         self._dialect, self._hides_names, self._superzone_key = Dialect(dialect), hides_names, superzone_key
         if superzone_key and self._to_stdout:
             raise typer.BadParameter("--superzone-key needs the zone to go to a file: give --output")
@@ -94,8 +95,9 @@ class LegacyRun(SigningRun):
         keys = keyring.read_keys(self._folder, zone)
         if shared := list(keyring.modern_keys(keys, keyring.read_dnskeys(self._folder, zone.apex))):
             raise ZoneError(*shared)
-        held = {key.algorithm for key in keys if key.owner == zone.apex.lower() and key.dnskey.flags & ZONE_KEY}
-        if held and set(self._algorithms) - held:
+        held = [key.dnskey for key in keys if key.owner == zone.apex.lower() and key.dnskey.flags & ZONE_KEY]
+        lacking = [one for one in self._algorithms if not any(private_algorithms.is_of(key, one) for key in held)]
+        if held and lacking:
             cause, fix = "The zone already has other keys", "leave out --algorithm, or use `rootward keygen --dialect`."
             raise ZoneError(signing.NO_SIGNING_KEY(zone.origin, cause=cause, fix=fix))
         for algorithm in () if held else self._algorithms or [old_keys.DEFAULT_ALGORITHMS[self._dialect]]:
@@ -113,8 +115,11 @@ class LegacyRun(SigningRun):
         return RRset(owner, rtypes.KEY, 0, distinct(rtypes.KEY, (key.to_wire() for key in given[owner])))
 
     def _for_the_parent(self, outcome: Outcome) -> tuple[str, list[str]]:
-        if self._dialect is Dialect.RFC2535:
-            return "The parent's DS should be:", [key.ds(ds.SHA1) for key in outcome.entry_points]
         keys = outcome.zone.apex_rdatas(rtypes.KEY)
         lines = [f"{outcome.zone.origin} IN KEY {rdata.to_text(rtypes.KEY, data)}" for data in keys]
-        return "The superzone should have, and sign:", lines
+        if self._dialect is Dialect.RFC2065:
+            return "The superzone should have, and sign:", lines
+        assigned = [key for key in outcome.entry_points if key.algorithm not in private_algorithms.NUMBERS]
+        if not assigned:  # Draft §5.1.2
+            return "No DS may name a private algorithm, so resolvers need this as their anchor:", lines
+        return "The parent's DS should be:", [key.ds(ds.SHA1) for key in assigned]

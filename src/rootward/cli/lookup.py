@@ -61,13 +61,13 @@ def lookup(
     from rootward.api.proofs import Collector
     from rootward.api.resolver import wait_for
     from rootward.cli import answers, ignored_flags, output
-    from rootward.dnssec import anchors
     from rootward.files import write_atomically
     from rootward.keys.policy import POLICIES
     from rootward.legacy import boot
     from rootward.legacy.dialects import Dialect
     from rootward.legacy.engine import holder_named
     from rootward.legacy.transactions import form_of
+    from rootward.legacy.zone_anchors import read_modern
     from rootward.net.requests import sealed_transport
     from rootward.resolver import hints
     from rootward.resolver.settings import Settings
@@ -83,10 +83,12 @@ def lookup(
     if tls_ca and not any("://" in server for server in servers):
         raise typer.BadParameter("--tls-ca is for a server that is given as @tls://HOST or @https://HOST")
     if dialect and proof:
-        raise typer.BadParameter("a proof cannot be in a dialect")
+        raise typer.BadParameter(
+            "a proof cannot be in a dialect: RFC 9102 defines it as a chain of DNSKEY and RRSIG records"
+        )
     if dialect and not (anchor and (servers or iterate or root_hints)):
         raise typer.BadParameter("--dialect needs --anchor, and a server or --root-hints: today's DNS has neither")
-    credentials = options.credentials(key, server_key)._replace(form=form_of(dialect), own_form=form_of(dialect))
+    credentials = options.credentials(key, server_key, dialect)._replace(own_form=form_of(dialect))
     dialer = assembly.dialer(tls_ca)
     transport = sealed_transport(dialer, credentials, time.time) if key or server_key else dialer
     roots, moment = hints.from_file(root_hints) if root_hints else None, options.moment(now)
@@ -101,7 +103,7 @@ def lookup(
         engine = assembly.legacy_engine(settings, boot.read_files(anchor or ()), old, transport, lambda: moment)
         resolution = wait_for(engine.keys_of(name, role) if role else engine.resolve(name, rtype))
     else:
-        trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
+        trusted = read_modern(anchor or None, moment, "give --dialect too.")
         skew = CLOCK_SKEW if clock_skew is None else clock_skew
         settings = Settings(routes, policy=POLICIES[algorithm_policy], clock_skew=skew, query_timeout=timeout)
         given = Question(name, rtype), settings, trusted, moment if now else None

@@ -27,6 +27,8 @@ class Generation(StrEnum):
 
 
 Dialect = Annotated[Generation | None, typer.Option(help="Use KEY, SIG and NXT, as that early generation did.")]
+NoDialect = Annotated[Generation | None, typer.Option(hidden=True)]
+"""For a command that takes the flag only to say why it cannot work."""
 ZoneFile = Annotated[Path, typer.Argument(metavar="FILE", help="A zone file, or - for standard input.", readable=False)]
 Origin = Annotated[
     str | None, typer.Option("--origin", "-o", metavar="NAME", help="The zone's name, if the file does not show it.")
@@ -123,9 +125,11 @@ def running_clock(text: str | None) -> Callable[[], float]:
     return time.time if text is None else lambda: time.time() + offset
 
 
-def credentials(key: Path | None, server_key: Path | None) -> "Credentials":
+def credentials(key: Path | None, server_key: Path | None, dialect: Generation | None) -> "Credentials":
+    from rootward.legacy.transactions import form_of
     from rootward.transaction import credentials
 
-    own = credentials.read_signing(key) if key else None
+    form = form_of(dialect)
+    own = credentials.read_signing(key, form) if key else None
     with usage_errors("--server-key"):
-        return credentials.choose(own, server_key)
+        return credentials.choose(own, server_key, form)

@@ -84,8 +84,9 @@ def sign(
     """
     from rootward.cli import ignored_flags, signing_run, zones
     from rootward.custody.policy_file import Choices
+    from rootward.keys.old_keys import algorithm_named
     from rootward.keys.policy import POLICIES
-    from rootward.wire import algorithm_numbers, times
+    from rootward.wire import times
 
     moment = options.moment(now)
     target = output or (file if file == zones.STANDARD_STREAM else Path(f"{file}.signed"))
@@ -96,7 +97,8 @@ def sign(
     if opt_out and nsec3 is False:
         raise typer.BadParameter("opt-out needs NSEC3")
     with options.usage_errors():
-        algorithms = [algorithm_numbers.from_text(word) for given in algorithm or () for word in given.split(",")]
+        named = [algorithm_named(word, dialect) for given in algorithm or () for word in given.split(",")]
+        algorithms = [number for number in named if isinstance(number, int)]
         choices = Choices(
             "opt-out" if opt_out else None if nsec3 is None else "nsec3" if nsec3 else "nsec",
             zonemd,
@@ -115,7 +117,7 @@ def sign(
     if dialect:
         from rootward.cli.legacy_run import LegacyRun
 
-        run = LegacyRun(*given, dialect, hide_names, superzone_key)
+        run = LegacyRun(*given, dialect, named, hide_names, superzone_key)
     run.is_real_time, run.is_forced = now is None, force
     run.takes_over = take_over
     with signing_run.refusal_as_json(as_json):

@@ -41,7 +41,6 @@ def transfer(
     from rootward.cli.output import print_findings
     from rootward.findings import transactions as faults
     from rootward.findings.errors import Error
-    from rootward.legacy.transactions import form_of
     from rootward.net import addresses, requests
     from rootward.net.tls import Tls
     from rootward.wire import names
@@ -52,7 +51,7 @@ def transfer(
         apex, source = names.from_text(zone).lower(), addresses.parse_primary(server.removeprefix("@"))
     if (tls_ca or tls_cert or tls_key) and not addresses.is_url(source[0]):
         raise typer.BadParameter("certificates are for a server that is given as @tls://HOST")
-    credentials = options.credentials(key, server_key)._replace(form=form_of(dialect))
+    credentials = options.credentials(key, server_key, dialect)
     clock = options.running_clock(now)
     check = _checker(anchor, dialect, options.moment(now))
     ignored_flags.of_transfer(context)

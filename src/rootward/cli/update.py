@@ -20,6 +20,9 @@ def update(
     key: options.Key = None,
     server_key: options.ServerKey = None,
     tcp: Annotated[bool, typer.Option("--tcp", "-v", help="Do not try UDP.")] = False,
+    dialect: Annotated[
+        options.Generation | None, typer.Option(help="rfc2065: take that RFC's keys, and its SIGs on responses.")
+    ] = None,
     now: options.Now = None,
 ) -> None:
     """Send dynamic updates, signed with SIG(0) or TSIG.
@@ -34,7 +37,7 @@ def update(
     from rootward.transaction import script as scripts
     from rootward.wire import names
 
-    credentials, clock = options.credentials(key, server_key), options.running_clock(now)
+    credentials, clock = options.credentials(key, server_key, dialect), options.running_clock(now)
     if script is None or str(script) == "-":
         actions = scripts.read(text_files.read_stream(sys.stdin.buffer, "<stdin>"), "<stdin>")
     else:

@@ -5,6 +5,8 @@ import typer
 
 from rootward.cli import options
 
+_IN_A_DIALECT = "a proof (RFC 9102) is a chain of DNSKEY and RRSIG records; use `rootward lookup --dialect` instead."
+
 
 def verify_proof(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="As `lookup --proof` writes it.", readable=False)],
@@ -13,6 +15,7 @@ def verify_proof(
     anchor: options.Anchors = None,
     require_secure: options.RequireSecure = False,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
+    dialect: options.NoDialect = None,
     now: options.Now = None,
     as_json: options.Json = False,
 ) -> None:
@@ -24,13 +27,16 @@ def verify_proof(
     from rootward.cli import answers
     from rootward.dnssec import anchors
     from rootward.keys.policy import POLICIES
+    from rootward.legacy.zone_anchors import read_modern
     from rootward.resolver import proofs
     from rootward.wire import rtypes
     from rootward.wire.message import MAX_SIZE
 
+    if dialect:
+        raise typer.BadParameter(_IN_A_DIALECT, param_hint="--dialect")
     with options.usage_errors():
         owner, rtype, moment = assembly.name_of(name), rtypes.for_question(rdtype), options.moment(now)
-    trusted = anchors.read_files(anchor, moment) if anchor else anchors.read_texts(None, moment)
+    trusted = read_modern(anchor or None, moment, _IN_A_DIALECT)
     with file.open("rb") as stream:
         rrsets = proofs.decode(stream.read(2 * MAX_SIZE))
     allowed = POLICIES[algorithm_policy]

@@ -120,6 +120,8 @@ class Collector:
             *(self._prober.meet(host, zone.apex, recursive=bool(self._one)) for host in new if not host.silence)
         )
         await self._ask(zone, [(zone.apex, rtype) for rtype in (rtypes.SOA, rtypes.NS, rtypes.DNSKEY)])
+        if not responses.answers(self._survey, zone, zone.apex, rtypes.DNSKEY):  # It may be signed the old way.
+            await self._ask(zone, [(zone.apex, rtypes.SIG)])
 
     async def _ask(self, zone: ZoneSurvey, questions: list[tuple[bytes, int]]) -> None:
         asked = ((host, *question) for host in zone.hosts for question in dict.fromkeys(questions))

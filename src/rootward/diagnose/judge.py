@@ -9,9 +9,10 @@ from rootward.diagnose import responses, servers
 from rootward.diagnose.link import Link
 from rootward.diagnose.signed_data import SignedData
 from rootward.diagnose.survey import Host, Survey, ZoneSurvey
-from rootward.findings import resolving
+from rootward.findings import legacy, resolving
 from rootward.findings.model import Finding
 from rootward.keys.policy import AlgorithmPolicy
+from rootward.legacy.dialects import has_old_signing
 from rootward.resolver.resolution import Resolution
 from rootward.validator.reply import Reply
 from rootward.validator.validator import holder_of
@@ -29,7 +30,7 @@ ACTORS = {
     "network": "this machine's network",
 }
 _CAUSES_FIRST = """
-    resolver-strips-dnssec anchor-mismatch dnskey-missing servers-disagree-keys servers-disagree-signatures
+    resolver-strips-dnssec zone-is-old anchor-mismatch dnskey-missing servers-disagree-keys servers-disagree-signatures
     signature-expired signature-not-yet-valid signature-invalid signature-missing signature-key-unknown proof-missing
     proof-invalid bitmap-denies-type algorithm-missing edns-broken server-lame tcp-broken ds-missing algorithm-outdated
     nsec3-parameters cds-not-followed key-tag-collision
@@ -165,10 +166,18 @@ def _causes_in(survey: Survey, report: ZoneReport) -> Iterator[Cause]:
             zone.apex,
             "registrar" if finding.code in _OF_THE_REGISTRAR else actor,
         )
+    if _is_signed_the_old_way(survey, zone):
+        yield Cause(legacy.ZONE_IS_OLD(*subject(zone.apex, rtypes.SIG)), zone.apex, actor)
     for finding in (*report.link.findings(), *report.data.findings):
         is_registrars = finding.code in _OF_THE_REGISTRAR and not report.link.is_anchored
         is_ignored = report.security is Security.INSECURE
         yield Cause(finding.as_warning() if is_ignored else finding, zone.apex, "registrar" if is_registrars else actor)
+
+
+def _is_signed_the_old_way(survey: Survey, zone: ZoneSurvey) -> bool:
+    """SIGs are asked for by type, since a server gives those even when it withholds the data that they cover."""
+    answers = responses.answers(survey, zone, zone.apex, rtypes.SIG)
+    return any(has_old_signing({rrset.rtype: rrset}) for _, rrset in answers)
 
 
 def _stripping(survey: Survey) -> Iterator[Cause]:

@@ -15,6 +15,18 @@ KEY_IS_OLD = error(
     "sign with a new key.",
     "RFC 4034 §3.1.8.1",
 )
+ANCHOR_IS_OLD = error(
+    "anchor-is-old",
+    "{source} has KEY records, which are trust anchors only in the dialects rfc2065 and rfc2535.",
+    "{fix}",
+    "RFC 3755 §3",
+)
+ZONE_IS_OLD = warning(
+    "zone-is-old",
+    "The zone is signed with KEY, SIG and NXT, which today's validators ignore and `explain` does not judge.",
+    "sign it again with `rootward sign`. To check it as it is, use `rootward lookup --dialect` or `rootward verify`.",
+    "RFC 3755 §3",
+)
 KEY_AGED = warning(
     "key-aged",
     "Key {tag} was made {age} ago, and no zone key should last much over four years.",
@@ -89,7 +101,7 @@ EXPIRY_ONLY = error(
 SIGNATURE_UNCHECKED = error(
     "signature-unchecked",
     "The SIG by key {tag} cannot be checked: {cause}.",
-    "check it from Python after rootward.register_algorithm, or have this signed with a known algorithm too.",
+    "install the package that has its private algorithm, or have this signed with a known algorithm too.",
     "RFC 2065 §6",
     1,
 )

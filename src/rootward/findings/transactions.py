@@ -39,13 +39,13 @@ TSIG_REFUSED = error(
 SIGNED_THE_OLD_WAY = error(
     "sig0-dialect",
     "The response's SIG has RFC 2065's form, which is for --dialect rfc2065 because it does not sign its times.",
-    "give `lookup` or `transfer` --dialect rfc2065, or have the server sign without that dialect.",
+    "give `lookup`, `transfer` or `update` --dialect rfc2065, or have the server sign without that dialect.",
     "RFC 2065 §4.1.4",
 )
 KEY_UNFIT = error(
     "key-unfit",
     "{source} cannot authenticate a message: {cause}.",
-    "make a key with `rootward keygen NAME --role host`.",
+    "make a key with `rootward keygen NAME --role host`. A key of RFC 2065 needs that dialect to be given.",
     "RFC 2535 §3.1.2",
 )
 REQUEST_FAILED = error("request-failed", "{server}: {cause}.", "{fix}")

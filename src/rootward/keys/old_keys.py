@@ -16,6 +16,15 @@ MOST_BITS = 2552
 _EARLY_USER = 0x0400
 
 
+def algorithm_named(text: str, dialect: str | None) -> int | str:
+    """An algorithm's number, or a private algorithm's identifier. Raises ValueError."""
+    if not private_algorithms.is_identifier(text):
+        return algorithm_numbers.from_text(text)
+    if not dialect:
+        raise is_not(text, "an algorithm of today's DNSSEC, and a private algorithm needs --dialect")
+    return text
+
+
 def generate_for(
     dialect: str,
     owner: bytes,
@@ -50,7 +59,7 @@ def generate_for(
 
 
 def _new_key(owner: bytes, algorithm: int | str, now: int, bits: int | None, *, is_early: bool) -> Key:
-    if isinstance(algorithm, str) and "." in algorithm:
+    if isinstance(algorithm, str) and private_algorithms.is_identifier(algorithm):
         pair = private_algorithms.generate_pair(algorithm)
         if is_early and pair.algorithm == private_algorithms.BY_NAME:
             raise UnusableKey("RFC 2065 knows a private algorithm by an OID, and not by a domain name")
@@ -59,7 +68,7 @@ def _new_key(owner: bytes, algorithm: int | str, now: int, bits: int | None, *, 
     if is_early and number == private_algorithms.BY_NAME:
         return _key_of(owner, private_algorithms.EXPIRY_ONLY_PAIR, now)
     if number in private_algorithms.NUMBERS:
-        fix = "in Python, call rootward.register_algorithm, and give its identifier to Key.generate"
+        fix = f"{private_algorithms.HOW_TO_ADD}; then give its OID or domain name as the algorithm"
         raise UnusableKey(f"algorithm {number} stands for code of your own: {fix}")
     return generate(owner, number, "zsk", now, bits=bits)
 

@@ -1,8 +1,10 @@
 """Algorithms 253 and 254, whose keys and signatures start with a domain name or an OID (draft §2.1.3)."""
 
+import contextlib
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
 
 from cryptography.exceptions import InvalidSignature
 
@@ -11,6 +13,12 @@ from rootward.wire import names
 from rootward.wire.errors import WireError
 from rootward.wire.records import Dnskey
 
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
+
+ENTRY_POINTS = "rootward.algorithms"
+"""An entry's name is an algorithm's identifier. Its object has `verify`, and may have `sign` and `generate`."""
+HOW_TO_ADD = f"install a package that has it among its {ENTRY_POINTS} entry points, or call rootward.register_algorithm"
 BY_NAME, BY_OID = 253, 254
 NUMBERS = frozenset({BY_NAME, BY_OID})
 SECRET_FIELD = "PrivateKey"
@@ -57,10 +65,48 @@ def _normalised(identifier: str) -> str:
     return identifier if _OID.fullmatch(identifier) else names.to_text(names.from_text(identifier).lower())
 
 
+@cache
+def _installed() -> "dict[str, EntryPoint]":
+    """By identifier. No package is imported before a key of its algorithm is used."""
+    from importlib.metadata import entry_points
+
+    found = {}
+    for entry in entry_points(group=ENTRY_POINTS):
+        with contextlib.suppress(ValueError):  # No key can have that identifier.
+            found[_normalised(entry.name)] = entry
+    return found
+
+
+def _functions_of(identifier: str) -> _Functions:
+    """Raises UnusableKey."""
+    if identifier in _REGISTERED:
+        return _REGISTERED[identifier]
+    entry = _installed().get(identifier)
+    if entry is None:
+        raise UnusableKey(f"the private algorithm {identifier} is not registered: {HOW_TO_ADD}")
+    try:
+        provider = entry.load()
+        return _Functions(provider.verify, getattr(provider, "sign", None), getattr(provider, "generate", None))
+    except Exception as error:  # It is another package's code.
+        raise UnusableKey(f"the private algorithm {identifier} does not load from {entry.value}: {error}") from None
+
+
+def is_identifier(text: str) -> bool:
+    """Whether an algorithm is given by an OID or a domain name, and not by its mnemonic or its number."""
+    return "." in text
+
+
+def is_of(key: Dnskey, algorithm: int | str) -> bool:
+    """Whether the key has that algorithm number, or that identifier."""
+    if isinstance(algorithm, int):
+        return key.algorithm == algorithm
+    return identifier_of(key) == _normalised(algorithm)
+
+
 def generate_pair(identifier: str) -> Pair:
     """Raises UnusableKey."""
-    functions = _REGISTERED.get(_normalised(identifier))
-    if functions is None or functions.generate is None:
+    functions = _functions_of(_normalised(identifier))
+    if functions.generate is None:
         raise UnusableKey(f"the private algorithm {identifier} is not registered with a `generate` function")
     private, public = functions.generate()
     if _OID.fullmatch(identifier):
@@ -76,10 +122,9 @@ def private_key(key: Dnskey, secret: Secret) -> PrivateKey:
         if (key.algorithm, key.public_key) == (BY_NAME, b""):
             return b""
         identifier, public_key = _split(key.algorithm, key.public_key) or ("", b"")
-        functions = _REGISTERED.get(identifier)
-        if functions is None or functions.sign is None:
-            cause = f"key {key.tag} is of the private algorithm {identifier}, which is not registered to sign"
-            raise UnusableKey(f"{cause}: call rootward.register_algorithm with `sign`, and sign from Python")
+        functions = _functions_of(identifier)
+        if functions.sign is None:
+            raise UnusableKey(f"the private algorithm {identifier} of key {key.tag} is not registered to sign")
         return key.public_key.removesuffix(public_key) + functions.sign(secret[SECRET_FIELD], data)
 
     return PrivateKey(key.public_key, sign)
@@ -124,14 +169,15 @@ def identifier_of(key: Dnskey) -> str | None:
 
 
 def is_registered(key: Dnskey) -> bool:
-    return identifier_of(key) in _REGISTERED
+    """Also if its package does not load: a broken installation must not make a zone Insecure."""
+    identifier = identifier_of(key)
+    return identifier is not None and (identifier in _REGISTERED or identifier in _installed())
 
 
 def verifier_for(key: Dnskey) -> Verify:
     """Raises UnusableKey."""
     identifier, public_key = _split(key.algorithm, key.public_key) or ("", b"")
-    if not (functions := _REGISTERED.get(identifier)):
-        raise UnusableKey(f"its private algorithm {identifier} is not registered")
+    functions = _functions_of(identifier)
 
     def verify(signature: bytes, data: bytes) -> None:
         parts = _split(key.algorithm, signature)

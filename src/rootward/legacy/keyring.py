@@ -31,7 +31,7 @@ _LONGEST_LIFE = 4 * 365 * times.DAY
 def create_key(
     folder: Path,
     owner: bytes,
-    algorithm: int,
+    algorithm: int | str,
     role: str,
     now: int,
     dialect: Dialect,

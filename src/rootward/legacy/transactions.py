@@ -12,7 +12,7 @@ from rootward.transaction import sig0
 from rootward.transaction.sig0 import USUAL, Form, Signed
 from rootward.wire import message, names, rtypes
 from rootward.wire.message import Message
-from rootward.wire.records import ZONE_KEY
+from rootward.wire.records import ZONE_KEY, Dnskey
 
 
 def _data(_fields: bytes, message: bytes, query: bytes, previous: bytes) -> bytes:
@@ -21,7 +21,18 @@ def _data(_fields: bytes, message: bytes, query: bytes, previous: bytes) -> byte
     return message + query
 
 
-EARLY = Form(_data, rclass=0)
+def _unfitness(key: Dnskey) -> str | None:
+    """§3.3 and §4.1.4: a host's or a user's key that may authenticate. Its protocol is for other protocols (§3.4)."""
+    if key.flags & key_records.NO_AUTHENTICATION:
+        return "its flags forbid authentication"
+    if key.flags & ZONE_KEY:
+        return "it is a zone's key"
+    if key.algorithm == key_records.EXPIRY_ONLY:
+        return "in RFC 2065, algorithm 253 authenticates nothing"
+    return None
+
+
+EARLY = Form(_data, rclass=0, unfitness=_unfitness)
 """The SIG's own fields are not signed, and so neither are its times. The server grants nothing on this form."""
 
 
@@ -30,8 +41,7 @@ def form_of(dialect: str | None) -> Form:
 
 
 def may_sign(key: Key) -> bool:
-    """§3.3: it is a host's or a user's, and may authenticate. Its protocol octet is for other protocols (§3.4)."""
-    return not key.dnskey.flags & (key_records.NO_AUTHENTICATION | ZONE_KEY)
+    return _unfitness(key.dnskey) is None
 
 
 def takes_another_sig(parsed: Message) -> bool:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from rootward.dnssec import anchors
 from rootward.dnssec.anchors import Anchor, Anchors
+from rootward.findings import legacy
 from rootward.findings.errors import Error
 from rootward.keys import ds
 from rootward.legacy import boot, dialects, verify
@@ -68,6 +69,21 @@ class ZoneAnchors:
         if dialect and not self.modern:
             return verify.verify_zone(zone, dialect, now)
         return verify_zone(zone, now, workers, Demands(self.modern))
+
+
+def read_modern(paths: Iterable[Path] | None, now: int, fix: str) -> list[Anchor]:
+    """The anchors of a reader that knows no dialect, or else the root's. `fix` is for a file of KEYs. Raises Error."""
+    if paths is None:
+        return anchors.read_texts(None, now)
+    listed: list[Anchor] = []
+    for path in paths:
+        try:
+            listed += anchors.read_files([path], now)
+        except Error:
+            if _has_old_keys(path):
+                raise Error(legacy.ANCHOR_IS_OLD(source=path, fix=fix)) from None
+            raise
+    return listed
 
 
 def _has_old_keys(path: Path) -> bool:

@@ -18,8 +18,8 @@ class HostKey:
     """Making one raises Error and OSError."""
 
     def __init__(self, chosen: config.Daemon) -> None:
-        self.key = credentials.read_private(chosen.host_key) if chosen.host_key else None
         self._form = form_of(chosen.host_key_dialect)
+        self.key = credentials.read_private(chosen.host_key, self._form) if chosen.host_key else None
         self.is_listed = addresses.matcher(chosen.sign_responses_to)
 
     def seal_for(self, wire: bytes, query: Message, address: str, clock: Clock) -> sig0.Responder | None:

@@ -15,6 +15,7 @@ from rootward.findings.model import Finding
 from rootward.keys import keyfiles
 from rootward.legacy.dialects import has_any_signing
 from rootward.net import addresses
+from rootward.resolver.engine import Engine
 from rootward.server import mixed_transports
 from rootward.server.ignored_settings import Reason, Source, in_either_daemon
 from rootward.server.serve_config import Defaults, GrantConfig, Rules, ZoneRules
@@ -46,7 +47,7 @@ def ignored_settings(rules: Rules, source: Source) -> list[Finding]:
         found += _about_zone(zone, is_catalog_produced)
         found += _about_grants(zone, zones)
     ignored = [source.warning(setting, reason) for setting, reason in found]
-    unusable = rules.resolver.anchor_warnings if rules.resolver else []
+    unusable = rules.resolver.anchor_warnings if isinstance(rules.resolver, Engine) else []
     return [*ignored, *unusable, *mixed_transports.in_serve(rules.chosen)]
 
 

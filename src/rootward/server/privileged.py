@@ -175,13 +175,15 @@ class Privileged:
         earlier = served.view.outcome_of(claimed.identity)
         cause = _objection(claimed, allowed, version.apex) if version and allowed else "it is not a zone of this server"
         is_configured = signed.signer in rules.public_keys or signed.signer in rules.keys
-        keys = rules.public_keys.get(signed.signer, []) if is_configured else signers.served_keys(served, signed.signer)
+        configured = signers.PublicKeys(rules.public_keys.get(signed.signer, []))
+        found = configured if is_configured else signers.served_keys(served, signed.signer)
         try:
-            if keys is None and rules.resolver and not cause:
+            if found is None and rules.resolver and not cause:
                 signed.check_time(now)
-                keys = await signers.looked_up_keys(rules.resolver, signed.signer)
+                found = await signers.looked_up_keys(rules.resolver, signed.signer)
+            keys, form = found or signers.PublicKeys()
             policy = POLICIES[rules.chosen.algorithm_policy]
-            candidates = signed.candidates(key for key in keys or () if is_configured or policy.allows(key.dnskey))
+            candidates = signed.candidates((key for key in keys if is_configured or policy.allows(key.dnskey)), form)
             signed.check_time(int(self._clock()))
             if not cause:
                 await rations.run(partial(signed.check_signature, candidates))

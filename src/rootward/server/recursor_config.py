@@ -14,6 +14,7 @@ from rootward.keys.policy import POLICIES
 from rootward.legacy import boot
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.frontend import Frontend as LegacyFrontend
+from rootward.legacy.zone_anchors import read_modern
 from rootward.net import addresses, extras
 from rootward.net.encrypted import Dialer
 from rootward.resolver import hints
@@ -145,8 +146,7 @@ class Parts:
         self.engine = assembly.engine(settings, trusted, state, Dialer(self.tls), clock)
 
     def _anchors(self, now: int) -> list[anchors.Anchor]:
-        paths = self.chosen.anchors
-        return anchors.read_texts(None, now) if paths is None else anchors.read_files(paths, now)
+        return read_modern(self.chosen.anchors, now, "give --dialect too, or set `dialect`.")
 
     def _in_dialect(self, dialect: Dialect, settings: Settings, clock: Clock) -> LegacyFrontend:
         chosen = self.chosen

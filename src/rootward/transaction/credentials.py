@@ -8,7 +8,8 @@ from typing import NamedTuple
 from rootward import text_files
 from rootward.findings import transactions as faults
 from rootward.findings.errors import Error
-from rootward.keys import keyfiles
+from rootward.keys import keyfiles, private_algorithms
+from rootward.keys.algorithms import UnusableKey
 from rootward.keys.key import Key
 from rootward.keys.key_search import pair_of
 from rootward.transaction import sig0, tsig_keys
@@ -36,11 +37,11 @@ class Credentials(NamedTuple):
         return wire, sig0.Requester(self.server_keys, wire, clock, self.form) if self.server_keys else None
 
 
-def choose(key: TsigKey | Key | None, server_key: Path | None) -> Credentials:
+def choose(key: TsigKey | Key | None, server_key: Path | None, form: sig0.Form = sig0.USUAL) -> Credentials:
     """Raises ValueError."""
     if server_key and isinstance(key, TsigKey):
         raise ValueError("a server key goes with SIG(0); under TSIG, the response is signed with the shared key")
-    return Credentials(key, read_public(server_key) if server_key else ())
+    return Credentials(key, read_public(server_key, form) if server_key else (), form)
 
 
 def _shared_keys(path: Path) -> list[TsigKey]:
@@ -71,30 +72,42 @@ def _check_not_shared(path: Path) -> None:
         raise Error(faults.KEY_UNFIT(source=path, cause=cause))
 
 
-def read_signing(path: Path) -> TsigKey | Key:
+def read_signing(path: Path, form: sig0.Form = sig0.USUAL) -> TsigKey | Key:
     """A TSIG key, or a pair by either of its files."""
     shared = _shared_keys(path)
-    return shared[0] if shared else read_private(path)
+    return shared[0] if shared else read_private(path, form)
 
 
 def read_checking(path: Path) -> Sequence[TsigKey | Key]:
     return _shared_keys(path) or read_public(path)
 
 
-def read_private(path: Path) -> Key:
+def read_private(path: Path, form: sig0.Form = sig0.USUAL) -> Key:
     _check_not_shared(path)
-    return fit_to_sign(keyfiles.read_key(path), path)
+    return fit_to_sign(keyfiles.read_key(path), path, form)
 
 
-def fit_to_sign(key: Key, source: object) -> Key:
+def fit_to_sign(key: Key, source: object, form: sig0.Form = sig0.USUAL) -> Key:
     """RFC 3007 §2: messages come from hosts and users, not from zones."""
-    cause = sig0.unfitness(key.dnskey) or ("it is a zone's key" if key.dnskey.flags & ZONE_KEY else None)
+    cause = form.unfitness(key.dnskey) or ("it is a zone's key" if key.dnskey.flags & ZONE_KEY else None)
     if cause or key.secret is None:
         raise Error(faults.KEY_UNFIT(source=source, cause=cause or "its private half is missing"))
+    if key.algorithm in private_algorithms.NUMBERS:
+        _try_signing(key, source)
     return key
 
 
-def read_public(path: Path) -> list[Key]:
+def _try_signing(key: Key, source: object) -> None:
+    """A private algorithm may not be there. A server must learn that as it starts, and not at its first response."""
+    try:
+        signature = key.private_key().sign(b"")
+    except UnusableKey as error:
+        raise Error(faults.KEY_UNFIT(source=source, cause=error)) from None
+    if not signature:
+        raise Error(faults.KEY_UNFIT(source=source, cause="its signatures are empty"))
+
+
+def read_public(path: Path, form: sig0.Form = sig0.USUAL) -> list[Key]:
     """Any file of KEY records."""
     _check_not_shared(path)
     if path.suffix.lower() == ".private" or not path.exists():
@@ -102,7 +115,7 @@ def read_public(path: Path) -> list[Key]:
     else:
         rrsets = [rrset for rrset in keyfiles.read_records(path) if rrset.rtype == rtypes.KEY]
         keys = [Key(rrset.owner.lower(), Dnskey.from_wire(data), None) for rrset in rrsets for data in rrset.rdatas]
-    causes = [sig0.unfitness(key.dnskey) for key in keys] or ["it has no KEY record"]
+    causes = [form.unfitness(key.dnskey) for key in keys] or ["it has no KEY record"]
     if all(causes):
         raise Error(faults.KEY_UNFIT(source=path, cause=causes[0]))
     return keys

@@ -10,7 +10,8 @@ from msgspec import Struct
 from rootward import limits
 from rootward.dnssec.signatures import matches, verifier_for
 from rootward.findings import transactions as faults
-from rootward.keys.algorithms import UnusableKey
+from rootward.keys import private_algorithms
+from rootward.keys.algorithms import UnusableKey, Verify
 from rootward.keys.key import Key
 from rootward.transaction.seal import NotAuthentic, clock_skew
 from rootward.wire import algorithm_numbers, names, rtypes, times
@@ -32,16 +33,24 @@ def unfitness(key: Dnskey) -> str | None:
     return None if key.protocol in (DNSSEC_PROTOCOL, _ANY_PROTOCOL) else f"its protocol is {key.protocol}, not 3 or 255"
 
 
+def _verifier_for(key: Dnskey) -> Verify:
+    """Raises UnusableKey."""
+    if key.algorithm in private_algorithms.NUMBERS:
+        return private_algorithms.verifier_for(key)
+    return verifier_for(key)
+
+
 def _data(fields: bytes, unsigned: bytes, query: bytes, previous: bytes) -> bytes:
     """§3.1: a response is bound to its query, and each later message of a stream to the one before."""
     return fields + unsigned + previous if previous else fields + query + unsigned
 
 
 class Form(NamedTuple):
-    """What a transaction signature is made over, and the class of its record."""
+    """What a transaction signature is made over, the class of its record, and which keys its text admits."""
 
     data: Callable[[bytes, bytes, bytes, bytes], bytes] = _data
     rclass: int = ANY_CLASS
+    unfitness: Callable[[Dnskey], str | None] = unfitness
 
 
 USUAL = Form()
@@ -84,29 +93,29 @@ class Signed(Struct, frozen=True):
             span = times.describe_duration(end - start)
             raise NotAuthentic(faults.BRACKET_TOO_LONG(signer=signer, span=span, limit=limits.SIG0_BRACKET))
 
-    def candidates(self, keys: Iterable[Key]) -> list[Key]:
-        """The keys that it names."""
+    def candidates(self, keys: Iterable[Key], form: Form = USUAL) -> list[Key]:
+        """The keys that it names, and that `form` admits."""
         wanted = self.signer, self.fields.algorithm, self.fields.key_tag
         named = [key for key in keys if (key.owner, key.algorithm, key.tag) == wanted]
-        if fit := [key for key in named if not unfitness(key.dnskey)]:
+        if fit := [key for key in named if not form.unfitness(key.dnskey)]:
             return fit
         which = f"{self.fields.key_tag} ({algorithm_numbers.to_text(self.fields.algorithm)})"
-        detail = f"may not use key {which}: {unfitness(named[0].dnskey)}" if named else f"has no key {which} here"
+        detail = f"may not use key {which}: {form.unfitness(named[0].dnskey)}" if named else f"has no key {which} here"
         raise NotAuthentic(faults.KEY_UNKNOWN(signer=names.to_text(self.signer), detail=detail))
 
     def check_signature(self, candidates: Sequence[Key]) -> Key:
         spellings = dict.fromkeys([self.data, self.data_as_sent])
         for key in candidates[: limits.SIG0_CHECKS.value]:
             try:
-                if any(matches(verifier_for(key.dnskey), self.fields.signature, data) for data in spellings):
+                if any(matches(_verifier_for(key.dnskey), self.fields.signature, data) for data in spellings):
                     return key
             except UnusableKey:
                 continue
         others = f", among as many keys as {limits.SIG0_CHECKS} allows" * (len(candidates) > limits.SIG0_CHECKS.value)
         raise NotAuthentic(faults.SIGNATURE_WRONG(what=self.what, signer=names.to_text(self.signer) + others))
 
-    def check(self, keys: Iterable[Key], now: int) -> Key:
-        candidates = self.candidates(keys)
+    def check(self, keys: Iterable[Key], now: int, form: Form = USUAL) -> Key:
+        candidates = self.candidates(keys, form)
         self.check_time(now)
         return self.check_signature(candidates)
 
@@ -158,7 +167,7 @@ class Requester:
         if signed is None:
             raise NotAuthentic(faults.UNSIGNED(what="response"))
         try:
-            signed.check(self._keys, int(self._clock()))
+            signed.check(self._keys, int(self._clock()), self._form)
         except NotAuthentic:
             if message.signature and is_early_sig(message.signature) and not is_in_form:
                 raise NotAuthentic(faults.SIGNED_THE_OLD_WAY()) from None
