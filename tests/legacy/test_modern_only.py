@@ -36,7 +36,9 @@ def test_a_key_anchor_is_refused_without_a_dialect(run, line):
 
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_explain_says_that_a_zone_is_signed_the_old_way(run, dialect):
-    signed("example.", dialect, now=None).to_file("example.zone")
+    signed("example.", dialect, "@ TXT a\n@ MX 1 www\n@ A 192.0.2.1\n@ AAAA ::1\n@ HINFO a b", now=None).to_file(
+        "example.zone"
+    )
     signed("expired.", dialect, now=1_000_000_000).to_file("expired.zone")
     plain("plain.").to_file("plain.zone")
     with commands.daemon("serve", "example.zone", "expired.zone", "plain.zone") as server:
@@ -45,3 +47,4 @@ def test_explain_says_that_a_zone_is_signed_the_old_way(run, dialect):
             said = run("explain", f"www.{zone}", f"@{server.endpoints[0]}", "--anchor", "anchor", "--json", expect=1)
             codes = [finding["code"] for finding in json.loads(said.stdout)["findings"]]
             assert ("zone-is-old" in codes) is (zone != "plain."), said.stdout
+            assert "too-large-for-udp" not in codes

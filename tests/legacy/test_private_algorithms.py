@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ import rootward
 from rootward import sig0
 from rootward.keys import private_algorithms
 from support import commands
-from support.legacy import plain, query_for
+from support.legacy import plain, query_for, served
 
 OID, NAME = "1.3.6.1.4.1.32473.1", "toy.example"
 VERIFIER = """
@@ -89,6 +90,7 @@ def test_a_package_that_does_not_load_fails_the_zone_and_does_not_make_it_insecu
     run("sign", "zone", "--dialect", "rfc2065", "--algorithm", OID)
     install("raise ImportError('no library')")
     assert "no library" in run("verify", "zone.signed", expect=1).stdout
+    assert served(rootward.Zone.from_file("zone.signed"), "www.example.", flags="CD", now=time.time()) == "SERVFAIL"
 
 
 @pytest.mark.parametrize("command", ["keygen example", "sign zone"])

@@ -65,6 +65,7 @@ def test_a_request_that_came_by_udp_is_good_by_tcp_for_its_sender_only(rig, kind
 @either_signature
 def test_a_signed_query_in_a_catalog_is_replayed_no_more_than_a_transfer_request(rig, kind):
     server = rig(BODY, f'[[zone]]\nname = "catalog"\ncatalog = "produce"\n{GRANTS}')
+    server._runner.run(server.keeper._follow_catalogs())
     wire = request(kind, "TXT", name="version.catalog.")
     assert [rcode(server, wire, CLIENT, tcp=False) for _ in range(2)] == ["NOERROR"] * 2
     assert [rcode(server, wire, OTHER, tcp) for tcp in (False, True)] == ["REFUSED"] * 2

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from rootward.diagnose import responses
 from rootward.diagnose.probing import NO_ROUTE
-from rootward.diagnose.survey import Host, Survey, ZoneSurvey
+from rootward.diagnose.survey import Exchange, Host, Survey, ZoneSurvey
 from rootward.findings import diagnosis as faults
 from rootward.findings.model import Finding
 from rootward.validator.reply import Kind, Reply
@@ -39,10 +39,15 @@ def trouble_of(survey: Survey, zone: ZoneSurvey, host: Host) -> Finding | None:
     return None
 
 
+def _judged(survey: Survey, host: Host) -> list[Exchange]:
+    """The question for SIGs only finds out a zone's generation. No resolver asks it, so it shows no fault."""
+    return [exchange for exchange in host.exchanges if exchange.rtype != rtypes.SIG or survey.rtype == rtypes.SIG]
+
+
 def check(survey: Survey, zone: ZoneSurvey) -> Iterator[Finding]:
     yield from filter(None, (trouble_of(survey, zone, host) for host in zone.hosts))
     truncated = {
-        (e.name, e.rtype): None for h in zone.hosts for e in h.exchanges if e.was_truncated and not h.edns_fault
+        (e.name, e.rtype): None for h in zone.hosts for e in _judged(survey, h) if e.was_truncated and not h.edns_fault
     }
     yield from (faults.TOO_LARGE(*subject(*question), size=EDNS_SIZE) for question in truncated)
     if serials := versions(responses.answers(survey, zone, zone.apex, rtypes.SOA), lambda soa: str(serial_of(soa))):
