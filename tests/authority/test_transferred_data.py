@@ -36,10 +36,16 @@ def ixfr(removed, added):
 
 NSEC3 = rdata.from_words(rtypes.NSEC3, f"1 0 0 - {HASH} A".split(), APEX)
 SHORT_DS = record("sub", "DS", bytes.fromhex("00010d02abcd"))
-FAULTY = [
+OPAQUE = [
     (SHORT_DS, "the DS record of sub.example. is faulty: a digest of type 2 has 32 bytes, not 2"),
     (record("www", "HTTPS", b"\0\1\0\0\3\0\1\0"), "the HTTPS record of www.example. is faulty: this is not the data"),
     (record("www", "TXT", b""), "the TXT record of www.example. is faulty: this is not the data"),
+    (record("www", "CDS", b"\5"), "the CDS record of www.example. is faulty: this is not the data"),
+]
+FAULTY = [
+    (record("@", "CDS", b"\5"), "the CDS record of example. is faulty: this is not the data"),
+    (record("sub", "DS", b"\5"), "the DS record of sub.example. is faulty: this is not the data"),
+    (record("www", "CAA", b""), "the CAA record of www.example. is faulty: this is not the data"),
     (record("www", "NSEC3", NSEC3), "the NSEC3 record of www.example. is faulty: its owner is not a base32hex hash"),
 ]
 
@@ -51,7 +57,14 @@ def test_a_faulty_record_fails_an_axfr(faulty, message):
     assert not isinstance(raised.value, Inconsistent)
 
 
-@pytest.mark.parametrize(("faulty", "message"), FAULTY)
+@pytest.mark.parametrize("opaque", [opaque for opaque, _ in OPAQUE])
+def test_malformed_data_that_a_zone_file_can_hold_is_taken_with_a_warning(opaque):
+    zone = axfr(opaque).zone
+    assert zone.nodes.get(names.sort_key(opaque.owner))[opaque.rtype].rdatas == (opaque.rdata,)
+    assert [finding.code for finding in zone.findings] == ["refused-record-data"]
+
+
+@pytest.mark.parametrize(("faulty", "message"), FAULTY + OPAQUE)
 def test_a_faulty_record_fails_an_ixfr_so_that_axfr_is_tried(faulty, message):
     with pytest.raises(Inconsistent, match=message):
         ixfr([], [faulty])

@@ -42,7 +42,34 @@ BODIES = [
     "_ipp._tcp PTR Ann\u2019s\\ Büro._ipp._tcp\nAnn\u2019s\\ Büro._ipp._tcp TXT it\u2019s",
     'x TXT ( "a\nb" )',
     "$GENERATE 9-11 x${1,3,x} PTR ${0,3,n}",
+    *(rf"x {mnemonic} \# 1 05" for mnemonic in ("TXT", "DNSKEY", "CDS", "CDNSKEY", "NSEC3PARAM", "ZONEMD")),
+    r"x TXT \# 0",
+    r"@ TYPE24 \# 20 0001080200000e10000000020000000100010001",
+    *("x TXT \u201ca b\u201d", 'x TXT "a\ufffd"', "x TXT a\x01", 'x TXT "a\nb"', "x 1h30 TXT a"),
 ]
+SIGNATURE = "3 3600 20300101000000 20200101000000 1 a."
+SPELLINGS = [
+    *("x IN IN TXT a", "x CLASS1 TXT a", "$DATE 20200101000000", "$DATE x", "$ORIGIN @", "$ORIGIN sub"),
+    *("$GENERATE 1-2 x$ TXT a", "x WALLET a", "x TYPE262 a", "x AVC a", r"x NULL \# 1 00", r"x A \# 4 010 20304"),
+    *(f"x NSEC a. A {word}" for word in ("NXNAME", "TYPE128", "WALLET", "WKS", "TYPE0", "mx")),
+    *(f"x RRSIG {words} {SIGNATURE} AAAA" for words in ("A 8", "NXNAME 8", "1 8", "A ECC-GOST", "A ECCGOST")),
+    *(f"x RRSIG A 8 {SIGNATURE} {words}" for words in ("AQJ=", "AQI=", "AQ ID")),
+    *(f"x RRSIG A 8 3 3600 {time} 20200101000000 1 a. AAAA" for time in ("1900000000", "20300101000060")),
+    f"@ SIG A 8 {SIGNATURE} AAAA",
+    *(f"x CDS 1 8 {kind} {'ab' * 20}" for kind in ("1", "SHA-1", "S-HA1")),
+    *(f"x DNSKEY {words} AAAA" for words in ("0x1 3 8", "0 DNSSEC 8", "0 3 rsasha256", "0 3 ECC", "0 3 NSEC3DSA")),
+    *("x KEY 49152 3 8", "x SSHFP 1 0", "x NSEC3PARAM SHA-1 0 0 -", "x TLSA 1 1 1 abc d", "x AMTRELAY 1 0 0"),
+    *(f"x IPSECKEY 1 {words}" for words in ("0 1 . AQJ=", "0 0 . AQID", "3 1 a+b. AAAA", "2 1 ::1 AAAA")),
+    *(f"x SVCB 1 . {words}" for words in ("ech=AQJ=", "ech=AQI=", "ech", "dohpath=/{?dns}", "key9=", r"key3=\000\001")),
+    *(f"x SVCB 1 . mandatory={words}" for words in ("ohttp key8", "alpn,port alpn=h2 port=1")),
+    *("x SVCB 1 ." + "".join(f" key{100 + key}" for key in range(count)) for count in (62, 63)),
+    *("x APL" + " 1:192.0.2.0/24" * count for count in (64, 65)),
+    *(f"x LOC {words} N 1 E 1" for words in ("1 2 3.456", "1 60", "1 1 60", "1 1 .5", "1 1 1.", "1.0", "1 1 1.5000")),
+    *(r"x LOC \# 2 0100", "x CAA 0 ISSUE a", "x EUI48 0-0-0-0-0-0", "x NID 1 1:1:1:1", "x WKS 192.0.2.1 tcp SMTP"),
+    *(f"x TXT {words}" for words in ('a="b"', '"a""b"', '"" ""', '"é"', r"\#", "( a\n ( b ) )", "a=b")),
+    *("a+b TXT a", r"a\+b TXT a", "@.a TXT a", "x CNAME a+b", "x CNAME 0/25.a", "x RP a+b.c. ."),
+]
+"""Each is well-formed. Some server may not read it, or it is the nearest spelling that all read."""
 PLAIN = 'www 60 IN A 192.0.2.1\n IN TXT "a b" c\nmail IN MX 10 www\n'
 SAVED = [
     PLAIN,
@@ -151,6 +178,32 @@ def test_a_signed_zone_that_a_server_refuses_was_warned_of(cases, outputs):
     assert [cases[origin].body for origin, records in outputs.items() if not (records or cases[origin].findings)] == []
 
 
+def test_what_is_written_needs_no_warning_about_its_spelling(cases):
+    signed = (Zone.from_text(case.signed.to_text()) for case in cases.values() if case.signed)
+    messages = [finding.message for zone in signed for finding in zone.findings if finding.code == "not-portable"]
+    assert [message for message in messages if "LOC record" not in message] == []
+
+
+def test_a_server_is_named_exactly_if_it_refuses_a_spelling(server):
+    """A spelling that BIND refuses is not held to the other two."""
+    files = {f"z{number}.test.": f"{readers.HEAD}{body}\n".encode() for number, body in enumerate(SPELLINGS)}
+    loaded = readers.load(server, files)
+    wrong = []
+    for (origin, text), body in zip(files.items(), SPELLINGS, strict=True):
+        findings = Zone.from_text(text.decode(), origin).findings
+        messages = " ".join(finding.message for finding in findings if finding.code in ("not-loaded", "not-portable"))
+        if (server == "BIND" or "BIND" not in messages) and (server in messages) == bool(loaded[origin]):
+            wrong.append(body)
+    assert wrong == []
+
+
+def test_each_server_treats_mixed_ttls_as_the_warning_says(server):
+    text = f"{readers.HEAD}x 300 TXT a\nx 100 TXT b\nx 200 TXT c\n"
+    records = readers.load(server, {"example.": text.encode()})["example."]
+    ttls = {ttl for _, rtype, ttl, _ in records if rtype == rtypes.TXT}
+    assert ttls == {"BIND": {300}, "Knot": {200}, "NSD": {100, 200, 300}}[server]
+
+
 def test_every_way_of_saving_a_zone_gives_the_same_records():
     assert len({Zone.from_text(readers.HEAD + body, "example.").to_text() for body in SAVED}) == 1
 
@@ -176,7 +229,7 @@ def test_not_loaded_is_said_exactly_if_bind_refuses_the_file(tmp_path, body):
     path.write_text(f"{readers.HEAD}{body}\n")
     is_refused = peers.run("named-checkzone", "-i", "none", "-k", "fail", origin, path, expect=None).returncode != 0
     findings = check_zone(Zone.from_file(path, origin), Workers()).findings
-    assert [finding.code for finding in findings] == ["not-loaded"] * is_refused
+    assert [finding.code for finding in findings if finding.code != "not-portable"] == ["not-loaded"] * is_refused
 
 
 def test_the_command_that_is_given_for_a_raw_file_converts_it(tmp_path):

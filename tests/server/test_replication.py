@@ -48,6 +48,29 @@ def test_the_manuals_primary_signer_and_secondary_work_together(tmp_path):
         assert verify_zone(transferred(signer, "example.com.", "xfr")).ok
 
 
+OPAQUE = r"""
+x TXT \# 1 05
+x CAA \# 3 000105
+x TALINK \# 3 c00c00
+x CDS \# 1 05
+x DNSKEY \# 1 05
+sub NS ns
+sub DS 1 13 2 abcd
+"""
+
+
+def test_opaque_data_reaches_our_secondary_and_transfer_byte_for_byte(tmp_path):
+    (tmp_path / "example.zone").write_text(zone_text(OPAQUE))
+    common = 'allow-transfer = ["127.0.0.1"]\nsuit-secondaries = false\n'
+    with served(tmp_path / "primary", f'[[zone]]\nfile = "../example.zone"\nsign = true\n{common}') as primary:
+        text = f'[[zone]]\nname = "example"\nprimaries = ["127.0.0.1:{primary.port}"]\nverify = true\n{common}'
+        with served(tmp_path / "secondary", text) as secondary:
+            wait_until(lambda: look_up(secondary.port, "ns.example."), 20)
+            copy = rootward("transfer", "example", f"@127.0.0.1:{secondary.port}").stdout
+    assert set(Zone.from_text(zone_text(OPAQUE)).to_text().splitlines()[1:]) <= set(copy.splitlines())
+    assert verify_zone(Zone.from_text(copy)).ok
+
+
 def test_a_fleet_follows_its_catalog_and_keeps_its_members_over_a_restart(tmp_path):
     port = peers.free_port()
 

@@ -104,5 +104,5 @@ def test_an_apex_without_name_servers_is_an_error():
 @pytest.mark.parametrize("size", [7, 1000])
 def test_thousands_of_like_findings_fold_into_one(monkeypatch, size):
     set_span_size(monkeypatch, size)
-    (finding,) = check("sub NS ns\n$GENERATE 1-2000 h$.sub TXT x").findings
+    _, finding = check("sub NS ns\n$GENERATE 1-2000 h$.sub TXT x").findings
     assert (finding.code, finding.count) == ("occluded", 2000)

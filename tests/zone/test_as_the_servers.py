@@ -1,13 +1,15 @@
 """What BIND, Knot or NSD loads is read, and what is written loads in all three. The bytes are those of the RFCs."""
 
+import io
+
 import pytest
 
-from rootward import Zone, ZoneError
+from rootward import Key, Zone, ZoneError, sign_zone, verify_zone
 from rootward.parallel import Workers
 from rootward.signer.verify import check_zone
 from rootward.wire import names
 from rootward.wire.errors import TextError
-from rootward.zone import reader
+from rootward.zone import decoding, reader
 from rootward.zone.nodes import rrsets_of
 from rootward.zone.truncation import check_ending
 from support.commands import rootward
@@ -25,7 +27,13 @@ def added(body):
 
 
 def codes(body):
-    return [finding.code for finding in check_zone(zone_of(body), Workers()).findings]
+    """Without the note on Knot and NSD, which has its own tests."""
+    findings = check_zone(zone_of(body), Workers()).findings
+    return [finding.code for finding in findings if finding.code != "not-portable"]
+
+
+def not_portable(zone):
+    return [finding for finding in zone.findings if finding.code == "not-portable"]
 
 
 @pytest.mark.parametrize(
@@ -85,6 +93,21 @@ def test_records_are_written_in_words_that_every_server_knows(record, written):
         ("x 2147483648 TXT a", "unusual-spelling", "x 0 TXT a"),
         ("\u2603 TXT a", "unusual-spelling", r"\226\152\131 TXT a"),
         ('x TXT ( "a\nb" )', "not-loaded", r'x TXT "a\010b"'),
+        ('x TXT "a\nb"', "not-loaded", r'x TXT "a\010b"'),
+        ('x TXT "a\\\nb"', "unusual-spelling", r'x TXT "a\010b"'),
+        ('x TXT ( "a\\\nb" )', "unusual-spelling", r'x TXT "a\010b"'),
+        ("x 4000w TXT a", "unusual-spelling", "x 0 TXT a"),
+        ("x 1h30 TXT a", "unusual-spelling", "x 3630 TXT a"),
+        ("x TXT \u201ca b\u201d ; c", "odd-character", r"x TXT \226\128\156a b\226\128\157"),
+        ('x TXT "a\ufffd"', "odd-character", r"x TXT a\239\191\189"),
+        ("x TXT a\x01", "odd-character", r"x TXT a\001"),
+        ('x TXT "a\0"', "odd-character", r"x TXT a\000"),
+        (r"x TYPE200 \# 1 00", "meta-type", ""),
+        ("bücher TXT a", "idna-converted", "xn--bcher-kva TXT a"),
+        ("x MX 1 bücher.test.", "idna-converted", "x MX 1 xn--bcher-kva.test."),
+        ("$ORIGIN bücher.example.\n@ TXT a", "idna-converted", "xn--bcher-kva TXT a"),
+        ("x IN IN TXT a", "not-loaded", "x TXT a"),
+        ("x CSYNC 1 1 NXNAME", "not-loaded", "x CSYNC 1 1 TYPE128"),
         ("x SVCB 1 . ohttp", "not-loaded", "x SVCB 1 . key8"),
         ("a_b A 192.0.2.1", "not-loaded", "a_b A 192.0.2.1"),
         ("x MX 1 a_b", "not-loaded", "x MX 1 a_b"),
@@ -101,11 +124,91 @@ def test_what_only_some_servers_load_is_read_with_a_warning(body, code, meant):
 
 @pytest.mark.parametrize(
     "record",
-    [r"MX \# 1 00", r"EUI48 \# 1 00", r"CAA \# 0", "SVCB 1 . alpn", "SVCB 1 . mandatory=port", "LOC 0 N 0 E 0.001"],
+    [
+        *(rf"{mnemonic} \# 1 05" for mnemonic in ("A", "AAAA", "MX", "A6", "DS", "KEY", "NSEC", "EUI48")),
+        *(r"CAA \# 0", "SVCB 1 . alpn", "SVCB 1 . mandatory=port", "LOC 0 N 0 E 0.001"),
+    ],
 )
 def test_data_that_cannot_be_signed_or_that_no_server_loads_is_an_error(record):
     with pytest.raises(ZoneError):
         zone_of(f"x {record}")
+
+
+@pytest.mark.parametrize("mnemonic", ["TXT", "DNSKEY", "CDS", "CDNSKEY", "NSEC3PARAM", "ZONEMD"])
+@pytest.mark.parametrize("nsec3", [False, True])
+def test_malformed_data_that_nothing_reads_is_kept_and_signed(mnemonic, nsec3):
+    body = rf"x {mnemonic} \# 1 05"
+    assert codes(body) == ["refused-record-data"]
+    text = sign_zone(zone_of(body), [Key.generate("example.", 13)], nsec3=nsec3).to_text()
+    assert f"{mnemonic}\t\\# 1 05\n" in text
+    assert verify_zone(Zone.from_text(text)).ok
+
+
+@pytest.mark.parametrize("mnemonic", ["DNSKEY", "CDS", "CDNSKEY", "NSEC3PARAM", "ZONEMD"])
+def test_malformed_dnssec_data_at_the_apex_is_an_error(mnemonic):
+    with pytest.raises(ZoneError) as caught:
+        zone_of(rf"@ {mnemonic} \# 1 05")
+    assert [finding.code for finding in caught.value.findings] == ["unusable-at-apex"]
+
+
+def test_parentheses_may_be_nested_over_several_lines():
+    assert added("x TXT ( a\n ( b\n c ) )\ny TXT d") == added("x TXT a b c\ny TXT d")
+
+
+def test_a_forgotten_quote_does_not_swallow_the_next_record():
+    with pytest.raises(ZoneError, match="quote is not closed"):
+        zone_of('x TXT "a\ny TXT b"')
+
+
+def test_a_string_may_go_on_in_the_next_block(monkeypatch):
+    body = "".join(f'x{number} TXT "a\nb"\n' for number in range(40))
+    whole = zone_of(body).to_text()
+    monkeypatch.setattr(decoding, "BLOCK_SIZE", 40)
+    assert zone_of(body).to_text() == whole
+
+
+@pytest.mark.parametrize("body", ["x TXT bücher", "Büro._ipp._tcp TXT a", "x PTR Büro._ipp._tcp", "x TXT a ; bücher"])
+def test_text_that_keeps_its_bytes_is_not_said_to_be_converted(body):
+    assert codes(body) == []
+
+
+def test_the_warning_of_mixed_ttls_says_what_the_servers_do():
+    (finding,) = zone_of("x 300 TXT a\nx 100 TXT b\nx 200 TXT c").findings
+    assert "the lowest, 100," in finding.message
+    assert "BIND uses the first" in finding.message
+
+
+@pytest.mark.parametrize(
+    ("body", "servers"),
+    [
+        ("$GENERATE 1-20 x$ TXT a", "Knot or NSD"),
+        ("x WALLET a", "Knot or NSD"),
+        ("x CNAME a+b", "Knot"),
+        ("a+b TXT a", "Knot"),
+        (r"x LOC \# 2 0100", "Knot"),
+        ("@ SIG A 8 1 3600 20300101000000 20200101000000 1 a. AAAA", "Knot"),
+        ("x APL" + " 1:192.0.2.0/24" * 65, "NSD"),
+    ],
+)
+def test_what_only_knot_or_nsd_refuses_is_mentioned_once(monkeypatch, body, servers):
+    monkeypatch.setattr(decoding, "BLOCK_SIZE", 200)
+    (finding,) = not_portable(zone_of(f"{body}\n" * 20))
+    assert f"does not load in {servers} as" in finding.message
+    assert (finding.is_error, finding.count, finding.place.line) == (False, 1, zone_text().count("\n"))
+
+
+def test_a_zone_that_is_signed_with_sig_is_not_held_to_knot():
+    assert not not_portable(zone_of("@ SIG SOA 5 1 3600 20300101000000 20200101000000 1 example. AAAA"))
+
+
+def test_a_stray_sig_at_the_apex_is_written_so_that_knot_loads_it():
+    (line,) = added(r"@ TYPE24 \# 20 0001080100000e10000000020000000100010001")
+    assert " IN TYPE24 " in line
+
+
+def test_a_loose_record_has_no_benefit_of_what_the_servers_tolerate():
+    with pytest.raises(ZoneError, match="curly quotes"):
+        reader.read_rrsets(io.BytesIO("example. TXT \u201ca\u201d".encode()), "loose")
 
 
 def test_a_loose_record_must_be_faultless(tmp_path):

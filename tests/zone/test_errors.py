@@ -12,7 +12,7 @@ from support.zones import AWKWARD, zone_text
 FIRST_LINE = zone_text().count("\n")
 FAULTY_LINES = {
     "x A 192.0.2": "not an IPv4 address",
-    "x TXT \u201cv=spf1 -all\u201d": "curly quotes",
+    "x TXT \u201cv=DKIM1; k=rsa\u201d": "curly quotes",
     'x TXT "open': "quote is not closed",
     "x TXT ( open": "never closed",
     "x TXT shut )": "never opened",
@@ -21,8 +21,9 @@ FAULTY_LINES = {
     "x AAA ::1": "not a record type",
     "x CH TXT a": "class IN",
     "x 4294967296 A 192.0.2.1": "TTL from 0 to",
+    "x MX 65536 a": "number from 0 to 65,535",
     "x 300 IN": "ends before its type",
-    r"x OPT \# 0": "only in messages",
+    "x OPT 1": "only in messages",
     "a..b A 192.0.2.1": "empty label",
     "$TLL 300": "directive is unknown",
     "$TTL soon": "not a duration",

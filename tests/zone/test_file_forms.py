@@ -1,11 +1,13 @@
 """However a zone was written or saved, it reads as the clean file does."""
 
 import codecs
+import io
 
 import dns.zone
 import pytest
 
 from rootward import Zone, ZoneError
+from rootward.zone import decoding
 from support.commands import rootward
 from support.zones import AWKWARD, zone_text
 
@@ -51,7 +53,6 @@ FORMS = {
     "no-break spaces in Latin-1": CLEAN.replace("\t", "\xa0").encode("latin-1"),
     "dig AXFR": (DIG_HEAD + CLEAN + SOA + DIG_FOOT).encode(),
     "dig AXFR with a key": (DIG_HEAD + SOA + DIG_TSIG + REST + SOA + DIG_TSIG + DIG_FOOT).encode(),
-    "Unicode names": CLEAN.replace("xn--bcher-kva", "Bücher").replace("xn--fa-hia", "faß").encode(),
     "duplicate records": (CLEAN + REST + "EXAMPLE.com. 3600 NS NS.example.COM.\n").encode(),
     "any order": "".join(reversed(CLEAN.splitlines(True))).encode(),
     "origin at the root": ("$ORIGIN .\n" + CLEAN.replace(".com.", ".com")).encode(),
@@ -70,10 +71,19 @@ def codes(zone):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_each_form_gives_the_clean_zone_without_a_warning(tmp_path, form):
+def test_each_form_gives_the_clean_zone(tmp_path, form):
+    """How it was saved gives no warning. The relative $ORIGIN does, since only BIND reads that."""
     (tmp_path / "saved").write_bytes(FORMS[form])
     zone = Zone.from_file(tmp_path / "saved")
-    assert (zone.to_text(), zone.findings) == (CLEAN, ())
+    assert zone.to_text() == CLEAN
+    assert codes(zone) == ["not-portable"] * ("$origin" in "".join(decoding.decode(io.BytesIO(FORMS[form]))))
+
+
+def test_unicode_names_are_converted_with_a_warning():
+    zone = Zone.from_text(CLEAN.replace("xn--bcher-kva", "Bücher").replace("xn--fa-hia", "faß"))
+    assert zone.to_text() == CLEAN
+    converted = [finding.name for finding in zone.findings if finding.code == "idna-converted"]
+    assert converted == ["xn--bcher-kva.example.com.", "xn--fa-hia.de."]
 
 
 def test_a_providers_export_whose_soa_owner_lacks_its_dot_is_read_with_a_warning():
@@ -125,7 +135,7 @@ def test_a_string_over_255_bytes_is_split_with_a_warning(size, expected):
 def test_a_string_keeps_the_bytes_that_it_was_saved_with(tmp_path, encoding, expected, warned):
     (tmp_path / "zone").write_bytes(zone_text('x TXT "é"').encode(encoding))
     zone = Zone.from_file(tmp_path / "zone")
-    assert (zone.to_text().split()[-1], codes(zone)) == (f'"{expected}"', warned)
+    assert (zone.to_text().split()[-1], codes(zone)) == (f'"{expected}"', [*warned, "not-portable"])
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ from msgspec import structs
 
 from rootward import limits
 from rootward.dnssec import nsec3
-from rootward.findings.model import FindingLog
+from rootward.findings import content
+from rootward.findings.model import Finding, FindingLog
 from rootward.wire import names, rdata, rtypes, times
 from rootward.wire.compose import AUTHORITY, Composer
 from rootward.wire.errors import TextError
@@ -54,6 +55,7 @@ class Incoming:
         self.soa: Record | None = None
         self.serial = 0
         self._log = FindingLog()
+        self._malformed = FindingLog()
         self._builder, self._tables = Builder(self._log), Tables()
         self._take = self._first
         self._is_adding, self._reached = True, held
@@ -97,12 +99,13 @@ class Incoming:
             raise TransferFailed("its last SOA differs from its first")
         if is_end or self._is_of_the_zone(record):
             if fault := _fault_in(record, self._apex):
-                raise Malformed(fault)
+                self._malformed.add(_as_opaque(record, self._apex, fault))
             self._builder.add(record.owner, record.rtype, _ttl_of(record), record.rdata)
         if is_end or len(self._builder) > _DRAFTS_HELD:
             self._tables.absorb(self._builder.take(), self._log)
         if is_end:
-            self.zone = Zone(record.owner, NodeTable.of(self._tables.nodes), NodeTable.of(self._tables.hashed))
+            nodes = NodeTable.of(self._tables.nodes)
+            self.zone = Zone(record.owner, nodes, NodeTable.of(self._tables.hashed), self._malformed.folded())
             self.is_complete = True
 
     def _change(self, record: Record) -> None:
@@ -121,22 +124,35 @@ class Incoming:
             self._is_adding = False
 
     def _add_step(self, record: Record) -> None:
-        """A faulty record may be removed. If one is added, a later change may remove it, so AXFR is worth trying."""
+        """A faulty record may be removed. If one is added, AXFR follows, so that the whole zone is judged."""
         if self._is_adding and (fault := _fault_in(record, self._apex)):
-            raise Inconsistent(fault)
+            raise Inconsistent(_describe(record, fault))
         self.steps.append((self._is_adding, record))
 
 
 def _fault_in(record: Record, apex: bytes) -> str | None:
-    """Why a zone file could not hold the record, or None if it could."""
+    """What is wrong with the record, or None if it is well-formed."""
     try:
         rdata.check(record.rtype, record.rdata)
     except TextError as error:
-        cause = str(error)
-    else:
-        if record.rtype != rtypes.NSEC3 or nsec3.hash_in_owner(record.owner, apex) is not None:
-            return None
-        cause = "its owner is not a base32hex hash directly below the apex"
+        return str(error)
+    if record.rtype == rtypes.NSEC3 and nsec3.hash_in_owner(record.owner, apex) is None:
+        return "its owner is not a base32hex hash directly below the apex"
+    return None
+
+
+def _as_opaque(record: Record, apex: bytes, fault: str) -> Finding:
+    """The warning for a faulty record that a zone file could hold too. Raises Malformed for any other."""
+    try:
+        rdata.check_usable(record.rtype, record.rdata, is_at_apex=record.owner.lower() == apex)
+    except TextError:
+        raise Malformed(_describe(record, fault)) from None
+    if record.rtype == rtypes.NSEC3:
+        raise Malformed(_describe(record, fault))
+    return content.malformed_data(*subject(record.owner, record.rtype), fault)
+
+
+def _describe(record: Record, cause: str) -> str:
     owner, rtype = subject(record.owner, record.rtype)
     return f"the {rtype} record of {owner} is faulty: {cause}"
 

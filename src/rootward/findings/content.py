@@ -1,6 +1,6 @@
 """Faults in what a zone holds, whether it is signed or not."""
 
-from rootward.findings.model import error, warning
+from rootward.findings.model import Finding, error, warning
 
 CNAME_AND_OTHER_DATA = error(
     "cname-and-other-data",
@@ -83,6 +83,17 @@ FORGOTTEN_DOT = warning(
 ZONE_TWICE = error("zone-twice", "Two of the zones given have this name.", "give each zone once.")
 
 NOT_LOADED = warning("not-loaded", "BIND does not load the zone from a file, because {cause}.", "{fix}")
+NOT_PORTABLE = warning(
+    "not-portable",
+    "this file does not load in {servers} as it is written, because of {what}; only the first such line is shown",
+    "{fix}",
+)
+UNUSABLE_AT_APEX = error(
+    "unusable-at-apex",
+    "The zone's DNSSEC depends on this record, and {cause}.",
+    "correct the record, or remove it.",
+    "RFC 3597 §5",
+)
 
 REFUSED_WILDCARD_NS = warning(
     "refused-wildcard-ns",
@@ -145,6 +156,12 @@ REFUSED_RECORD_DATA = warning(
     "A {servers} secondary refuses the zone, because of the data of this {rtype} record: {cause}.",
     "correct the record, or remove it.",
 )
+
+
+def malformed_data(name: str, rtype: str, cause: object) -> Finding:
+    """For data that a zone keeps although it is not valid for its type."""
+    return REFUSED_RECORD_DATA(name, rtype, servers="BIND", cause=f"{cause}; Knot or NSD may refuse it too")
+
 
 REFUSED_BY_SECONDARIES: frozenset[str] = frozenset(
     fault.code

@@ -23,6 +23,21 @@ FILE_CUT_SHORT = warning(
 UNUSUAL_SPELLING = warning(
     "unusual-spelling", "{word} is read as {reading}; not every server reads it so", "{fix}.", "RFC 1035 §5.1"
 )
+ODD_CHARACTER = warning(
+    "odd-character", "{what}; the bytes are kept as they are, as in BIND", "{fix}.", "RFC 1035 §5.1"
+)
+IDNA_CONVERTED = warning(
+    "idna-converted",
+    "{word} is read as {name} by IDNA 2008; BIND and NSD keep its UTF-8 bytes instead, and Knot refuses the file",
+    "write {name} or, to keep the bytes, write each as \\DDD.",
+    "RFC 5891 §4",
+)
+META_TYPE = warning(
+    "meta-type",
+    "{rtype} is reserved for messages, so this record is left out; BIND refuses the file",
+    "remove the record. The types for private use are 65280 to 65534.",
+    "RFC 6895 §3.1",
+)
 TTL_ASSUMED = warning(
     "ttl-assumed",
     "this record has no TTL, so {ttl} is used, as in Knot and NSD; BIND refuses the file",
@@ -47,7 +62,8 @@ SOA_OWNER_DOT = warning(
 )
 TTL_DIFFERS = warning(
     "ttl-differs",
-    "The records of this RRset have different TTLs; the lowest, {ttl}, is used for all.",
+    "The records of this RRset have different TTLs; the lowest, {ttl}, is used for all. "
+    "BIND uses the first of adjacent records, Knot uses the last, and NSD keeps each.",
     "give them one TTL.",
     "RFC 2181 §5.2",
 )

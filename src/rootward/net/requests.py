@@ -31,8 +31,8 @@ def _is_truncated(wire: bytes) -> bool:
     return len(wire) >= HEADER.size and bool(HEADER.unpack_from(wire)[1] & TC)
 
 
-def _accept(request: bytes, wire: bytes, checker: Checker | None) -> Message:
-    response = message.parse(wire)
+def _accept(request: bytes, wire: bytes, checker: Checker | None, *, is_transfer: bool = False) -> Message:
+    response = message.parse(wire, is_transfer=is_transfer)
     if wire[:2] != request[:2] or response.flags & (QR | OPCODE) != QR | HEADER.unpack_from(request)[1] & OPCODE:
         raise WireError("it answered another request")
     if checker:
@@ -103,7 +103,7 @@ async def transfer(
                     size := size + len(wire := await _next_of(stream, is_alone=incremental and records == 1))
                 ) > limits.TRANSFER_SIZE.value:
                     raise TransferFailed(f"it is past {limits.TRANSFER_SIZE}")
-                response = _accept(request, wire, None)
+                response = _accept(request, wire, None, is_transfer=True)
                 if response.rcode:
                     _accept(request, wire, checker if response.signature else None)
                     kind = Inconsistent if response.rcode in (Rcode.NOTIMP, Rcode.FORMERR) else TransferFailed

@@ -10,7 +10,7 @@ from rootward.dnssec import nsec3
 from rootward.findings import content as faults
 from rootward.findings.model import Finding, FindingLog, has_errors
 from rootward.parallel import Workers
-from rootward.signer import apex, loadability, portability
+from rootward.signer import apex, loadability, portability, portable_rdata
 from rootward.wire import bitmaps, names, rdata, rtypes
 from rootward.wire.records import Dnskey
 from rootward.wire.rrset import RRset
@@ -135,8 +135,12 @@ def _check_node(node: Node, zone: bytes) -> Iterator[Finding]:
     if rtypes.DS in present and (is_apex or rtypes.NS not in present):
         yield (faults.DS_AT_APEX if is_apex else faults.DS_WITHOUT_DELEGATION)(*present[rtypes.DS].subject)
     below_apex = None if is_apex else present.get(rtypes.DNSKEY)
-    if below_apex and any(Dnskey.from_wire(data).is_zone_key for data in below_apex.rdatas):
+    if below_apex and any(map(_is_zone_key, below_apex.rdatas)):
         yield faults.ZONE_KEY_NOT_AT_APEX(*below_apex.subject)
+
+
+def _is_zone_key(data: bytes) -> bool:
+    return portable_rdata.is_well_formed(rtypes.DNSKEY, data) and Dnskey.from_wire(data).is_zone_key
 
 
 def _check_occlusion(node: Node, standing: Standing, cut: Cut) -> Iterator[Finding]:

@@ -189,7 +189,7 @@ def _check_null(data: bytes) -> str | None:
 
 
 def is_well_formed(rtype: int, data: bytes) -> bool:
-    """Only a zone file's generic form can give other data, and its reader has warned of that."""
+    """Only a zone file's generic form or a transfer can give other data, and its reader has warned of that."""
     if rtype in INTERPRETED:
         return True
     try:

@@ -23,6 +23,11 @@ def unescape(text: str) -> bytes:
     return _ESCAPE.sub(resolve, data)
 
 
+def escape_non_ascii(text: str) -> str:
+    """The same bytes, with \\DDD for each that is not ASCII."""
+    return "".join(chr(byte) if byte < 0x80 else f"\\{byte:03d}" for byte in text.encode("utf-8", "surrogateescape"))
+
+
 class Escaper:
     """Writes bytes as printable ASCII, with a backslash before each of `special`, and `numeric` ones as \\DDD."""
 

@@ -90,8 +90,11 @@ COMPRESSED = rtypes.set_of("NS MD MF CNAME SOA MB MG MR PTR MINFO MX")
 LOWERCASED = COMPRESSED | rtypes.set_of("RP AFSDB RT SIG PX NXT NAPTR KX SRV DNAME A6 RRSIG")
 """RFC 4034 §6.2, without NSEC and HINFO (RFC 6840 §5.1)."""
 
-INTERPRETED = LOWERCASED | rtypes.set_of("A AAAA TXT DS CDS DNSKEY CDNSKEY KEY NSEC NSEC3 NSEC3PARAM ZONEMD")
-"""Signing and serving read the fields of these types. The data of any other type is only carried."""
+INTERPRETED = LOWERCASED | rtypes.set_of("A AAAA DS KEY NSEC NSEC3")
+"""Signing, serving or validating reads the fields of these types wherever they stand."""
+
+INTERPRETED_AT_APEX = rtypes.set_of("DNSKEY CDS CDNSKEY NSEC3PARAM ZONEMD")
+"""At any other name their data is only carried, as is that of all the remaining types."""
 
 KNOWN_TO_ALL = rtypes.set_of(
     "A NS CNAME SOA PTR HINFO MINFO MX TXT RP AFSDB RT KEY AAAA LOC SRV NAPTR KX CERT DNAME APL DS SSHFP IPSECKEY "

@@ -2,7 +2,7 @@
 
 import contextlib
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from enum import IntEnum
 
 from msgspec import Struct
@@ -119,12 +119,13 @@ class BadEdns(WireError):
         self.rest = Message(ident, flags, 0, questions, [], [], [], Edns())
 
 
-def parse(wire: bytes) -> Message:
-    """Raises WireError, and nothing else, for any malformed message."""
+def parse(wire: bytes, *, is_transfer: bool = False) -> Message:
+    """Raises WireError, and nothing else, for any malformed message. A transfer's answer may hold opaque data."""
+    read_answer = rdata.from_transfer if is_transfer else rdata.from_message
     try:
         ident, flags, question_count, *counts = HEADER.unpack_from(wire)
         questions, offset = _read_questions(wire, question_count)
-        answer, _, offset = _read_records(wire, offset, counts[0])
+        answer, _, offset = _read_records(wire, offset, counts[0], read_answer)
         authority, _, offset = _read_records(wire, offset, counts[1])
         additional, last, offset = _read_records(wire, offset, counts[2])
     except struct.error:
@@ -251,7 +252,9 @@ def _read_questions(wire: bytes, count: int) -> tuple[list[Question], int]:
     return questions, offset
 
 
-def _read_records(wire: bytes, offset: int, count: int) -> tuple[list[Record], int, int]:
+def _read_records(
+    wire: bytes, offset: int, count: int, read_data: Callable[[int, bytes, int, int], bytes] = rdata.from_message
+) -> tuple[list[Record], int, int]:
     """With where the last one starts and ends."""
     records, last = [], offset
     for _ in range(count):
@@ -263,7 +266,7 @@ def _read_records(wire: bytes, offset: int, count: int) -> tuple[list[Record], i
         if offset > len(wire):
             raise WireError("a record runs past the end of the message")
         is_typed = rclass == IN or (rclass == NO_CLASS and length)  # RFC 2136 §2.5.4
-        data = rdata.from_message(rtype, wire, start, offset) if is_typed else wire[start:offset]
+        data = read_data(rtype, wire, start, offset) if is_typed else wire[start:offset]
         records.append(Record(owner, rtype, rclass, ttl, data))
     return records, last, offset
 

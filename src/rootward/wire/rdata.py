@@ -7,7 +7,7 @@ from functools import lru_cache
 from rootward.wire import fields, names, rare_fields, rtypes
 from rootward.wire.errors import TextError, WireError
 from rootward.wire.grammars import GRAMMARS
-from rootward.wire.layouts import FIXED, INTERPRETED, KNOWN_TO_ALL, LAYOUTS, LOWERCASED, Layout
+from rootward.wire.layouts import FIXED, INTERPRETED, INTERPRETED_AT_APEX, KNOWN_TO_ALL, LAYOUTS, LOWERCASED, Layout
 from rootward.wire.records import RRSIG_NUMBERS
 
 LastWord = Callable[[str, bytes | None], bytes]
@@ -139,9 +139,16 @@ def _from_generic(rtype: int, words: Sequence[str]) -> bytes:
     length, rdata = fields.number(words[0], MAX_LENGTH), fields.from_hex("".join(words[1:]))
     if length != len(rdata):
         raise TextError(f"the length says {length} bytes, but {len(rdata)} follow", words[0])
-    if rtype in INTERPRETED or rtype in FIXED or (rtype in KNOWN_TO_ALL and not rdata):
-        check(rtype, rdata, with_digest=rtype == rtypes.NSEC3)
+    check_usable(rtype, rdata)
     return rdata
+
+
+def check_usable(rtype: int, rdata: bytes, *, is_at_apex: bool = False) -> None:
+    """Raises TextError unless a zone can hold the data. It can hold malformed data that is only carried."""
+    is_read = rtype in INTERPRETED or (is_at_apex and rtype in INTERPRETED_AT_APEX)
+    is_missing = not rdata and rtype in KNOWN_TO_ALL and rtype != rtypes.TXT  # NSD loads an empty TXT record.
+    if is_read or is_missing or rtype in FIXED:
+        check(rtype, rdata, with_digest=rtype == rtypes.NSEC3)
 
 
 def check(rtype: int, rdata: bytes, *, with_digest: bool = True) -> None:
@@ -196,6 +203,13 @@ def from_message(rtype: int, message: bytes, offset: int, end: int) -> bytes:
         raise WireError("a record's data does not fit its length")
     _check_tail(layout, rdata, len(head))
     return rdata
+
+
+def from_transfer(rtype: int, message: bytes, offset: int, end: int) -> bytes:
+    """Like `from_message`, but data that is only carried is left for `check_usable`. Its names are never compressed."""
+    if rtype in INTERPRETED or rtype in FIXED:
+        return from_message(rtype, message, offset, end)
+    return message[offset:end]
 
 
 def to_text(rtype: int, rdata: bytes, layouts: Mapping[int, Layout] = LAYOUTS) -> str:

@@ -43,7 +43,7 @@ class Budget:
 
     def _charge_directives(self, file: str, block: Block) -> None:
         """Faulty entries are left for the parser to report."""
-        lexer = Lexer(block, lambda *_: None)
+        lexer = Lexer(block, lambda *_: None, is_zone=True)
         try:
             for index, _, words in lexer:
                 if len(words) > 2 and words[0].upper() == "$GENERATE":

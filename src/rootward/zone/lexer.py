@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterator
+from enum import Enum
+from typing import NamedTuple
 
 from rootward import limits
 from rootward.wire.errors import TextError
 from rootward.zone.decoding import Block
+from rootward.zone.screening import RECORDS
 
 Entry = tuple[int, bool, list[str]]
 """The index of its first line, whether it starts with an owner, and its words, quoted ones with their quotes."""
@@ -21,7 +24,31 @@ _ESCAPE = re.compile(r"\\.")
 _INDENT = re.compile(f"[{_SPACE}]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f]")
 _CURLY_QUOTES = re.compile("(?:^|=)[\u201c\u201d\u201e\u2018\u2019\xab\xbb\udc91-\udc94]")
+_ANY_CURLY_QUOTE = re.compile("[\u201c\u201d\u201e\u2018\u2019\xab\xbb\udc91-\udc94]")
+_JOINED_STRINGS = re.compile(rf'(?:[^";\\]|\\.|{_QUOTED}(?!"))*+{_QUOTED}"')
+_UNESCAPED = re.compile(r"[^\t -~]")
+_CONTINUATION = ("", " ", "\t", ";", ")")
+"""How a line starts that has no owner."""
 _SERVICE_NAME = re.compile(r"\._(?:tcp|udp)\b", re.IGNORECASE)
+
+
+class Oddity(Enum):
+    """What a zone file may hold because some server reads it."""
+
+    CURLY_QUOTES = "curly quotes"
+    DAMAGED = "a damaged character"
+    CONTROL = "a control character"
+    UNESCAPED = "a character that is not printable ASCII"
+    WRAPPED_STRING = "a line break in a string"
+    UNBRACKETED_STRING = "a line break in a string, outside parentheses"
+    ESCAPED_LINE_BREAK = "a backslash before a line break in a string"
+    NESTED_PARENTHESES = "nested parentheses"
+    JOINED_STRINGS = "strings with no space between them"
+
+
+class Remark(NamedTuple):
+    oddity: Oddity
+    word: str = ""
 
 
 class EntryTooLong(Exception):
@@ -30,22 +57,27 @@ class EntryTooLong(Exception):
 
 
 class Lexer:
-    """Iterate for the entries. Faulty ones go to `report` with the index of the line, and are skipped."""
+    """Iterate for the entries. Faulty ones go to `report` with the index of the line, and are skipped.
 
-    def __init__(self, block: Block, report: Callable[[int, TextError], None]) -> None:
+    Only a zone file has the benefit of what the servers tolerate.
+    """
+
+    def __init__(self, block: Block, report: Callable[[int, TextError], None], *, is_zone: bool = False) -> None:
         self.lines = block.text.split("\n")
         self.unfinished: int | None = None
         """The line of an entry that goes on in the next block."""
-        self.wrapped_strings: list[int] = []
-        """The lines on which a string starts that ends on a later one."""
+        self.remarks: list[Remark] = []
+        """About the entry that was given last."""
+        self._is_zone = is_zone
         self._is_last = block.is_last
-        self._is_plain = block.text.isascii() and not block.text.encode().translate(None, _PLAIN)
+        self.is_plain = block.text.isascii() and not block.text.encode().translate(None, _PLAIN)
+        """Whether the block is all printable ASCII."""
         self._report = report
         if block.is_last:
             self.lines[-1] = self.lines[-1].removesuffix("\x1a")
 
     def __iter__(self) -> Iterator[Entry]:
-        lines, is_plain, longest = self.lines, self._is_plain, limits.ENTRY_SIZE.value
+        lines, is_plain, longest = self.lines, self.is_plain, limits.ENTRY_SIZE.value
         resume = 0
         for index, line in enumerate(lines):
             if index < resume:
@@ -59,53 +91,81 @@ class Lexer:
             words, resume = self._read_entry(index)
             if words:
                 yield index, not _INDENT.match(line.lstrip("\ufeff")), words
+            self.remarks.clear()
 
     def _read_entry(self, start: int) -> tuple[list[str], int]:
         """Its words, none if it is faulty, and the line at which to go on."""
         words: list[str] = []
         depth = size = 0
         resume = start
+        may_be_unclosed = False
         for index in range(start, len(self.lines)):
-            size += len(self.lines[index]) + 1
+            line = self.lines[index]
+            size += len(line) + 1
             if size > limits.ENTRY_SIZE.value + 1:
                 raise EntryTooLong(start)
             if index < resume:
                 continue
-            tokens = _TOKEN.findall(self.lines[index])
+            tokens = _TOKEN.findall(line)
             resume = index + 1
-            if '"' in tokens and (depth or "(" in tokens[: tokens.index('"')]):
-                tokens, resume = self._with_wrapped_string(index) or (tokens, resume)
+            if '"' in tokens:
+                is_bracketed = bool(depth) or "(" in tokens[: tokens.index('"')]
+                tokens, resume = self._with_wrapped_string(index, is_bracketed=is_bracketed) or (tokens, resume)
+                if resume > len(self.lines):
+                    break
+            elif '""' in line and _JOINED_STRINGS.match(line):
+                self.remarks.append(Remark(Oddity.JOINED_STRINGS, '""'))
             if depth and "(" in tokens and ")" not in tokens[: tokens.index("(")]:
-                break
+                may_be_unclosed = True  # Or else the parentheses are nested, and the rest of the entry is indented.
+            if may_be_unclosed and line[:1] not in _CONTINUATION:
+                return self._never_closed(start)
             try:
                 depth = self._take(tokens, words, depth)
             except TextError as error:
                 self._report(index, error)
                 return [], self._next_owner(index) if depth or "(" in tokens else index + 1
             if not depth:
-                return words, resume
-        else:
-            if not self._is_last:
-                self.unfinished = start
-                return [], len(self.lines)
+                return self._checked(words, start, resume - 1), resume
+        if self._is_last:
+            return self._never_closed(start)
+        self.unfinished = start
+        return [], len(self.lines)
+
+    def _never_closed(self, start: int) -> tuple[list[str], int]:
         self._report(start, TextError("this parenthesis is never closed", "(", "add ) where the record ends."))
         return [], self._next_owner(start)
 
-    def _with_wrapped_string(self, start: int) -> tuple[list[str], int] | None:
-        """The tokens of all the lines that a string runs over, and the line after them. None if it never ends."""
-        for end in range(start + 2, min(start + _LONGEST_WRAP, len(self.lines)) + 1):
-            text = "\\010".join(self.lines[start:end])
+    def _with_wrapped_string(self, start: int, *, is_bracketed: bool) -> tuple[list[str], int] | None:
+        """The tokens of all the lines that a string runs over, and the line after them. None if it never ends.
+
+        If it may end in the next block, that line is past the end of this block.
+        """
+        if not (is_bracketed or self._is_zone):
+            return None
+        text = self.lines[start]
+        oddity = Oddity.WRAPPED_STRING if is_bracketed else Oddity.UNBRACKETED_STRING
+        for index in range(start + 1, start + _LONGEST_WRAP):
+            if index == len(self.lines):
+                return None if self._is_last else ([], index + 1)
+            if not is_bracketed and RECORDS.line.match(self.lines[index]):
+                break  # A forgotten quote would swallow this record.
+            if _ESCAPE.sub("", text).endswith("\\"):
+                text = text[:-1]
+                oddity = Oddity.ESCAPED_LINE_BREAK
+            text += "\\010" + self.lines[index]
             if len(text) > limits.RRSET_SIZE.value:
                 break
             tokens = _TOKEN.findall(text)
             if '"' not in tokens:
-                self.wrapped_strings.append(start)
-                return tokens, end
+                self.remarks.append(Remark(oddity))
+                return tokens, index + 1
         return None
 
     def _take(self, tokens: list[str], words: list[str], depth: int) -> int:
         for token in tokens:
             if token == "(":
+                if depth:
+                    self.remarks.append(Remark(Oddity.NESTED_PARENTHESES))
                 depth += 1
             elif token == ")":
                 if not depth:
@@ -116,14 +176,38 @@ class Lexer:
             elif token == "\\":
                 raise TextError("the line ends in a backslash", "\\", "use parentheses to continue a record.")
             elif token[0] != ";":
-                if not self._is_plain:
-                    _check_characters(token)
                 words.append(token)
         return depth
 
+    def _checked(self, words: list[str], start: int, last_line: int) -> list[str]:
+        """An entry's words, or none if a character in them is faulty. Each oddity is remarked on once."""
+        if self.is_plain:
+            return words
+        found: dict[Oddity, str] = {}
+        for word in words:
+            if _UNESCAPED.search(word):
+                found.setdefault(_oddity_in(word), word)
+        for oddity, word in found.items():
+            if oddity is not Oddity.UNESCAPED and (not self._is_zone or self._is_loss(oddity, words, last_line)):
+                cause, fix = _FAULTS[oddity]
+                self._report(start, TextError(cause, word, fix))
+                return []
+            self.remarks.append(Remark(oddity, word))
+        return words
+
+    def _is_loss(self, oddity: Oddity, words: list[str], last_line: int) -> bool:
+        """Whether the oddity shows that a part of what was written is missing."""
+        line = self.lines[last_line]
+        if oddity is Oddity.CURLY_QUOTES:  # A semicolon between them starts a comment.
+            is_open = len(_ANY_CURLY_QUOTE.findall("".join(words))) == 1 or not _ANY_CURLY_QUOTE.search(words[-1])
+            return is_open and bool(_ANY_CURLY_QUOTE.search(line.partition(";")[2]))
+        if oddity is Oddity.DAMAGED:  # The file ends inside a character of UTF-16.
+            return last_line == len(self.lines) - 1 and line.endswith("\ufffd")
+        return any("\0" in word and word[0] != '"' for word in words)
+
     def _next_owner(self, index: int) -> int:
         following = range(index + 1, len(self.lines))
-        return next((at for at in following if self.lines[at][:1] not in ("", " ", "\t", ";", ")")), len(self.lines))
+        return next((at for at in following if self.lines[at][:1] not in _CONTINUATION), len(self.lines))
 
 
 def words_inside(quoted: str) -> list[str]:
@@ -136,11 +220,21 @@ def words_inside(quoted: str) -> list[str]:
     return words
 
 
-def _check_characters(word: str) -> None:
+_FAULTS = {
+    Oddity.CONTROL: ("there is a control character", "remove it, or write it as \\DDD."),
+    Oddity.DAMAGED: ("a character was damaged when the file was saved or converted", "type it again."),
+    Oddity.CURLY_QUOTES: ("these are curly quotes, as a word processor makes them", 'use straight quotes (").'),
+}
+"""The cause and the fix, where an oddity is an error."""
+
+
+def _oddity_in(word: str) -> Oddity:
+    """For a word that is not all printable ASCII."""
     is_quoted = word[0] == '"'
-    if (control := _CONTROL.search(word)) and (not is_quoted or "\0" in word):
-        raise TextError(f"there is a control character, {control[0]}", word, "remove it, or write it as \\DDD.")
+    if _CONTROL.search(word) and (not is_quoted or "\0" in word):
+        return Oddity.CONTROL
     if "\ufffd" in word:
-        raise TextError("a character was damaged when the file was saved or converted", word, "type it again.")
+        return Oddity.DAMAGED
     if not is_quoted and _CURLY_QUOTES.search(word) and not _SERVICE_NAME.search(word):
-        raise TextError("these are curly quotes, as a word processor makes them", word, 'use straight quotes (").')
+        return Oddity.CURLY_QUOTES
+    return Oddity.UNESCAPED

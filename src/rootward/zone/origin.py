@@ -9,7 +9,7 @@ def is_stated(block: Block) -> bool:
     has_origin = False
     follows_include = False
     try:
-        for _, has_owner, words in Lexer(block, lambda *_: None):
+        for _, has_owner, words in Lexer(block, lambda *_: None, is_zone=True):
             first = words[0].upper()
             if first == "$ORIGIN":
                 has_origin = True

@@ -10,29 +10,27 @@ from rootward import limits
 from rootward.findings import content, secrecy
 from rootward.findings import files as faults
 from rootward.findings.model import Finding, FindingLog, Place
-from rootward.wire import fields, names, rdata, rtypes, times
+from rootward.wire import names, rdata, rtypes, times
 from rootward.wire.errors import TextError, is_not
-from rootward.wire.layouts import LAYOUTS
+from rootward.wire.layouts import KNOWN_TO_ALL
 from rootward.wire.old_forms import complete_sig
 from rootward.wire.records import Soa
 from rootward.wire.rrset import subject
-from rootward.zone import bind_spelling, generate, respell
+from rootward.zone import generate, respell, spellings
 from rootward.zone.builder import Builder, RRsetTooLarge, Tables
 from rootward.zone.decoding import Block
+from rootward.zone.entry_warnings import EntryWarnings
 from rootward.zone.lexer import EntryTooLong, Lexer, words_inside
 from rootward.zone.screening import RECORDS
 
 _DATA_TYPES = {word: rtype for word, rtype in rtypes.BY_MNEMONIC.items() if rtypes.is_data(rtype)}
-_STRING_TYPES = frozenset(rtype for rtype, layout in LAYOUTS.items() if layout.tail is fields.STRINGS)
 _OTHER_CLASS = re.compile(r"CH|CHAOS|HS|HESIOD|CS|NONE|CLASS[0-9]+")
 _CLASS_IN = re.compile("IN|CLASS0*1")
 _AGE = re.compile(r"\[AG(?:E|ING):[0-9]+\]", re.IGNORECASE)
 """The time stamp that Windows gives a record which a dynamic update made."""
 _ASSUMED_TTL = 3600
-_PRINT_IT = "write the record as `rootward check --print` does."
 _MOST_RESPELLINGS = 4
 _PROMPT = re.compile(r"\$ (?:k?dig|drill)")
-_UNDECODED = re.compile("[\udc80-\udcff]")
 _OLD_TYPES = frozenset({rtypes.SIG, rtypes.NXT})
 _LONGEST_STEM = 13
 _NEVER_LAST = frozenset({"\\#", "NSEC", "RRSIG"})
@@ -65,6 +63,8 @@ class Parsed(Struct):
     soa_owners: list[bytes]
     unfinished: Block | None
     is_fatal: bool
+    not_portable: dict[str, Finding]
+    """By server."""
 
 
 class StopReading(Exception):
@@ -83,7 +83,9 @@ class BlockParser:
         self._log = FindingLog()
         self._errors = 0
         self._builder, self._tables = Builder(self._log), Tables()
-        self._lexer = Lexer(block, self._report)
+        self._lexer = Lexer(block, self._report, is_zone=context.is_zone)
+        self._warnings = EntryWarnings(self._log, self._place)
+        self._has_plain_names = spellings.has_only_plain_names(block.text)
         self._soa_owners: list[bytes] = []
         self._owner_text = ""
         self._index = 0
@@ -108,9 +110,14 @@ class BlockParser:
             else Block("\n".join(self._lexer.lines[start:]), self._block.first_line + start, False)
         )
         findings = secrecy.without_secret_lines(self._log.folded(), self._block.text, RECORDS)
-        return Parsed(self._tables, findings, context, self._inherited, self._soa_owners, rest, is_fatal)
+        not_portable = {
+            server: secrecy.without_secret_lines([finding], self._block.text, RECORDS)[0]
+            for server, finding in self._warnings.not_portable.items()
+        }
+        return Parsed(self._tables, findings, context, self._inherited, self._soa_owners, rest, is_fatal, not_portable)
 
     def _read_entries(self) -> None:
+        remarks = self._lexer.remarks
         for index, has_owner, words in self._lexer:
             self._index = index
             try:
@@ -121,11 +128,8 @@ class BlockParser:
             except TextError as error:
                 if not _is_from_dig(words) and not self._read_respelt(words, has_owner, error, _MOST_RESPELLINGS):
                     self._report(self._index, error)
-        for index in self._lexer.wrapped_strings:
-            self._index = index
-            cause = "a string goes on past the end of its line; as in Knot and NSD, the line break is part of it"
-            fix = "close the quote on each line, and open another on the next."
-            self._log.add(content.NOT_LOADED(cause=cause, fix=fix).at(self._place()))
+            if remarks:
+                self._warnings.of_remarks(remarks)
 
     def _read_respelt(self, words: list[str], has_owner: bool, error: TextError, tries: int) -> bool:
         """Whether the entry could be read in the way that one of the servers reads it."""
@@ -150,27 +154,36 @@ class BlockParser:
         if has_owner and words[0] != self._owner_text:
             self._owner_text, context.owner = "", names.ROOT  # If it is faulty, its other records still get read.
             context.owner, self._owner_text = names.from_text(words[0], context.origin), words[0]
+            if not (self._has_plain_names or spellings.is_plain_name(words[0])):
+                self._warnings.of_owner(words[0], context.origin, context.owner)
         is_short = len(words) <= _LONGEST_STEM and words[-1] not in _NEVER_LAST
         stem = _read_stem(context.origin, *words[has_owner:-1]) if is_short else None
         if stem and context.owner:
-            ttl, rtype, data, parse_last = stem
+            ttl, rtype, data, parse_last, unread_last = stem
             if ttl is not None:
                 context.last_ttl = ttl
-            if ttl is not None or (ttl := context.default_ttl) is not None:
+            is_usual = unread_last is None or not unread_last(words[-1])
+            if is_usual and (ttl is not None or (ttl := context.default_ttl) is not None):
                 self._builder.add(context.owner, rtype, ttl, data + parse_last(words[-1], context.origin))
                 return
+        self._whole_record(words, has_owner)
+
+    def _whole_record(self, words: list[str], has_owner: bool) -> None:
+        """Without the help of a stem."""
+        context = self._context
         ttl, rtype, start = _read_head(words, int(has_owner))
         if rtype == rtypes.SOA and has_owner:
             self._mend_soa_owner(words[0])
         owner = context.owner or self._inherit_owner()
+        if not rtypes.is_data(rtype):
+            self._leave_out(owner, rtype, words[start - 1], words[start:])
+            return
         if rtype in _OLD_TYPES and words[start - 1].isalpha():
             context.names_old_types = True
+        data_words = words[start:]
         if rtype == rtypes.SIG:
             given = context.default_ttl if ttl is None else ttl
-            words[start:] = complete_sig(
-                words[start:], owner, self._implied_ttl(rtype, b"") if given is None else given
-            )
-        data_words = words[start:]
+            data_words = complete_sig(data_words, owner, self._implied_ttl(rtype, b"") if given is None else given)
         data = rdata.from_zone_file(rtype, data_words, context.origin)
         if rdata.needs_check(rtype, data_words):
             self._check_data(owner, rtype, data)
@@ -178,13 +191,21 @@ class BlockParser:
             context.last_ttl = ttl
         elif (ttl := context.default_ttl) is None:
             ttl = self._implied_ttl(rtype, data)
-        if rtype in _STRING_TYPES:
-            self._warn_of_strings(rtype, data_words)
-        elif rtype in bind_spelling.RULES:
-            self._warn_of_spelling(owner, rtype, data_words)
-        elif rtype == rtypes.SOA:
+        if rtype in _OLD_TYPES:
+            self._warnings.of_old_record(words[start - 1], words[start:], is_abridged=data_words != words[start:])
+        else:
+            self._warnings.of_record(owner, rtype, words[has_owner:start], data_words, data)
+        if not self._lexer.is_plain:
+            self._warnings.of_unicode_names(data_words, context.origin, data)
+        if rtype == rtypes.SOA:
             self._soa_owners.append(owner)
         self._builder.add(owner, rtype, ttl, data)
+
+    def _leave_out(self, owner: bytes, rtype: int, word: str, data_words: list[str]) -> None:
+        """Knot and NSD load a meta type in the generic form, but a query for it means something else."""
+        if not (self._context.is_zone and rdata.is_generic(rtype, data_words)):
+            raise TextError(f"{word} exists only in messages, and cannot stand in a zone", word, "remove the record.")
+        self._log.add(faults.META_TYPE(*subject(owner, rtype)).at(self._place(word)))
 
     def _check_data(self, owner: bytes, rtype: int, data: bytes) -> None:
         """Knot and NSD load most malformed data, so a zone keeps it."""
@@ -193,9 +214,7 @@ class BlockParser:
         except TextError as error:
             if not self._context.is_zone:
                 raise
-            cause = f"{error}; Knot or NSD may refuse it too"
-            finding = content.REFUSED_RECORD_DATA(*subject(owner, rtype), servers="BIND", cause=cause)
-            self._log.add(finding.at(self._place()))
+            self._log.add(content.malformed_data(*subject(owner, rtype), error).at(self._place()))
 
     def _mend_soa_owner(self, text: str) -> None:
         """Some hosting providers export the apex without its final dot."""
@@ -226,25 +245,13 @@ class BlockParser:
         self._context.default_ttl = min(Soa.from_wire(data).minimum, times.MAX_TTL)
         return self._context.default_ttl
 
-    def _warn_of_strings(self, rtype: int, words: list[str]) -> None:
-        for word in words if words[0] != "\\#" else ():
-            size = max(map(len, fields.unquote_all([word]))) if len(word) > fields.MAX_STRING // 4 else 0
-            if size > fields.MAX_STRING:
-                self._log.add(faults.STRING_SPLIT("", rtypes.to_text(rtype), size=size).at(self._place()))
-            if not word.isascii() and _UNDECODED.search(word):
-                self._log.add(faults.NOT_UTF8().at(self._place(word)))
-
-    def _warn_of_spelling(self, owner: bytes, rtype: int, words: list[str]) -> None:
-        if not rdata.is_generic(rtype, words) and (word := bind_spelling.unread_word(rtype, words)):
-            cause = f'it does not read "{word[:60]}" here'
-            finding = content.NOT_LOADED(*subject(owner, rtype), cause=cause, fix=_PRINT_IT)
-            self._log.add(finding.at(self._place(word)))
-
     def _directive(self, words: list[str]) -> None:
         context, name, arguments = self._context, words[0].upper(), words[1:]
         self._owner_text = ""
         if name == "$ORIGIN" and len(arguments) == 1:
-            context.origin = origin_from_text(arguments[0], context.origin)
+            origin = origin_from_text(arguments[0], context.origin)
+            self._warnings.of_unicode_names(arguments, context.origin or names.ROOT, origin)
+            context.origin = origin
         elif name == "$TTL" and len(arguments) == 1:
             context.default_ttl = _ttl_from_text(arguments[0])
         elif name == "$INCLUDE" and len(arguments) in (1, 2):
@@ -254,6 +261,7 @@ class BlockParser:
         elif name != "$DATE":
             forms = "$ORIGIN NAME, $TTL TIME, $INCLUDE FILE [ORIGIN] or $GENERATE RANGE OWNER TYPE DATA"
             raise TextError("this directive is unknown, or has the wrong arguments", words[0], f"write {forms}.")
+        self._warnings.of_words(spellings.in_directive(words))
 
     def _include_file(self, path: str, origin: str | None = None) -> None:
         if self._include is None:
@@ -327,9 +335,13 @@ def _ttl_from_text(text: str) -> int:
     return ttl
 
 
+_Stem = tuple[int | None, int, bytes, rdata.LastWord, spellings.Rule | None]
+"""The TTL, the type, the data so far, and the parser and the spelling rule of the last word."""
+
+
 @lru_cache(maxsize=2048)
-def _read_stem(origin: bytes | None, *words: str) -> tuple[int | None, int, bytes, rdata.LastWord] | None:
-    """From the words between the owner and the last: the TTL, the type, the data so far, and how to finish it.
+def _read_stem(origin: bytes | None, *words: str) -> _Stem | None:
+    """From the words between the owner and the last. None if any of them needs a warning.
 
     Most lines of a large zone repeat an earlier one's, so only the last word is new work.
     """
@@ -338,7 +350,11 @@ def _read_stem(origin: bytes | None, *words: str) -> tuple[int | None, int, byte
         stem = None if rtype == rtypes.SOA else rdata.from_all_but_last_word(rtype, words[start:], origin)
     except TextError:
         return None
-    return (ttl, rtype, *stem) if stem else None
+    if not stem or rtype not in KNOWN_TO_ALL:
+        return None
+    if spellings.in_head(*words[:start]) or spellings.in_fields(rtype, words[start:]):
+        return None
+    return (ttl, rtype, *stem, spellings.of_last_word(rtype))
 
 
 def _read_head(words: list[str], start: int) -> tuple[int | None, int, int]:
@@ -361,20 +377,17 @@ def _unusual_type(word: str, owner: str) -> int:
     if _OTHER_CLASS.fullmatch(word.upper()):
         raise TextError(f"the class is {word}, but a zone's records must be of class IN", word)
     try:
-        rtype = rtypes.from_text(word)
+        return rtypes.from_text(word)
     except TextError as error:
         if owner.upper() in _DATA_TYPES:
             error.fix = "indent a line that has no owner."
         raise
-    if not rtypes.is_data(rtype):
-        raise TextError(f"{word} exists only in messages, and cannot stand in a zone", word, "remove the record.")
-    return rtype
 
 
 def first_origin(block: Block) -> bytes | None:
     """The origin that the text itself implies: its first $ORIGIN or the owner of its SOA, if that is spelt out."""
     try:
-        for _, has_owner, words in Lexer(block, lambda *_: None):
+        for _, has_owner, words in Lexer(block, lambda *_: None, is_zone=True):
             if words[0].upper() == "$ORIGIN" and len(words) > 1:
                 return names.from_text(words[1])
             if "SOA" in map(str.upper, words[:4]) and _read_head(words, int(has_owner))[1] == rtypes.SOA:

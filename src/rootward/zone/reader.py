@@ -12,18 +12,20 @@ from typing import BinaryIO
 from msgspec import structs
 
 from rootward import limits
+from rootward.findings import content
 from rootward.findings import files as faults
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding, FindingLog, Place
 from rootward.parallel import Workers
-from rootward.wire import names, rtypes
+from rootward.wire import names, rdata, rtypes
 from rootward.wire.errors import TextError
+from rootward.wire.layouts import INTERPRETED_AT_APEX
 from rootward.wire.rrset import RRset
 from rootward.zone import decoding
 from rootward.zone.budget import Budget, OverBudget
 from rootward.zone.builder import RRsetTooLarge, Tables
 from rootward.zone.decoding import Block
-from rootward.zone.nodes import NodeTable, owner_of, rrsets_of, unpack
+from rootward.zone.nodes import Node, NodeTable, owner_of, rrsets_of, unpack
 from rootward.zone.origin import is_stated
 from rootward.zone.parser import BlockParser, Context, Parsed, StopReading, first_origin
 from rootward.zone.screening import Screen
@@ -115,6 +117,7 @@ class _Reading:
         self._errors = 0
         self._budget = Budget()
         self._names_old_types = False
+        self._not_portable: dict[str, Finding] = {}
         self._open_end: tuple[Place, bytes] | None = None
         self._open_files: list[Path | None] = []
         self.included: list[Path] = []
@@ -177,6 +180,7 @@ class _Reading:
         self.tables.absorb(parsed.tables, self._log)
         if parsed.soa_owners and (self.soa_owner is None or len(self._open_files) < self._soa_depth):
             self.soa_owner, self._soa_depth = parsed.soa_owners[0], len(self._open_files)
+        self._not_portable = parsed.not_portable | self._not_portable
         after = parsed.context
         self._names_old_types |= after.names_old_types
         context.origin, context.default_ttl = after.origin, after.default_ttl
@@ -222,6 +226,8 @@ class _Reading:
         if apex is None or rtypes.SOA not in node or not node[rtypes.SOA].rdatas:
             elsewhere = f"; there is one at {names.to_text(self.soa_owner)[:-1] or '.'}" if self.soa_owner else ""
             raise ZoneError(faults.SOA_MISSING(names.to_text(apex) if apex else "", "SOA", elsewhere=elsewhere))
+        if errors := list(_unusable_at_apex(node)):
+            raise ZoneError(*errors)
         apex_key = names.sort_key(apex)
         for table in (self.tables.nodes, self.tables.hashed):
             for key in [key for key in table if not key.startswith(apex_key)]:
@@ -229,9 +235,21 @@ class _Reading:
                 self._log.add(faults.OUT_OF_ZONE(owner, apex=names.to_text(apex)))
         nodes, hashed = NodeTable.of(self.tables.nodes), NodeTable.of(self.tables.hashed)
         zone = Zone(node[rtypes.SOA].owner, nodes, hashed, self._log.folded())
+        if not zone.is_signed_with_sig:  # Such a zone is for the servers of its time.
+            zone.findings += tuple(dict.fromkeys(self._not_portable.values()))
         zone.open_end = self._open_end
         zone.names_old_types = self._names_old_types
         return zone
+
+
+def _unusable_at_apex(apex: Node) -> Iterator[Finding]:
+    """The parser keeps malformed data of these types, since it does not know which name is the apex."""
+    for rtype in sorted(INTERPRETED_AT_APEX.intersection(apex)):
+        for data in apex[rtype].rdatas:
+            try:
+                rdata.check_usable(rtype, data, is_at_apex=True)
+            except TextError as error:
+                yield content.UNUSABLE_AT_APEX(*apex[rtype].subject, cause=error)
 
 
 def _guess_held(guess: Context, actual: Context, parsed: Parsed) -> bool:

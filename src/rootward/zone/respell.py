@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from rootward.wire import times
 from rootward.wire.errors import NotIdna, TextError
+from rootward.wire.escapes import escape_non_ascii
 
 _NEEDLESS_QUOTES = re.compile(r'"((?:[^"\\\s;()]|\\.)+)"')
 _SIGNED_NUMBER = re.compile(r"\+([0-9]+)")
@@ -16,6 +17,7 @@ _OLD_DELETE_FORMS: dict[tuple[str, ...], str] = {
 }
 """As RFC 8078 §4 printed them, before its errata."""
 _LARGEST_TTL_FIELD = 2**32 - 1
+_SECONDS_WITHOUT_UNIT = re.compile(r"(?:[0-9]{1,10}[smhdw])+[0-9]{1,10}", re.IGNORECASE)
 
 
 class Respelling(NamedTuple):
@@ -32,12 +34,16 @@ def alternatives(words: list[str], has_owner: bool, error: TextError) -> Iterato
     if words[0].upper() in ("$GENERATE", "$INCLUDE"):
         return  # Part of their work may be done.
     if isinstance(error, NotIdna) and not _UNDECODED.search(culprit):
-        escaped = "".join(char if char.isascii() else _escaped(char) for char in culprit)
+        escaped = escape_non_ascii(culprit)
         respelt = [word.replace(culprit, escaped) for word in words]
         yield Respelling(respelt, culprit, "its bytes in UTF-8, since it has no IDNA form", f"write {escaped}")
     if _is_negative_ttl(culprit) and culprit in words[:4]:
         at = words.index(culprit)
         yield Respelling([*words[:at], "0", *words[at + 1 :]], culprit, "a TTL of 0 (RFC 2181 §8)", "lower the TTL")
+    if _SECONDS_WITHOUT_UNIT.fullmatch(culprit) and culprit in words[has_owner:]:
+        at = words.index(culprit, has_owner)
+        seconds = f"{culprit}s"
+        yield Respelling([*words[:at], seconds, *words[at + 1 :]], culprit, f"{seconds}, as in NSD", f"write {seconds}")
     if ending := _OLD_DELETE_FORMS.get(tuple(word.upper() for word in words[-5:])):
         yield Respelling([*words[:-1], ending], "0", ending, f"write {ending}")
     if has_owner and words[0].startswith('"') and len(words[0]) > 2:
@@ -64,4 +70,7 @@ def _without_decoration(word: str) -> str:
 
 def _is_negative_ttl(word: str) -> bool:
     """RFC 2181 §8: a TTL with its top bit set is taken as zero."""
-    return len(word) == 10 and word.isascii() and word.isdigit() and times.MAX_TTL < int(word) <= _LARGEST_TTL_FIELD
+    try:
+        return times.MAX_TTL < times.parse_duration(word) <= _LARGEST_TTL_FIELD
+    except TextError:
+        return False

@@ -21,7 +21,7 @@ def chunks(zone: Zone, workers: Workers | None = None) -> Iterator[bytes]:
 
 def _written_by_name(zone: Zone) -> Container[int]:
     """The types that keep their usual text, although not every server of today reads it."""
-    if rtypes.SIG in zone.apex_node():
+    if zone.is_signed_with_sig:
         return range(1 << 16)  # The servers of its time predate the generic form.
     return (rtypes.SIG, rtypes.NXT) if zone.names_old_types else ()
 

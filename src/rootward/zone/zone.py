@@ -10,7 +10,7 @@ from typing import Protocol
 
 from rootward.findings.model import Finding, Place
 from rootward.wire import names, rtypes
-from rootward.wire.records import Soa
+from rootward.wire.records import Soa, type_covered
 from rootward.wire.rrset import RRset
 from rootward.zone.nodes import Node, Nodes, NodeTable, pack, unpack
 
@@ -79,6 +79,11 @@ class Zone:
     @property
     def serial(self) -> int:
         return Soa.from_wire(self.apex_node()[rtypes.SOA].rdatas[0]).serial
+
+    @property
+    def is_signed_with_sig(self) -> bool:
+        """Whether a SIG covers its SOA, as in the two older generations of DNSSEC."""
+        return rtypes.SOA in map(type_covered, self.apex_rdatas(rtypes.SIG))
 
     def apex_node(self) -> Node:
         return unpack(self.nodes.packed[0])
