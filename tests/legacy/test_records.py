@@ -32,7 +32,8 @@ def test_a_wildcards_labels_leave_out_its_star_and_an_expiry_only_sig_has_no_sig
 
 def test_each_sig_keeps_the_ttl_of_what_it_covers():
     zone = plain("example.", f"a 60 SIG A 1 {DATES} AQID\na 300 SIG NXT 1 {DATES} AQID")
-    assert ([row[1] for row in records(zone.to_text(), "SIG")], zone.findings) == ([60, 300], ())
+    assert [row[1] for row in records(zone.to_text(), "SIG")] == [60, 300]
+    assert [finding.code for finding in zone.findings] == ["not-portable"]
 
 
 @pytest.mark.parametrize(

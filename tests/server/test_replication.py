@@ -66,7 +66,9 @@ def test_opaque_data_reaches_our_secondary_and_transfer_byte_for_byte(tmp_path):
         text = f'[[zone]]\nname = "example"\nprimaries = ["127.0.0.1:{primary.port}"]\nverify = true\n{common}'
         with served(tmp_path / "secondary", text) as secondary:
             wait_until(lambda: look_up(secondary.port, "ns.example."), 20)
-            copy = rootward("transfer", "example", f"@127.0.0.1:{secondary.port}").stdout
+            done = rootward("transfer", "example", f"@127.0.0.1:{secondary.port}")
+    copy = done.stdout
+    assert "refused-record-data" in done.stderr
     assert set(Zone.from_text(zone_text(OPAQUE)).to_text().splitlines()[1:]) <= set(copy.splitlines())
     assert verify_zone(Zone.from_text(copy)).ok
 

@@ -63,7 +63,7 @@ def transfer(
         where, fix = addresses.format_endpoint(*source), "check the keys, and see the server's log."
         raise Error(faults.REQUEST_FAILED(names.to_text(apex), "AXFR", server=where, cause=error, fix=fix)) from None
     if incoming.zone:
-        findings = check(incoming.zone)
+        findings = list(dict.fromkeys([*incoming.zone.findings, *check(incoming.zone)]))
         if any(finding.is_error for finding in findings):
             raise Error(*findings)
         print_findings(findings, sys.stderr)
