@@ -68,6 +68,11 @@ def test_an_unclosed_parenthesis_is_not_closed_by_a_later_record(tmp_path):
     assert (error.place.line, error.place.culprit) == (FIRST_LINE, "(")
 
 
+def test_a_faulty_character_in_the_first_entry_does_not_fault_those_that_share_its_owner(tmp_path):
+    (error,) = errors_in(tmp_path / "zone", "example. 1 SOA . . (\0\n 1 2 3 4 5 )\n NS a.\n TXT b\n")
+    assert "control character" in error.message
+
+
 def test_an_error_in_an_included_file_names_that_file(tmp_path):
     (tmp_path / "part").write_text("\nx A bad")
     (error,) = errors_in(tmp_path / "zone", zone_text("$INCLUDE part"))

@@ -125,7 +125,7 @@ class Lexer:
                 self._report(index, error)
                 return [], self._next_owner(index) if depth or "(" in tokens else index + 1
             if not depth:
-                return self._checked(words, start, resume - 1), resume
+                return self._checked(words, start, resume)
         if self._is_last:
             return self._never_closed(start)
         self.unfinished = start
@@ -179,10 +179,11 @@ class Lexer:
                 words.append(token)
         return depth
 
-    def _checked(self, words: list[str], start: int, last_line: int) -> list[str]:
-        """An entry's words, or none if a character in them is faulty. Each oddity is remarked on once."""
+    def _checked(self, words: list[str], start: int, resume: int) -> tuple[list[str], int]:
+        """As `_read_entry` gives it: no words if a character in them is faulty. Each oddity is remarked on once."""
         if self.is_plain:
-            return words
+            return words, resume
+        last_line = resume - 1
         found: dict[Oddity, str] = {}
         for word in words:
             if _UNESCAPED.search(word):
@@ -191,9 +192,9 @@ class Lexer:
             if oddity is not Oddity.UNESCAPED and (not self._is_zone or self._is_loss(oddity, words, last_line)):
                 cause, fix = _FAULTS[oddity]
                 self._report(start, TextError(cause, word, fix))
-                return []
+                return [], self._next_owner(last_line) if last_line > start else resume
             self.remarks.append(Remark(oddity, word))
-        return words
+        return words, resume
 
     def _is_loss(self, oddity: Oddity, words: list[str], last_line: int) -> bool:
         """Whether the oddity shows that a part of what was written is missing."""
