@@ -40,7 +40,17 @@ PACKAGES = {
         "validator/*.py",
         ["tests/validator", *(f"tests/resolver/test_{name}.py" for name in ("tolerance", "ad_and_cd", "caching"))],
     ),
-    "signer": Package("signer/*.py", ["tests/signer", "tests/server/test_signing.py"]),
+    "signer": Package(
+        "signer/*.py",
+        [
+            "tests/signer",
+            "tests/server/test_signing.py",
+            "tests/cli/test_custody.py",
+            "tests/cli/test_rollovers.py",
+            "tests/cli/test_sign_command.py",
+            "tests/zone/test_as_the_servers.py",
+        ],
+    ),
     "prepublication": Package("custody/prepublication.py", ["tests/custody", "tests/server/test_prepublication.py"]),
     "legacy": Package("legacy/*.py", ["tests/legacy"]),
 }

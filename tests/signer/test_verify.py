@@ -103,6 +103,7 @@ FAULTS = [
     ("nsec3-unusable", lambda: with_nsec3_field(NSEC3, WWW, 1, "2")),
     ("nsec3-unusable", lambda: removed(NSEC3, "NSEC3PARAM", "example.")),
     ("nsec3-unusable", lambda: forged(NSEC3, "example.", "NSEC3PARAM", "1 1 0 -")),
+    ("nsec3-unusable", lambda: forged(NSEC3, "example.", "NSEC3PARAM", "2 0 0 -")),
 ]
 
 
