@@ -233,8 +233,8 @@ def test_another_providers_keys_are_carried_and_its_ds_is_never_asked_away(op):
         ('refresh = "5m"', "300 s left"),
         ('algorithm = "RSASHA1"\ndenial = "nsec3"', "predates NSEC3"),
         ('keys = "combined"\nzsk-lifetime = "30d"', "only ksk-lifetime"),
-        ('keys = "SPLIT"', 'is none of "combined", "split"'),
-        ('root-hints = ""', "where a path is needed"),
+        ('keys = "separate"', 'is none of "combined", "split"'),
+        ('root-hints = ""', "root-hints: it is empty"),
         ('ksk-livetime = "30d"', "write ksk-lifetime"),
     ],
 )

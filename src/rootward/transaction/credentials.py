@@ -18,7 +18,7 @@ from rootward.transaction.tsig import Exchange, TsigKey
 from rootward.wire import rtypes
 from rootward.wire.records import ZONE_KEY, Dnskey
 
-_KEY_RECORD = re.compile(r"^[^;#\n]*\s(DNS)?KEY[\s(]+\d", re.IGNORECASE | re.MULTILINE)
+_KEY_RECORD = re.compile(r"^[^;#\n]*\s(?:(?:DNS)?KEY|TYPE25|TYPE48)[\s(]+(?:\d|\\#)", re.IGNORECASE | re.MULTILINE)
 
 
 class Credentials(NamedTuple):
