@@ -41,22 +41,22 @@ def answers(port: int) -> bool:
 
 
 class Bench:
-    def __init__(self, folder: Path, names: int) -> None:
-        self.folder, self._signed = folder, folder / "bench.zone.signed"
-        zone_generator.write(folder / "bench.zone", names)
-        seconds([*ROOTWARD, "sign", "bench.zone", "--no-verify"], folder)
-        (folder / "admin.key").write_text(key_block("admin"))
+    def __init__(self, directory: Path, names: int) -> None:
+        self.directory, self._signed = directory, directory / "bench.zone.signed"
+        zone_generator.write(directory / "bench.zone", names)
+        seconds([*ROOTWARD, "sign", "bench.zone", "--no-verify"], directory)
+        (directory / "admin.key").write_text(key_block("admin"))
         chance, owners = random.Random(0), list(zone_generator.owners(names))
         chance.shuffle(owners)
-        (folder / "present").write_text("".join(f"{owner}.{ORIGIN} A\n" for owner in owners))
+        (directory / "present").write_text("".join(f"{owner}.{ORIGIN} A\n" for owner in owners))
         absent = ("".join(chance.choices("abcdefghijklmnopqrstuvwxyz", k=12)) for _ in range(1_000_000))
-        (folder / "absent").write_text("".join(f"{label}.{ORIGIN} A\n" for label in absent))
+        (directory / "absent").write_text("".join(f"{label}.{ORIGIN} A\n" for label in absent))
 
     def _start(self, who: str, scratch: Path, *, dynamic: bool) -> contextlib.AbstractContextManager:
         if who == "ours":
-            source = [self.folder / "bench.zone", "--sign", "--update-key", self.folder / "admin.key"]
+            source = [self.directory / "bench.zone", "--sign", "--update-key", self.directory / "admin.key"]
             return daemon(
-                "serve", *(source if dynamic else [self._signed]), "--state", self.folder / f"state-{dynamic}"
+                "serve", *(source if dynamic else [self._signed]), "--state", self.directory / f"state-{dynamic}"
             )
         if who == "NSD":
             return peers.nsd({ORIGIN: self._signed})
@@ -65,7 +65,7 @@ class Bench:
                 scratch, f"zone:\n  - domain: {ORIGIN}\n    file: {self._signed}\n    zonefile-sync: -1\n"
             )
         shutil.copy(self._signed, scratch / "zone")
-        signing = f'allow-update {{ key admin; }}; key-directory "{self.folder}/keys";' if dynamic else ""
+        signing = f'allow-update {{ key admin; }}; key-directory "{self.directory}/keys";' if dynamic else ""
         return peers.named(
             scratch,
             key_block("admin") + f'zone "{ORIGIN}" {{ type primary; file "zone"; check-integrity no; {signing} }};',
@@ -74,7 +74,7 @@ class Bench:
     @contextlib.contextmanager
     def running(self, who: str, *, dynamic: bool = False) -> Iterator:
         """It has `took`, the seconds until its first answer."""
-        with tempfile.TemporaryDirectory(dir=self.folder) as scratch, contextlib.ExitStack() as stack:
+        with tempfile.TemporaryDirectory(dir=self.directory) as scratch, contextlib.ExitStack() as stack:
             starting = self._start(who, Path(scratch), dynamic=dynamic)
             with on_the_servers_core():
                 began = time.perf_counter()
@@ -86,9 +86,9 @@ class Bench:
     def measure(self, who: str) -> dict[str, float | Rate]:
         with self.running(who) as server:
             run = partial(dnsperf, server.pid, server.port)
-            first = run(self.folder / "present", "NOERROR", seconds=60, once=True)
-            present = run(self.folder / "present", "NOERROR", seconds=4)
-            absent = run(self.folder / "absent", "NXDOMAIN", seconds=4)
+            first = run(self.directory / "present", "NOERROR", seconds=60, once=True)
+            present = run(self.directory / "present", "NOERROR", seconds=4)
+            absent = run(self.directory / "absent", "NXDOMAIN", seconds=4)
             return {
                 "first": first,
                 "present": present,
@@ -100,9 +100,9 @@ class Bench:
     def update_milliseconds(self, who: str) -> float:
         """From sending a signed update to getting the new record with its signature."""
         took = []
-        if who == "ours" and not (self.folder / "state-True").exists():
+        if who == "ours" and not (self.directory / "state-True").exists():
             on_all_cores()
-            with self._start(who, self.folder, dynamic=True):  # Its first signing is not what is measured.
+            with self._start(who, self.directory, dynamic=True):  # Its first signing is not what is measured.
                 pass
         with self.running(who, dynamic=True) as server:
             for _ in range(50):
@@ -146,12 +146,12 @@ def compare(bench: Bench, rounds: int) -> tuple[list[list[str]], float]:
 def main() -> None:
     arguments = zone_arguments(__doc__)
     compile_rootward()
-    with tempfile.TemporaryDirectory() as folder:
-        rows, took = compare(Bench(Path(folder), arguments.names), arguments.rounds)
+    with tempfile.TemporaryDirectory() as directory:
+        rows, took = compare(Bench(Path(directory), arguments.names), arguments.rounds)
     if not arguments.no_large:
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as directory:
             on_all_cores()
-            large = Bench(Path(folder), 10 * arguments.names).update_milliseconds("ours")
+            large = Bench(Path(directory), 10 * arguments.names).update_milliseconds("ours")
         rows.append(
             row(f"One signed update, {10 * arguments.names:,} names", large, {f"{arguments.names:,} names": took}, "ms")
         )

@@ -39,20 +39,20 @@ def peer(program: str) -> str:
     return path or sys.exit(f"{program} is not installed; .ci/run lists the packages that the peers come in")
 
 
-def seconds(command: Command, folder: Path) -> float:
+def seconds(command: Command, directory: Path) -> float:
     os.sync()  # Or it would pay for writing out what the last command left in memory.
     start = time.perf_counter()
-    done = subprocess.run(list(map(str, command)), cwd=folder, capture_output=True, text=True)
+    done = subprocess.run(list(map(str, command)), cwd=directory, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{command} failed:\n{done.stdout}{done.stderr}")
     return time.perf_counter() - start
 
 
-def peak_megabytes(command: Command, folder: Path) -> float:
+def peak_megabytes(command: Command, directory: Path) -> float:
     """Sampling takes CPU, so this run is not timed."""
     peak = 0.0
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(list(map(str, command)), cwd=folder, stdout=quiet, stderr=quiet) as process:
+    with subprocess.Popen(list(map(str, command)), cwd=directory, stdout=quiet, stderr=quiet) as process:
         while process.poll() is None:
             peak = max(peak, megabytes(process.pid))
             time.sleep(0.05)

@@ -27,34 +27,34 @@ _LOADS = {
 _UNBOUND = ["num-threads: 1", "msg-cache-size: 64m", "rrset-cache-size: 128m", 'local-zone: "test." nodefault']
 
 
-def prepare(folder: Path) -> str:
+def prepare(directory: Path) -> str:
     """Gives the root's DS."""
     root, child = Key.generate("."), Key.generate(ORIGIN)
-    zone_generator.write(folder / "bench.zone", NAMES)
-    (folder / "root.zone").write_text(zone_text(f"{ORIGIN} NS ns\n{child.ds()}", "."))
+    zone_generator.write(directory / "bench.zone", NAMES)
+    (directory / "root.zone").write_text(zone_text(f"{ORIGIN} NS ns\n{child.ds()}", "."))
     for key, file in ((root, "root.zone"), (child, "bench.zone")):
-        key.save(folder / "keys")
-        seconds([*ROOTWARD, "sign", file, "--no-verify"], folder)
+        key.save(directory / "keys")
+        seconds([*ROOTWARD, "sign", file, "--no-verify"], directory)
     questions = [f"{name} A\n" for name in zone_generator.hosts(NAMES)]
-    (folder / "cached").write_text("".join(questions[:CACHED]))
-    (folder / "new").write_text("".join(questions[CACHED:]))
-    (folder / "root.ds").write_text(root.ds())
+    (directory / "cached").write_text("".join(questions[:CACHED]))
+    (directory / "new").write_text("".join(questions[CACHED:]))
+    (directory / "root.ds").write_text(root.ds())
     return root.ds()
 
 
-def measure(folder: Path, start: partial, load: str, ports: dict[str, int]) -> Rate:
+def measure(directory: Path, start: partial, load: str, ports: dict[str, int]) -> Rate:
     """Each run has a new server, warmed up on the names that are to be cached."""
     with contextlib.ExitStack() as stack:
         with on_the_servers_core():
             server = stack.enter_context(start())
         run = partial(dnsperf, server.pid, server.port, rcode="NOERROR")
-        run(folder / "cached", seconds=30, once=True)
+        run(directory / "cached", seconds=30, once=True)
         if load == "new":
-            return run(folder / "new", seconds=30, once=True)
+            return run(directory / "new", seconds=30, once=True)
         if load in ports:
             run = partial(dnsperf, server.pid, ports[load], rcode="NOERROR", mode=load)
-        run(folder / "cached", seconds=1)
-        return run(folder / "cached", seconds=4)
+        run(directory / "cached", seconds=1)
+        return run(directory / "cached", seconds=4)
 
 
 def main() -> None:
@@ -63,15 +63,15 @@ def main() -> None:
     rounds = parser.parse_args().rounds
     compile_rootward()
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        anchor = prepare(folder)
+        directory = Path(name)
+        anchor = prepare(directory)
         on_the_clients_core()
-        with peers.nsd({".": folder / "root.zone.signed", ORIGIN: folder / "bench.zone.signed"}) as nsd:
+        with peers.nsd({".": directory / "root.zone.signed", ORIGIN: directory / "bench.zone.signed"}) as nsd:
             config = f'anchors = ["root.ds"]\nstate = "."\n[stub]\n"." = ["{nsd}"]\n"{ORIGIN}" = ["{nsd}"]\n'
-            (folder / "recursor.toml").write_text(config)
-            (certificate, key), ports = Issuer(folder).issue(), {"dot": peers.free_port(), "doh": peers.free_port()}
+            (directory / "recursor.toml").write_text(config)
+            (certificate, key), ports = Issuer(directory).issue(), {"dot": peers.free_port(), "doh": peers.free_port()}
             listen = ["127.0.0.1:0", f"tls://127.0.0.1:{ports['dot']}", f"https://127.0.0.1:{ports['doh']}"]
-            flags = ["--config", folder / "recursor.toml", "--tls-cert", certificate, "--tls-key", key]
+            flags = ["--config", directory / "recursor.toml", "--tls-cert", certificate, "--tls-key", key]
             options = [*_UNBOUND, f"tls-port: {ports['dot']}", f"https-port: {ports['doh']}"]
             options += [f'tls-service-pem: "{certificate}"', f'tls-service-key: "{key}"']
             options += [f"interface: 127.0.0.1@{port}" for port in ports.values()]
@@ -80,7 +80,9 @@ def main() -> None:
                 "Unbound": partial(peers.unbound, {".": nsd, ORIGIN: nsd}, [anchor], options=options),
             }
             jobs = {
-                f"{who} {load}": partial(measure, folder, starts[who], load, ports) for load in _LOADS for who in starts
+                f"{who} {load}": partial(measure, directory, starts[who], load, ports)
+                for load in _LOADS
+                for who in starts
             }
             rates = medians(jobs, rounds)
     rows = [

@@ -57,15 +57,15 @@ def main() -> None:
     rounds = parser.parse_args().rounds
     compile_rootward()
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
-        folder, (client, host) = (
+        directory, (client, host) = (
             Path(name),
             (Key.generate(f"{label}.{ORIGIN}", role="host") for label in ("client", "ns1")),
         )
-        (queries := folder / "queries").write_text("".join(f"{owner} A\n" for owner in zone_generator.hosts(NAMES)))
-        keys = ["--update-key", client.save(folder), "--host-key", host.save(folder), "--state", folder]
+        (queries := directory / "queries").write_text("".join(f"{owner} A\n" for owner in zone_generator.hosts(NAMES)))
+        keys = ["--update-key", client.save(directory), "--host-key", host.save(directory), "--state", directory]
         with on_the_servers_core():
             server = stack.enter_context(
-                daemon("serve", zone_generator.write(folder / "bench.zone", NAMES), "--sign", *keys)
+                daemon("serve", zone_generator.write(directory / "bench.zone", NAMES), "--sign", *keys)
             )
         threading.Thread(target=server.stderr.read, daemon=True).start()
         wire = sig0.sign(update("add new 60 A 192.0.2.9", key=None, zone=ORIGIN), client)

@@ -29,9 +29,9 @@ from zone_generator import ORIGIN
 CORES = 2
 _KNOT = """
 server:
-    rundir: {folder}
+    rundir: {directory}
 database:
-    storage: {folder}/knot-{name}
+    storage: {directory}/knot-{name}
 policy:
   - id: bench
     algorithm: ecdsap256sha256
@@ -42,31 +42,31 @@ policy:
     nsec3-salt-length: 0
 zone:
   - domain: {origin}
-    file: {folder}/bench.zone
+    file: {directory}/bench.zone
     dnssec-signing: on
     dnssec-policy: bench
 """
 
 
 class Bench:
-    def __init__(self, folder: Path, names: int) -> None:
-        self.folder, self.names = folder, names
-        zone_generator.write(folder / "bench.zone", names)
-        seconds([*ROOTWARD, "keygen", ORIGIN, "--keys", "keys"], folder)
+    def __init__(self, directory: Path, names: int) -> None:
+        self.directory, self.names = directory, names
+        zone_generator.write(directory / "bench.zone", names)
+        seconds([*ROOTWARD, "keygen", ORIGIN, "--keys", "keys"], directory)
 
     def time(self, command: Command) -> float:
-        return seconds(command, self.folder)
+        return seconds(command, self.directory)
 
     def our_signer(self, denial: str, file: str = "bench.zone") -> Command:
         return [*ROOTWARD, "sign", file, f"--{denial}", "--no-verify", "--jobs", CORES, "--output", f"{denial}.signed"]
 
     def sign(self, denial: str) -> float:
-        (self.folder / f"{denial}.signed").unlink(missing_ok=True)
+        (self.directory / f"{denial}.signed").unlink(missing_ok=True)
         return self.time(self.our_signer(denial))
 
     def sign_again(self) -> float:
         edit = f"edit{time.time_ns()} IN A 192.0.2.9\n"
-        (self.folder / "edited.zone").write_text((self.folder / "bench.zone").read_text() + edit)
+        (self.directory / "edited.zone").write_text((self.directory / "bench.zone").read_text() + edit)
         return self.time(self.our_signer("nsec", "edited.zone"))
 
     def bind_signer(self, denial: str) -> Command:
@@ -76,18 +76,18 @@ class Bench:
 
     def knot_signer(self, denial: str) -> Command:
         switch = "on" if denial == "nsec3" else "off"
-        config = _KNOT.format(folder=self.folder, name=denial, cores=CORES, nsec3=switch, origin=ORIGIN)
-        (self.folder / f"{denial}.conf").write_text(config)
-        (self.folder / f"knot-{denial}").mkdir()
+        config = _KNOT.format(directory=self.directory, name=denial, cores=CORES, nsec3=switch, origin=ORIGIN)
+        (self.directory / f"{denial}.conf").write_text(config)
+        (self.directory / f"knot-{denial}").mkdir()
         return [peer("kzonesign"), "-c", f"{denial}.conf", "-o", f"knot-{denial}", ORIGIN]
 
     def sign_megabytes(self) -> float:
-        (self.folder / "nsec.signed").unlink(missing_ok=True)
-        return peak_megabytes(self.our_signer("nsec"), self.folder)
+        (self.directory / "nsec.signed").unlink(missing_ok=True)
+        return peak_megabytes(self.our_signer("nsec"), self.directory)
 
     def floor(self, operation: str) -> float:
         """The bare operations, as many as the NSEC zone has signatures."""
-        count = (self.folder / "nsec.signed").read_bytes().count(b"\tRRSIG\t")
+        count = (self.directory / "nsec.signed").read_bytes().count(b"\tRRSIG\t")
         with ProcessPoolExecutor(CORES) as pool:
             return max(pool.map(_repeat, [operation] * CORES, [count // CORES] * CORES))
 
@@ -128,7 +128,7 @@ def times(bench: Bench, rounds: int) -> dict[str, float]:
 
 def compare(bench: Bench, rounds: int) -> tuple[list[list[str]], float, float]:
     took, signers = times(bench, rounds), ("kzonesign", "dnssec-signzone")
-    ours, binds = bench.sign_megabytes(), peak_megabytes(bench.bind_signer("nsec"), bench.folder)
+    ours, binds = bench.sign_megabytes(), peak_megabytes(bench.bind_signer("nsec"), bench.directory)
     rows = [
         *(
             row(
@@ -152,12 +152,12 @@ def main() -> None:
     arguments = zone_arguments(__doc__)
     compile_rootward()
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
-    with tempfile.TemporaryDirectory() as folder:
-        rows, took, size = compare(Bench(Path(folder), arguments.names), arguments.rounds)
+    with tempfile.TemporaryDirectory() as directory:
+        rows, took, size = compare(Bench(Path(directory), arguments.names), arguments.rounds)
         if not arguments.no_large:
-            shutil.rmtree(folder)
-            os.mkdir(folder)
-            large, label = Bench(Path(folder), 10 * arguments.names), f"{arguments.names:,} names"
+            shutil.rmtree(directory)
+            os.mkdir(directory)
+            large, label = Bench(Path(directory), 10 * arguments.names), f"{arguments.names:,} names"
             rows.append(row(f"`sign`, {large.names:,} names (one run)", large.sign("nsec"), {label: took}))
             rows.append(row(f"Peak memory, {large.names:,} names", large.sign_megabytes(), {label: size}, "MB"))
     print_table(["Job", "Rootward", "Beside", "Ratio"], rows)

@@ -1,6 +1,8 @@
 """Keep every packet on loopback, and make property tests repeatable."""
 
+import contextlib
 import ipaddress
+import itertools
 import os
 import sys
 from types import SimpleNamespace
@@ -9,6 +11,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from rootward.cli import main
+from support.operator import Operator
+from support.serving import Rig
+from support.zones import zone_text
 
 settings.register_profile(
     "rootward",
@@ -40,7 +45,7 @@ sys.addaudithook(_refuse_other_hosts)
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _own_state_folder(tmp_path_factory):
+def _own_state_directory(tmp_path_factory):
     """No daemon under test may touch the user's."""
     os.environ.pop("STATE_DIRECTORY", None)
     os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
@@ -48,7 +53,7 @@ def _own_state_folder(tmp_path_factory):
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    """Runs the command in this process, in an empty folder."""
+    """Runs the command in this process, in an empty directory."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("ROOTWARD_DEBUG", "")
 
@@ -61,3 +66,30 @@ def run(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(stdout=stdout, stderr=stderr)
 
     return run
+
+
+@pytest.fixture
+def zone_file(tmp_path):
+    path = tmp_path / "example.zone"
+    path.write_text(zone_text("www A 192.0.2.80"))
+    return path
+
+
+@pytest.fixture
+def op(run):
+    """An operator who signs a zone from cron."""
+    return Operator(run)
+
+
+@pytest.fixture
+def rig(tmp_path):
+    """Makes an authoritative server in this process, in a directory of its own."""
+    numbers = itertools.count()
+
+    def make(*arguments, **options):
+        directory = tmp_path / str(next(numbers))
+        directory.mkdir()
+        return rigs.enter_context(Rig(directory, *arguments, **options))
+
+    with contextlib.ExitStack() as rigs:
+        yield make

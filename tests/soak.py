@@ -59,8 +59,8 @@ def mangled():
 
 
 class Soak:
-    def __init__(self, folder, issuer, server, recursor):
-        self.folder, self.daemons, self.trust = folder, {"serve": server, "recursor": recursor}, Tls(issuer.ca)
+    def __init__(self, directory, issuer, server, recursor):
+        self.directory, self.daemons, self.trust = directory, {"serve": server, "recursor": recursor}, Tls(issuer.ca)
         self.counts, self.wrong, self.samples = collections.Counter(), [], []
         self.dial, self.server = Dialer(self.trust), server
         # A leak would hide in a process that keeps being replaced, so one worker of each is spared.
@@ -136,7 +136,7 @@ class Soak:
                 await asyncio.sleep(1)
 
     async def reload(self):
-        (self.folder / "example.zone").write_text(zone_text(f"{BODY}edit TXT {random.random()}"))
+        (self.directory / "example.zone").write_text(zone_text(f"{BODY}edit TXT {random.random()}"))
         for process in self.daemons.values():
             process.send_signal(signal.SIGHUP)
         self.counts["reloads"] += 1
@@ -188,36 +188,36 @@ class Soak:
 
 
 @contextlib.contextmanager
-def running(folder):
-    issuer, key, other = Issuer(folder / "ca"), Key.generate("example."), Key.generate("forged.")
-    key.save(folder / "keys")
-    (folder / "example.zone").write_text(zone_text(BODY))
-    (folder / "plain.zone").write_text(zone_text("* A 192.0.2.3", "plain."))
+def running(directory):
+    issuer, key, other = Issuer(directory / "ca"), Key.generate("example."), Key.generate("forged.")
+    key.save(directory / "keys")
+    (directory / "example.zone").write_text(zone_text(BODY))
+    (directory / "plain.zone").write_text(zone_text("* A 192.0.2.3", "plain."))
     honest = sign_zone(Zone.from_text(zone_text("* A 192.0.2.4", "forged.")), [other])
-    (folder / "forged.zone").write_text(honest.to_text().replace("192.0.2.4", "192.0.2.66"))
-    (folder / "anchors").write_text(f"{key.ds()}\n{other.ds()}\n")
+    (directory / "forged.zone").write_text(honest.to_text().replace("192.0.2.4", "192.0.2.66"))
+    (directory / "anchors").write_text(f"{key.ds()}\n{other.ds()}\n")
     zones = '[[zone]]\nfile = "plain.zone"\n[[zone]]\nfile = "forged.zone"\n[[zone]]\nfile = "example.zone"\n'
-    config = write_config(folder, f'cache-size = "2MB"\n{zones}sign = true\nallow-transfer = ["127.0.0.1"]\n{GRANT}')
+    config = write_config(directory, f'cache-size = "2MB"\n{zones}sign = true\nallow-transfer = ["127.0.0.1"]\n{GRANT}')
     flags = ["--workers=2", "--metrics=127.0.0.1:0", *issuer.flags()]
     with daemon("serve", "--config", config, *flags, listen=LISTEN[:2]) as server:
         settings = f'cache-size = "4MB"\nanchors = ["anchors"]\nstate = "r"\n[stub]\n"." = ["{server.endpoints[0]}"]\n'
-        (folder / "recursor.toml").write_text(settings)
+        (directory / "recursor.toml").write_text(settings)
         with (
-            daemon("recursor", "--config", folder / "recursor.toml", *flags, listen=LISTEN) as recursor,
+            daemon("recursor", "--config", directory / "recursor.toml", *flags, listen=LISTEN) as recursor,
             ThreadPoolExecutor(2) as readers,
         ):
             for process in (server, recursor):
                 process.lines = []
                 readers.submit(process.lines.extend, process.stderr)
             try:
-                yield Soak(folder, issuer, server, recursor)
+                yield Soak(directory, issuer, server, recursor)
             finally:
                 server.terminate(), recursor.terminate()
 
 
-def soaked(folder, seconds):
+def soaked(directory, seconds):
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    with running(folder) as soak:
+    with running(directory) as soak:
         asyncio.run(soak.run(seconds))
         for process in soak.daemons.values():
             wait_until(lambda process=process: page_of(process, "/health")[0] == 200)

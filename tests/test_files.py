@@ -85,7 +85,7 @@ def test_only_a_regular_file_is_replaced(tmp_path, make):
         write_atomically(tmp_path / "special", [b"new"])
 
 
-def test_a_missing_folder_is_named(tmp_path):
+def test_a_missing_directory_is_named(tmp_path):
     with pytest.raises(FileNotFoundError) as caught:
         write_atomically(tmp_path / "absent" / "zone", [b"new"])
     assert caught.value.filename == str(tmp_path / "absent")

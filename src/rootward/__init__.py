@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from rootward import sig0
-    from rootward.api.answer import Answer
     from rootward.api.authority import Authority
-    from rootward.api.legacy import LegacyResolver
-    from rootward.api.lookup import lookup
-    from rootward.api.proofs import verify_proof
-    from rootward.api.resolver import Resolver
     from rootward.api.zones import sign_zone, verify_zone
+    from rootward.client.answer import Answer
+    from rootward.client.legacy import LegacyResolver
+    from rootward.client.lookup import lookup
+    from rootward.client.proofs import verify_proof
+    from rootward.client.resolver import Resolver
     from rootward.findings.errors import BogusError, Error, IndeterminateError, ZoneError
     from rootward.findings.model import Finding, Severity
     from rootward.keys.key import Key
     from rootward.keys.private_algorithms import register_algorithm
-    from rootward.signer.verify import Report
     from rootward.validator.verdict import Security
     from rootward.zone.zone import Zone
+    from rootward.zonecheck.verify import Report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,18 +44,18 @@ __all__ = [
     "verify_zone",
 ]
 _HOMES = {
-    "api.answer": ("Answer",),
+    "client.answer": ("Answer",),
     "api.authority": ("Authority",),
-    "api.legacy": ("LegacyResolver",),
-    "api.lookup": ("lookup",),
-    "api.proofs": ("verify_proof",),
-    "api.resolver": ("Resolver",),
+    "client.legacy": ("LegacyResolver",),
+    "client.lookup": ("lookup",),
+    "client.proofs": ("verify_proof",),
+    "client.resolver": ("Resolver",),
     "api.zones": ("sign_zone", "verify_zone"),
     "findings.errors": ("BogusError", "Error", "IndeterminateError", "ZoneError"),
     "findings.model": ("Finding", "Severity"),
     "keys.key": ("Key",),
     "keys.private_algorithms": ("register_algorithm",),
-    "signer.verify": ("Report",),
+    "zonecheck.verify": ("Report",),
     "validator.verdict": ("Security",),
     "zone.zone": ("Zone",),
 }

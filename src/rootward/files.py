@@ -37,11 +37,11 @@ def to_json(value: msgspec.Struct) -> bytes:
 
 
 def check_replaceable(path: Path) -> None:
-    """Raises OSError unless the path is a regular file, or is free in a folder that exists."""
+    """Raises OSError unless the path is a regular file, or is free in a directory that exists."""
     if path.exists() and not path.is_file():
         raise OSError(errno.EINVAL, "Not a regular file", str(path))
     if not path.parent.is_dir():
-        raise OSError(errno.ENOENT, "No such folder", str(path.parent))
+        raise OSError(errno.ENOENT, "No such directory", str(path.parent))
 
 
 def write_atomically(
@@ -65,7 +65,7 @@ def write_atomically(
             os.replace(temporary, target)
         else:
             _move_to_free_name(temporary, target)
-        sync_folder(target.parent)
+        sync_directory(target.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
@@ -96,9 +96,9 @@ def _copy_access(old: Path, new: Path) -> None:
     new.chmod(stat.S_IMODE(status.st_mode))
 
 
-def sync_folder(folder: Path) -> None:
-    with contextlib.suppress(OSError):  # Windows and some file systems cannot sync a folder.
-        descriptor = os.open(folder, os.O_RDONLY)
+def sync_directory(directory: Path) -> None:
+    with contextlib.suppress(OSError):  # Windows and some file systems cannot sync a directory.
+        descriptor = os.open(directory, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:

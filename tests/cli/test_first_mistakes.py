@@ -26,7 +26,7 @@ def test_a_look_up_that_fails_says_that_it_left_the_old_proof(run):
 
 
 @pytest.mark.parametrize("command", ["status", "roll"])
-def test_a_missing_key_folder_names_the_flag(run, command):
+def test_a_missing_key_directory_names_the_flag(run, command):
     assert "--keys" in run(command, "example", expect=2).stderr
 
 
@@ -44,7 +44,7 @@ def test_a_zone_whose_name_is_also_a_files_is_still_found(run, zone_file):
 def test_a_key_that_is_live_elsewhere_is_not_called_retired(run):
     Path("parent.ds").write_text(run("ds", run("keygen", "example").stdout.strip()).stdout)
     said = run("roll", "example", "--ds-seen", "parent.ds").stdout
-    assert "has not been signed from the folder keys yet" in said and "retired" not in said
+    assert "has not been signed from the directory keys yet" in said and "retired" not in said
 
 
 def test_check_finds_a_user_that_does_not_exist(run, tmp_path):

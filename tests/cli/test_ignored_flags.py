@@ -133,7 +133,7 @@ SETTINGS = {
     "recursor": "--listen --allow --forward --anchor --root-hints --upstream-port --algorithm-policy --host-key "
     "--dialect --sign-responses-to --tls-cert --tls-key --tls-ca --workers --state --metrics",
 }
-"""These stand for settings, which tests/server/test_ignored_settings.py classifies."""
+"""These stand for settings, which tests/daemon/test_ignored_settings.py classifies."""
 
 
 def reported(stderr):

@@ -8,11 +8,13 @@ from pathlib import Path
 import pytest
 
 import rootward
-from rootward import config, limits, text_files
-from rootward.custody import policy_file
+from rootward import limits, text_files
 from rootward.dnssec import anchors
+from rootward.keymgr import policy_file
 from rootward.keys import keyfiles
-from rootward.server import recursor_config, serve_config
+from rootward.recursor import settings
+from rootward.server import settings as serve_config
+from rootward.settings import reader
 from rootward.transaction import credentials, script
 from support.signing import NOW
 
@@ -31,7 +33,7 @@ def actions_of(path):
 
 
 @pytest.fixture(autouse=True)
-def in_own_folder(tmp_path, monkeypatch):
+def in_own_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
@@ -102,7 +104,7 @@ def test_a_setting_with_one_possible_meaning_is_read(written, meant):
 
 def test_the_daemons_settings_are_read_in_the_same_way():
     text = 'workers = "2"\n[[zone]]\nname = "A.example."\nfile = "A."\ndenial = "NSEC3"\nsign = "true"'
-    served = config.load(serve_config.Config, saved(text), {})
+    served = reader.load(serve_config.Config, saved(text), {})
     (zone,) = served.zone
     assert (served.workers, zone.name, zone.file, zone.denial, zone.sign) == (
         2,
@@ -111,7 +113,7 @@ def test_the_daemons_settings_are_read_in_the_same_way():
         "nsec3",
         True,
     )
-    assert config.load(recursor_config.Config, saved('server-timeout = "1.5"'), {}).server_timeout == 1.5
+    assert reader.load(settings.Config, saved('server-timeout = "1.5"'), {}).server_timeout == 1.5
 
 
 @pytest.mark.parametrize("value", ['"5.300"', '"5,300"', '"053"', '"5\xb2"', '"70000"', "[" * 5000, "9" * 5000])

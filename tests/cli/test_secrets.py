@@ -11,8 +11,9 @@ from pathlib import Path
 import pytest
 
 import rootward
-from rootward import config
-from rootward.server import recursor_config, serve_config
+from rootward.recursor import settings
+from rootward.server import settings as serve_config
+from rootward.settings import reader
 from support.commands import daemon
 from support.zones import zone_text
 
@@ -117,8 +118,8 @@ def content(request, run):
     """Under each name that the commands use."""
     given = FILES[request.param]
     data = given if isinstance(given, bytes) else given.encode()
-    in_folders = "policy/policy.toml", "state/example.state.json", "pair/Kexample.+015+00001.key"
-    for path in map(Path, ("given", "given.key", "given.private", *in_folders)):
+    in_directories = "policy/policy.toml", "state/example.state.json", "pair/Kexample.+015+00001.key"
+    for path in map(Path, ("given", "given.key", "given.private", *in_directories)):
         path.parent.mkdir(exist_ok=True)
         path.write_bytes(data)
     Path("example.zone").write_text(zone_text(""))
@@ -144,8 +145,8 @@ def test_no_exception_of_the_library_holds_a_secret(content):
         lambda: rootward.verify_zone(zone, anchors=[text]),
         lambda: rootward.verify_zone(zone, anchors=[text], dialect="rfc2535"),
         lambda: rootward.verify_proof(content, "example", "A"),
-        lambda: config.load(serve_config.Config, Path("given"), {}),
-        lambda: config.load(recursor_config.Config, Path("given"), {}),
+        lambda: reader.load(serve_config.Config, Path("given"), {}),
+        lambda: reader.load(settings.Config, Path("given"), {}),
     ]
     for call in calls:
         try:

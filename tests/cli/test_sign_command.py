@@ -31,9 +31,9 @@ def found(report):
     return {finding["code"] for finding in report["findings"]}
 
 
-def snapshot(folder=Path()):
+def snapshot(directory=Path()):
     """Apart from the lock, and the key state, which notes each attempt."""
-    files = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    files = {path: path.read_bytes() for path in directory.rglob("*") if path.is_file()}
     return {path: data for path, data in files.items() if not path.name.endswith((".lock", ".state.json"))}
 
 
@@ -86,7 +86,7 @@ def test_a_tampered_previous_output_is_not_trusted_even_without_verifying(sign, 
     assert verified(SIGNED.read_text()).ok
 
 
-@pytest.mark.parametrize("lose", ["folder", "private file", "folder, then make another key"])
+@pytest.mark.parametrize("lose", ["directory", "private file", "directory, then make another key"])
 def test_no_key_is_invented_when_the_previous_outputs_is_lost(run, sign, lose):
     sign()
     if lose == "private file":
@@ -218,13 +218,13 @@ if __name__ == "__main__":
 
 @pytest.mark.parametrize("jobs", [3, 2, 1], ids=["as workers start", "as workers run", "as the output is written"])
 def test_ctrl_c_leaves_the_old_output_whole_and_no_trace(tmp_path, jobs):
-    script, folder = tmp_path / "interrupted.py", tmp_path / "zone"
+    script, directory = tmp_path / "interrupted.py", tmp_path / "zone"
     script.write_text(INTERRUPTED)
-    KEY.save(folder / "keys")
-    (folder / "example.zone").write_text(zone_text(f"$GENERATE 1-{1 if jobs == 1 else 9000} h$ TXT x"))
-    Zone.from_text(zone_text()).to_file(folder / SIGNED)
-    before = snapshot(folder)
+    KEY.save(directory / "keys")
+    (directory / "example.zone").write_text(zone_text(f"$GENERATE 1-{1 if jobs == 1 else 9000} h$ TXT x"))
+    Zone.from_text(zone_text()).to_file(directory / SIGNED)
+    before = snapshot(directory)
     command = [sys.executable, script, "sign", "example.zone", f"--jobs={jobs}"]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, start_new_session=True, timeout=120)
+    done = subprocess.run(command, cwd=directory, capture_output=True, text=True, start_new_session=True, timeout=120)
     assert (done.returncode, done.stdout, done.stderr.strip()) == (128 + signal.SIGINT, "", "")
-    assert snapshot(folder) == before
+    assert snapshot(directory) == before

@@ -25,7 +25,7 @@ def warnings(count):
 
 
 def syntax_error(line=1):
-    return files.SYNTAX(cause="bad", fix="mend it.").at(Place("zone", line))
+    return files.SYNTAX(cause="bad", fix="fix it.").at(Place("zone", line))
 
 
 @pytest.mark.parametrize("code", sorted(CATALOGUE))

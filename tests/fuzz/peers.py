@@ -11,14 +11,14 @@ import dns.message
 from fuzz.targets import target
 
 import rootward
-import rootward.api.legacy
-from rootward.api import assembly
-from rootward.authority import transfer_in, transfer_out
+import rootward.client.legacy
+from rootward.authoritative import transfer_in, transfer_out
+from rootward.client import assembly
 from rootward.dnssec import anchors
+from rootward.resolver.cache.shared import SharedCache
 from rootward.resolver.frontend import Frontend
 from rootward.resolver.settings import Settings
-from rootward.resolver.shared import SharedCache
-from rootward.server import secondary
+from rootward.server.zones import secondary
 from rootward.wire import message, names, rtypes
 from rootward.wire.errors import WireError
 from rootward.zone.nodes import rrsets_of
@@ -112,7 +112,7 @@ def legacy_validator(data):
 
 class _Secondary(Rig):
     def configure(self, zone="", top=""):
-        path = write_config(self.folder, f'[[zone]]\nname = "example"\nprimaries = ["127.0.0.1:9"]\n{zone}')
+        path = write_config(self.directory, f'[[zone]]\nname = "example"\nprimaries = ["127.0.0.1:9"]\n{zone}')
         return self.start_from(path)
 
 
@@ -120,7 +120,7 @@ class _Secondary(Rig):
 def _primary(signs):
     """A whole zone, and then the changes of an update, each in one message."""
     settings = f'sign = {str(signs).lower()}\nallow-transfer = ["127.0.0.1"]\n{GRANT}'
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), "www A 192.0.2.80", settings) as primary:
+    with tempfile.TemporaryDirectory() as directory, Rig(Path(directory), "www A 192.0.2.80", settings) as primary:
         with primary.store.view() as view:
             soa = view.zone(APEX).soa
         (whole,) = primary.exchange(transfer_in.request(0, APEX, None))
@@ -143,11 +143,11 @@ def _transfers():
 
 
 def _take(server, wire):
-    held = server.publisher.about().source_serial
+    held = server.commit.metadata().source_serial
     incoming = transfer_in.Incoming(APEX, held, incremental=held is not None)
     incoming.feed(message.parse(wire).answer)
     if incoming.is_complete:
-        secondary.adopt(server.publisher, incoming)
+        secondary.adopt(server.commit, incoming)
 
 
 @target(_transfers)
@@ -161,7 +161,7 @@ def transfers(data):
     except WireError:
         return
     signs, settings = _PAIRS[data[0] % len(_PAIRS)]
-    with tempfile.TemporaryDirectory() as folder, _Secondary(Path(folder), zone=settings) as server:
+    with tempfile.TemporaryDirectory() as directory, _Secondary(Path(directory), zone=settings) as server:
         _take(server, _primary(signs)[0])
         with contextlib.suppress(transfer_in.TransferFailed, rootward.Error):
             _take(server, data[1:])
@@ -185,11 +185,11 @@ def _internet():
     return Internet()
 
 
-def _ask_beside(shelf, name):
+def _ask_beside(backend, name):
     net = _internet()
     net.log.clear()
     routes = assembly.routes([ROOT])
-    settings = Settings(routes, shared=SharedCache(shelf, routes, None, lambda: NOW))
+    settings = Settings(routes, shared=SharedCache(backend, routes, None, lambda: NOW))
     trusted = anchors.read_texts([key_of(".").ds()], NOW)
     frontend = Frontend(assembly.engine(settings, trusted, None, net.transport, lambda: NOW))
     response = frontend.handle(dns.message.make_query(name, "A", want_dnssec=True).to_wire(), True)
@@ -198,8 +198,8 @@ def _ask_beside(shelf, name):
 
 @functools.cache
 def _warm_shelf(name):
-    shelf = _Shelf()
-    return shelf, _ask_beside(shelf, name)
+    backend = _Shelf()
+    return backend, _ask_beside(backend, name)
 
 
 @target(_one_seed_for_each(_CACHED_NAMES))
@@ -208,7 +208,7 @@ def shared_cache(data):
     if not data:
         return
     name = _CACHED_NAMES[data[0] % len(_CACHED_NAMES)]
-    shelf, truth = _warm_shelf(name)
+    backend, truth = _warm_shelf(name)
     edits = _edits_in(data[1:])
-    altered = _Shelf({key: _edited(entry, number, edits) for number, (key, entry) in enumerate(shelf.items())})
+    altered = _Shelf({key: _edited(entry, number, edits) for number, (key, entry) in enumerate(backend.items())})
     assert _ask_beside(altered, name) in (truth, "servfail")

@@ -21,11 +21,11 @@ def fuzz(name, seconds):
     with atheris.instrument_imports(include=["rootward"]):
         from fuzz.all_targets import TARGETS
 
-        import rootward.api.resolver
         import rootward.api.zones
         import rootward.cli.signing_run
-        import rootward.custody.orders
-        import rootward.diagnose.page
+        import rootward.client.resolver
+        import rootward.diagnose.render.page
+        import rootward.keymgr.operations
         import rootward.zone.reader  # noqa: F401
 
     (function, seeds), seen, corpus = TARGETS[name], set(), CORPUS / name

@@ -22,10 +22,10 @@ from fuzz.targets import target
 from rootward import Error, Key
 from rootward.cli.app import app
 from rootward.diagnose import saved
-from rootward.diagnose.collect import Collector
+from rootward.diagnose.collect.collector import Collector
 from rootward.diagnose.survey import VERSION, Survey
 from rootward.dnssec import anchors
-from rootward.resolver.cuts import Routes
+from rootward.resolver.cache.delegations import Routes
 from rootward.resolver.upstream import Server
 from rootward.wire import names, times
 from support.hierarchy import DAY, NOW, key_of
@@ -117,16 +117,16 @@ def _sign(day):
 
 @functools.cache
 def _prepared(prepare):
-    folder = tempfile.TemporaryDirectory()
-    with contextlib.chdir(folder.name):
+    directory = tempfile.TemporaryDirectory()
+    with contextlib.chdir(directory.name):
         Path("example.zone").write_text(zone_text("www A 192.0.2.80"))
         prepare()
-    return folder
+    return directory
 
 
 @contextlib.contextmanager
 def _in_copy_of(prepare):
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as directory, contextlib.chdir(directory):
         shutil.copytree(_prepared(prepare).name, ".", dirs_exist_ok=True)
         yield
 

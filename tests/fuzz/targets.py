@@ -94,12 +94,12 @@ def target(seeds):
 
 
 @functools.cache
-def _folder():
+def _directory():
     return tempfile.TemporaryDirectory()
 
 
 def _written(name, data):
-    (path := Path(_folder().name, name)).write_bytes(data)
+    (path := Path(_directory().name, name)).write_bytes(data)
     return path
 
 
@@ -219,8 +219,8 @@ def authority(data):
 
 @functools.cache
 def _rig():
-    folder = Path(tempfile.mkdtemp(dir=_folder().name))
-    return Rig(folder, AWKWARD, zone='sign = true\nallow-transfer = ["127.0.0.1"]\n[[zone.grant]]\nkey = "admin"\n')
+    directory = Path(tempfile.mkdtemp(dir=_directory().name))
+    return Rig(directory, AWKWARD, zone='sign = true\nallow-transfer = ["127.0.0.1"]\n[[zone.grant]]\nkey = "admin"\n')
 
 
 def _requests():
@@ -243,7 +243,7 @@ def server(data):
             _check_response(data, wire)
     with contextlib.suppress(WireError):
         if not message.parse(data).signature:
-            signed = Exchange(rig.keeper.rules.keys[b"\5admin\0"], rig.clock).sign(data)
+            signed = Exchange(rig.manager.rules.keys[b"\5admin\0"], rig.clock).sign(data)
             responses = rig.exchange(signed)
     for wire in responses:
         _check_response(data, wire)

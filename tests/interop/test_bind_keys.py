@@ -26,9 +26,9 @@ MOMENTS = {event: datetime(2031, month, 2, 3, 4, 5, tzinfo=UTC) for month, event
 TIMING = {event: int(moment.timestamp()) for event, moment in MOMENTS.items()}
 
 
-def dnssec_keygen(folder, *options, algorithm=13):
-    stem = peers.run("dnssec-keygen", "-K", folder, "-a", algorithm, "-b", 1024, *options, "example.").stdout.strip()
-    return folder / f"{stem}.key"
+def dnssec_keygen(directory, *options, algorithm=13):
+    stem = peers.run("dnssec-keygen", "-K", directory, "-a", algorithm, "-b", 1024, *options, "example.").stdout.strip()
+    return directory / f"{stem}.key"
 
 
 def tag_of(path):

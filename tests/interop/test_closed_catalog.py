@@ -11,10 +11,10 @@ from support.serving import SECRETS, key_block, look_up, write_config
 from support.zones import zone_text
 
 
-def secondary(peer, folder, port, primary):
+def secondary(peer, directory, port, primary):
     if peer == "bind":
         zone = f'zone "cat" {{ type secondary; primaries {{ 127.0.0.1 port {primary} key xfr; }}; }};'
-        return peers.named(folder, key_block("xfr") + zone, port)
+        return peers.named(directory, key_block("xfr") + zone, port)
     if peer == "knot":
         more = f"""
 key:
@@ -34,7 +34,7 @@ zone:
     master: ours
     acl: notify
 """
-        return peers.knot(folder, more, port)
+        return peers.knot(directory, more, port)
     more = f"""
 key:
     name: xfr

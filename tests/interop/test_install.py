@@ -23,10 +23,10 @@ def run(*command, **options):
     return done.stdout
 
 
-def built_wheel(folder):
+def built_wheel(directory):
     """By way of the source distribution, so that one must be whole too."""
-    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, needs.PROJECT)
-    (wheel,) = folder.glob("*-py3-none-any.whl")
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", directory, needs.PROJECT)
+    (wheel,) = directory.glob("*-py3-none-any.whl")
     return wheel
 
 
@@ -45,7 +45,7 @@ def test_the_installed_commands_sign_and_verify_a_zone(tmp_path, source):
     venv.create(home, symlinks=True)
     python, command = home / "bin" / "python", home / "bin" / "rootward"
     packages = Path(sysconfig.get_path("purelib", "venv", {"base": home}))
-    # A folder named in a .pth file has its own .pth files ignored, so an editable install stays out of sight.
+    # A directory named in a .pth file has its own .pth files ignored, so an editable install stays out of sight.
     borrowed = [sysconfig.get_path("purelib"), sysconfig.get_path("platlib"), str(Path(backend.origin).parents[1])]
     (packages / "dependencies.pth").write_text("\n".join(borrowed))
     outside = {"cwd": tmp_path, "env": {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}}

@@ -49,7 +49,7 @@ def test_the_recursor_and_unbound_agree_on_code_ad_and_answer(served, mode):
 
 def test_delv_validates_through_the_recursor(served):
     _, _, _, tag, algorithm, digest_type, digest = [".", *served.anchor.split()][-7:]
-    keys = served.folder / "delv.keys"
+    keys = served.directory / "delv.keys"
     keys.write_text(f'trust-anchors {{ . static-ds {tag} {algorithm} {digest_type} "{digest}"; }};')
     with daemon("recursor", *served.flags) as recursor:
         for name in ("x.wild.secure.test", "y.wild.secure.test", "nope.secure.test", "nopf.secure.test"):

@@ -7,7 +7,7 @@ import signal
 
 import pytest
 
-from rootward.net.redis_shelf import RedisShelf
+from rootward.net.redis_backend import RedisBackend
 from rootward.net.tls import Tls
 from support import peers
 from support.certificates import Issuer
@@ -24,10 +24,10 @@ def served(tmp_path_factory):
         yield running
 
 
-def recursor(served, folder, port):
-    (folder / "secret").write_text("0123456789abcdef" * 2 + "\n")
-    (folder / "r.toml").write_text(f'[shared-cache]\nurl = "redis://127.0.0.1:{port}"\nsecret-file = "secret"\n')
-    return daemon("recursor", *served.flags, "--config", folder / "r.toml", "--metrics=127.0.0.1:0")
+def recursor(served, directory, port):
+    (directory / "secret").write_text("0123456789abcdef" * 2 + "\n")
+    (directory / "r.toml").write_text(f'[shared-cache]\nurl = "redis://127.0.0.1:{port}"\nsecret-file = "secret"\n')
+    return daemon("recursor", *served.flags, "--config", directory / "r.toml", "--metrics=127.0.0.1:0")
 
 
 def test_one_recursor_spares_the_other_and_a_slow_or_dead_redis_costs_only_hits(served, tmp_path):
@@ -68,9 +68,9 @@ def test_a_password_that_redis_quotes_is_not_logged(caplog):
 
     async def main():
         async with await asyncio.start_server(without_auth, "127.0.0.1", 0) as server:
-            shelf = RedisShelf(f"redis://:hunter2@127.0.0.1:{server.sockets[0].getsockname()[1]}")
-            running = asyncio.create_task(shelf.run())
-            while shelf.is_up is None:
+            backend = RedisBackend(f"redis://:hunter2@127.0.0.1:{server.sockets[0].getsockname()[1]}")
+            running = asyncio.create_task(backend.run())
+            while backend.is_up is None:
                 await asyncio.sleep(0.005)
             running.cancel()
 
@@ -86,31 +86,31 @@ async def until(condition):
 
 @contextlib.asynccontextmanager
 async def connected(url, trust=None):
-    shelf = RedisShelf(url, trust)
-    running = asyncio.create_task(shelf.run())
+    backend = RedisBackend(url, trust)
+    running = asyncio.create_task(backend.run())
     try:
-        await until(lambda: shelf.is_up is not None)
-        yield shelf
+        await until(lambda: backend.is_up is not None)
+        yield backend
     finally:
         running.cancel()
 
 
 def is_reached(url, trust=None):
     async def main():
-        async with connected(url, trust) as shelf:
-            return shelf.is_up
+        async with connected(url, trust) as backend:
+            return backend.is_up
 
     return asyncio.run(main())
 
 
 @contextlib.contextmanager
-def secured_redis(folder, issuer, *, checks_clients="no", address="127.0.0.1"):
+def secured_redis(directory, issuer, *, checks_clients="no", address="127.0.0.1"):
     """Gives its URL."""
     certificate, key = issuer.issue("redis.test", address=address)
     port = peers.free_port()
     lines = ["port 0", f"tls-port {port}", f"tls-cert-file {certificate}", f"tls-key-file {key}"]
     lines += [f"tls-ca-cert-file {issuer.ca}", f"tls-auth-clients {checks_clients}", "tls-protocols TLSv1.2"]
-    with peers.redis(folder, more="\n".join(lines)):
+    with peers.redis(directory, more="\n".join(lines)):
         yield f"rediss://127.0.0.1:{port}"
 
 
@@ -180,12 +180,12 @@ def test_a_redis_that_refuses_writes_is_reported_and_so_is_its_recovery(served, 
 
 def test_a_busy_worker_notices_that_it_may_no_longer_read(tmp_path, caplog):
     async def main():
-        async with connected(f"redis://127.0.0.1:{redis.port}") as shelf:
+        async with connected(f"redis://127.0.0.1:{redis.port}") as backend:
             peers.run("redis-cli", "-p", redis.port, "acl", "setuser", "default", "-getrange")
             async with asyncio.timeout(60):
-                while shelf.is_up:
-                    shelf.put(b"rootward:key", b"value", 60)
-                    await shelf.get(b"rootward:key")
+                while backend.is_up:
+                    backend.put(b"rootward:key", b"value", 60)
+                    await backend.get(b"rootward:key")
                     await asyncio.sleep(0)
 
     with peers.redis(tmp_path) as redis:

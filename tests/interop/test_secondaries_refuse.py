@@ -9,7 +9,7 @@ import dns.message
 import dns.query
 import pytest
 
-from rootward.authority import transfer_out
+from rootward.authoritative import transfer_out
 from rootward.wire import message, rtypes
 from rootward.zone.nodes import rrsets_of
 from support import peers
@@ -67,15 +67,15 @@ def primary():
         yield address[1]
 
 
-def secondary(program, folder, port):
+def secondary(program, directory, port):
     """Its settings are the defaults, except for how soon it transfers and loads."""
     if program == "BIND":
         zone = 'zone "{}" {{ type secondary; primaries {{ 127.0.0.1 port {}; }}; }};\n'
         zones = "".join(zone.format(origin, port) for origin in ORIGINS)
-        return peers.named(folder, zones, options="serial-query-rate 1000; transfers-per-ns 10;")
+        return peers.named(directory, zones, options="serial-query-rate 1000; transfers-per-ns 10;")
     if program == "Knot":
         zones = "".join(f"  - domain: {origin}\n    master: primary\n" for origin in ORIGINS)
-        return peers.knot(folder, f"remote:\n  - id: primary\n    address: 127.0.0.1@{port}\nzone:\n{zones}")
+        return peers.knot(directory, f"remote:\n  - id: primary\n    address: 127.0.0.1@{port}\nzone:\n{zones}")
     zones = "".join(f"zone:\n  name: {origin}\n  request-xfr: AXFR 127.0.0.1@{port} NOKEY\n" for origin in ORIGINS)
     return peers.nsd({}, more=f"server:\n  verbosity: 2\n  xfrd-reload-timeout: 0\n{zones}")
 

@@ -23,9 +23,9 @@ send
 """
 
 
-def binds_key(folder, algorithm):
-    done = peers.run("dnssec-keygen", "-K", folder, "-T", "KEY", "-n", "HOST", "-a", algorithm, "laptop.example")
-    return folder / f"{done.stdout.strip()}.key"
+def binds_key(directory, algorithm):
+    done = peers.run("dnssec-keygen", "-K", directory, "-T", "KEY", "-n", "HOST", "-a", algorithm, "laptop.example")
+    return directory / f"{done.stdout.strip()}.key"
 
 
 @pytest.mark.parametrize("maker", ["dnssec-keygen", "rootward"])

@@ -20,7 +20,7 @@ BODY = AWKWARD + "".join(f"host{number} A 192.0.2.1\n" for number in range(300))
 EACH_PEER = pytest.mark.parametrize("peer", ["bind", "knot", "nsd"])
 
 
-def peer_with(peer, folder, port, other, *, is_primary):
+def peer_with(peer, directory, port, other, *, is_primary):
     """The peer at `port`, as the primary or the secondary of the server at the port `other`."""
     if peer == "bind":
         remote = f"{{ 127.0.0.1 port {other} key xfr; }};"
@@ -30,20 +30,22 @@ def peer_with(peer, folder, port, other, *, is_primary):
             else f"type secondary; primaries {remote}"
         )
         zone = f'zone "example" {{ {role} file "example.zone"; check-names ignore; allow-transfer {{ key xfr; }};'
-        return peers.named(folder, key_block("xfr") + zone + (" check-integrity no; };" if is_primary else " };"), port)
+        return peers.named(
+            directory, key_block("xfr") + zone + (" check-integrity no; };" if is_primary else " };"), port
+        )
     if peer == "knot":
         role = "notify: other\n    zonefile-load: difference" if is_primary else "master: other"
         more = (
             f"remote:\n  - id: other\n    address: 127.0.0.1@{other}\n"
             "    key: xfr\nacl:\n  - id: xfr\n    key: xfr\n    action: [transfer, notify]\n"
         )
-        return peers.knot(folder, f"{KNOT_KEY}{more}zone:\n  - domain: example\n    acl: xfr\n    {role}\n", port)
+        return peers.knot(directory, f"{KNOT_KEY}{more}zone:\n  - domain: example\n    acl: xfr\n    {role}\n", port)
     role = (
         f"notify: 127.0.0.1@{other} xfr\nstore-ixfr: yes\ncreate-ixfr: yes"
         if is_primary
         else f"request-xfr: 127.0.0.1@{other} xfr\nallow-notify: 127.0.0.1 xfr"
     )
-    zone = f'zone:\nname: example\nzonefile: "{folder}/example.zone"\nprovide-xfr: 127.0.0.1 xfr\n{role}\n'
+    zone = f'zone:\nname: example\nzonefile: "{directory}/example.zone"\nprovide-xfr: 127.0.0.1 xfr\n{role}\n'
     return peers.nsd({}, port=port, more=f"server:\nxfrd-reload-timeout: 0\n{NSD_KEY}{zone}")
 
 
@@ -51,12 +53,12 @@ def same_zone(port, other):
     return transferred(port, key="xfr").to_text().lower() == transferred(other, key="xfr").to_text().lower()
 
 
-def our_secondary(folder, port, primary, more=""):
+def our_secondary(directory, port, primary, more=""):
     text = (
         f'[[zone]]\nname = "example"\nprimaries = ["127.0.0.1:{primary}"]\n'
         f'primary-key = "xfr"\ntransfer-keys = ["xfr"]\n{more}'
     )
-    return daemon("serve", "--config", write_config(folder, text), listen=[f"127.0.0.1:{port}"])
+    return daemon("serve", "--config", write_config(directory, text), listen=[f"127.0.0.1:{port}"])
 
 
 @EACH_PEER

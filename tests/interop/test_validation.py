@@ -76,10 +76,10 @@ def tree(tmp_path_factory):
         delegations += f"{denial} NS ns\n{key.ds()}\n"
     key = Key.generate("example.")
     texts["example."] = sign_zone(Zone.from_text(zone_text(delegations)), [key]).to_text()
-    folder = tmp_path_factory.mktemp("tree")
+    directory = tmp_path_factory.mktemp("tree")
     for origin, text in texts.items():
-        (folder / f"{origin}zone").write_text(text)
-    return Tree({origin: folder / f"{origin}zone" for origin in texts}, key.ds())
+        (directory / f"{origin}zone").write_text(text)
+    return Tree({origin: directory / f"{origin}zone" for origin in texts}, key.ds())
 
 
 @pytest.fixture(scope="module")

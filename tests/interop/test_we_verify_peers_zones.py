@@ -19,29 +19,29 @@ ALGORITHMS = {
 CASES = [*((algorithm, "nsec") for algorithm in ALGORITHMS), (7, "nsec3"), (13, "nsec3"), (13, "opt-out")]
 
 
-def bind(folder, algorithm, denial):
+def bind(directory, algorithm, denial):
     for flags in ([], ["-f", "KSK"]):
-        peers.run("dnssec-keygen", "-a", algorithm, "-b", 1024, *flags, "example.", cwd=folder)
+        peers.run("dnssec-keygen", "-a", algorithm, "-b", 1024, *flags, "example.", cwd=directory)
     options = {"nsec": [], "nsec3": ["-3", "abcd", "-H", 5], "opt-out": ["-3", "-", "-A"]}[denial]
-    peers.run("dnssec-signzone", "-S", "-n", 1, "-o", "example.", *options, "example.zone", cwd=folder)
-    return folder / "example.zone.signed"
+    peers.run("dnssec-signzone", "-S", "-n", 1, "-o", "example.", *options, "example.zone", cwd=directory)
+    return directory / "example.zone.signed"
 
 
-def ldns(folder, algorithm, denial, *more):
+def ldns(directory, algorithm, denial, *more):
     keygen = ["ldns-keygen", "-a", ALGORITHMS[algorithm].replace("-NSEC3-SHA1", "_NSEC3")]
     keygen += ["-b", 1024] if algorithm <= 10 else []
-    keys = [peers.run(*keygen, *flags, "example.", cwd=folder).stdout.strip() for flags in ([], ["-k"])]
+    keys = [peers.run(*keygen, *flags, "example.", cwd=directory).stdout.strip() for flags in ([], ["-k"])]
     options = {"nsec": [], "nsec3": ["-n", "-s", "abcd", "-t", 5], "opt-out": ["-n", "-p"]}[denial]
-    peers.run("ldns-signzone", *options, *more, "example.zone", *keys, cwd=folder)
-    return folder / "example.zone.signed"
+    peers.run("ldns-signzone", *options, *more, "example.zone", *keys, cwd=directory)
+    return directory / "example.zone.signed"
 
 
-def knot(folder, algorithm, denial):
-    (folder / "knot.conf").write_text(f"""
+def knot(directory, algorithm, denial):
+    (directory / "knot.conf").write_text(f"""
 server:
-    rundir: "{folder}"
+    rundir: "{directory}"
 database:
-    storage: "{folder}"
+    storage: "{directory}"
 policy:
   - id: chosen
     algorithm: {ALGORITHMS[algorithm].lower()}
@@ -51,18 +51,18 @@ policy:
     nsec3-opt-out: {"on" if denial == "opt-out" else "off"}
 zone:
   - domain: example.
-    storage: "{folder}"
+    storage: "{directory}"
     file: example.zone
     dnssec-signing: on
     dnssec-policy: chosen
 """)
-    (folder / "signed").mkdir()
-    peers.run("kzonesign", "-c", folder / "knot.conf", "-o", folder / "signed", "example.")
-    return folder / "signed" / "example.zone"
+    (directory / "signed").mkdir()
+    peers.run("kzonesign", "-c", directory / "knot.conf", "-o", directory / "signed", "example.")
+    return directory / "signed" / "example.zone"
 
 
 @pytest.fixture
-def folder(tmp_path):
+def directory(tmp_path):
     (tmp_path / "example.zone").write_text(zone_text(AWKWARD))
     return tmp_path
 
@@ -73,20 +73,20 @@ def errors(path):
 
 @pytest.mark.parametrize(("algorithm", "denial"), CASES)
 @pytest.mark.parametrize("signer", [bind, ldns, knot])
-def test_the_awkward_zone_verifies(folder, signer, algorithm, denial):
-    assert errors(signer(folder, algorithm, denial)) == []
+def test_the_awkward_zone_verifies(directory, signer, algorithm, denial):
+    assert errors(signer(directory, algorithm, denial)) == []
 
 
 @pytest.mark.parametrize("signer", [bind, ldns, knot])
-def test_a_record_changed_after_signing_is_the_only_error(folder, signer):
-    path = signer(folder, 13, "nsec")
+def test_a_record_changed_after_signing_is_the_only_error(directory, signer):
+    path = signer(directory, 13, "nsec")
     path.write_text(path.read_text().replace("192.0.2.80", "192.0.2.66"))
     assert [(finding.name, finding.type) for finding in errors(path)] == [("www.example.", "A")]
 
 
 @pytest.mark.parametrize("digest", ["sha384", "sha512"])
-def test_a_zonemd_from_ldns_verifies_until_glue_changes(folder, digest):
-    path = ldns(folder, 13, "nsec", "-z", f"simple:{digest}")
+def test_a_zonemd_from_ldns_verifies_until_glue_changes(directory, digest):
+    path = ldns(directory, 13, "nsec", "-z", f"simple:{digest}")
     assert errors(path) == []
     path.write_text(path.read_text().replace("192.0.2.6\n", "192.0.2.66\n"))
     assert [finding.type for finding in errors(path)] == ["ZONEMD"]

@@ -9,9 +9,9 @@ import pytest
 import rootward
 from rootward import Key, Zone, ZoneError
 from rootward.parallel import Workers
-from rootward.signer.verify import check_zone
 from rootward.wire import names, rdata, rtypes
 from rootward.zone.nodes import rrsets_of
+from rootward.zonecheck.verify import check_zone
 from support import peers, readers
 from support.samples import SAMPLES
 

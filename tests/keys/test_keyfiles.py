@@ -104,7 +104,7 @@ def test_a_key_filed_under_another_zones_name_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("flags", [257, 257 | 128], ids=["as it is", "revoked"])
-def test_a_new_key_never_takes_the_tag_of_one_in_the_folder(tmp_path, monkeypatch, flags):
+def test_a_new_key_never_takes_the_tag_of_one_in_the_directory(tmp_path, monkeypatch, flags):
     replace(KEY, dnskey=structs.replace(KEY.dnskey, flags=flags)).save(tmp_path)
     other = new_key()
     draws = iter([KEY.secret, other.secret])

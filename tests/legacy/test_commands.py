@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 import rootward
-from rootward.server import signature_times
+from rootward.server.zones import signature_times
 from support.legacy import DIALECTS, edited, key, key_data, lacking, plain, pubkey, signed
 from support.serving import APEX, Rig
 from support.signing import DAY, NOW, STAMP
@@ -133,7 +133,7 @@ def test_a_verified_legacy_zone_goes_unsigned_if_the_operator_says_so(tmp_path):
 def test_a_server_watches_a_legacy_zones_sigs_run_out(tmp_path, dialect):
     with Rig(tmp_path, zone="") as rig:
         offer(rig, signed("example.", dialect))
-        assert rig.publisher.needs_watching()
+        assert rig.commit.needs_watching()
         with rig.store.view() as view:
             version = view.zone(APEX)
             assert signature_times.first_expiration(version, NOW) == NOW + 14 * DAY

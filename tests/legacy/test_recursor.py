@@ -8,7 +8,7 @@ import dns.rcode
 import pytest
 
 import rootward
-from rootward.api import assembly
+from rootward.client import assembly
 from rootward.legacy import boot
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.frontend import Frontend

@@ -10,7 +10,7 @@ from msgspec import structs
 
 import rootward
 from rootward import limits
-from rootward.api import assembly
+from rootward.client import assembly
 from rootward.legacy.source import Source
 from rootward.resolver.settings import Settings
 from rootward.validator.budget import Budget

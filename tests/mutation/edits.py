@@ -1,8 +1,9 @@
 """The source edits that break the rules of docs/conformance.md.
 
-Each specification has a file in rules/, named after its heading in lower case and without spaces:
+Each package of the source has a file in rules/:
 
     [[edit]]
+    specification = "rfc4034"       # Its heading on that page, in lower case and without spaces
     row = "2.1.2"                   # The row's first cell. Where two rows share it: "3.1: First words of the rule"
     name = "any protocol verifies"  # What is true once the rule is broken
     file = "dnssec/signatures.py"   # Under src/rootward/
@@ -60,5 +61,5 @@ def read_edits():
     edits = []
     for path in sorted(RULES.glob("*.toml")):
         entries = tomllib.loads(path.read_text(encoding="utf-8"))["edit"]
-        edits += [Edit(path.stem, **entry) for entry in entries]
+        edits += [Edit(**entry) for entry in entries]
     return edits

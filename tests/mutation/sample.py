@@ -38,20 +38,28 @@ class Package(NamedTuple):
 PACKAGES = {
     "validator": Package(
         "validator/*.py",
-        ["tests/validator", *(f"tests/resolver/test_{name}.py" for name in ("tolerance", "ad_and_cd", "caching"))],
+        ["tests/validator", "tests/resolver"],
     ),
     "signer": Package(
         "signer/*.py",
         [
             "tests/signer",
-            "tests/server/test_signing.py",
-            "tests/cli/test_custody.py",
-            "tests/cli/test_rollovers.py",
+            "tests/server/zones/test_signing.py",
+            "tests/keymgr/test_key_storage.py",
+            "tests/keymgr/test_rollovers.py",
             "tests/cli/test_sign_command.py",
             "tests/zone/test_as_the_servers.py",
         ],
     ),
-    "prepublication": Package("custody/prepublication.py", ["tests/custody", "tests/server/test_prepublication.py"]),
+    "zonecheck": Package("zonecheck/*.py", ["tests/zonecheck", "tests/signer"]),
+    "prepublication": Package(
+        "keymgr/prepublication.py",
+        [
+            "tests/keymgr/test_prepublication_rules.py",
+            "tests/keymgr/test_damaged_history.py",
+            "tests/server/zones/test_prepublication.py",
+        ],
+    ),
     "legacy": Package("legacy/*.py", ["tests/legacy"]),
 }
 

@@ -18,7 +18,7 @@ TRUSTED = pytest.mark.parametrize("trusted", ["root", "intermediate", "leaf"])
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     """Certificates with no key usage and no key identifiers, which a strict check refuses."""
-    folder = tmp_path_factory.mktemp("chain")
+    directory = tmp_path_factory.mktemp("chain")
     issuers = {"root": "root", "intermediate": "root", "sibling": "root", "leaf": "intermediate"}
     keys = {name: ec.generate_private_key(ec.SECP256R1()) for name in issuers}
     now = datetime.datetime.now(datetime.UTC)
@@ -28,11 +28,11 @@ def files(tmp_path_factory):
         builder = x509.CertificateBuilder(*names, keys[name].public_key(), 1 + len(name), now - day, now + day)
         builder = builder.add_extension(x509.BasicConstraints(name != "leaf", None), critical=True)
         builder = builder.add_extension(x509.SubjectAlternativeName([x509.DNSName(f"{name}.test")]), critical=False)
-        (folder / name).write_bytes(builder.sign(keys[issuer], hashes.SHA256()).public_bytes(PEM))
-    (folder / "chain").write_text((folder / "leaf").read_text() + (folder / "intermediate").read_text())
+        (directory / name).write_bytes(builder.sign(keys[issuer], hashes.SHA256()).public_bytes(PEM))
+    (directory / "chain").write_text((directory / "leaf").read_text() + (directory / "intermediate").read_text())
     key = keys["leaf"].private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    (folder / "key").write_bytes(key)
-    return folder
+    (directory / "key").write_bytes(key)
+    return directory
 
 
 def shake_hands(client_context, server_context):

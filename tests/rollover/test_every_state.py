@@ -13,8 +13,8 @@ from msgspec import structs
 
 from rootward.keys.ds import make_ds
 from rootward.rollover import planner
-from rootward.rollover.course import Course
 from rootward.rollover.policy import Policy
+from rootward.rollover.schedule import Schedule
 from rootward.rollover.state import State
 from support.signing import APEX, DAY, NOW, new_key, zone_of
 
@@ -69,7 +69,7 @@ def is_sound(world):
 
 
 def run(world, policy, *, goes_out=True, is_recorded=True):
-    course = Course(SOURCE, list(world.keys), policy, lambda algorithm, role, *_: NEW[algorithm, role])
+    course = Schedule(SOURCE, list(world.keys), policy, lambda algorithm, role, *_: NEW[algorithm, role])
     state, (layout, asked), _ = course.decide(world.state, NOW)
     state = state.about_to_publish(layout, asked, KEY_TTL * TICK, DATA_TTL * TICK)
     world = world._replace(state=state.published(NOW, policy) if is_recorded else state, keys=tuple(course.keys))

@@ -1,4 +1,4 @@
-"""The real `serve` command: reloads, kills, a full disk, its state folder and its configuration."""
+"""The real `serve` command: reloads, kills, a full disk, its state directory and its configuration."""
 
 import contextlib
 import itertools
@@ -143,12 +143,12 @@ def test_dump_gives_the_current_version_and_can_take_updates_into_the_file(flags
     assert "no version" in rootward("dump", "other", *dump[2:], expect=1).stderr
 
 
-def test_a_second_server_on_the_same_state_folder_is_refused(flags):
+def test_a_second_server_on_the_same_state_directory_is_refused(flags):
     with daemon(*flags):
-        assert "Another server uses this state folder" in rootward(*flags, "--listen=127.0.0.1:0", expect=2).stderr
+        assert "Another server uses this state directory" in rootward(*flags, "--listen=127.0.0.1:0", expect=2).stderr
 
 
-def test_servers_that_only_serve_files_need_no_state_folder_of_their_own(flags, tmp_path):
+def test_servers_that_only_serve_files_need_no_state_directory_of_their_own(flags, tmp_path):
     unwritable = os.environ | {"XDG_STATE_HOME": str(tmp_path / "example.zone")}
     with daemon(*flags[:2]) as first, daemon(*flags[:2]) as second, daemon(*flags[:2], env=unwritable) as third:
         assert all(look_up(process.port, "www.example.") for process in (first, second, third))
@@ -176,14 +176,14 @@ def test_a_store_of_a_later_version_is_refused(flags, tmp_path):
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
 def test_it_binds_a_low_port_and_then_gives_up_its_privileges():
     with tempfile.TemporaryDirectory() as name:
-        (folder := Path(name)).chmod(0o777)
-        (folder / "example.zone").write_text(zone_text())
-        config = write_config(folder, f'user = "nobody"\n[[zone]]\nfile = "example.zone"\nsign = true\n{GRANT}')
+        (directory := Path(name)).chmod(0o777)
+        (directory / "example.zone").write_text(zone_text())
+        config = write_config(directory, f'user = "nobody"\n[[zone]]\nfile = "example.zone"\nsign = true\n{GRANT}')
         with daemon("serve", "--config", config, listen=["127.0.53.7:53"]) as process:
             assert code(dns.query.tcp(update("add new 60 A 192.0.2.9"), "127.0.53.7", 60)) == "NOERROR"
             for pid in (process.pid, *children_of(process)):
                 assert "Uid:\t65534\t65534\t65534" in Path(f"/proc/{pid}/status").read_text()
-        assert {path.owner() for path in (folder / "state").iterdir()} == {"nobody"}
+        assert {path.owner() for path in (directory / "state").iterdir()} == {"nobody"}
 
 
 ZONE = '[[zone]]\nfile = "example.zone"\n'

@@ -37,10 +37,10 @@ both_signals = pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT]
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("zones")
-    sign_zone(Zone.from_text(zone_text(BODY)), [Key.generate("example.")]).to_file(folder / "signed")
-    (folder / "unsigned").write_text(zone_text("www A 192.0.2.81", "other.test."))
-    return folder / "signed", folder / "unsigned"
+    directory = tmp_path_factory.mktemp("zones")
+    sign_zone(Zone.from_text(zone_text(BODY)), [Key.generate("example.")]).to_file(directory / "signed")
+    (directory / "unsigned").write_text(zone_text("www A 192.0.2.81", "other.test."))
+    return directory / "signed", directory / "unsigned"
 
 
 @pytest.fixture(scope="module")

@@ -65,7 +65,7 @@ def test_a_damaged_disposable_copy_is_rebuilt(flags, tmp_path):
         assert look_up(process.port, "www.example.") == ["192.0.2.1"]
 
 
-def test_no_process_uses_a_folder_that_was_swapped_in(flags, state, tmp_path):
+def test_no_process_uses_a_directory_that_was_swapped_in(flags, state, tmp_path):
     with daemon(*flags, "--metrics=127.0.0.1:0") as process:
         shutil.copytree(state, tmp_path / "backup")
         assert (add(process, "before"), metrics_of(process)["rootward_store_lost"]) == ("NOERROR", 0)

@@ -10,9 +10,9 @@ from msgspec import structs
 
 from rootward import ZoneError
 from rootward.dnssec.signatures import KeySet, KeySigner
-from rootward.signer.verify_signatures import SignatureAudit
 from rootward.wire import names
 from rootward.wire.rrset import RRset
+from rootward.zonecheck.verify_signatures import SignatureAudit
 from support.signing import (
     APEX,
     DAY,

@@ -12,7 +12,7 @@ import shutil
 import dns.rdata
 import dns.update
 
-from rootward.server.zone_signing import without_signing
+from rootward.server.zones.zone_keys import without_signing
 from rootward.wire import names
 from rootward.zone.nodes import rrsets_of
 from simulation.internet import Internet, Version
@@ -41,17 +41,17 @@ EITHER = [False, True]
 
 
 def while_inline(self):
-    return self.machine.keeper and self.is_inline
+    return self.machine.manager and self.is_inline
 
 
 class Accidents:
     def __init__(self):
         self.machine, self.internet = Machine(on_kill=self._transfer), Internet()
-        folder = self.machine.folder
-        self.file, self.output = folder / "example.zone", folder / "example.zone.signed"
+        directory = self.machine.directory
+        self.file, self.output = directory / "example.zone", directory / "example.zone.signed"
         self.history, self.policy_file = self.machine.keys / "example.state.json", self.machine.keys / "policy.toml"
         self.junk = self.machine.keys / "Kexample.+013+00001.key"
-        self.keys_elsewhere, self.backup = folder / "keys.away", folder / "state.backup"
+        self.keys_elsewhere, self.backup = directory / "keys.away", directory / "state.backup"
         self.updates, self.updates_in_backup = {}, {}
         """For each record that an acknowledged update touched, whether it must be served."""
         self.dump = self.cds_overruled = self.history_in_backup = None
@@ -108,13 +108,13 @@ class Accidents:
 
     def _after_loading(self):
         self.has_loaded_half = self.file.read_text() != self.text or (
-            self.has_loaded_half and not (self.machine.keeper and not self.machine.held_back())
+            self.has_loaded_half and not (self.machine.manager and not self.machine.held_back())
         )
         self._look_after()
 
     def _look_after(self):
         self._transfer()
-        if self.machine.keeper:
+        if self.machine.manager:
             self.machine.look_after()
             self._transfer()
             if self.is_inline and not self.machine.held_back():
@@ -132,7 +132,7 @@ class Accidents:
     def _sign(self, *options):
         result = self.machine.run("sign", self.file, "--jobs", 1, *options)
         assert result.code == 0 or result.stderr, "a run failed without a word"
-        if not self.is_inline and self.machine.keeper:
+        if not self.is_inline and self.machine.manager:
             self.machine.reload()
             if result.code == 0:
                 self._history_catches_up()
@@ -144,7 +144,7 @@ class Accidents:
         return json.loads(result.stdout) if result.stdout else None
 
     def _has_signed_version(self):
-        """Whether something besides the key folder shows which keys the zone has."""
+        """Whether something besides the key directory shows which keys the zone has."""
         return self.machine.served() and (self.is_inline or self.output.exists())
 
     def _has_last_edit(self, version):
@@ -188,7 +188,7 @@ class Accidents:
     def _take_file(self):
         if not self.is_inline:
             self._sign()
-        elif self.machine.keeper:
+        elif self.machine.manager:
             self._reload()
 
     @step(
@@ -227,7 +227,7 @@ class Accidents:
         if zone := self.machine.served():
             self.dump = without_signing(zone, ()).to_text()
 
-    @step(when=lambda self: self.machine.keeper and self.is_inline and self.dump and not self.has_loaded_half)
+    @step(when=lambda self: self.machine.manager and self.is_inline and self.dump and not self.has_loaded_half)
     def dump_becomes_file(self):
         """Updates may have overtaken it. If it is rejected, the operator puts the last file back."""
         if "\nz.example." in self.dump and "edit" in self.dump:
@@ -274,14 +274,14 @@ class Accidents:
     @step()
     def operator_reports_ds(self):
         records = (dns.rdata.from_wire("IN", "DS", data, 0, len(data)) for data in sorted(self.internet.ds))
-        path = self.machine.folder / "ds"
+        path = self.machine.directory / "ds"
         path.write_text("".join(f"example. DS {record}\n" for record in records))
         self.machine.run("roll", "example", "--ds-seen", path)
         self._look_after()
 
     @step(when=lambda self: not self.faults and not self.history_lags)
     def change_signer(self):
-        """From the server to cron or back, with a new state folder."""
+        """From the server to cron or back, with a new state directory."""
         self.machine.stop()
         shutil.rmtree(self.machine.state, ignore_errors=True)
         shutil.rmtree(self.backup, ignore_errors=True)
@@ -317,10 +317,10 @@ class Accidents:
         """It stays so until the next edit."""
         self.file.write_text("".join(self.text.splitlines(True)[:-lines_lost]) + "cut A 192." * is_mid_line)
         self._take_file()
-        if is_mid_line and self.is_inline and self.machine.keeper:
+        if is_mid_line and self.is_inline and self.machine.manager:
             self._check_rejection_is_reported()
 
-    @step(when=lambda self: self.machine.keeper and not self.is_inline and self.output.exists(), is_unsigned=EITHER)
+    @step(when=lambda self: self.machine.manager and not self.is_inline and self.output.exists(), is_unsigned=EITHER)
     def wrong_file_is_served(self, is_unsigned):
         """The output is half-written, or is the unsigned zone, for one reload."""
         whole, served = self.output.read_text(), self.internet.version
@@ -336,7 +336,7 @@ class Accidents:
         when=lambda self: "keys away" not in self.faults,
         fault=["typo", "no policy", "junk key", "history", "keys away"],
     )
-    def key_folder_suffers(self, fault):
+    def key_directory_suffers(self, fault):
         if fault == "typo":
             self.policy_file.write_text('zsk-lifetme = "90d"')
         elif fault == "no policy":
@@ -356,11 +356,11 @@ class Accidents:
         self.history_lags |= fault in ("history", "keys away")
         self._look_after()
         served = self.internet.version
-        if self.machine.keeper and self.is_inline and fault == "typo" and served.is_signed:
+        if self.machine.manager and self.is_inline and fault == "typo" and served.is_signed:
             assert self.machine.held_back(), "a typo in the policy is in no metric"
 
     @step(weight=2, when=lambda self: self.faults)
-    def key_folder_is_restored(self):
+    def key_directory_is_restored(self):
         if "keys away" in self.faults:
             shutil.rmtree(self.machine.keys, ignore_errors=True)
             self.keys_elsewhere.rename(self.machine.keys)
@@ -396,12 +396,12 @@ class Accidents:
             self._sign()
 
     @step(when=lambda self: self.is_inline and self.machine.state.exists())
-    def state_folder_is_backed_up(self):
+    def state_directory_is_backed_up(self):
         shutil.copytree(self.machine.state, self.backup, dirs_exist_ok=True)
         self.updates_in_backup = dict(self.updates), self.text
 
     @step(when=lambda self: not self.history_lags, has_backup=EITHER, settings=["sign = true", ""])
-    def state_folder_is_lost(self, has_backup, settings):
+    def state_directory_is_lost(self, has_backup, settings):
         """The updates in it go with it."""
         self.machine.stop()
         shutil.rmtree(self.machine.state, ignore_errors=True)
@@ -433,7 +433,7 @@ class Accidents:
     def no_mix_of_cached_versions_is_bogus(self):
         """If the server has been stopped until all that it gave out has expired, no validator holds any of that."""
         version, now = self.internet.version, self.machine.now
-        if version and now >= self.excused_until and (self.machine.keeper or now <= version.last_expiration):
+        if version and now >= self.excused_until and (self.machine.manager or now <= version.last_expiration):
             mix = self.internet.bogus_mix(self.machine.now)
             assert mix is None, f"a cache may hold a bogus mix: {mix}"
 
@@ -463,7 +463,7 @@ class Accidents:
         """Once the faults are fixed, the zone validates, and a rollover that is under way ends in its usual time."""
         self.clock_jumps(0, False) if self.machine.clock_error else None
         self.file.write_text(self.text)
-        self.key_folder_is_restored()
+        self.key_directory_is_restored()
         self._start()
         for _ in range(10):
             self.check_invariants()

@@ -17,16 +17,17 @@ from unittest import mock
 
 import typer
 
-from rootward import config
-from rootward.authority.update import Grant
+from rootward.authoritative.update import Grant
 from rootward.cli.app import app
-from rootward.custody import clock
 from rootward.findings.errors import Error
+from rootward.keymgr import clock
 from rootward.keys.algorithms import ALGORITHMS
-from rootward.server import primary, serve
-from rootward.server.keeper import Keeper
-from rootward.server.link import Request
-from rootward.server.serve_config import Config, Rules
+from rootward.server import main
+from rootward.server.ipc import Request
+from rootward.server.settings import Config, Rules
+from rootward.server.zones import primary
+from rootward.server.zones.manager import ZoneManager
+from rootward.settings import reader
 from rootward.store.store import Change, Store
 from support.serving import GRANT, write_config
 from support.signing import APEX, NOW
@@ -53,14 +54,14 @@ class Machine(contextlib.ExitStack):
     def __init__(self, on_kill):
         super().__init__()
         self.on_kill = on_kill
-        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir=_MEMORY)))
-        self.keys, self.state = self.folder / "keys", self.folder / "state"
+        self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(dir=_MEMORY)))
+        self.keys, self.state = self.directory / "keys", self.directory / "state"
         self.now = NOW
         """The true time."""
         self.clock_error = 0
         self.boots = 0
         self.log = []
-        self.keeper = self._store = None
+        self.manager = self._store = None
         self._writes_left = None
         self._runner = self.enter_context(asyncio.Runner())
         self._simulate_time()
@@ -124,7 +125,7 @@ class Machine(contextlib.ExitStack):
             self._writes_left = None
 
     def run(self, command, *arguments):
-        """A command, on this machine's key folder."""
+        """A command, on this machine's key directory."""
         words = [command, *map(str, arguments), "--keys", str(self.keys)]
         stdout, stderr = io.StringIO(), io.StringIO()
         with contextlib.redirect_stdout(stdout), contextlib.redirect_stderr(stderr):
@@ -140,23 +141,23 @@ class Machine(contextlib.ExitStack):
         self.stop()
         self.state.mkdir(exist_ok=True)
         self._store = Store(self.state)
-        self._config = write_config(self.folder, f'[[zone]]\nfile = "{file.name}"\n{settings}\n{GRANT}')
-        self.keeper = self._new_keeper()
-        if not self._serve(self.keeper.load()):
+        self._config = write_config(self.directory, f'[[zone]]\nfile = "{file.name}"\n{settings}\n{GRANT}')
+        self.manager = self._new_keeper()
+        if not self._serve(self.manager.load()):
             self.stop()
             return
-        self.keeper = self._new_keeper()
-        (about,) = (about for about in self.keeper._stored() if about.is_active)
-        self._serve(self.keeper._tender(APEX, self.keeper.rules.of(about)))
+        self.manager = self._new_keeper()
+        (metadata,) = (metadata for metadata in self.manager._stored() if metadata.is_active)
+        self._serve(self.manager._tender(APEX, self.manager.rules.of(metadata)))
 
     def _new_keeper(self):
-        return Keeper(self._store, self._rules(), self.state, time.time)
+        return ZoneManager(self._store, self._rules(), self.state, time.time)
 
     def _rules(self):
-        return Rules(config.load(Config, self._config, {}), self._config, time.time())
+        return Rules(reader.load(Config, self._config, {}), self._config, time.time())
 
     def stop(self):
-        self.keeper = None
+        self.manager = None
         if self._store:
             self._store.close()
             self._store = None
@@ -170,13 +171,13 @@ class Machine(contextlib.ExitStack):
             raise
 
     def reload(self):
-        self.keeper.rules = self._rules()
-        self._serve(self.keeper.load(is_start=False))
+        self.manager.rules = self._rules()
+        self._serve(self.manager.load(is_start=False))
 
     def look_after(self):
         """What the server does by itself every few seconds."""
         try:
-            while self._serve(self.keeper._tenders[APEX]._renew()) <= 0:
+            while self._serve(self.manager._tenders[APEX]._renew()) <= 0:
                 pass
         except (Error, OSError) as error:
             self.log.append(f"ERROR {error}")
@@ -184,23 +185,23 @@ class Machine(contextlib.ExitStack):
     def update(self, message):
         """Whether it is acknowledged."""
         identity = (int(time.time()) + 300).to_bytes(8) + secrets.token_bytes(8)
-        rcode, _ = self._serve(self.keeper.handle(Request(message.to_wire(), [Grant()], identity, time.time() + 20)))
+        rcode, _ = self._serve(self.manager.handle(Request(message.to_wire(), [Grant()], identity, time.time() + 20)))
         return not rcode
 
     def served(self):
         """The zone that queries and transfers get, if any."""
-        if self.keeper is None:
+        if self.manager is None:
             return None
         with self._store.view() as view:
             version = view.zone(APEX)
-            is_served = version and version.about.serial is not None and not version.about.is_expired
+            is_served = version and version.metadata.serial is not None and not version.metadata.is_expired
             return version.snapshot() if is_served else None
 
     def held_back(self):
         """The causes that the metric shows."""
         with self._store.view() as view:
-            samples = serve._zone_samples(view.zone(APEX), time.time())
-            return {dict(series.labels)["cause"] for series, _ in samples if series.name == serve.HELD_BACK.name}
+            samples = main._zone_samples(view.zone(APEX), time.time())
+            return {dict(series.labels)["cause"] for series, _ in samples if series.name == main.HELD_BACK.name}
 
 
 def _digest(content):

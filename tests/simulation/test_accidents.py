@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import pytest
 
-from rootward.custody import prepublication, renewal, signing
-from rootward.server import inline_signer, publisher, zone_history
+from rootward.keymgr import prepublication, renewal, signing
+from rootward.server.zones import commit, inline_signing, zone_history
 from rootward.zone import merge
 from simulation.accidents import Accidents
 from simulation.run import simulate
@@ -33,13 +33,13 @@ SAFEGUARDS = {
     "going unsigned waits for the DS": Safeguard(
         "bogus mix",
         [
-            (publisher.Publisher, "why_it_stays_signed", lambda _: None),
+            (commit.ZoneCommit, "why_it_stays_signed", lambda _: None),
             (prepublication, "_check_unsigned", lambda *_: ()),
         ],
     ),
-    "renewals outlast a faulty key folder": Safeguard("not valid", [(renewal, "keyring_for", lambda *_: None)]),
+    "renewals outlast a faulty key directory": Safeguard("not valid", [(renewal, "keyring_for", lambda *_: None)]),
     "signatures from a fast clock are replaced": Safeguard(
-        "not valid", [(inline_signer.InlineSigner, "_has_wrong_times", lambda *_: False)]
+        "not valid", [(inline_signing.InlineSigner, "_has_wrong_times", lambda *_: False)]
     ),
     "no file undoes an update": Safeguard("was undone", [(merge.FileMerge, "_remembered", lambda *_, **__: None)]),
 }

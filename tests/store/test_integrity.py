@@ -29,9 +29,9 @@ def file(tmp_path):
     return tmp_path / "zones.mdb"
 
 
-def finding_for(folder):
+def finding_for(directory):
     with pytest.raises(integrity.DamagedError) as caught:
-        integrity.check(folder)
+        integrity.check(directory)
     return caught.value.findings[0]
 
 
@@ -84,18 +84,18 @@ def test_a_store_that_grows_and_shrinks_stays_valid(tmp_path):
 
 
 def test_the_stamp_follows_the_servers_own_commits_and_no_other_write(file):
-    folder = file.parent
-    with contextlib.closing(HeldFiles(folder, os.sysconf("SC_PAGE_SIZE"))) as files:
-        with contextlib.closing(Store(folder, held=files)) as store:
+    directory = file.parent
+    with contextlib.closing(HeldFiles(directory, os.sysconf("SC_PAGE_SIZE"))) as files:
+        with contextlib.closing(Store(directory, held=files)) as store:
             fill(store, 10)
             files.save_stamp()
-            assert matches_stamp(folder)
+            assert matches_stamp(directory)
             stamped = file.stat().st_ctime_ns
             while file.stat().st_ctime_ns == stamped:
                 file.touch()
             fill(store, 20)
         files.save_stamp()
-        assert (matches_stamp(folder), files.fault()) == (False, None)
+        assert (matches_stamp(directory), files.fault()) == (False, None)
 
 
 def test_a_store_that_matches_its_stamp_is_not_read_again(file, monkeypatch):

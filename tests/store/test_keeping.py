@@ -8,13 +8,14 @@ import dns.message
 import dns.rrset
 import pytest
 
-from rootward import Zone, ZoneError, config
-from rootward.authority import catalog
-from rootward.authority.transfer_in import Incoming, Inconsistent, TransferFailed
+from rootward import Zone, ZoneError
+from rootward.authoritative import catalog
+from rootward.authoritative.transfer_in import Incoming, Inconsistent, TransferFailed
 from rootward.net import client
-from rootward.server import primary, secondary
-from rootward.server.keeper import Keeper
-from rootward.server.serve_config import Config, Rules
+from rootward.server.settings import Config, Rules
+from rootward.server.zones import primary, secondary
+from rootward.server.zones.manager import ZoneManager
+from rootward.settings import reader
 from rootward.store.store import Change, Store
 from rootward.wire import message, names
 from support.serving import write_config
@@ -34,48 +35,48 @@ def listing(origin, members, serial=1):
 class Site(contextlib.ExitStack):
     """`offered` has the text of each zone at the primary. A transfer waits until `gate` is open."""
 
-    def __init__(self, folder):
+    def __init__(self, directory):
         super().__init__()
-        self.folder, self.now, self.offered = folder, NOW, {}
-        self.store = self.enter_context(contextlib.closing(Store(folder)))
+        self.directory, self.now, self.offered = directory, NOW, {}
+        self.store = self.enter_context(contextlib.closing(Store(directory)))
         self.run = self.enter_context(asyncio.Runner()).run
         self.gate = asyncio.Event()
         self.gate.set()
 
     def rules(self, text):
-        path = write_config(self.folder, text)
-        return Rules(config.load(Config, path, {}), path, self.now)
+        path = write_config(self.directory, text)
+        return Rules(reader.load(Config, path, {}), path, self.now)
 
     def restart(self, text):
-        self.keeper = Keeper(self.store, self.rules(text), self.folder, lambda: self.now)
-        return self.run(self.keeper.load())
+        self.manager = ZoneManager(self.store, self.rules(text), self.directory, lambda: self.now)
+        return self.run(self.manager.load())
 
-    async def receive(self, publisher, *_, afresh=False, **__):
+    async def receive(self, commit, *_, afresh=False, **__):
         await self.gate.wait()
-        incoming, held = Incoming(publisher.apex, None, incremental=False), publisher.about().source_serial
-        zone = Zone.from_text(self.offered[publisher.name])
+        incoming, held = Incoming(commit.apex, None, incremental=False), commit.metadata().source_serial
+        zone = Zone.from_text(self.offered[commit.name])
         incoming.zone, incoming.serial = zone if afresh or zone.serial > (held or 0) else None, zone.serial
         return incoming
 
     def refresh(self, *origins):
         for origin in origins:
-            self.run(self.keeper._tenders[names.from_text(origin)]._refresh())
+            self.run(self.manager._tenders[names.from_text(origin)]._refresh())
 
     def follow(self):
         """The members are not looked after."""
 
         async def follow():
             self.gate.clear()
-            await self.keeper._follow_catalogs()
-            for tender in self.keeper._tenders.values():
+            await self.manager._follow_catalogs()
+            for tender in self.manager._tenders.values():
                 await tender.stop()
             self.gate.set()
 
         self.run(follow())
 
-    def about(self):
+    def metadata(self):
         with self.store.view() as view:
-            return view.zone(APEX) and view.zone(APEX).about
+            return view.zone(APEX) and view.zone(APEX).metadata
 
     def text(self):
         with self.store.view() as view:
@@ -97,7 +98,7 @@ def test_after_a_long_stop_a_catalogs_members_are_signed_again_and_expired_befor
     site.refresh("example.")
     site.now += 90 * DAY
     site.restart(text)
-    assert (site.about().is_expired, verified(site.text(), now=site.now).ok) == (True, True)
+    assert (site.metadata().is_expired, verified(site.text(), now=site.now).ok) == (True, True)
 
 
 def test_a_member_that_leaves_one_catalog_is_taken_by_another_that_lists_it(site):
@@ -108,7 +109,7 @@ def test_a_member_that_leaves_one_catalog_is_taken_by_another_that_lists_it(site
     site.offered = {"a.": listing("a.", ["example."], 2), "b.": listing("b.", [], 2)}
     site.refresh("a.", "b.")
     site.follow()
-    assert site.about().catalog == names.from_text("a.")
+    assert site.metadata().catalog == names.from_text("a.")
 
 
 def test_a_catalog_is_not_read_again_for_each_member_that_another_lists(site, monkeypatch):
@@ -123,14 +124,14 @@ def test_a_catalog_is_not_read_again_for_each_member_that_another_lists(site, mo
 
 def test_a_transfer_that_a_reload_overtakes_does_not_replace_the_file(site):
     site.offered = {"example.": zone_text("www TXT transferred")}
-    (site.folder / "example.zone").write_text(zone_text("www TXT file"))
+    (site.directory / "example.zone").write_text(zone_text("www TXT file"))
     site.restart('[[zone]]\nname = "example"\nprimaries = ["127.0.0.1"]')
 
     async def overtake():
         site.gate.clear()
-        transfer = asyncio.create_task(site.keeper._tenders[APEX]._refresh())
-        site.keeper.rules = site.rules('[[zone]]\nfile = "example.zone"')
-        await site.keeper.load()
+        transfer = asyncio.create_task(site.manager._tenders[APEX]._refresh())
+        site.manager.rules = site.rules('[[zone]]\nfile = "example.zone"')
+        await site.manager.load()
         site.gate.set()
         await transfer
 
@@ -149,12 +150,12 @@ def test_a_primary_whose_serial_has_gone_back_is_reported(site, caplog):
 def test_zones_do_not_each_wait_for_a_primary_that_is_down(site, monkeypatch):
     asked = []
 
-    async def receive(publisher, primary, **_):
+    async def receive(commit, primary, **_):
         asked.append(primary[1])
         if primary[1] == 1:
             site.now += 30
             raise TransferFailed("it fell silent")
-        return await site.receive(publisher)
+        return await site.receive(commit)
 
     monkeypatch.setattr(secondary, "receive", receive)
     site.offered = {origin: zone_text("", origin) for origin in ("a.", "b.")}
@@ -175,7 +176,7 @@ def test_a_member_whose_removal_cannot_be_stored_is_still_refreshed(site, monkey
     with mock.patch.object(Change, "commit", side_effect=OSError("No space left on device")):
         site.follow()
     site.refresh("example.")
-    assert site.about().serial == 1
+    assert site.metadata().serial == 1
 
 
 def test_whatever_goes_wrong_in_reading_one_file_the_others_load(site, monkeypatch):
@@ -185,7 +186,7 @@ def test_whatever_goes_wrong_in_reading_one_file_the_others_load(site, monkeypat
         return real(rules)
 
     monkeypatch.setattr(primary, "read", read)
-    (site.folder / "example.zone").write_text(zone_text())
+    (site.directory / "example.zone").write_text(zone_text())
     assert site.restart('[[zone]]\nfile = "large"\n[[zone]]\nfile = "example.zone"')
 
 
@@ -203,9 +204,9 @@ def test_many_zones_notify_a_secondary_a_few_at_a_time(site, monkeypatch):
 
     monkeypatch.setattr(client, "exchange", exchange)
     for n in range(100):
-        (site.folder / f"z{n}").write_text(zone_text("", f"z{n}."))
+        (site.directory / f"z{n}").write_text(zone_text("", f"z{n}."))
     site.restart('[defaults]\nnotify = ["127.0.0.1"]\n' + "".join(f'[[zone]]\nfile = "z{n}"\n' for n in range(100)))
-    site.run(site.keeper.start())
+    site.run(site.manager.start())
     site.run(all_sent.wait())
     assert max(crowds) <= 32
 
@@ -222,8 +223,8 @@ PRODUCED = '[[zone]]\nname = "out"\ncatalog = "produce"\n'
 
 
 def expire(site):
-    site.run(site.keeper._tenders[APEX]._expire())
-    return site.about().is_expired
+    site.run(site.manager._tenders[APEX]._expire())
+    return site.metadata().is_expired
 
 
 def test_a_primary_that_is_behind_confirms_nothing_and_is_followed_once_the_copy_has_expired(site):
@@ -232,15 +233,15 @@ def test_a_primary_that_is_behind_confirms_nothing_and_is_followed_once_the_copy
         site.offered = {"example.": listing("example.", [], serial)}
         site.refresh("example.")
         site.now += 5 * DAY
-    assert (site.about().serial, site.about().refusal, expire(site)) == (7, "primary-behind", True)
+    assert (site.metadata().serial, site.metadata().refusal, expire(site)) == (7, "primary-behind", True)
     site.refresh("example.")
-    assert (site.about().serial, site.about().refusal, expire(site)) == (3, "", False)
+    assert (site.metadata().serial, site.metadata().refusal, expire(site)) == (3, "", False)
 
 
 def test_a_copy_expires_by_an_expire_that_is_shorter_than_its_refresh_and_is_refreshed_before(site):
     site.offered = {"example.": zone_text().replace("1209600", "600")}
     site.restart(SECONDARY)
-    assert site.run(site.keeper._tenders[APEX]._refresh()) <= 300
+    assert site.run(site.manager._tenders[APEX]._refresh()) <= 300
     site.now += 601
     assert expire(site)
 
@@ -257,17 +258,17 @@ def test_a_confirmation_under_a_fast_clock_does_not_put_off_the_expiry(site):
 
 
 def test_an_ixfr_that_fails_is_followed_by_an_axfr(site, monkeypatch):
-    async def receive(publisher, _, *, incremental, **options):
+    async def receive(commit, _, *, incremental, **options):
         if incremental:
             raise TransferFailed("it answered REFUSED")
-        return await site.receive(publisher, **options)
+        return await site.receive(commit, **options)
 
     monkeypatch.setattr(secondary, "receive", receive)
     site.restart(SECONDARY)
     for serial in (1, 2):
         site.offered = {"example.": listing("example.", [], serial)}
         site.refresh("example.")
-    assert site.about().serial == 2
+    assert site.metadata().serial == 2
 
 
 @pytest.mark.parametrize("way", ["AXFR", "IXFR"])
@@ -278,13 +279,13 @@ def test_a_transfer_gets_the_content_checks_of_a_file(site, way):
     if way == "AXFR":
         site.offered = {"example.": listing("example.", [], 2) + "ns CNAME test."}
         site.refresh("example.")
-        assert site.about().refusal == "cname-and-other-data"
+        assert site.metadata().refusal == "cname-and-other-data"
     else:
         incoming = Incoming(APEX, 1, incremental=True)
         incoming.steps = [(True, message.Record(names.from_text("ns.example."), 5, 1, 60, names.from_text("test.")))]
         with pytest.raises(ZoneError, match="CNAME beside"):
-            secondary.adopt(site.keeper._tenders[APEX].publisher, incoming)
-    assert site.about().serial == 1
+            secondary.adopt(site.manager._tenders[APEX].commit, incoming)
+    assert site.metadata().serial == 1
 
 
 @pytest.mark.parametrize("verifies", [True, False])
@@ -293,7 +294,7 @@ def test_a_secondary_follows_its_primary_to_an_unsigned_zone_only_without_verify
     for text in (signed_text(), listing("example.", [], 2)):
         site.offered = {"example.": text}
         site.refresh("example.")
-    assert site.about().serial == (1 if verifies else 2) and (verifies or "signatures-dropped" in caplog.text)
+    assert site.metadata().serial == (1 if verifies else 2) and (verifies or "signatures-dropped" in caplog.text)
 
 
 def test_a_broken_catalog_does_not_replace_the_last_good_one(site):
@@ -301,7 +302,7 @@ def test_a_broken_catalog_does_not_replace_the_last_good_one(site):
     for text in (listing("example.", ["a."]), listing("example.", ["a."], 2).replace('"2"', '"3"')):
         site.offered = {"example.": text}
         site.refresh("example.")
-    assert (site.about().serial, site.about().refusal) == (1, "catalog-broken")
+    assert (site.metadata().serial, site.metadata().refusal) == (1, "catalog-broken")
 
 
 def test_a_member_that_returns_to_a_signer_goes_on_from_its_serial(site):
@@ -312,23 +313,23 @@ def test_a_member_that_returns_to_a_signer_goes_on_from_its_serial(site):
         site.refresh("cat.")
         site.follow()
         site.refresh(*members)
-    assert site.about().serial == 2
+    assert site.metadata().serial == 2
 
 
 def produced(site):
     site.follow()
-    zone = site.keeper._tenders[names.from_text("out.")].publisher.current()
+    zone = site.manager._tenders[names.from_text("out.")].commit.current()
     return zone and sorted(map(names.to_text, catalog.members_of(zone)))
 
 
 @pytest.mark.parametrize("unknown", ["file", "catalog"])
 def test_a_catalog_is_not_produced_afresh_while_some_of_its_members_are_unknown(site, caplog, unknown):
-    (site.folder / "a").write_text(zone_text("", "a."))
-    (site.folder / "b").write_text("(")
+    (site.directory / "a").write_text(zone_text("", "a."))
+    (site.directory / "b").write_text("(")
     text = PRODUCED + '[[zone]]\nfile = "a"\n' + ('[[zone]]\nfile = "b"\n' if unknown == "file" else consumed("in"))
     site.restart(text)
     assert produced(site) is None and "catalog-incomplete" in caplog.text
-    (site.folder / "b").write_text(zone_text("", "b."))
+    (site.directory / "b").write_text(zone_text("", "b."))
     site.restart(text)
     site.offered = {"in.": listing("in.", ["b."])}
     site.refresh(*["in."] * (unknown == "catalog"))
@@ -341,10 +342,10 @@ def test_a_zone_leaves_a_catalog_only_when_the_operator_removes_it(site):
         return produced(site)
 
     for name in ("a", "b"):
-        (site.folder / name).write_text(zone_text("", f"{name}."))
+        (site.directory / name).write_text(zone_text("", f"{name}."))
     assert restart("a", "b") == ["a.", "b."]
     assert restart("a", "mistyped") == ["a.", "b."]
     restart("a", "b")
-    (site.folder / "b").write_text(zone_text("", "c."))
+    (site.directory / "b").write_text(zone_text("", "c."))
     assert restart("a", "b") == ["a.", "b."]
     assert restart("a") == ["a."]

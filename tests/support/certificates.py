@@ -12,9 +12,9 @@ _PEM, _DAY = serialization.Encoding.PEM, datetime.timedelta(days=1)
 
 
 class Issuer:
-    def __init__(self, folder):
-        folder.mkdir(exist_ok=True)
-        self._folder, self._key, self.ca = folder, ec.generate_private_key(ec.SECP256R1()), folder / "ca.pem"
+    def __init__(self, directory):
+        directory.mkdir(exist_ok=True)
+        self._directory, self._key, self.ca = directory, ec.generate_private_key(ec.SECP256R1()), directory / "ca.pem"
         usage = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
         self.ca.write_bytes(self._signed("authority", self._key, 1, x509.BasicConstraints(True, None), usage))
 
@@ -22,7 +22,7 @@ class Issuer:
         """The paths of the certificate and of its key."""
         key, paths = (
             ec.generate_private_key(ec.SECP256R1()),
-            (self._folder / f"{name}.pem", self._folder / f"{name}.key"),
+            (self._directory / f"{name}.pem", self._directory / f"{name}.key"),
         )
         listed = x509.SubjectAlternativeName([x509.DNSName(name), x509.IPAddress(ipaddress.ip_address(address))])
         paths[0].write_bytes(self._signed(name, key, days, listed))

@@ -18,12 +18,12 @@ import dns.rdatatype
 import dns.rrset
 
 import rootward
-from rootward.api import assembly
+from rootward.client import assembly
 from rootward.dnssec import anchors as trust
 from rootward.keys import policy as policies
 from rootward.parallel import Workers
-from rootward.resolver.anchor_keeper import AnchorKeeper
 from rootward.resolver.engine import Engine
+from rootward.resolver.rfc5011.tracker import AnchorTracker
 from rootward.resolver.settings import Settings
 from rootward.signer import settings as signing
 from rootward.signer import sign
@@ -48,7 +48,7 @@ away DNAME other.
 def build_engine(transport, anchors, insecure, policy, clock):
     """The only place that knows how a resolver is put together."""
     settings = Settings(assembly.routes(forward=["127.0.0.1"]), dict.fromkeys(insecure, math.inf), policy)
-    return Engine(settings, AnchorKeeper(anchors, Authenticator(policy), clock), transport, clock, lambda: 4711)
+    return Engine(settings, AnchorTracker(anchors, Authenticator(policy), clock), transport, clock, lambda: 4711)
 
 
 def key_of(origin, algorithm="ED25519"):

@@ -10,7 +10,7 @@ import dns.message
 from msgspec import structs
 
 import rootward
-from rootward.authority import authority
+from rootward.authoritative import responder
 from rootward.legacy import keyring, sign, vouching
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.signatures import as_records
@@ -118,8 +118,8 @@ class World:
         held = [zone for origin, zone in self.zones.items() if ADDRESSES[origin] == address]
         if address in self.unaware:
             request = respond.screen(query)
-            zone = authority.zone_for(request.questions[0], {zone.apex: zone for zone in held}.get)
-            return respond.render(request, authority.answer(request, zone, tcp=tcp), tcp=tcp)
+            zone = responder.zone_for(request.questions[0], {zone.apex: zone for zone in held}.get)
+            return respond.render(request, responder.answer(request, zone, tcp=tcp), tcp=tcp)
         server = rootward.Authority(held, keyfiles=self.keyfiles.get(address, ()), clock=lambda: self.now)
         wire = careless(server, query, tcp)
         if self.hook:

@@ -70,7 +70,7 @@ def usable(address):
 def nsd(zones, address="127.0.0.1", port=None, more=""):
     """NSD, authoritative for `zones`: a mapping from each origin to its master file. `more` is configuration."""
     server = Server(_loopback(address), port or free_port(address))
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as directory:
         config = f"""
 server:
     ip-address: {server.address}@{server.port}
@@ -78,10 +78,10 @@ server:
     chroot: ""
     pidfile: ""
     database: ""
-    zonesdir: "{folder}"
-    xfrdir: "{folder}"
-    xfrdfile: "{folder}/xfrd.state"
-    zonelistfile: "{folder}/zone.list"
+    zonesdir: "{directory}"
+    xfrdir: "{directory}"
+    xfrdfile: "{directory}/xfrd.state"
+    zonelistfile: "{directory}/zone.list"
     server-count: 1
     rrl-ratelimit: 0
     rrl-size: 1
@@ -90,7 +90,7 @@ remote-control:
 """
         for origin, path in zones.items():
             config += f'zone:\n    name: "{origin}"\n    zonefile: "{Path(path).resolve()}"\n'
-        with _running("nsd", server, Path(folder), config + more, "nsd started") as running:
+        with _running("nsd", server, Path(directory), config + more, "nsd started") as running:
             yield running
 
 
@@ -103,7 +103,7 @@ def unbound(stubs, anchors=(), address="127.0.0.1", port=None, options=()):
     `options` are more lines for the `server:` clause. It will not query outside loopback, whatever the glue says.
     """
     server = Server(_loopback(address), port or free_port(address))
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as directory:
         lines = [
             *(f"do-not-query-address: {network}" for network in _NOT_LOOPBACK),
             *(f'trust-anchor: "{" ".join(anchor.split())}"' for anchor in anchors),
@@ -121,7 +121,7 @@ server:
     username: ""
     chroot: ""
     pidfile: ""
-    directory: "{folder}"
+    directory: "{directory}"
     use-syslog: no
     verbosity: 1
     val-log-level: 2
@@ -130,56 +130,56 @@ server:
 """ + "".join(f"    {line}\n" for line in lines)
         for origin, (host, host_port) in {".": next(iter(stubs.values())), **stubs}.items():
             config += f'stub-zone:\n    name: "{origin}"\n    stub-addr: {_loopback(host)}@{host_port}\n'
-        with _running("unbound", server, Path(folder), config, "start of service") as running:
+        with _running("unbound", server, Path(directory), config, "start of service") as running:
             yield running
 
 
 @contextlib.contextmanager
-def named(folder, more, port=None, options=""):
+def named(directory, more, port=None, options=""):
     """BIND, with `more` configuration. It notifies only those that are listed, and asks no one."""
     server = Server("127.0.0.1", port or free_port())
     config = f"""
 options {{
-    directory "{folder}"; pid-file none; session-keyfile none;
+    directory "{directory}"; pid-file none; session-keyfile none;
     listen-on port {server.port} {{ 127.0.0.1; }}; listen-on-v6 {{ none; }};
     recursion no; dnssec-validation no; notify explicit; notify-delay 0; max-ixfr-ratio unlimited;
     {options}
 }};
 controls {{ }};
 """
-    with _running("named", server, folder, config + more, " running\n", ["-g", "-4", "-n", "1"]) as running:
+    with _running("named", server, directory, config + more, " running\n", ["-g", "-4", "-n", "1"]) as running:
         yield running
 
 
 @contextlib.contextmanager
-def knot(folder, more, port=None):
+def knot(directory, more, port=None):
     """Knot, with `more` configuration."""
     server = Server("127.0.0.1", port or free_port())
     config = f"""
 server:
     listen: 127.0.0.1@{server.port}
-    rundir: "{folder}"
+    rundir: "{directory}"
     udp-workers: 1
     tcp-workers: 1
     background-workers: 1
 database:
-    storage: "{folder}"
+    storage: "{directory}"
 log:
   - target: stderr
     any: info
 template:
   - id: default
-    storage: "{folder}"
+    storage: "{directory}"
 """
-    with _running("knotd", server, folder, config + more, "server started", []) as running:
+    with _running("knotd", server, directory, config + more, "server started", []) as running:
         yield running
 
 
 @contextlib.contextmanager
-def redis(folder, port=None, more=""):
+def redis(directory, port=None, more=""):
     server = Server("127.0.0.1", port or free_port())
-    config = f'bind 127.0.0.1\nport {server.port}\nsave ""\ndir "{folder}"\nlogfile ""\n{more}\n'
-    with _running("redis-server", server, folder, config, "Ready to accept connections", None) as running:
+    config = f'bind 127.0.0.1\nport {server.port}\nsave ""\ndir "{directory}"\nlogfile ""\n{more}\n'
+    with _running("redis-server", server, directory, config, "Ready to accept connections", None) as running:
         yield running
 
 
@@ -190,9 +190,9 @@ def _loopback(address):
 
 
 @contextlib.contextmanager
-def _running(program, server, folder, config, ready, flags=("-d",)):
+def _running(program, server, directory, config, ready, flags=("-d",)):
     """Wait for the line `ready`. The rest of the log is printed, for pytest to show beside a failure."""
-    path = folder / f"{program}.conf"
+    path = directory / f"{program}.conf"
     path.write_text(config)
     command = [needs.peer(program), *([] if flags is None else [*flags, "-c"]), path]
     process = subprocess.Popen(

@@ -39,21 +39,21 @@ def records_of(zone):
 def load(server, files):
     """`files` has the bytes of each origin's file. Gives each origin's records, or None if the server refuses it."""
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        paths = {origin: folder / f"{number}.zone" for number, origin in enumerate(files)}
+        directory = Path(name)
+        paths = {origin: directory / f"{number}.zone" for number, origin in enumerate(files)}
         for origin, path in paths.items():
             path.write_bytes(files[origin])
         paths = {origin: path for origin, path in paths.items() if _is_worth_loading(server, origin, path)}
         loaded = dict.fromkeys(files)
         while paths:
-            _take_some(server, folder, paths, loaded)
+            _take_some(server, directory, paths, loaded)
         return loaded
 
 
-def _take_some(server, folder, paths, loaded):
+def _take_some(server, directory, paths, loaded):
     """Move zones from `paths` to `loaded`. One that ends the server counts as refused."""
     batch = dict(islice(paths.items(), _BATCH))
-    with {"BIND": _bind, "Knot": _knot, "NSD": _nsd}[server](folder, batch) as running:
+    with {"BIND": _bind, "Knot": _knot, "NSD": _nsd}[server](directory, batch) as running:
         if server == "Knot":
             wait_until(lambda: len(_KNOT_VERDICT.findall("".join(running.log))) >= len(batch))
         for origin in batch:
@@ -72,18 +72,18 @@ def _is_worth_loading(server, origin, path):
     return server == "BIND" or peers.run("nsd-checkzone", origin, path, expect=None).returncode == 0
 
 
-def _bind(folder, paths):
+def _bind(directory, paths):
     """With the checks of `named-checkzone -i none`."""
     zones = "".join(f'zone "{origin}" {{ type primary; file "{path}"; }};\n' for origin, path in paths.items())
     options = "check-names primary warn; check-integrity no; allow-transfer { 127.0.0.1; };"
-    return peers.named(folder, zones, options=options)
+    return peers.named(directory, zones, options=options)
 
 
-def _knot(folder, paths):
+def _knot(directory, paths):
     zones = "".join(f"  - domain: {origin}\n    file: {path}\n    acl: local\n" for origin, path in paths.items())
     defaults = "    journal-content: none\n    zonefile-sync: -1\n"
     access = "acl:\n  - id: local\n    address: 127.0.0.1\n    action: transfer\n"
-    return peers.knot(folder, f"{defaults}{access}zone:\n{zones}")
+    return peers.knot(directory, f"{defaults}{access}zone:\n{zones}")
 
 
 def _nsd(_, paths):

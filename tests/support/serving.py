@@ -13,13 +13,14 @@ import dns.rcode
 import dns.tsig
 import dns.update
 
-from rootward import Zone, config
-from rootward.server.answering import Worker
-from rootward.server.keeper import Keeper
-from rootward.server.privileged import Privileged
-from rootward.server.rate_limit import RateLimiter
-from rootward.server.replays import SeenRequests
-from rootward.server.serve_config import Config, Rules
+from rootward import Zone
+from rootward.server.query.access_control import AccessControl
+from rootward.server.query.rate_limit import RateLimiter
+from rootward.server.query.replays import SeenRequests
+from rootward.server.query.worker import Worker
+from rootward.server.settings import Config, Rules
+from rootward.server.zones.manager import ZoneManager
+from rootward.settings import reader
 from rootward.store.store import Store
 from support.signing import APEX, NOW
 from support.zones import zone_text
@@ -33,12 +34,12 @@ def key_block(name):
     return f'key "{name}" {{\n\talgorithm hmac-sha256;\n\tsecret "{SECRETS[name]}";\n}};\n'
 
 
-def write_config(folder, text):
-    """With a state folder and the keys, in the folder."""
-    folder.mkdir(exist_ok=True)
-    (folder / "tsig.key").write_text("".join(map(key_block, KEYS)))
-    (folder / "serve.toml").write_text(f'state = "state"\ntsig-keys = ["tsig.key"]\n{text}')
-    return folder / "serve.toml"
+def write_config(directory, text):
+    """With a state directory and the keys, in the directory."""
+    directory.mkdir(exist_ok=True)
+    (directory / "tsig.key").write_text("".join(map(key_block, KEYS)))
+    (directory / "serve.toml").write_text(f'state = "state"\ntsig-keys = ["tsig.key"]\n{text}')
+    return directory / "serve.toml"
 
 
 def update(*lines, key="admin", zone="example."):
@@ -74,43 +75,45 @@ def transferred(port, origin="example.", key=None):
 class Rig(contextlib.ExitStack):
     """It serves example. from a file. `zone` and `top` are more TOML, for that zone and for the server."""
 
-    def __init__(self, folder, body="", zone=GRANT, top=""):
+    def __init__(self, directory, body="", zone=GRANT, top=""):
         super().__init__()
-        self.folder, self.file, self.now = folder, folder / "example.zone", NOW
+        self.directory, self.file, self.now = directory, directory / "example.zone", NOW
         self.file.write_text(zone_text(body))
         self._runner = self.enter_context(asyncio.Runner())
         generation = memoryview(bytearray(8)).cast("Q")
-        self.store = Store(folder, on_commit=lambda: generation.__setitem__(0, generation[0] + 1))
+        self.store = Store(directory, on_commit=lambda: generation.__setitem__(0, generation[0] + 1))
         self.callback(self.store.close)
         self.configure(zone, top)
-        privileged = Privileged(self.store, self, SeenRequests(folder), self.clock)
-        self.worker = Worker(self.store, self.keeper.rules, generation, RateLimiter(), privileged, self.clock)
+        privileged = AccessControl(self.store, self, SeenRequests(directory), self.clock)
+        self.worker = Worker(self.store, self.manager.rules, generation, RateLimiter(), privileged, self.clock)
 
     def clock(self):
         return self.now
 
     def configure(self, zone=GRANT, top=""):
         """As a restart does. Gives the codes of what went wrong."""
-        path = write_config(self.folder, f'{top}\n[[zone]]\nfile = "example.zone"\n{zone}')
+        path = write_config(self.directory, f'{top}\n[[zone]]\nfile = "example.zone"\n{zone}')
         return self.start_from(path)
 
     def start_from(self, path):
-        self.keeper = Keeper(self.store, Rules(config.load(Config, path, {}), path, self.now), self.folder, self.clock)
+        self.manager = ZoneManager(
+            self.store, Rules(reader.load(Config, path, {}), path, self.now), self.directory, self.clock
+        )
         return self.reload()
 
     def reload(self, body=None):
         if body is not None:
             self.file.write_text(zone_text(body))
-        self._runner.run(self.keeper.load())
-        return [finding.code for error in self.keeper.failures for finding in error.findings if finding.is_error]
+        self._runner.run(self.manager.load())
+        return [finding.code for error in self.manager.failures for finding in error.findings if finding.is_error]
 
     @property
-    def publisher(self):
-        return self.keeper._tenders[APEX].publisher
+    def commit(self):
+        return self.manager._tenders[APEX].commit
 
     async def ask(self, request):
         """It is its own link to the keeper."""
-        return await self.keeper.handle(request)
+        return await self.manager.handle(request)
 
     def exchange(self, wire, address="127.0.0.1", tcp=True):
         """The messages that come back."""
@@ -130,4 +133,4 @@ class Rig(contextlib.ExitStack):
         return data(self.send(dns.message.make_query(f"{name}.example.".lstrip("@."), rdtype), tcp=False))
 
     def zone(self):
-        return self.publisher.current()
+        return self.commit.current()

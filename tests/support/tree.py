@@ -55,25 +55,32 @@ def _levels(extra):
 
 
 @contextlib.contextmanager
-def tree(folder, *, by_nsd=False, extra=""):
+def tree(directory, *, by_nsd=False, extra=""):
     """It has `flags` for our commands, `options` for a Resolver, and `stubs` and `anchor` for Unbound."""
     port, stubs = peers.free_port(*map(peers.usable, ADDRESSES)), {}
     with contextlib.ExitStack() as servers:
         for address, zones in zip(ADDRESSES, _levels(extra), strict=True):
-            files = {origin: folder / f"{origin.rstrip('.') or 'root'}.zone" for origin in zones}
+            files = {origin: directory / f"{origin.rstrip('.') or 'root'}.zone" for origin in zones}
             for origin, zone in zones.items():
                 zone.to_file(files[origin])
                 stubs[origin] = address, port
             ours = daemon("serve", *files.values(), listen=[f"{address}:{port}"])
             servers.enter_context(peers.nsd(files, address, port) if by_nsd else ours)
         anchor = key_of(".").ds()
-        (folder / "root.ds").write_text(anchor)
-        (folder / "root.hints").write_text(f". 3600000 NS ns.\nns. 3600000 A {ADDRESSES[0]}\n")
+        (directory / "root.ds").write_text(anchor)
+        (directory / "root.hints").write_text(f". 3600000 NS ns.\nns. 3600000 A {ADDRESSES[0]}\n")
         yield SimpleNamespace(
-            folder=folder,
+            directory=directory,
             port=port,
             stubs=stubs,
             anchor=anchor,
-            flags=["--anchor", folder / "root.ds", "--root-hints", folder / "root.hints", "--upstream-port", port],
+            flags=[
+                "--anchor",
+                directory / "root.ds",
+                "--root-hints",
+                directory / "root.hints",
+                "--upstream-port",
+                port,
+            ],
             options={"anchors": [anchor], "root_servers": [ADDRESSES[0]], "upstream_port": port},
         )

@@ -36,8 +36,8 @@ def anchor():
 def signing_key(origin, generation=0):
     secret = base64.b64encode(private_key(origin, generation).private_bytes_raw()).decode()
     public = dnskey(origin, generation)
-    with tempfile.TemporaryDirectory() as folder:
-        stem = f"{folder}/K{origin}+015+{dns.dnssec.key_id(public):05}"
+    with tempfile.TemporaryDirectory() as directory:
+        stem = f"{directory}/K{origin}+015+{dns.dnssec.key_id(public):05}"
         Path(f"{stem}.key").write_text(f"{origin} IN DNSKEY {public}\n")
         Path(f"{stem}.private").write_text(f"Private-key-format: v1.3\nAlgorithm: 15\nPrivateKey: {secret}\n")
         return rootward.Key.from_file(f"{stem}.key")

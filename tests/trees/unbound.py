@@ -28,14 +28,14 @@ server:
     access-control: 127.0.0.0/8 allow
     do-ip6: no
     do-not-query-localhost: no
-    root-hints: "{folder}/hints"
+    root-hints: "{directory}/hints"
     trust-anchor: "{anchor}"
     trust-anchor-signaling: no
     module-config: "validator iterator"
     username: ""
     chroot: ""
     pidfile: ""
-    directory: "{folder}"
+    directory: "{directory}"
     use-syslog: no
     verbosity: 1
     ede: yes
@@ -54,10 +54,10 @@ async def running(tree):
     """Gives the function that asks it a question."""
     address = address_in(tree.seed, 254)
     hints = [f". NS {host.name}\n{host.name} A {host.server.address}\n" for host in tree.root.hosts]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "hints").write_text("".join(hints))
-        config = Path(folder, "unbound.conf")
-        config.write_text(_CONFIG.format(address=address, folder=folder, anchor=keys.anchor()))
+    with tempfile.TemporaryDirectory() as directory:
+        Path(directory, "hints").write_text("".join(hints))
+        config = Path(directory, "unbound.conf")
+        config.write_text(_CONFIG.format(address=address, directory=directory, anchor=keys.anchor()))
         command = [needs.peer("unbound"), "-d", "-c", config]
         process = await asyncio.create_subprocess_exec(*command, stderr=asyncio.subprocess.PIPE)
         try:

@@ -56,11 +56,11 @@ def test_security_md_names_each_function_that_can_say_insecure():
     """A new way to that verdict needs its reasoning there."""
     page = (PROJECT / "SECURITY.md").read_text()
     found = set()
-    for folder in ("validator", "resolver", "legacy", "api"):
-        for path in (PROJECT / "src/rootward" / folder).glob("*.py"):
+    for directory in ("validator", "resolver", "legacy", "api"):
+        for path in (PROJECT / "src/rootward" / directory).glob("*.py"):
             for name, body in re.findall(r"(?s)def (\w+)(.*?)(?=def |\Z)", path.read_text()):
                 if re.search(r"(lost|Verdict)\(\s*Security\.INSECURE", body):
-                    found.add(f"{folder}/{path.name}: {name}")
+                    found.add(f"{directory}/{path.name}: {name}")
     assert found == set(re.findall(r"`(\w+/\w+\.py: \w+)`", page))
 
 

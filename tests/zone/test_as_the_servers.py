@@ -6,12 +6,12 @@ import pytest
 
 from rootward import Key, Zone, ZoneError, sign_zone, verify_zone
 from rootward.parallel import Workers
-from rootward.signer.verify import check_zone
 from rootward.wire import names
 from rootward.wire.errors import TextError
 from rootward.zone import decoding, reader
 from rootward.zone.nodes import rrsets_of
 from rootward.zone.truncation import check_ending
+from rootward.zonecheck.verify import check_zone
 from support.commands import rootward
 from support.zones import zone_text
 

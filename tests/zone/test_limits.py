@@ -34,10 +34,10 @@ def nested(depth, fan=1):
     return files | {"zone": zone_text("$INCLUDE f1"), f"f{depth}": "deepest A 192.0.2.1"}
 
 
-def write(folder, files):
+def write(directory, files):
     for name, text in files.items():
-        (folder / name).write_text(text)
-    return folder / "zone"
+        (directory / name).write_text(text)
+    return directory / "zone"
 
 
 def cap_resources():

@@ -1,1 +1,1 @@
-"""The library's entry points, on real sockets and clocks."""
+"""The library's entry points for zones: sign, verify and answer from them."""

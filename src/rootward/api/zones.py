@@ -12,11 +12,12 @@ from rootward.legacy import sign as legacy_sign
 from rootward.legacy import verify as legacy_verify
 from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers
-from rootward.signer import sign, verify
+from rootward.signer import sign
 from rootward.signer.settings import Settings, Timing
-from rootward.signer.verify import Report
 from rootward.wire import rtypes, times
 from rootward.zone.zone import Zone
+from rootward.zonecheck import verify
+from rootward.zonecheck.verify import Report
 
 
 def sign_zone(
@@ -80,7 +81,7 @@ def verify_zone(
             zone,
             times.or_now(now),
             workers,
-            verify.Demands(trust.from_texts(anchors, zone.apex), _span(expires_within)),
+            verify.VerifyOptions(trust.from_texts(anchors, zone.apex), _span(expires_within)),
         )
 
 

@@ -20,7 +20,7 @@ def check(
     Example: rootward check example.com.zone
     """
     from rootward.cli import output, zones
-    from rootward.signer.verify import check_zone
+    from rootward.zonecheck.verify import check_zone
 
     if print_zone and as_json:
         raise typer.BadParameter("give --print or --json, not both")

@@ -34,7 +34,9 @@ def ds(
     form: Annotated[Form, typer.Option("--format", help="Records, or the fields of a registrar's form.")] = Form.RECORD,
     keys: Annotated[
         Path | None,
-        typer.Option("--keys", "-K", metavar="DIR", help="The folder with the zone's history. [default: beside FILE]"),
+        typer.Option(
+            "--keys", "-K", metavar="DIR", help="The directory with the zone's history. [default: beside FILE]"
+        ),
     ] = None,
     everything: Annotated[bool, typer.Option("--all", help="Also those that are not safe to submit now.")] = False,
 ) -> None:
@@ -61,10 +63,10 @@ def ds(
 def _safe_among(found: "Found", keys: Path | None) -> "list[Dnskey]":
     """Raises Error if there is none."""
     from rootward.cli import output, status
-    from rootward.custody import safe_ds
-    from rootward.custody.folder import Folder
     from rootward.findings import rollover as faults
     from rootward.findings.errors import Error
+    from rootward.keymgr import safe_ds
+    from rootward.keymgr.key_directory import KeyDirectory
     from rootward.wire import names
 
     zone = names.to_text(found.owner)
@@ -72,8 +74,10 @@ def _safe_among(found: "Found", keys: Path | None) -> "list[Dnskey]":
         cause = "the zone asks its parent to delete the DS"
         raise Error(*(faults.DS_NOT_SAFE(zone, "DS", tag=key.tag, cause=cause) for key in found.keys))
     if keys:
-        status.check_folder(keys)
-    selection = safe_ds.select(found.keys, Folder(keys or found.usual_folder, found.owner), options.moment(None))
+        status.check_directory(keys)
+    selection = safe_ds.select(
+        found.keys, KeyDirectory(keys or found.usual_directory, found.owner), options.moment(None)
+    )
     if selection is None:
         if len(found.keys) > 1 and not found.is_requested:
             output.print_findings([faults.DS_UNCERTAIN(zone, "DS")], sys.stderr)

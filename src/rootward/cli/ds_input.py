@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 from rootward import text_files
 from rootward.cli import ignored_flags, options, output, zones
-from rootward.custody import first_key
 from rootward.dnssec import pasted
 from rootward.findings import files, legacy, signing
 from rootward.findings.errors import Error
+from rootward.keymgr import first_key
 from rootward.keys import keyfiles
 from rootward.keys.key_search import pair_of
 from rootward.legacy.dialects import Dialect, keys_in, recognise
-from rootward.signer.apex import asks_for_deletion, requested_keys, zone_keys
-from rootward.signer.verify import key_set_signers
 from rootward.wire import names, rtypes
 from rootward.wire.records import ZONE_KEY, Dnskey
 from rootward.wire.rrset import RRset
 from rootward.zone import decoding, reader
 from rootward.zone.zone import Zone
+from rootward.zonecheck.apex import asks_for_deletion, requested_keys, zone_keys
+from rootward.zonecheck.verify import key_set_signers
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -34,7 +34,7 @@ _KEY_TYPES = rtypes.DNSKEY, rtypes.CDNSKEY, rtypes.KEY
 class Found(NamedTuple):
     owner: bytes
     keys: list[Dnskey]
-    usual_folder: Path
+    usual_directory: Path
     is_legacy: bool = False
     is_requested: bool = True
     """Whether the user or the zone's own CDS has picked these keys."""
@@ -102,16 +102,16 @@ def _from_records(rrsets: list[RRset], file: Path, source: str, apex: bytes | No
         chosen = [by_owner[apex.lower()]]
     elif apex:
         ignored_flags.of_ds_for_key_file(names.to_text(apex))
-    return [_from_rrset(rrset, _folder_of(file), source) for rrset in chosen]
+    return [_from_rrset(rrset, _directory_of(file), source) for rrset in chosen]
 
 
-def _folder_of(file: Path) -> Path:
+def _directory_of(file: Path) -> Path:
     if file.suffix.lower() != ".key":
         return file.parent / "keys"
     return file.parent.parent if file.parent.name == keyfiles.ARCHIVE else file.parent
 
 
-def _from_rrset(rrset: RRset, folder: Path, source: str) -> Found:
+def _from_rrset(rrset: RRset, directory: Path, source: str) -> Found:
     """Its key-signing keys, as with `dnssec-dsfromkey -f`. If it has none, any zone key may be meant."""
     keys = [key for key in map(Dnskey.from_wire, rrset.rdatas) if key.is_zone_key]
     is_of_old_zone = rrset.rtype == rtypes.KEY and any(Dnskey.from_wire(data).flags & ZONE_KEY for data in rrset.rdatas)
@@ -121,7 +121,7 @@ def _from_rrset(rrset: RRset, folder: Path, source: str) -> Found:
         raise Error(files.NOT_A_ZONE_KEY(path=source))
     keys = [key for key in keys if not key.is_revoked] or keys
     keys = [key for key in keys if key.is_entry_point] or keys
-    return Found(rrset.owner.lower(), keys, folder, is_legacy=rrset.rtype == rtypes.KEY)
+    return Found(rrset.owner.lower(), keys, directory, is_legacy=rrset.rtype == rtypes.KEY)
 
 
 def _from_zone(zone: Zone, beside: Path) -> Found:

@@ -19,14 +19,14 @@ def dump(
 
     Example: rootward dump example.com --unsigned --output example.com.zone
     """
-    from rootward import config as settings
     from rootward.cli import ignored_flags, zones
-    from rootward.server.serve_config import Config
-    from rootward.server.state import stored_zone
+    from rootward.server.settings import Config
+    from rootward.server.state_directory import stored_zone
+    from rootward.settings import reader as settings
     from rootward.wire import names
 
     with options.usage_errors():
-        apex, folder = names.from_text(zone), settings.load(Config, config, {"state": state}).state_folder
-    stored = stored_zone(folder, apex, unsigned=unsigned)
+        apex, directory = names.from_text(zone), settings.load(Config, config, {"state": state}).state_directory
+    stored = stored_zone(directory, apex, unsigned=unsigned)
     ignored_flags.of_dump(context, stored)
     zones.write_zone(stored, output)

@@ -7,8 +7,8 @@ import typer
 from rootward.cli import options
 
 if TYPE_CHECKING:
-    from rootward.diagnose.graph import Graph
-    from rootward.diagnose.judge import Diagnosis
+    from rootward.diagnose.judge.diagnosis import Diagnosis
+    from rootward.diagnose.render.graph import Graph
     from rootward.diagnose.survey import Survey
     from rootward.findings.model import Finding
 
@@ -49,9 +49,11 @@ def explain(
     Example: rootward explain www.example.com --html report.html
     """
     from rootward.cli import ignored_flags, output
-    from rootward.diagnose import judge, page, saved
-    from rootward.diagnose import svg as picture
-    from rootward.diagnose.graph import Graph
+    from rootward.diagnose import saved
+    from rootward.diagnose.judge import diagnosis as judge
+    from rootward.diagnose.render import page
+    from rootward.diagnose.render import svg as picture
+    from rootward.diagnose.render.graph import Graph
     from rootward.files import write_atomically
     from rootward.keys.policy import POLICIES
     from rootward.legacy.zone_anchors import read_modern
@@ -82,7 +84,7 @@ def explain(
 
 
 def _new_survey(words: list[str], now: int) -> "Survey":
-    from rootward.api import assembly
+    from rootward.client import assembly
     from rootward.diagnose.survey import VERSION, Survey
     from rootward.wire import rtypes
 
@@ -96,9 +98,9 @@ def _collect(
 ) -> None:
     import asyncio
 
-    from rootward.api import assembly
     from rootward.cli import output, zones
-    from rootward.diagnose.collect import Collector
+    from rootward.client import assembly
+    from rootward.diagnose.collect.collector import Collector
     from rootward.net import addresses, client
     from rootward.resolver import hints
     from rootward.resolver.upstream import Server
@@ -119,7 +121,7 @@ def _collect(
 
 def _print_text(diagnosis: "Diagnosis", graph: "Graph") -> None:
     from rootward.cli import output
-    from rootward.diagnose import tree
+    from rootward.diagnose.render import tree
 
     print(diagnosis.summary, end="\n\n")
     for line in tree.lines(graph, lambda text, colour: output.coloured(text, colour, sys.stdout)):

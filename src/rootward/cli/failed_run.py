@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from rootward.custody import prepublication, renewal
-from rootward.custody.folder import Folder
-from rootward.custody.policy_file import Choices
 from rootward.findings import rollover as faults
+from rootward.keymgr import prepublication, renewal
+from rootward.keymgr.key_directory import KeyDirectory
+from rootward.keymgr.policy_file import Choices
 from rootward.parallel import Workers
 from rootward.signer.receipt import Receipt
 from rootward.signer.settings import Settings
@@ -38,31 +38,31 @@ def zone_of_output(path: Path) -> bytes | None:
     return None
 
 
-def note_refusal(folder: Folder, fault: Exception) -> None:
+def note_refusal(directory: KeyDirectory, fault: Exception) -> None:
     """For `status`."""
     with contextlib.suppress(*renewal.FAULTS):
-        if folder.read().signed_at is not None:
-            with folder.amending() as history:
-                history.refusal = str(renewal.as_findings(names.to_text(folder.apex), fault)[0])
+        if directory.read().signed_at is not None:
+            with directory.amending() as history:
+                history.refusal = str(renewal.as_findings(names.to_text(directory.apex), fault)[0])
 
 
 def renew_if_due(
-    folder: Folder, source: Zone | None, target: Path, choices: Choices, now: int, workers: Workers
+    directory: KeyDirectory, source: Zone | None, target: Path, choices: Choices, now: int, workers: Workers
 ) -> Renewed | None:
     """Sign with the keys of the last output: the input if that can be, or else that output's own records.
 
     Until signatures are due nothing is written, so that the operator hears of the fault from the exit code.
     """
-    receipt = Receipt(folder.path, folder.apex)
-    with contextlib.suppress(*renewal.FAULTS), folder.locked():
+    receipt = Receipt(directory.path, directory.apex)
+    with contextlib.suppress(*renewal.FAULTS), directory.locked():
         previous = receipt.read_output(target, workers)
-        file = renewal.last_good_policy(folder, choices, now)
+        file = renewal.last_good_policy(directory, choices, now)
         settings = renewal.settings_for(previous.zone, choices, file, now)
-        ring = renewal.keyring_for(previous.zone, folder, (), now)
+        ring = renewal.keyring_for(previous.zone, directory, (), now)
         if ring is None or not _is_due(previous.zone, settings):
             return None
         with contextlib.suppress(*renewal.FAULTS):
-            settings = replace(settings, last_serial=folder.read().serial)
+            settings = replace(settings, last_serial=directory.read().serial)
         outcome = None
         if source:
             with contextlib.suppress(*renewal.FAULTS):
@@ -74,7 +74,7 @@ def renew_if_due(
         has_input = outcome is not None
         outcome = outcome or sign_with(previous.zone, ring, settings, workers, Previous(previous.zone))
         outcome.first_expiration = min(_expirations(outcome.zone, now))
-        _note_renewal(folder, outcome, now)
+        _note_renewal(directory, outcome, now)
         receipt.write_output(outcome.zone, target, workers)
         outcome.entry_points = []
         outcome.warnings.append(faults.KEYS_STAND_STILL(outcome.zone.origin, "DNSKEY"))
@@ -99,13 +99,13 @@ def _is_due(zone: Zone, settings: Settings) -> bool:
     )
 
 
-def _note_renewal(folder: Folder, outcome: Outcome, now: int) -> None:
-    """The folder is locked. Its history may be what is at fault."""
+def _note_renewal(directory: KeyDirectory, outcome: Outcome, now: int) -> None:
+    """The directory is locked. Its history may be what is at fault."""
     with contextlib.suppress(*renewal.FAULTS):
-        if folder.state_path.exists():
-            history = folder.read()
+        if directory.state_path.exists():
+            history = directory.read()
             history.raise_serial(outcome.zone.serial)
             history.state = history.state.with_longer_ttl(outcome.longest_ttl)
             history.signed_at = now
             history.first_expiration = outcome.first_expiration
-            folder.write(history)
+            directory.write(history)

@@ -18,9 +18,9 @@ from rootward.findings.model import Finding
 if TYPE_CHECKING:
     from rootward.keys.key import Key
     from rootward.signer.sign import Outcome
-    from rootward.signer.verify import Report
     from rootward.transaction.script import Action
     from rootward.zone.zone import Zone
+    from rootward.zonecheck.verify import Report
 
 _NO_POLICY_IN_DIALECT = "a dialect takes every algorithm of its time"
 
@@ -57,8 +57,8 @@ class _Warnings:
 
 def of_sign(context: typer.Context, outcome: "Outcome", keys: Path, algorithms: Sequence[int]) -> list[Finding]:
     """It goes by the zone that was written, since the policy and the key state have had their say in that."""
-    from rootward.signer.apex import zone_keys
     from rootward.wire import algorithm_numbers, rtypes
+    from rootward.zonecheck.apex import zone_keys
 
     warnings = _Warnings(context)
     given = context.params
@@ -83,7 +83,7 @@ def of_sign(context: typer.Context, outcome: "Outcome", keys: Path, algorithms: 
 
 
 def _sign_in_dialect(warnings: _Warnings, context: typer.Context, zone: "Zone", keys: Path) -> None:
-    from rootward.custody.folder import Folder
+    from rootward.keymgr.key_directory import KeyDirectory
 
     warnings.if_given(["--nsec3"], "a dialect denies with NXT")
     warnings.if_given(["--jitter"], "in a dialect, all signatures expire together")
@@ -94,7 +94,7 @@ def _sign_in_dialect(warnings: _Warnings, context: typer.Context, zone: "Zone", 
         warnings.if_given(["--verify"], "a zone in a dialect is always verified")
     if context.params["jobs"] != 1:
         warnings.if_given(["--jobs"], "a zone in a dialect is signed in one process")
-    if policy := Folder(keys, zone.apex).policy_path:
+    if policy := KeyDirectory(keys, zone.apex).policy_path:
         warnings.add(policy, "a dialect has no policy", "give flags instead, and keep this zone's keys elsewhere.")
 
 
@@ -156,7 +156,7 @@ def of_dump(context: typer.Context, zone: "Zone") -> None:
         fix = "leave it out, or take the unsigned zone from its signer."
         warnings.if_given(["--unsigned"], "the zone was signed elsewhere, and keeps its signatures", fix)
     if context.params["state"]:
-        warnings.if_given(["--config"], "it only names the state folder, and --state overrides that")
+        warnings.if_given(["--config"], "it only names the state directory, and --state overrides that")
     warnings.report()
 
 

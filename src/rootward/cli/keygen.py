@@ -29,7 +29,7 @@ def keygen(
     role: Annotated[
         Role, typer.Option(help="Combined, key-signing or zone-signing; host and user are for SIG(0).")
     ] = Role.CSK,
-    keys: options.KeyFolder = Path("keys"),
+    keys: options.KeyDirectory = Path("keys"),
     hsm: Annotated[
         str | None, typer.Option(metavar="URI", help="A PKCS#11 token to make it in, or a key there to use.")
     ] = None,

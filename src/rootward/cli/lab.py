@@ -9,8 +9,9 @@ def lab(
         int,
         typer.Option(min=0, max=65535, metavar="PORT", help="Of its name servers. [default: any]", show_default=False),
     ] = 0,
-    folder: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="For root.ds and root.hints. [default: a temporary one]")
+    directory: Annotated[
+        Path | None,
+        typer.Option("--folder", metavar="DIR", help="For root.ds and root.hints. [default: a temporary one]"),
     ] = None,
 ) -> None:
     """Run a small DNS tree on loopback, with healthy and broken zones to try things on.
@@ -31,9 +32,9 @@ def lab(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     with tempfile.TemporaryDirectory(prefix="rootward-lab-") as scratch, Lab(port=port) as running:
-        if folder:
-            folder.mkdir(parents=True, exist_ok=True)
-        flags = running.flags(folder.absolute() if folder else scratch)
+        if directory:
+            directory.mkdir(parents=True, exist_ok=True)
+        flags = running.flags(directory.absolute() if directory else scratch)
         aimed, anchored, dig = shlex.join(flags), shlex.join(flags[:2]), f"dig @{running.address} -p {running.port}"
         zones = "\n".join(f"  {name + '.lab':<24}{fault.about}" for name, fault in FAULTS.items())
         print(

@@ -8,14 +8,14 @@ import typer
 
 from rootward.cli import options, output, zones
 from rootward.cli.signing_run import SigningRun
-from rootward.custody import first_key, prepublication
-from rootward.custody.folder import Folder
-from rootward.custody.history import History
-from rootward.custody.policy_file import Choices
 from rootward.files import write_atomically
 from rootward.findings import files, legacy, publishing, rollover, signing
 from rootward.findings.errors import Error, ZoneError
 from rootward.findings.model import Finding
+from rootward.keymgr import first_key, prepublication
+from rootward.keymgr.history import History
+from rootward.keymgr.key_directory import KeyDirectory
+from rootward.keymgr.policy_file import Choices
 from rootward.keys import ds, old_keys, private_algorithms
 from rootward.keys.key import Key
 from rootward.legacy import boot, keyring, sign
@@ -32,7 +32,7 @@ from rootward.zone.zone import Zone
 class LegacyRun(SigningRun):
     def __init__(
         self,
-        folder: Path,
+        directory: Path,
         target: Path,
         choices: Choices,
         now: int,
@@ -41,7 +41,7 @@ class LegacyRun(SigningRun):
         hides_names: bool,
         superzone_key: Path | None,
     ) -> None:
-        super().__init__(folder, target, choices, now)
+        super().__init__(directory, target, choices, now)
         self._algorithms = list(dict.fromkeys(algorithms))
         self._dialect, self._hides_names, self._superzone_key = Dialect(dialect), hides_names, superzone_key
         if superzone_key and self._to_stdout:
@@ -50,24 +50,24 @@ class LegacyRun(SigningRun):
     def sign(self, file: Path, origin: str | None, jobs: int | None, *, verify: bool) -> Outcome:
         with output.workers(jobs) as workers:
             zone = zones.read_zone(file, origin, workers)
-            earlier = self._previous(zone, Receipt(self._folder, zone.apex), workers)
+            earlier = self._previous(zone, Receipt(self._directory, zone.apex), workers)
         previous, superzone = earlier.zone if earlier else None, self._superzone(zone)
         if previous and previous.apex_rdatas(rtypes.DNSKEY):
             cause, fix = f"would replace the modern signing in {self._target}", "choose another --output."
             raise ZoneError(legacy.NOT_IN_DIALECT(zone.origin, dialect=self._dialect, cause=cause, fix=fix))
-        folder = Folder(self._folder, zone.apex)
-        history = folder.read()
+        directory = KeyDirectory(self._directory, zone.apex)
+        history = directory.read()
         warnings = prepublication.enforce(self._check_beside(history, zone, previous))
-        warnings += first_key.cautions(zone, self._folder)
+        warnings += first_key.cautions(zone, self._directory)
         self._settings = replace(self._settings, last_serial=history.serial)
         with options.usage_errors():
-            keys, source = self._keys_for(zone), str(self._folder)
+            keys, source = self._keys_for(zone), str(self._directory)
             outcome = sign.sign_zone(
                 zone, keys, self._dialect, self._settings, previous, hides_names=self._hides_names, key_source=source
             )
         for key in self._new_keys:
-            key.save(self._folder)
-        outcome.warnings += warnings + self._record_serial(folder, outcome.zone)
+            key.save(self._directory)
+        outcome.warnings += warnings + self._record_serial(directory, outcome.zone)
         zones.write_zone(outcome.zone, None if self._to_stdout else self._target)
         if superzone:
             signed = as_records([sign.certify(superzone, outcome.entry_points, self._settings.timing)])
@@ -83,17 +83,17 @@ class LegacyRun(SigningRun):
             sizes = len(previous.nodes), len(zone.nodes)
             yield from prepublication.check_size(zone.origin, *sizes, refuses=bool(self._choices.refuse_shrink))
 
-    def _record_serial(self, folder: Folder, zone: Zone) -> list[Finding]:
+    def _record_serial(self, directory: KeyDirectory, zone: Zone) -> list[Finding]:
         try:
-            with folder.amending() as history:
+            with directory.amending() as history:
                 history.raise_serial(zone.serial)
         except OSError:
-            return [rollover.KEY_STATE_UNWRITABLE(zone.origin, path=folder.state_path)]
+            return [rollover.KEY_STATE_UNWRITABLE(zone.origin, path=directory.state_path)]
         return []
 
     def _keys_for(self, zone: Zone) -> list[Key]:
-        keys = keyring.read_keys(self._folder, zone)
-        if shared := list(keyring.modern_keys(keys, keyring.read_dnskeys(self._folder, zone.apex))):
+        keys = keyring.read_keys(self._directory, zone)
+        if shared := list(keyring.modern_keys(keys, keyring.read_dnskeys(self._directory, zone.apex))):
             raise ZoneError(*shared)
         held = [key.dnskey for key in keys if key.owner == zone.apex.lower() and key.dnskey.flags & ZONE_KEY]
         lacking = [one for one in self._algorithms if not any(private_algorithms.is_of(key, one) for key in held)]
@@ -102,7 +102,7 @@ class LegacyRun(SigningRun):
             raise ZoneError(signing.NO_SIGNING_KEY(zone.origin, cause=cause, fix=fix))
         for algorithm in () if held else self._algorithms or [old_keys.DEFAULT_ALGORITHMS[self._dialect]]:
             now = self._settings.timing.now
-            self._new_keys.append(keyring.create_key(self._folder, zone.apex, algorithm, "zsk", now, self._dialect))
+            self._new_keys.append(keyring.create_key(self._directory, zone.apex, algorithm, "zsk", now, self._dialect))
         return keys + self._new_keys
 
     def _superzone(self, zone: Zone) -> RRset | None:

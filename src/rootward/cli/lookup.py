@@ -56,11 +56,11 @@ def lookup(
 
     Example: rootward lookup example.com CAA @127.0.0.1:5300
     """
-    from rootward.api import assembly
-    from rootward.api.lookup import resolve_once
-    from rootward.api.proofs import Collector
-    from rootward.api.resolver import wait_for
     from rootward.cli import answers, ignored_flags, output
+    from rootward.client import assembly
+    from rootward.client.lookup import resolve_once
+    from rootward.client.proofs import Collector
+    from rootward.client.resolver import wait_for
     from rootward.files import write_atomically
     from rootward.keys.policy import POLICIES
     from rootward.legacy import boot

@@ -24,7 +24,7 @@ def request(
     origin: options.Origin = None,
     keys: Annotated[
         Path | None,
-        typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys. [default: keys beside FILE]"),
+        typer.Option("--keys", "-K", metavar="DIR", help="The directory for keys. [default: keys beside FILE]"),
     ] = None,
     span: Annotated[str, typer.Option("--for", metavar="SPAN", help="How far ahead.")] = "180d",
     output: options.ZoneOutput = None,
@@ -36,24 +36,24 @@ def request(
     """
     from rootward.cli import output as words
     from rootward.cli import status, zones
-    from rootward.custody import custodian, first_key, orders
+    from rootward.keymgr import first_key, manager, operations
     from rootward.wire import times
 
     moment, seconds = options.moment(now), options.parsed(times.parse_span, span, "--for") or 0
     with words.workers(None) as workers:
         zone = zones.read_zone(file, origin, workers)
-    folder = keys or file.parent / "keys"
-    status.refuse_old_keys(folder, zone.apex)
-    words.print_findings(first_key.cautions(zone, folder), sys.stderr)
+    directory = keys or file.parent / "keys"
+    status.refuse_old_keys(directory, zone.apex)
+    words.print_findings(first_key.cautions(zone, directory), sys.stderr)
     with (
-        custodian.opened(folder, zone.apex, moment, is_real_time=now is None) as keeper,
+        manager.opened(directory, zone.apex, moment, is_real_time=now is None) as keeper,
         options.usage_errors(),
     ):
-        _write(orders.offline_request(keeper, zone, moment + seconds), output)
+        _write(operations.offline_request(keeper, zone, moment + seconds), output)
 
 
 @offline.command()
-def sign(file: _File, keys: options.KeyFolder = Path("keys"), output: options.ZoneOutput = None) -> None:
+def sign(file: _File, keys: options.KeyDirectory = Path("keys"), output: options.ZoneOutput = None) -> None:
     """Sign a request with the KSK. It lists what it has signed: read that before the result leaves the machine.
 
     Example: rootward offline sign request.json --output signed.json
@@ -67,29 +67,29 @@ def sign(file: _File, keys: options.KeyFolder = Path("keys"), output: options.Zo
 
 
 @offline.command("import")
-def import_(file: _File, keys: options.KeyFolder = Path("keys"), now: options.Now = None) -> None:
+def import_(file: _File, keys: options.KeyDirectory = Path("keys"), now: options.Now = None) -> None:
     """Check the KSK's signatures, and store them beside the keys.
 
     Example: rootward offline import signed.json
     """
     from rootward.cli import output, status
-    from rootward.custody import custodian
+    from rootward.keymgr import manager
     from rootward.rollover import offline
     from rootward.wire import times
 
     with _reading(file) as bundle:
         apex = status.apex_of(bundle.zone, keys)
-        with custodian.opened(keys, apex, options.moment(now), is_real_time=now is None) as keeper:
+        with manager.opened(keys, apex, options.moment(now), is_real_time=now is None) as keeper:
             offline.check(bundle, (key.dnskey for key in keeper.keys))
-            keeper.folder.add_bundle(bundle, keeper.now)
+            keeper.directory.add_bundle(bundle, keeper.now)
         output.say(f"{keeper.name} can be signed until {times.describe_moment(bundle.end)}.")
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> "Iterator[Bundle]":
-    from rootward.custody.folder import decode
     from rootward.findings import rollover as faults
     from rootward.findings.errors import Error
+    from rootward.keymgr.key_directory import decode
     from rootward.rollover.offline import Bundle
 
     try:
@@ -100,8 +100,8 @@ def _reading(path: Path) -> "Iterator[Bundle]":
 
 def _write(bundle: "Bundle", path: Path | None) -> None:
     from rootward.cli import output
-    from rootward.custody.folder import encode
     from rootward.files import write_atomically
+    from rootward.keymgr.key_directory import encode
     from rootward.wire import names, rtypes, times
     from rootward.wire.records import Dnskey, Ds
 

@@ -60,7 +60,7 @@ TlsKey = Annotated[Path | None, typer.Option(metavar="FILE", help="Its private k
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Processes that answer. [default: 1]")]
 State = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="The server's state folder. [default: usually ~/.local/state/rootward]"),
+    typer.Option(metavar="DIR", help="The server's state directory. [default: usually ~/.local/state/rootward]"),
 ]
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file of settings. Flags override it.")]
 Check = Annotated[bool, typer.Option("--check", help="Check the settings, and exit.")]
@@ -69,7 +69,7 @@ OptionalPolicy = Annotated[Policy | None, typer.Option(help="Which algorithms ar
 ZoneOutput = Annotated[
     Path | None, typer.Option("--output", "-f", metavar="FILE", help="Where to write. [default: standard output]")
 ]
-KeyFolder = Annotated[Path, typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys.")]
+KeyDirectory = Annotated[Path, typer.Option("--keys", "-K", metavar="DIR", help="The directory for keys.")]
 ZoneName = Annotated[str, typer.Argument(metavar="ZONE", help="The zone's name.")]
 Question = Annotated[list[str], typer.Argument(metavar="NAME [TYPE] [@SERVER]", help="The type defaults to A.")]
 RequireSecure = Annotated[bool, typer.Option("--require-secure", help="Fail on an insecure answer too.")]

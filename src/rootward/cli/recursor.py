@@ -39,12 +39,13 @@ def recursor(
 
     Example: rootward recursor --listen 127.0.0.1:5301 --workers 2
     """
-    from rootward import config as files
     from rootward.cli import output
-    from rootward.server import daemon, ignored_by_recursor
-    from rootward.server import recursor as server
-    from rootward.server.ignored_settings import Source
-    from rootward.server.recursor_config import Config, Parts
+    from rootward.daemon import lifecycle
+    from rootward.daemon.ignored_settings import Source
+    from rootward.recursor import ignored_settings
+    from rootward.recursor import main as server
+    from rootward.recursor.settings import Config, Parts
+    from rootward.settings import reader as files
 
     flags = {
         "listen": listen,
@@ -67,10 +68,10 @@ def recursor(
     with options.usage_errors():
         chosen = files.load(Config, config, flags)
     parts = Parts(chosen, config, options.running_clock(now))
-    ignored = ignored_by_recursor.ignored_settings(parts, Source(config, flags))
+    ignored = ignored_settings.ignored_settings(parts, Source(config, flags))
     if check:
         output.print_findings(ignored, sys.stderr)
-        daemon.check_user(chosen)
+        lifecycle.check_user(chosen)
         parts.check_root()
         print("The settings are sound.")
     else:

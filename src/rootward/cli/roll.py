@@ -19,7 +19,7 @@ class Role(StrEnum):
 def roll(
     context: typer.Context,
     zone: options.ZoneName,
-    keys: options.KeyFolder = Path("keys"),
+    keys: options.KeyDirectory = Path("keys"),
     role: Annotated[
         Role | None, typer.Option(help="Which key to replace. [default: the combined key, or the ZSK]")
     ] = None,
@@ -49,9 +49,9 @@ def roll(
     Example: rootward roll example.com --algorithm ED25519 --dry-run
     """
     from rootward.cli import ignored_flags, output, status
-    from rootward.custody import custodian, orders
-    from rootward.custody import status as standing
     from rootward.findings import rollover as faults
+    from rootward.keymgr import manager, operations
+    from rootward.keymgr import status as standing
     from rootward.keys.policy import POLICIES
     from rootward.wire import algorithm_numbers
 
@@ -62,19 +62,19 @@ def roll(
     if is_ordered and on is not None:
         raise typer.BadParameter("give --on or --off alone")
     seen = _read_ds(ds_seen, apex) if ds_seen else None
-    with custodian.opened(keys, apex, options.moment(now), is_real_time=now is None) as keeper:
-        orders.check_known(keeper)
+    with manager.opened(keys, apex, options.moment(now), is_real_time=now is None) as keeper:
+        operations.check_known(keeper)
         in_use = {key.algorithm for key in keeper.keys if key.dnskey not in keeper.state.retiring}
         loses_ds = bool(seen and not seen[0] and keeper.record.has_seen_ds)
         # A resolver shows what is left of a TTL, so a file's can only lengthen the wait.
         state = keeper.with_ds(keeper.state, seen[0], max(seen[1], keeper.policy.ds_ttl)) if seen else keeper.state
         state = keeper.after_asking_parent(state) if check_parent else state
         if on is not None:
-            state = orders.turn(keeper, state, off=not on)
+            state = operations.turn(keeper, state, off=not on)
         elif is_ordered or not (seen or check_parent):
-            state = orders.roll(keeper, state, role, number, is_emergency=emergency)
+            state = operations.roll(keeper, state, role, number, is_emergency=emergency)
             with options.usage_errors():
-                state = orders.with_successors(keeper, state, is_rehearsal=dry_run)
+                state = operations.with_successors(keeper, state, is_rehearsal=dry_run)
         if not dry_run:
             keeper.must_save(state)
     found = standing.of(keeper, state)

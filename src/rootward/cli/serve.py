@@ -7,7 +7,7 @@ import typer
 from rootward.cli import options
 
 if TYPE_CHECKING:
-    from rootward.server.serve_config import Rules
+    from rootward.server.settings import Rules
 
 
 def serve(
@@ -20,7 +20,7 @@ def serve(
     ] = None,
     keys: Annotated[
         Path | None,
-        typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys. [default: keys beside FILE]"),
+        typer.Option("--keys", "-K", metavar="DIR", help="The directory for keys. [default: keys beside FILE]"),
     ] = None,
     allow_transfer: Annotated[
         list[str] | None, typer.Option(metavar="CIDR", help="Who may transfer the zones. May be repeated.")
@@ -57,12 +57,13 @@ def serve(
 
     Example: rootward serve example.com.zone --sign --listen 127.0.0.1:5300 --listen '[::1]:5300'
     """
-    from rootward import config as settings
     from rootward.cli import output
-    from rootward.server import daemon, ignored_by_serve
-    from rootward.server.ignored_settings import Source
-    from rootward.server.serve import Server
-    from rootward.server.serve_config import Config, Rules
+    from rootward.daemon import lifecycle
+    from rootward.daemon.ignored_settings import Source
+    from rootward.server import ignored_settings
+    from rootward.server.main import Server
+    from rootward.server.settings import Config, Rules
+    from rootward.settings import reader as settings
 
     if bool(files) == bool(config):
         raise typer.BadParameter("give zone files or --config" + (", but not both" if files else ""))
@@ -100,8 +101,8 @@ def serve(
         rules = read_rules()
     source = Source(config, flags)
     if check:
-        output.print_findings(ignored_by_serve.ignored_settings(rules, source), sys.stderr)
-        daemon.check_user(rules.chosen)
+        output.print_findings(ignored_settings.ignored_settings(rules, source), sys.stderr)
+        lifecycle.check_user(rules.config)
         _check_files(rules, int(clock()))
     else:
         raise typer.Exit(Server(rules, read_rules, clock, source).run())
@@ -109,10 +110,10 @@ def serve(
 
 def _check_files(rules: "Rules", now: int) -> None:
     from rootward.cli import output
-    from rootward.server import check_config
+    from rootward.server import check_settings
 
     with output.workers(None) as workers:
-        faults = list(dict.fromkeys(check_config.check(rules, now, workers)))
+        faults = list(dict.fromkeys(check_settings.check(rules, now, workers)))
     findings = [fault for fault in faults if not isinstance(fault, OSError)]
     output.print_findings(findings, sys.stderr)
     exit_codes = [output.explain_failure(fault) for fault in faults if isinstance(fault, OSError)]

@@ -20,7 +20,7 @@ def sign(
     origin: options.Origin = None,
     keys: Annotated[
         Path | None,
-        typer.Option("--keys", "-K", metavar="DIR", help="The folder for keys. [default: keys beside FILE]"),
+        typer.Option("--keys", "-K", metavar="DIR", help="The directory for keys. [default: keys beside FILE]"),
     ] = None,
     output: Annotated[
         Path | None,
@@ -83,7 +83,7 @@ def sign(
     Example: rootward sign example.com.zone
     """
     from rootward.cli import ignored_flags, signing_run, zones
-    from rootward.custody.policy_file import Choices
+    from rootward.keymgr.policy_file import Choices
     from rootward.keys.old_keys import algorithm_named
     from rootward.keys.policy import POLICIES
     from rootward.wire import times

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rootward.cli import failed_run, options, output, zones
-from rootward.custody import custodian, first_key, prepublication, renewal
-from rootward.custody.folder import Folder
-from rootward.custody.policy_file import Choices
-from rootward.custody.signing import Signing
 from rootward.files import check_replaceable
 from rootward.findings import files, signing
 from rootward.findings.errors import Error, ZoneError
+from rootward.keymgr import first_key, manager, prepublication, renewal
+from rootward.keymgr.key_directory import KeyDirectory
+from rootward.keymgr.policy_file import Choices
+from rootward.keymgr.signing import Signing
 from rootward.keys.key import Key
 from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers
@@ -35,8 +35,8 @@ def refusal_as_json(is_wanted: bool) -> Iterator[None]:
 
 
 class SigningRun:
-    def __init__(self, folder: Path, target: Path, choices: Choices, now: int) -> None:
-        self._folder, self._target, self._choices = folder, target, choices
+    def __init__(self, directory: Path, target: Path, choices: Choices, now: int) -> None:
+        self._directory, self._target, self._choices = directory, target, choices
         self._settings = choices.settings(now)
         self._to_stdout = str(target) in ("-", "/dev/stdout")
         self._new_keys: list[Key] = []
@@ -52,7 +52,7 @@ class SigningRun:
             try:
                 source = zones.read_zone(file, origin, workers)
                 zone = modernised(source)
-                cautions = first_key.cautions(source, self._folder)
+                cautions = first_key.cautions(source, self._directory)
                 outcome = self._sign(zone, workers, verify=verify)
                 outcome.warnings += cautions
                 return outcome
@@ -63,7 +63,7 @@ class SigningRun:
                     raise
 
     def _sign(self, zone: Zone, workers: Workers, *, verify: bool) -> Outcome:
-        receipt = Receipt(self._folder, zone.apex)
+        receipt = Receipt(self._directory, zone.apex)
         if not self._to_stdout:
             check_replaceable(self._target)
 
@@ -75,8 +75,8 @@ class SigningRun:
 
         now = self._settings.timing.now
         is_lenient = self._must_outlast_faults(zone)
-        with custodian.opened(
-            self._folder, zone.apex, now, is_real_time=self.is_real_time, is_lenient=is_lenient
+        with manager.opened(
+            self._directory, zone.apex, now, is_real_time=self.is_real_time, is_lenient=is_lenient
         ) as keeper:
             previous, self._is_first = self._previous(zone, receipt, workers), not keeper.keys
             self._check_algorithms(zone, keeper)
@@ -103,11 +103,11 @@ class SigningRun:
         """With no last output to renew, the history's last good policy must do once signatures are due."""
         if not self._to_stdout and self._target.is_file():
             return False
-        history = Folder(self._folder, zone.apex).read()
+        history = KeyDirectory(self._directory, zone.apex).read()
         expiration = history.first_expiration
         return expiration is not None and expiration - history.refresh <= self._settings.timing.now
 
-    def _check_size(self, zone: Zone, previous: Previous | None, keeper: custodian.Custodian) -> None:
+    def _check_size(self, zone: Zone, previous: Previous | None, keeper: manager.KeyManager) -> None:
         """A zone that is signed in place is its own previous output."""
         before = keeper.record.name_count
         if previous and previous.zone.nodes.packed != zone.nodes.packed:
@@ -121,14 +121,14 @@ class SigningRun:
     def _after_failure(self, fault: Exception, zone: Zone | None, workers: Workers) -> Outcome | None:
         """Gives the outcome if the zone could be signed all the same."""
         apex = zone.apex if zone else failed_run.zone_of_output(self._target)
-        if apex is None or not self._folder.is_dir():
+        if apex is None or not self._directory.is_dir():
             return None
-        folder, now = Folder(self._folder, apex), self._settings.timing.now
-        failed_run.note_refusal(folder, fault)
+        directory, now = KeyDirectory(self._directory, apex), self._settings.timing.now
+        failed_run.note_refusal(directory, fault)
         causes = renewal.as_findings(names.to_text(apex), fault)
         if self._to_stdout or self.is_forced or not self._target.is_file() or not renewal.can_outlast(causes):
             return None
-        renewed = failed_run.renew_if_due(folder, zone, self._target, self._choices, now, workers)
+        renewed = failed_run.renew_if_due(directory, zone, self._target, self._choices, now, workers)
         if renewed is None:
             return None
         if not renewed.is_enough:
@@ -150,7 +150,7 @@ class SigningRun:
             cause = f"is not a readable version of {zone.origin} ({error.findings[0]})"
             raise ZoneError(files.PREVIOUS_UNUSABLE(zone.origin, path=self._target, cause=cause)) from None
 
-    def _check_algorithms(self, zone: Zone, keeper: custodian.Custodian) -> None:
+    def _check_algorithms(self, zone: Zone, keeper: manager.KeyManager) -> None:
         """One that the zone has rolled away from may still be in the crontab."""
         known = {key.algorithm for key in keeper.keys} | {key.algorithm for key in keeper.state.retiring}
         for algorithm in set(self._choices.first_algorithms) - known if keeper.keys else ():
@@ -194,8 +194,8 @@ class SigningRun:
             return
         output.print_findings(outcome.warnings, sys.stderr)
         for key in self._new_keys:
-            made = f"Made key {key.tag} ({algorithm_numbers.to_text(key.algorithm)}) in {self._folder}."
-            output.say(f"{made} Keep that folder secret, and back it up.")
+            made = f"Made key {key.tag} ({algorithm_numbers.to_text(key.algorithm)}) in {self._directory}."
+            output.say(f"{made} Keep that directory secret, and back it up.")
         for change in self._changes:
             output.say(f"This run's step: {change}.")
         work = f"{output.plural(outcome.made, 'signature')} made" + (f", {outcome.kept:,} kept" if outcome.kept else "")

@@ -8,19 +8,19 @@ import typer
 from rootward.cli import options
 
 if TYPE_CHECKING:
-    from rootward.custody.custodian import Custodian
-    from rootward.custody.status import Status
     from rootward.findings.model import Finding
-    from rootward.server.served_status import ServedStatus
+    from rootward.keymgr.manager import KeyManager
+    from rootward.keymgr.status import Status
+    from rootward.server.zone_status import ZoneStatus
 
 
 def status(
     zone: options.ZoneName,
-    keys: options.KeyFolder = Path("keys"),
+    keys: options.KeyDirectory = Path("keys"),
     strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 for anything that needs the operator.")] = False,
     state: options.State = None,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The server's settings, to find its state folder.")
+        Path | None, typer.Option(metavar="FILE", help="The server's settings, to find its state directory.")
     ] = None,
     now: options.Now = None,
     as_json: options.Json = False,
@@ -32,10 +32,10 @@ def status(
     Example: rootward status example.com
     """
     from rootward.cli import output
-    from rootward.custody import ignored_policy
-    from rootward.custody import status as standing
-    from rootward.custody.custodian import Custodian
-    from rootward.custody.folder import Folder
+    from rootward.keymgr import ignored_policy
+    from rootward.keymgr import status as standing
+    from rootward.keymgr.key_directory import KeyDirectory
+    from rootward.keymgr.manager import KeyManager
     from rootward.keys import keyfiles
     from rootward.legacy.keyring import has_only_old_keys
 
@@ -45,8 +45,8 @@ def status(
         findings = served.findings
         _show_served(served, as_json=as_json)
     else:
-        folder = Folder(keys, apex_of(zone, keys))
-        custodian = Custodian(folder, moment, is_real_time=now is None, is_lenient=True)
+        directory = KeyDirectory(keys, apex_of(zone, keys))
+        custodian = KeyManager(directory, moment, is_real_time=now is None, is_lenient=True)
         found = standing.of(custodian, custodian.state)
         findings = found.findings
         findings += [finding for finding in served.findings if finding not in findings] if served else []
@@ -57,19 +57,19 @@ def status(
         raise typer.Exit(output.FAULTY)
 
 
-def _as_served(zone: str, state: Path | None, config: Path | None, now: int) -> "ServedStatus":
-    from rootward import config as settings
-    from rootward.server import served_status
-    from rootward.server.serve_config import Config
+def _as_served(zone: str, state: Path | None, config: Path | None, now: int) -> "ZoneStatus":
+    from rootward.server import zone_status
+    from rootward.server.settings import Config
+    from rootward.settings import reader as settings
     from rootward.wire import names
 
     with options.usage_errors():
         apex = names.from_text(zone).lower()
-        folder = settings.load(Config, config, {"state": state}).state_folder
-    return served_status.of(folder, apex, now)
+        directory = settings.load(Config, config, {"state": state}).state_directory
+    return zone_status.of(directory, apex, now)
 
 
-def _show_served(served: "ServedStatus", *, as_json: bool) -> None:
+def _show_served(served: "ZoneStatus", *, as_json: bool) -> None:
     """For a zone whose keys are elsewhere, or that has none."""
     from rootward.cli import output
     from rootward.wire import names
@@ -82,7 +82,7 @@ def _show_served(served: "ServedStatus", *, as_json: bool) -> None:
         return
     print(f"{name} is not served." if served.serial is None else f"{name} is served with serial {served.serial}.")
     if served.is_signed_here:
-        print("For its keys, give their folder with --keys.")
+        print("For its keys, give their directory with --keys.")
     _show_findings(served.findings)
 
 
@@ -93,19 +93,19 @@ def _show_findings(findings: "list[Finding]") -> None:
     output.print_findings(findings, sys.stdout)
 
 
-def check_folder(keys: Path) -> None:
+def check_directory(keys: Path) -> None:
     if not keys.exists():
-        raise FileNotFoundError(errno.ENOENT, "No such folder; give the zone's key folder with --keys", str(keys))
+        raise FileNotFoundError(errno.ENOENT, "No such directory; give the zone's key directory with --keys", str(keys))
 
 
 def apex_of(zone: str, keys: Path) -> bytes:
-    """The folder must exist."""
+    """The directory must exist."""
     from rootward.wire import names
 
-    check_folder(keys)
+    check_directory(keys)
     with options.usage_errors():
         apex = names.from_text(zone).lower()
-    # A zone file is often named after its zone, so only a name that the folder does not know is a mistake.
+    # A zone file is often named after its zone, so only a name that the directory does not know is a mistake.
     if Path(zone).is_file() and zone.endswith((".zone", ".signed")) and not _is_known(apex, keys):
         raise typer.BadParameter("give the zone's name, not its file", param_hint="ZONE")
     refuse_old_keys(keys, apex)
@@ -120,17 +120,17 @@ def refuse_old_keys(keys: Path, apex: bytes) -> None:
     from rootward.wire import names
 
     if has_only_old_keys(keys, apex):
-        raise Error(OLD_KEYS_UNMANAGED(names.to_text(apex), folder=keys))
+        raise Error(OLD_KEYS_UNMANAGED(names.to_text(apex), directory=keys))
 
 
 def _is_known(apex: bytes, keys: Path) -> bool:
-    from rootward.custody.folder import Folder
+    from rootward.keymgr.key_directory import KeyDirectory
     from rootward.keys import keyfiles
 
-    return Folder(keys, apex).state_path.exists() or any(keyfiles.key_paths(keys, apex))
+    return KeyDirectory(keys, apex).state_path.exists() or any(keyfiles.key_paths(keys, apex))
 
 
-def show(custodian: "Custodian", found: "Status", *, as_json: bool) -> None:
+def show(custodian: "KeyManager", found: "Status", *, as_json: bool) -> None:
     from rootward.cli import output
     from rootward.wire import times
 
@@ -151,7 +151,7 @@ def show(custodian: "Custodian", found: "Status", *, as_json: bool) -> None:
         return
     if record.signed_at is None:
         # What a key does is known only from a signing. A key that is live elsewhere would be shown as retired.
-        print(f"{custodian.name} has not been signed from the folder {custodian.folder.path} yet.")
+        print(f"{custodian.name} has not been signed from the directory {custodian.directory.path} yet.")
         for key in found.keys:
             print(f"{key.role} {key.tag} ({key.algorithm}) is there.")
         output.print_findings(found.findings, sys.stdout)

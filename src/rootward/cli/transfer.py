@@ -36,7 +36,7 @@ def transfer(
     """
     import asyncio
 
-    from rootward.authority.transfer_in import TransferFailed
+    from rootward.authoritative.transfer_in import TransferFailed
     from rootward.cli import ignored_flags, zones
     from rootward.cli.output import print_findings
     from rootward.findings import transactions as faults

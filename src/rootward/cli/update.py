@@ -8,7 +8,7 @@ import rootward
 from rootward.cli import options
 
 if TYPE_CHECKING:
-    from rootward.api.updating import Sent
+    from rootward.client.updating import Sent
 
 
 def update(
@@ -32,8 +32,8 @@ def update(
     Example: rootward update changes.txt --key Klaptop.example.com.+013+12345.private
     """
     from rootward import text_files
-    from rootward.api.updating import send_update
     from rootward.cli import ignored_flags, output
+    from rootward.client.updating import send_update
     from rootward.transaction import script as scripts
     from rootward.wire import names
 

@@ -8,8 +8,8 @@ from rootward.cli import options
 
 if TYPE_CHECKING:
     from rootward.legacy.dialects import Dialect
-    from rootward.signer.verify import Report
     from rootward.zone.zone import Zone
+    from rootward.zonecheck.verify import Report
 
 
 def verify(
@@ -47,9 +47,9 @@ def verify(
     from rootward.keys.policy import POLICIES
     from rootward.legacy import boot, dialects, versions
     from rootward.legacy import verify as legacy
-    from rootward.rollover import gate
-    from rootward.signer.verify import Demands, verify_zone
+    from rootward.rollover import version_check
     from rootward.wire import times
+    from rootward.zonecheck.verify import VerifyOptions, verify_zone
 
     moment, margin = options.moment(now), options.parsed(times.parse_span, expires_within, "--expires-within")
     old = dialect and dialects.Dialect(dialect)
@@ -62,11 +62,15 @@ def verify(
             report = legacy.verify_zone(zone, old, moment, boot.read_files(anchor) if anchor else None, margin)
         else:
             trusted = anchors.by_zone(anchors.read_files(anchor or (), moment, zone.apex))
-            report = verify_zone(zone, moment, workers, Demands(trusted, margin, POLICIES.get(algorithm_policy or "")))
+            report = verify_zone(
+                zone, moment, workers, VerifyOptions(trusted, margin, POLICIES.get(algorithm_policy or ""))
+            )
         if previous is None:
             return report
         before = zones.read_zone(previous, zone.origin, workers)
-        clashes = chain(gate.compare(zone, before, is_anchored=bool(anchor)), versions.compare_keys(zone, before))
+        clashes = chain(
+            version_check.compare(zone, before, is_anchored=bool(anchor)), versions.compare_keys(zone, before)
+        )
         return replace(report, findings=list(FindingLog(chain(clashes, report.findings)).folded()))
 
     with output.workers(jobs) as workers:

@@ -23,8 +23,8 @@ def verify_proof(
 
     Example: rootward verify-proof caa.proof example.com CAA
     """
-    from rootward.api import assembly
     from rootward.cli import answers
+    from rootward.client import assembly
     from rootward.dnssec import anchors
     from rootward.keys.policy import POLICIES
     from rootward.legacy.zone_anchors import read_modern

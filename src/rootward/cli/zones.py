@@ -11,10 +11,10 @@ from rootward.cli import options, output
 from rootward.files import write_atomically
 from rootward.findings.errors import ZoneError
 from rootward.parallel import Workers
-from rootward.signer.verify import Report
 from rootward.wire import names, times
 from rootward.zone import reader, writer
 from rootward.zone.zone import Zone
+from rootward.zonecheck.verify import Report
 
 STANDARD_STREAM = Path("-")
 

@@ -6,9 +6,9 @@ from rootward.diagnose.survey import Exchange, Host, Survey, ZoneSurvey
 from rootward.findings import resolving as faults
 from rootward.findings.errors import IndeterminateError
 from rootward.keys.policy import AlgorithmPolicy
-from rootward.resolver.at_hand import AtHand
-from rootward.resolver.classify import classify
-from rootward.resolver.cuts import Cut
+from rootward.resolver.cache.delegations import ZoneCut
+from rootward.resolver.iterator.classify import classify
+from rootward.resolver.offline_validation import OfflineValidator
 from rootward.resolver.scrub import Referral
 from rootward.resolver.upstream import Server
 from rootward.validator.reply import Kind, Reply
@@ -30,7 +30,10 @@ def read(survey: Survey, apex: bytes, host: Host, exchange: Exchange) -> Outcome
         return exchange.error or "sent a malformed message"
     if response.rcode not in message.ANSWERING:
         return f"answered {message.rcode_to_text(response.rcode)}"
-    cut, question = Cut(apex, (), is_recursive=survey.is_through_one_server), Question(exchange.name, exchange.rtype)
+    cut, question = (
+        ZoneCut(apex, (), is_recursive=survey.is_through_one_server),
+        Question(exchange.name, exchange.rtype),
+    )
     outcome = classify(Server(host.address, host.port), cut, question, response)
     if outcome.failure or not outcome.result:
         return str(outcome.failure).removeprefix("is lame, and ")
@@ -66,7 +69,7 @@ def zone_of(survey: Survey, name: bytes) -> ZoneSurvey | None:
     return max(enclosing, key=lambda zone: len(zone.apex), default=None)
 
 
-class Surveyed(AtHand):
+class Surveyed(OfflineValidator):
     """What a validating resolver would make of these very responses."""
 
     def __init__(self, survey: Survey, policy: AlgorithmPolicy) -> None:

@@ -52,7 +52,7 @@ OLD_SIGNING_INCOMPLETE = warning(
 )
 OLD_KEYS_UNMANAGED = error(
     "old-keys-unmanaged",
-    "{folder} has only KEY files for this zone, and a dialect has no rollovers, policy or offline signing.",
+    "{directory} has only KEY files for this zone, and a dialect has no rollovers, policy or offline signing.",
     "change its keys with `rootward keygen --dialect`, and check its output with `rootward verify --previous`.",
 )
 OLD_KEYS_UNRELATED = error(

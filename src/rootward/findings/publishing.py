@@ -12,8 +12,8 @@ DS_STILL_OUT = error(
 )
 HISTORY_MISSING = error(
     "history-missing",
-    "The zone cannot go unsigned, because {folder} has no history of it, and so nothing rules out a DS.",
-    "restore that folder. If it is lost and the DS has left the parent and the caches, give a new --state.",
+    "The zone cannot go unsigned, because {directory} has no history of it, and so nothing rules out a DS.",
+    "restore that directory. If it is lost and the DS has left the parent and the caches, give a new --state.",
     "RFC 8078 §4",
     9,
 )

@@ -17,7 +17,7 @@ ANCHOR_UNUSABLE = warning(
 NEGATIVE_ANCHOR = warning(
     "negative-anchor",
     "Validation is turned off at and below this name.",
-    "remove the name from the insecure zones once it is mended.",
+    "remove the name from the insecure zones once it is fixed.",
     "RFC 7646 §2",
 )
 UNSIGNED_DELEGATION = warning(

@@ -51,9 +51,9 @@ KEY_STATE = error(
 KEY_STATE_UNWRITABLE = warning(
     "key-state-unwritable",
     "{path} cannot be written, so no rollover can start or end, and only the previous output shows what caches hold.",
-    "make the key folder writable.",
+    "make the key directory writable.",
 )
-KEYS_UNUSABLE = error("keys-unusable", "The zone's keys cannot be used: {cause}.", "fix that file, folder or token.")
+KEYS_UNUSABLE = error("keys-unusable", "The zone's keys cannot be used: {cause}.", "fix that file, directory or token.")
 KEYS_STAND_STILL = warning(
     "keys-stand-still",
     "Signatures are renewed under the last good policy, but no key changes until that fault is fixed.",
@@ -62,12 +62,13 @@ KEYS_STAND_STILL = warning(
 )
 HISTORY_UNWRITTEN = warning(
     "history-unwritten",
-    "The zone's history cannot be kept up to date ({cause}), so its serial would fall if the state folder were lost.",
+    "The zone's history cannot be kept up to date ({cause}), "
+    "so its serial would fall if the state directory were lost.",
     "make {path} writable, or give other --keys.",
 )
 POLICY_MISSING = warning(
     "policy-missing",
-    "The policy file has gone from {folder}, so the last one stays in force.",
+    "The policy file has gone from {directory}, so the last one stays in force.",
     "restore it. For the defaults, write an empty policy.toml.",
 )
 SERVER_BEHIND = warning(
@@ -98,7 +99,7 @@ UNSIGNED_CACHED = warning(
 DS_UNCERTAIN = warning(
     "ds-uncertain",
     "The zone has several key-signing keys and no CDS, and no history was found, so some DS may not be safe to submit.",
-    "give its key folder with --keys.",
+    "give its key directory with --keys.",
     "RFC 6781 §4.1.2",
 )
 CLOCK_JUMPED = warning(
@@ -118,7 +119,7 @@ SIGNING_STOPPED = error(
     "RFC 6781 §4.4.2",
 )
 NEVER_SIGNED = error(
-    "never-signed", "This zone has not been signed from the folder {folder}.", "sign it, or give its --keys."
+    "never-signed", "This zone has not been signed from the directory {directory}.", "sign it, or give its --keys."
 )
 VERSION_HELD_BACK = error(
     "version-held-back",

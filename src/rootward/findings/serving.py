@@ -19,7 +19,7 @@ SERIAL_NOT_RAISED = warning(
     "RFC 1034 §4.3.5",
 )
 CATALOG_BROKEN = error(
-    "catalog-broken", "This catalog is not followed, because {cause}.", "mend it at its producer.", "RFC 9432 §5.1"
+    "catalog-broken", "This catalog is not followed, because {cause}.", "fix it at its producer.", "RFC 9432 §5.1"
 )
 ROOT_COPY = error(
     "root-copy-unusable",

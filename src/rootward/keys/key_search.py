@@ -46,21 +46,21 @@ def has_usual_name(path: Path) -> bool:
     return bool(_USUAL_NAME.fullmatch(path.name))
 
 
-def key_paths(folder: Path, owner: bytes) -> list[Path]:
+def key_paths(directory: Path, owner: bytes) -> list[Path]:
     """The .key file of each of the zone's pairs. Under BIND's names, which come first, either half is enough."""
-    if not folder.exists():
+    if not directory.exists():
         return []
-    listing = _sorted_out(folder.absolute(), tuple(os.listdir(folder)))
-    usual = sorted({pair_of(folder / name).public for name in listing.usual.get(_joined(owner), ())})
-    renamed = (folder / name for name in listing.renamed)
+    listing = _sorted_out(directory.absolute(), tuple(os.listdir(directory)))
+    usual = sorted({pair_of(directory / name).public for name in listing.usual.get(_joined(owner), ())})
+    renamed = (directory / name for name in listing.renamed)
     return usual + [path for path in renamed if _owner_in(path) == owner.lower() and not _is_link_within(path)]
 
 
-def stray_paths(folder: Path, owner: bytes) -> list[Path]:
+def stray_paths(directory: Path, owner: bytes) -> list[Path]:
     """The files that may hold a key of the zone, but that cannot sign since they are not half of a pair."""
-    if not folder.is_dir():
+    if not directory.is_dir():
         return []
-    others = (folder / name for name in _sorted_out(folder.absolute(), tuple(os.listdir(folder))).others)
+    others = (directory / name for name in _sorted_out(directory.absolute(), tuple(os.listdir(directory))).others)
     return [path for path in others if _owner_in(path) == owner.lower() or _is_lone_private_half(path)]
 
 
@@ -74,14 +74,14 @@ def _joined(owner: bytes) -> bytes:
 
 
 @lru_cache(maxsize=4)
-def _sorted_out(folder: Path, listed: tuple[str, ...]) -> _Listing:
+def _sorted_out(directory: Path, listed: tuple[str, ...]) -> _Listing:
     listing = _Listing({}, [], [])
     present = set(listed)
     for name in sorted(listed):
         if _USUAL_NAME.fullmatch(name):
-            for owner in _owners_of_usual(str(folder), name):
+            for owner in _owners_of_usual(str(directory), name):
                 listing.usual.setdefault(owner, set()).add(name)
-        elif name.endswith((".key", ".KEY")) and pair_of(folder / name).private.name in present:
+        elif name.endswith((".key", ".KEY")) and pair_of(directory / name).private.name in present:
             listing.renamed.append(name)
         elif not name.endswith(_OWN_FILES):
             listing.others.append(name)
@@ -89,10 +89,10 @@ def _sorted_out(folder: Path, listed: tuple[str, ...]) -> _Listing:
 
 
 @lru_cache(maxsize=1 << 17)
-def _owners_of_usual(folder: str, name: str) -> set[bytes]:
+def _owners_of_usual(directory: str, name: str) -> set[bytes]:
     """The one in its name, and the one in its record. Such a file is never rewritten for another zone."""
     owners = {unquote_to_bytes(name[1:].rsplit("+", 2)[0]).lower()}
-    if name.endswith(".key") and (owner := _read_owner(os.path.join(folder, name))):
+    if name.endswith(".key") and (owner := _read_owner(os.path.join(directory, name))):
         owners.add(_joined(owner))
     return owners
 

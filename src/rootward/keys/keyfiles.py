@@ -148,14 +148,14 @@ def _timing(entries: dict[str, str], path: Path) -> dict[str, int]:
     return timing
 
 
-def read_zone_keys(folder: Path, owner: bytes) -> list[Key]:
-    return [key for key in read_keys_of(folder, owner) if key.dnskey.is_zone_key and not key.is_key_record]
+def read_zone_keys(directory: Path, owner: bytes) -> list[Key]:
+    return [key for key in read_keys_of(directory, owner) if key.dnskey.is_zone_key and not key.is_key_record]
 
 
-def read_keys_of(folder: Path, owner: bytes) -> list[Key]:
+def read_keys_of(directory: Path, owner: bytes) -> list[Key]:
     """A pair under another name is passed over if it is a copy of a key that is in use, or that has retired."""
     keys: list[Key] = []
-    for path in key_paths(folder, owner):
+    for path in key_paths(directory, owner):
         if not has_usual_name(path) and _is_copy(path, keys):
             continue
         key = read_key(path)
@@ -173,7 +173,7 @@ def _is_copy(path: Path, in_use: list[Key]) -> bool:
 
 
 def create_key(
-    folder: Path,
+    directory: Path,
     owner: bytes,
     algorithm: int,
     role: str,
@@ -183,14 +183,14 @@ def create_key(
     others: Collection[Dnskey] = (),
     hsm: str | None = None,
 ) -> Key:
-    """A key, not yet saved, whose tag differs from those of the zone's keys in the folder and of `others`."""
-    existing = [read_public_key(path).dnskey for path in key_paths(folder, owner)]
+    """A key, not yet saved, whose tag differs from those of the zone's keys in the directory and of `others`."""
+    existing = [read_public_key(path).dnskey for path in key_paths(directory, owner)]
     return generate(owner, algorithm, role, now, bits=bits, others=[*existing, *others], hsm=hsm)
 
 
-def write_key(key: Key, folder: Path) -> Path:
-    public, private = pair_of(folder / file_stem(key))
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+def write_key(key: Key, directory: Path) -> Path:
+    public, private = pair_of(directory / file_stem(key))
+    directory.mkdir(mode=0o700, parents=True, exist_ok=True)
     for path in (public, private):  # Half a pair must not gain another key's other half.
         if path.exists():
             raise FileExistsError(errno.EEXIST, "File exists", str(path))

@@ -13,7 +13,7 @@ from typing import Any, Self
 from msgspec import structs
 
 from rootward.api.authority import Authority
-from rootward.api.resolver import Resolver
+from rootward.client.resolver import Resolver
 from rootward.files import write_atomically
 from rootward.lab.site import ADDRESSES, NO_EDNS, NO_TCP, ROOT
 from rootward.lab.tree import Tree, usual_zones
@@ -79,7 +79,7 @@ class Lab:
         )
 
     def set_fault(self, zone: str, fault: str | None) -> None:
-        """None mends it. The lab's recursor forgets what it has cached."""
+        """None fixes it. The lab's recursor forgets what it has cached."""
         self._tree.set_fault(zone, fault)
         self._build()
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from functools import lru_cache
 
-from rootward.authority.answers import Answerer
-from rootward.authority.proofs import NsecProofs, Proofs
-from rootward.authority.search import Kind, Match, apex_node, records, search
+from rootward.authoritative.answers import Answerer
+from rootward.authoritative.proofs import NsecProofs, Proofs
+from rootward.authoritative.search import Kind, Match, apex_node, records, search
 from rootward.dnssec import signatures
 from rootward.legacy import key_records
 from rootward.legacy.dialects import SECURITY_TYPES, Dialect, keys_in

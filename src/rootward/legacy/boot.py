@@ -58,9 +58,9 @@ def read_keyfiles(paths: Iterable[Path]) -> list[RRset]:
     return found
 
 
-def _add(trusted: Trusted, text: str, source: str, folder: Path) -> None:
+def _add(trusted: Trusted, text: str, source: str, directory: Path) -> None:
     directives = _DIRECTIVE.findall(text)
-    keyfiles = [folder / name.strip('"') for word, name, _ in directives if word.lower() == "keyfile"]
+    keyfiles = [directory / name.strip('"') for word, name, _ in directives if word.lower() == "keyfile"]
     records = "\n".join(_as_records(text)) if directives else text
     rrsets = read_rrsets(io.BytesIO(records.encode("utf-8", "surrogateescape")), source)
     useful = [rrset for rrset in rrsets if rrset.rtype in (rtypes.KEY, rtypes.DNSKEY, rtypes.DS)]

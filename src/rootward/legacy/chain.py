@@ -36,7 +36,7 @@ _LONGEST, _AFTER_FAILURE = 3600, 5
 _NO_SIGNED_LINK = (signing.SIGNATURE_MISSING.code, faults.RECORD_UNOBTAINABLE.code)
 
 
-class Reach(Struct, frozen=True):
+class ZoneTrust(Struct, frozen=True):
     """How a zone was reached. `signers` is set exactly when the verdict is secure."""
 
     verdict: Verdict = Verdict(Security.SECURE)
@@ -54,11 +54,11 @@ class Reach(Struct, frozen=True):
     def is_experimental(self) -> bool:
         return self.signers is not None and self.signers.is_experimental
 
-    def lost(self, security: Security, *findings: Finding) -> "Reach":
+    def lost(self, security: Security, *findings: Finding) -> "ZoneTrust":
         distance = self.distance + INSECURE_DISTANCE
-        return Reach(Verdict(security, findings, self.verdict.chain), None, distance, self.expires)
+        return ZoneTrust(Verdict(security, findings, self.verdict.chain), None, distance, self.expires)
 
-    def failed(self, error: BogusError | IndeterminateError) -> "Reach":
+    def failed(self, error: BogusError | IndeterminateError) -> "ZoneTrust":
         """RFC 2065 §6: what could not be checked is Pending, and not Bad."""
         if isinstance(error, IndeterminateError):
             return self.lost(Security.INDETERMINATE, *error.findings)
@@ -66,13 +66,13 @@ class Reach(Struct, frozen=True):
             return self.lost(Security.INDETERMINATE, *self.unfetched)
         return self.lost(state_after(error.findings), *error.findings)
 
-    def after(self, rrset: RRset, detail: str, now: int, zones: int = 1) -> "Reach":
+    def after(self, rrset: RRset, detail: str, now: int, zones: int = 1) -> "ZoneTrust":
         verdict = structs.replace(self.verdict, chain=(*self.verdict.chain, Step(*rrset.subject, detail)))
         expires = min(self.expires, now + rrset.ttl)
         return structs.replace(self, verdict=verdict, distance=self.distance + zones, expires=expires)
 
 
-def _nearest(reaches: Iterable[Reach]) -> Reach:
+def _nearest(reaches: Iterable[ZoneTrust]) -> ZoneTrust:
     """A path that is broken may have been broken by an attacker, so it outweighs one that ends insecure."""
     return min(reaches, key=lambda one: (one.signers is None, one.verdict.is_usable, one.distance))
 
@@ -86,7 +86,7 @@ class Chain:
         self._authenticator = Authenticator(_POLICY, settings.clock_skew)
         self._zone_keys = {name: keys for name, keys in trusted.keys.items() if not self._are_signatories(keys)}
         self._configured = self._zone_keys.keys() | trusted.digests.keys() | {r.owner for r in trusted.certificates}
-        self._known: Cache[bytes, Reach] = Cache(settings.cache_size * 15 // 100)
+        self._known: Cache[bytes, ZoneTrust] = Cache(settings.cache_size * 15 // 100)
 
     def _are_signatories(self, keys: list[Dnskey]) -> bool:
         return self._dialect is Dialect.RFC2065 and all(map(key_records.is_signatory, keys))
@@ -106,7 +106,7 @@ class Chain:
         )
         return [signers for signers in entities if signers.can_authenticate]
 
-    async def reach(self, name: bytes, budget: Budget) -> Reach:
+    async def reach(self, name: bytes, budget: Budget) -> ZoneTrust:
         """The zone that holds the name. Raises OverBudget."""
         if (known := self._known.get(name)) and self._clock() < known.expires:
             return known
@@ -116,9 +116,9 @@ class Chain:
         self._known.put(name, reach, 2000 + reach.verdict.memory)
         return reach
 
-    async def _find(self, name: bytes, budget: Budget) -> Reach:
+    async def _find(self, name: bytes, budget: Budget) -> ZoneTrust:
         if self._clock() < (end := self._insecure.get(name, 0)):
-            return Reach(expires=end).lost(Security.INSECURE, resolving.NEGATIVE_ANCHOR(names.to_text(name)))
+            return ZoneTrust(expires=end).lost(Security.INSECURE, resolving.NEGATIVE_ANCHOR(names.to_text(name)))
         if name in self._configured:
             return await self._start(name, budget)
         paths = []
@@ -135,25 +135,27 @@ class Chain:
             return _nearest(paths)
         if climbers:
             zone = names.to_text(min(climbers, key=len))
-            return Reach().lost(Security.INDETERMINATE, faults.SUPERZONE_UNKNOWN(zone=zone))
-        return Reach().lost(Security.INSECURE, resolving.NO_ANCHOR(names.to_text(name)))
+            return ZoneTrust().lost(Security.INDETERMINATE, faults.SUPERZONE_UNKNOWN(zone=zone))
+        return ZoneTrust().lost(Security.INSECURE, resolving.NO_ANCHOR(names.to_text(name)))
 
-    async def _start(self, zone: bytes, budget: Budget) -> Reach:
+    async def _start(self, zone: bytes, budget: Budget) -> ZoneTrust:
         """RFC 2065 §6.3: what the boot file gives is at distance 0."""
         try:
             if zone in self._zone_keys:
                 step = Step(*subject(zone, rtypes.KEY), "configured")
-                start = Reach(Verdict(Security.SECURE, (), (step,)))
+                start = ZoneTrust(Verdict(Security.SECURE, (), (step,)))
                 return await self._with_own_keys(
                     self._enter(start, zone, self._zone_keys[zone], "The boot file"), budget
                 )
             if zone in self._trusted.digests:
-                return await self._enter_by_ds(Reach(), zone, self._trusted.digests[zone], "the trust anchor", budget)
+                return await self._enter_by_ds(
+                    ZoneTrust(), zone, self._trusted.digests[zone], "the trust anchor", budget
+                )
             return self._by_certificate(zone, budget)
         except (BogusError, IndeterminateError) as error:
-            return Reach().failed(error)
+            return ZoneTrust().failed(error)
 
-    async def _with_own_keys(self, reach: Reach, budget: Budget) -> Reach:
+    async def _with_own_keys(self, reach: ZoneTrust, budget: Budget) -> ZoneTrust:
         """A configured key is enough by itself. If it signs the zone's KEY RRset, the others there count too."""
         given = reach.signers
         if given is None:
@@ -172,7 +174,7 @@ class Chain:
         expires = self._clock() + rrset.ttl
         return structs.replace(reach, signers=signers, expires=expires, key_rdatas=frozenset(rrset.rdatas))
 
-    def _by_certificate(self, zone: bytes, budget: Budget) -> Reach:
+    def _by_certificate(self, zone: bytes, budget: Budget) -> ZoneTrust:
         findings: list[Finding] = []
         for rrset in (rrset for rrset in self._trusted.certificates if rrset.owner == zone):
             for signer, keys in self._trusted.keys.items():
@@ -180,12 +182,12 @@ class Chain:
                     signers = Signers.of_zone(signer, keys, self._dialect).certifying(zone)
                     try:
                         authentic = self.checked(signed, signers, budget, may_be_expanded=False)
-                        return self._enter_by_key(Reach(), authentic, signer)
+                        return self._enter_by_key(ZoneTrust(), authentic, signer)
                     except BogusError as error:
                         findings += error.findings
         raise BogusError(*findings or [signing.SIGNATURE_MISSING(*subject(zone, rtypes.KEY), zone="its key file")])
 
-    async def _climb(self, start: bytes, goal: bytes, budget: Budget) -> Reach | None:
+    async def _climb(self, start: bytes, goal: bytes, budget: Budget) -> ZoneTrust | None:
         """Each zone's servers give the superzone's KEY, signed by that zone. None if the goal is not got to."""
         reach, is_there = await self.reach(start, budget), False
         for name in reversed([goal, *names.descent(goal, start)[:-1]]):
@@ -203,7 +205,7 @@ class Chain:
                 return reach.failed(error)
         return reach if is_there else None
 
-    async def _descend(self, above: Reach, name: bytes, budget: Budget) -> Reach:
+    async def _descend(self, above: ZoneTrust, name: bytes, budget: Budget) -> ZoneTrust:
         if above.signers is None:
             return above
         try:
@@ -215,7 +217,7 @@ class Chain:
                 return above.lost(Security.INSECURE, faults.EXPERIMENTAL(*subject(name, rtypes.KEY), zone=zone))
             return above.failed(error)
 
-    async def _by_key(self, above: Reach, parent: Signers, name: bytes, budget: Budget) -> Reach:
+    async def _by_key(self, above: ZoneTrust, parent: Signers, name: bytes, budget: Budget) -> ZoneTrust:
         rrset = await self._source.key_in_superzone(parent.zone, name, budget)
         keys = [Dnskey.from_wire(data) for data in rrset.rdatas] if rrset else []
         if not rrset or not any(map(key_records.speaks_for_zone, keys)):
@@ -235,7 +237,7 @@ class Chain:
         await self.authentic(nxt, parent, budget)
         return True
 
-    async def _by_ds(self, above: Reach, parent: Signers, name: bytes, budget: Budget) -> Reach:
+    async def _by_ds(self, above: ZoneTrust, parent: Signers, name: bytes, budget: Budget) -> ZoneTrust:
         reply = await self._source.ask(parent.zone, name, rtypes.DS, budget)
         zone, now = names.to_text(parent.zone), int(self._clock())
         if reply and reply.kind is Kind.ANSWER:
@@ -255,8 +257,8 @@ class Chain:
         return reach.lost(Security.INSECURE, resolving.UNSIGNED_DELEGATION(*subject(name, rtypes.DS), parent=zone))
 
     async def _enter_by_ds(
-        self, above: Reach, zone: bytes, records: Sequence[Ds], source: str, budget: Budget
-    ) -> Reach:
+        self, above: ZoneTrust, zone: bytes, records: Sequence[Ds], source: str, budget: Budget
+    ) -> ZoneTrust:
         """Draft §5.3: a key that a DS names must have signed the KEY RRset."""
         if not (usable := [r for r in records if r.algorithm in ALGORITHMS and r.digest_type in ds.DIGESTS]):
             return above.lost(Security.INSECURE, unsupported(zone, records, policy.HISTORIC))
@@ -270,13 +272,13 @@ class Chain:
         detail = f"signed by key {authentic.key_tag}, which matches {source}"
         return self._enter(above.after(authentic.rrset, detail, int(self._clock()), 0), zone, keys, source)
 
-    def _enter_by_key(self, above: Reach, authentic: Authentic, signer: bytes) -> Reach:
+    def _enter_by_key(self, above: ZoneTrust, authentic: Authentic, signer: bytes) -> ZoneTrust:
         rrset, source = authentic.rrset, names.to_text(signer)
         reach = above.after(rrset, f"signed by key {authentic.key_tag} of {source}", int(self._clock()))
         entered = self._enter(reach, rrset.owner, [Dnskey.from_wire(data) for data in rrset.rdatas], source)
         return structs.replace(entered, entry=rrset)
 
-    def _enter(self, reach: Reach, zone: bytes, keys: list[Dnskey], source: str) -> Reach:
+    def _enter(self, reach: ZoneTrust, zone: bytes, keys: list[Dnskey], source: str) -> ZoneTrust:
         signers, where = Signers.of_zone(zone, keys, self._dialect), subject(zone, rtypes.KEY)
         if not signers.keys:
             if any(map(key_records.denies_zone_key, keys)):
@@ -289,7 +291,7 @@ class Chain:
         rdatas = frozenset(key.to_wire() for key in keys)
         return structs.replace(reach, signers=signers, key_rdatas=rdatas, unfetched=())
 
-    def as_trusted(self, rrset: RRset, reach: Reach) -> RRset | None:
+    def as_trusted(self, rrset: RRset, reach: ZoneTrust) -> RRset | None:
         """A zone's KEY RRset needs no SIG if it is the very one that is trusted, and lasts no longer than that."""
         is_zones = reach.signers and (rrset.owner, rrset.rtype) == (reach.signers.zone, rtypes.KEY)
         if not is_zones or frozenset(rrset.rdatas) != reach.key_rdatas:

@@ -18,11 +18,11 @@ from rootward.findings.model import Finding
 from rootward.keys import mailboxes
 from rootward.legacy import key_records
 from rootward.legacy.boot import Trusted
-from rootward.legacy.chain import Chain, Reach
+from rootward.legacy.chain import Chain, ZoneTrust
 from rootward.legacy.dialects import SECURITY_TYPES, Dialect
 from rootward.legacy.source import Source
 from rootward.legacy.validator import Validator
-from rootward.resolver.flights import Flights
+from rootward.resolver.in_flight import InFlightQueries
 from rootward.resolver.resolution import Resolution, Walk
 from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import Transport
@@ -87,7 +87,7 @@ class Engine:
         self._chain = Chain(trusted, dialect, self._source, settings, clock)
         self._validator = Validator(self._chain, self._source, dialect)
         self._answers: Cache[tuple[bytes, int], Resolved] = Cache(settings.cache_size * 55 // 100)
-        self._flights: Flights[Resolved] = Flights()
+        self._flights: InFlightQueries[Resolved] = InFlightQueries()
 
     @property
     def memory(self) -> int:
@@ -135,7 +135,7 @@ class Engine:
             try:
                 reply, reach = await self._validator.judge(reply, budget)
             except IndeterminateError as error:
-                reach = Reach().failed(error)
+                reach = ZoneTrust().failed(error)
             if reach.verdict.security is Security.BOGUS:
                 return Resolved(Resolution(reach.verdict))
             if reach.verdict.security is Security.SECURE:

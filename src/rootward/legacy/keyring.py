@@ -29,7 +29,7 @@ _LONGEST_LIFE = 4 * 365 * times.DAY
 
 
 def create_key(
-    folder: Path,
+    directory: Path,
     owner: bytes,
     algorithm: int | str,
     role: str,
@@ -39,35 +39,35 @@ def create_key(
     bits: int | None = None,
     signatory: int = 0,
 ) -> Key:
-    """A KEY, not yet saved, whose tag differs from those in the folder. Raises ValueError."""
-    taken = {keyfiles.read_public_key(path).tag for path in keyfiles.key_paths(folder, owner)}
+    """A KEY, not yet saved, whose tag differs from those in the directory. Raises ValueError."""
+    taken = {keyfiles.read_public_key(path).tag for path in keyfiles.key_paths(directory, owner)}
     return old_keys.generate_for(dialect, owner, algorithm, role, now, bits=bits, signatory=signatory, taken_tags=taken)
 
 
-def read_keys(folder: Path, zone: Zone) -> list[Key]:
+def read_keys(directory: Path, zone: Zone) -> list[Key]:
     """The KEY files of the zone and of its signatories. A DNSKEY's private file is not even opened."""
     nodes = map(unpack, zone.nodes.packed[1:])
     entities = [owner_of(node) for node in nodes if any(map(key_records.is_signatory, keys_in(node)))]
     keys = []
     for owner in (zone.apex, *entities):
-        for path in keyfiles.key_paths(folder, owner):
+        for path in keyfiles.key_paths(directory, owner):
             public = keyfiles.read_public_key(path)
             if public.is_key_record and public.owner == owner.lower():
                 keys.append(keyfiles.read_key(path))
     return keys
 
 
-def read_dnskeys(folder: Path, apex: bytes) -> list[Dnskey]:
+def read_dnskeys(directory: Path, apex: bytes) -> list[Dnskey]:
     """The zone's modern keys, with those that have been retired."""
-    paths = keyfiles.key_paths(folder, apex) + keyfiles.key_paths(folder / "archive", apex)
+    paths = keyfiles.key_paths(directory, apex) + keyfiles.key_paths(directory / "archive", apex)
     return [key.dnskey for key in map(keyfiles.read_public_key, paths) if not key.is_key_record]
 
 
-def has_only_old_keys(folder: Path, apex: bytes) -> bool:
-    """Whether the zone is signed from this folder in a dialect, and has never been signed from it the modern way."""
+def has_only_old_keys(directory: Path, apex: bytes) -> bool:
+    """Whether the zone is signed from this directory in a dialect, and has never been signed from it the modern way."""
     try:
-        keys = [keyfiles.read_public_key(path) for path in keyfiles.key_paths(folder, apex)]
-        return any(key.dnskey.flags & ZONE_KEY for key in keys) and not read_dnskeys(folder, apex)
+        keys = [keyfiles.read_public_key(path) for path in keyfiles.key_paths(directory, apex)]
+        return any(key.dnskey.flags & ZONE_KEY for key in keys) and not read_dnskeys(directory, apex)
     except (Error, OSError):  # The command that asks will report that file in its own way.
         return False
 
@@ -111,7 +111,7 @@ def oversized_keys(keys: Sequence[Key], dialect: Dialect) -> Iterator[Finding]:
             yield legacy.NOT_IN_DIALECT(*where, dialect=dialect, cause=cause, fix="use a smaller key.")
 
 
-def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key], folder: str) -> Iterator[Finding]:
+def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key], directory: str) -> Iterator[Finding]:
     held = {key.dnskey.public_key for key in keys if key.secret is not None}
     sources = ("The zone file", zone, "delete the apex's KEY"), ("The previous output", previous, "delete that file")
     for source, version, afresh in sources:
@@ -120,4 +120,6 @@ def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key],
         )
         if shown and not any(key.public_key in held for key in shown):
             tags = ", ".join(str(key.tag) for key in shown)
-            yield faults.PRIVATE_KEY_MISSING(zone.origin, "KEY", source=source, tags=tags, folder=folder, afresh=afresh)
+            yield faults.PRIVATE_KEY_MISSING(
+                zone.origin, "KEY", source=source, tags=tags, directory=directory, afresh=afresh
+            )

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 from msgspec import structs
 
-from rootward.authority import authority
-from rootward.authority.authority import Finder
-from rootward.authority.search import Kind, apex_node, search
+from rootward.authoritative import responder
+from rootward.authoritative.responder import Finder
+from rootward.authoritative.search import Kind, apex_node, search
 from rootward.legacy import vouching
 from rootward.legacy.answers import LegacyAnswerer, LegacyZone
 from rootward.legacy.dialects import SECURITY_TYPES, Dialect, recognise
@@ -36,11 +36,11 @@ class AnyGeneration:
 
     def answer(self, query: Message, find: Finder, *, tcp: bool) -> Response:
         question = query.questions[0]
-        zone = authority.zone_for(question, find)
+        zone = responder.zone_for(question, find)
         if question.rtype in SECURITY_TYPES and (response := self._from_several(query, zone, find, tcp)):
             return _on_the_wire(response, with_sigs=True)
         if not isinstance(zone, LegacyZone):
-            return authority.answer(query, zone, tcp=tcp)
+            return responder.answer(query, zone, tcp=tcp)
         return _on_the_wire(self._from_one(query, zone, tcp), with_sigs=_wants_sigs(query, zone))
 
     def _from_one(self, query: Message, zone: LegacyZone, tcp: bool) -> Response:

@@ -11,11 +11,11 @@ from rootward.dnssec.nsec3 import covers
 from rootward.findings import legacy as faults
 from rootward.findings.errors import IndeterminateError
 from rootward.legacy.signatures import only_by
-from rootward.resolver.asking import Asker
-from rootward.resolver.infrastructure import Infrastructure
-from rootward.resolver.iterator import Iterator
+from rootward.resolver.cache.infrastructure import InfrastructureCache
+from rootward.resolver.iterator.iterator import Iterator
+from rootward.resolver.iterator.zone_query import Asker
 from rootward.resolver.settings import Settings
-from rootward.resolver.upstream import Server, Transport, Upstream, Way
+from rootward.resolver.upstream import QueryMode, Server, Transport, Upstream
 from rootward.validator.budget import Budget
 from rootward.validator.chain import Clock
 from rootward.validator.reply import Kind, Reply
@@ -35,7 +35,7 @@ class _Link(NamedTuple):
 class _SigsAttached(Upstream):
     """It passes SIGs off as RRSIGs, so that the usual iteration keeps them with their RRsets. Real RRSIGs go."""
 
-    async def exchange(self, server: Server, question: Question, flags: int, way: Way) -> Message:
+    async def exchange(self, server: Server, question: Question, flags: int, way: QueryMode) -> Message:
         response = await super().exchange(server, question, flags, way)
         answer, authority, additional = map(_relabelled, (response.answer, response.authority, response.additional))
         flags = response.flags
@@ -72,7 +72,7 @@ class Source:
 
     def __init__(self, settings: Settings, transport: Transport, clock: Clock, random: Callable[[], int]) -> None:
         self.upstream = _SigsAttached(transport, random)
-        infrastructure = Infrastructure(settings.cache_size * 2 // 100, clock, random, settings.server_timeout)
+        infrastructure = InfrastructureCache(settings.cache_size * 2 // 100, clock, random, settings.server_timeout)
         asker = Asker(self.upstream, infrastructure, {rtypes.NXT})
         routes = structs.replace(settings.routes, minimises=False, primes=False)
         timeout = settings.query_timeout or limits.QUERY_TIME.value

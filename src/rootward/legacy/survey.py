@@ -9,7 +9,7 @@ from rootward.wire import names, rtypes
 from rootward.wire.records import Nxt, Rrsig
 from rootward.wire.rrset import RRset
 from rootward.zone.nodes import Node
-from rootward.zone.spans import Standing, spans
+from rootward.zone.spans import NodeRole, spans
 from rootward.zone.zone import Zone
 
 
@@ -31,7 +31,7 @@ def entries(zone: Zone, dialect: Dialect) -> list[Entry]:
     found = []
     for key, node, standing, _ in (item for span in spans(zone) for item in span):
         if node := attached(node):
-            is_cut, owner = standing is Standing.DELEGATION, next(iter(node.values())).owner
+            is_cut, owner = standing is NodeRole.DELEGATION, next(iter(node.values())).owner
             found.append(Entry(key, owner, node, dialect.own_at_cut if is_cut else standing.own_types, is_cut))
     return found
 

@@ -10,7 +10,7 @@ from rootward.findings import legacy, resolving, signing
 from rootward.findings.errors import BogusError, Error, IndeterminateError
 from rootward.findings.model import Finding
 from rootward.legacy import denial
-from rootward.legacy.chain import Chain, Reach
+from rootward.legacy.chain import Chain, ZoneTrust
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.signatures import UNVERIFIABLE, Signers, entity_scope, only_by, signer_of
 from rootward.legacy.source import Source, side_of
@@ -46,7 +46,7 @@ class Validator:
     def __init__(self, chain: Chain, source: Source, dialect: Dialect) -> None:
         self._chain, self._source, self._dialect = chain, source, dialect
 
-    async def judge(self, reply: Reply, budget: Budget) -> tuple[Reply, Reach]:
+    async def judge(self, reply: Reply, budget: Budget) -> tuple[Reply, ZoneTrust]:
         """What was checked of the reply, and its verdict and distance. Raises IndeterminateError and OverBudget."""
         # By the name asked for, not by a DNAME's owner: that may lie above the configured key.
         reach = await self._chain.reach(holder_of(reply.name, reply.rtype), budget)
@@ -64,7 +64,7 @@ class Validator:
                 return reply, reach.lost(Security.INSECURE, finding)
             return reply, reach.failed(error)
 
-    async def _outside_secure_zones(self, reply: Reply, reach: Reach, budget: Budget) -> tuple[Reply, Reach]:
+    async def _outside_secure_zones(self, reply: Reply, reach: ZoneTrust, budget: Budget) -> tuple[Reply, ZoneTrust]:
         """RFC 2065 §4.3: a signatory of the boot file needs no zone. What it may sign, it must have signed."""
         rrset = reply.answer[0] if len(reply.answer) == 1 and reply.rtype != rtypes.SIG else None
         entities = self._chain.configured_entities(reply.name, rrset.rtype) if rrset else []
@@ -79,8 +79,10 @@ class Validator:
                 findings += error.findings
             else:
                 step = Step(*rrset.subject, _signed_by(authentic, entity.zone))
-                return structs.replace(reply, answer=(authentic.rrset,), authority=()), _after(Reach(), [step], None)
-        return reply, Reach().failed(BogusError(*findings))
+                return structs.replace(reply, answer=(authentic.rrset,), authority=()), _after(
+                    ZoneTrust(), [step], None
+                )
+        return reply, ZoneTrust().failed(BogusError(*findings))
 
     async def nxts_at_cut(self, name: bytes, budget: Budget) -> list[RRset]:
         """RFC 2065 §5.6: the superzone's NXT and then the subzone's. Empty if the first shows no cut. Raises Error."""
@@ -94,7 +96,9 @@ class Validator:
             found.append((await self._chain.authentic(lower, child, budget)).rrset)
         return found
 
-    async def _answer(self, reply: Reply, reach: Reach, signers: Signers, budget: Budget) -> tuple[Reply, Reach]:
+    async def _answer(
+        self, reply: Reply, reach: ZoneTrust, signers: Signers, budget: Budget
+    ) -> tuple[Reply, ZoneTrust]:
         answer, steps, proofs = [], [], list[RRset]()
         for given in reply.answer:
             if keys := self._chain.as_trusted(given, reach):
@@ -123,7 +127,7 @@ class Validator:
             return [side for side in sides if side[0].rdatas] or [(rrset, own)]
         return [(rrset, parent if parent and not only_by(own.zone, rrset).signatures else own)]
 
-    async def _authentic(self, rrset: RRset, zone: Signers, reach: Reach, budget: Budget) -> tuple[Authentic, str]:
+    async def _authentic(self, rrset: RRset, zone: Signers, reach: ZoneTrust, budget: Budget) -> tuple[Authentic, str]:
         rrset = await self._source.with_sigs(zone.zone, rrset, budget)
         findings: list[Finding] = []
         if zone.own_sigs(rrset).signatures:
@@ -159,7 +163,7 @@ class Validator:
         inside = [signer for signer in claimed if names.is_within(signer, zone.zone)]
         return [s for s in inside if entity_scope(s)(rrset.owner, rrset.rtype)][: limits.SIGNATURES_PER_RRSET.value]
 
-    async def _entity(self, name: bytes, rtype: int, zone: Signers, reach: Reach, budget: Budget) -> _Entity:
+    async def _entity(self, name: bytes, rtype: int, zone: Signers, reach: ZoneTrust, budget: Budget) -> _Entity:
         """RFC 2065 §2.3.6 and §4.3: its KEY is in the boot file, or else the zone or its superzone has signed it."""
         for configured in self._chain.configured_entities(name, rtype):
             if configured.zone == name:
@@ -185,7 +189,7 @@ class Validator:
                         break
         raise failures[0]
 
-    async def _denial(self, reply: Reply, reach: Reach, zone: Signers, budget: Budget) -> tuple[Reply, Reach]:
+    async def _denial(self, reply: Reply, reach: ZoneTrust, zone: Signers, budget: Budget) -> tuple[Reply, ZoneTrust]:
         authority, proven = await self._proof(reply, zone, budget)
         for soa in (rrset for rrset in reply.authority if (rrset.owner, rrset.rtype) == (zone.zone, rtypes.SOA)):
             with contextlib.suppress(BogusError, IndeterminateError):  # It only says how long the denial lasts.
@@ -208,6 +212,6 @@ def _unexpanded(nxt: Authentic) -> RRset:
     return nxt.rrset.with_owner(names.wildcard(nxt.encloser)) if nxt.encloser else nxt.rrset
 
 
-def _after(reach: Reach, steps: list[Step], doubt: Finding | None) -> Reach:
+def _after(reach: ZoneTrust, steps: list[Step], doubt: Finding | None) -> ZoneTrust:
     reach = structs.replace(reach, verdict=Verdict(Security.SECURE, (), (*reach.verdict.chain, *steps)))
     return reach.lost(Security.INSECURE, doubt) if doubt else reach

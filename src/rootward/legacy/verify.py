@@ -16,13 +16,13 @@ from rootward.legacy.signatures import UNVERIFIABLE, Signers, attached, can_chec
 from rootward.legacy.survey import Entry
 from rootward.legacy.zone_signers import ZoneSigners
 from rootward.parallel import Workers
-from rootward.signer.verify import Report, check_zone
-from rootward.signer.verify_chain import wrong_bitmap
-from rootward.signer.verify_signatures import SignatureAudit
 from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import Dnskey, Nxt, Rrsig
 from rootward.wire.rrset import RRset, subject
 from rootward.zone.zone import Zone
+from rootward.zonecheck.verify import Report, check_zone
+from rootward.zonecheck.verify_chain import wrong_bitmap
+from rootward.zonecheck.verify_signatures import SignatureAudit
 
 
 def verify_zone(

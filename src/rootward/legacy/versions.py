@@ -6,11 +6,11 @@ from rootward.findings import legacy as faults
 from rootward.findings.model import Finding
 from rootward.legacy.dialects import Dialect, keys_in, recognise
 from rootward.legacy.signatures import Signers, attached
-from rootward.signer.verify_signatures import notice_before_expiry
 from rootward.wire import rtypes, times
 from rootward.wire.records import Dnskey, Rrsig
 from rootward.zone.nodes import unpack
 from rootward.zone.zone import Zone
+from rootward.zonecheck.verify_signatures import notice_before_expiry
 
 
 def compare_keys(new: Zone, old: Zone) -> Iterator[Finding]:

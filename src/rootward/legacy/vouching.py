@@ -2,7 +2,7 @@
 
 from msgspec import structs
 
-from rootward.authority.authority import Finder
+from rootward.authoritative.responder import Finder
 from rootward.findings.errors import BogusError
 from rootward.legacy import denial
 from rootward.legacy.answers import LegacyZone

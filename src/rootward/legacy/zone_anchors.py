@@ -13,8 +13,8 @@ from rootward.legacy import boot, dialects, verify
 from rootward.legacy.boot import Trusted
 from rootward.legacy.keyring import OF_THEIR_TIME
 from rootward.parallel import Workers
-from rootward.signer.verify import Demands, Report, verify_zone
 from rootward.zone.zone import Zone
+from rootward.zonecheck.verify import Report, VerifyOptions, verify_zone
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +68,7 @@ class ZoneAnchors:
             return verify.verify_zone(zone, dialects.likeliest(apex), now, self.old)
         if dialect and not self.modern:
             return verify.verify_zone(zone, dialect, now)
-        return verify_zone(zone, now, workers, Demands(self.modern))
+        return verify_zone(zone, now, workers, VerifyOptions(self.modern))
 
 
 def read_modern(paths: Iterable[Path] | None, now: int, fix: str) -> list[Anchor]:

@@ -5,7 +5,7 @@ import importlib
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
 
-_EXTRAS = {"doh": ("rootward.net.http2", "DNS over HTTPS"), "redis": ("rootward.net.redis_shelf", "A shared cache")}
+_EXTRAS = {"doh": ("rootward.net.http2", "DNS over HTTPS"), "redis": ("rootward.net.redis_backend", "A shared cache")}
 
 
 def require(extra: str) -> None:

@@ -8,8 +8,8 @@ from dataclasses import replace
 from functools import partial
 
 from rootward import limits
-from rootward.authority import transfer_in
-from rootward.authority.transfer_in import Incoming, Inconsistent, TransferFailed
+from rootward.authoritative import transfer_in
+from rootward.authoritative.transfer_in import Incoming, Inconsistent, TransferFailed
 from rootward.net import client
 from rootward.net.tls import Tls
 from rootward.resolver.upstream import ServerFailed, Transport

@@ -12,12 +12,12 @@ from rootward import limits
 from rootward.findings import resolving as faults
 from rootward.findings.errors import IndeterminateError
 from rootward.findings.model import Finding
-from rootward.resolver.anchor_keeper import AnchorKeeper
-from rootward.resolver.asking import Asker
-from rootward.resolver.flights import Flights
-from rootward.resolver.infrastructure import Infrastructure
-from rootward.resolver.iterator import Iterator
+from rootward.resolver.cache.infrastructure import InfrastructureCache
+from rootward.resolver.in_flight import InFlightQueries
+from rootward.resolver.iterator.iterator import Iterator
+from rootward.resolver.iterator.zone_query import Asker
 from rootward.resolver.resolution import Resolution
+from rootward.resolver.rfc5011.tracker import AnchorTracker
 from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import Transport, Upstream
 from rootward.resolver.validated import Validated
@@ -39,17 +39,19 @@ class Engine:
     """Names are in lower case. `checking` is the opposite of the CD bit."""
 
     def __init__(
-        self, settings: Settings, keeper: AnchorKeeper, transport: Transport, clock: Clock, random: Callable[[], int]
+        self, settings: Settings, keeper: AnchorTracker, transport: Transport, clock: Clock, random: Callable[[], int]
     ) -> None:
         self.settings = settings
         self.clock = clock
         self.upstream = Upstream(transport, random)
         self._keeper = keeper
         self._timeout = settings.query_timeout or limits.QUERY_TIME.value
-        self._infrastructure = Infrastructure(settings.cache_size * 2 // 100, clock, random, settings.server_timeout)
+        self._infrastructure = InfrastructureCache(
+            settings.cache_size * 2 // 100, clock, random, settings.server_timeout
+        )
         asker = Asker(self.upstream, self._infrastructure, local_root=settings.local_root)
         self._iterator = Iterator(settings.routes, asker, settings.cache_size * 13 // 100, clock, self._timeout)
-        self._flights: Flights[Resolution] = Flights()
+        self._flights: InFlightQueries[Resolution] = InFlightQueries()
         self._refreshing: set[asyncio.Task[Resolution]] = set()
         self.validated = self._from_current_anchors()
         self.due = self._next_change()

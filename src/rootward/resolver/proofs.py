@@ -12,7 +12,7 @@ from rootward.dnssec.signatures import label_count
 from rootward.findings import diagnosis as faults
 from rootward.findings.errors import BogusError, IndeterminateError
 from rootward.keys.policy import AlgorithmPolicy
-from rootward.resolver.at_hand import AtHand
+from rootward.resolver.offline_validation import OfflineValidator
 from rootward.resolver.resolution import Resolution
 from rootward.resolver.scrub import PROOFS, positive
 from rootward.validator.budget import Budget
@@ -58,7 +58,7 @@ def encode(rrsets: Iterable[RRset]) -> bytes:
     return proof
 
 
-class Proof(AtHand):
+class Proof(OfflineValidator):
     """Signed RRsets in any order. `used` has those that validation has asked for."""
 
     def __init__(self, rrsets: Iterable[RRset], anchors: Anchors, policy: AlgorithmPolicy, now: int) -> None:

@@ -11,13 +11,13 @@ from typing import NamedTuple
 from rootward.resolver.upstream import (
     USUAL,
     WITHOUT_EDNS,
+    QueryMode,
     QuestionFailed,
     Server,
     ServerFailed,
     ServerUnreachable,
     Upstream,
-    Way,
-    WrongWay,
+    WrongMode,
 )
 from rootward.wire import message, names, rtypes
 from rootward.wire.message import CD, RD, Message, Question
@@ -82,7 +82,7 @@ def _is_whole_denial(response: Message) -> bool:
     return _has_signed(rtypes.NSEC, rtypes.NSEC3)(response) or not _has_signed(rtypes.SOA)(response)
 
 
-async def _response(upstream: Upstream, server: Server, question: Question, way: Way) -> Message | None:
+async def _response(upstream: Upstream, server: Server, question: Question, way: QueryMode) -> Message | None:
     for wait in _WAITS:
         try:
             return await asyncio.wait_for(upstream.ask(server, question, RD | CD if way.edns else RD, way), wait)
@@ -100,7 +100,7 @@ async def _trouble_with(upstream: Upstream, server: Server, question: Question) 
     except (TimeoutError, QuestionFailed, ServerUnreachable):  # The zone's servers may be the cause.
         return None
     except ServerFailed as failure:
-        if isinstance(failure, WrongWay) and failure.better.tcp:
+        if isinstance(failure, WrongMode) and failure.better.tcp:
             return None if await _response(upstream, server, question, failure.better) else "answers that need TCP"
         # A name that is refused for its address too is blocked on purpose, and that is not to be got round.
         if await _response(upstream, server, Question(question.name, rtypes.A), USUAL):

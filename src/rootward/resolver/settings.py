@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from msgspec import Struct
 
 from rootward.keys.policy import CURRENT, AlgorithmPolicy
-from rootward.resolver.asking import LocalRoot
-from rootward.resolver.cuts import Routes
-from rootward.resolver.infrastructure import SERVER_TIMEOUT
-from rootward.resolver.shared import SharedCache
+from rootward.resolver.cache.delegations import Routes
+from rootward.resolver.cache.infrastructure import SERVER_TIMEOUT
+from rootward.resolver.cache.shared import SharedCache
+from rootward.resolver.iterator.zone_query import LocalRoot
 from rootward.validator.rrsets import CLOCK_SKEW
 from rootward.wire import times
 

@@ -35,19 +35,19 @@ class Server(NamedTuple):
         return self.address if self.is_encrypted else f"{self.address} port {self.port}"
 
 
-class Way(NamedTuple):
+class QueryMode(NamedTuple):
     """How a query is sent."""
 
     tcp: bool
     edns: Edns | None
 
 
-USUAL = Way(tcp=False, edns=Edns(dnssec_ok=True))
-SMALL = Way(tcp=False, edns=Edns(size=PLAIN_UDP_SIZE, dnssec_ok=True))
+USUAL = QueryMode(tcp=False, edns=Edns(dnssec_ok=True))
+SMALL = QueryMode(tcp=False, edns=Edns(size=PLAIN_UDP_SIZE, dnssec_ok=True))
 """For a path that drops large datagrams. A large answer then comes truncated, and is fetched over TCP."""
-WITHOUT_EDNS = Way(tcp=False, edns=None)
-OVER_TCP = Way(tcp=True, edns=USUAL.edns)
-ENCRYPTED = Way(tcp=True, edns=Edns(dnssec_ok=True, block=128))
+WITHOUT_EDNS = QueryMode(tcp=False, edns=None)
+OVER_TCP = QueryMode(tcp=True, edns=USUAL.edns)
+ENCRYPTED = QueryMode(tcp=True, edns=Edns(dnssec_ok=True, block=128))
 
 
 class ServerFailed(Exception):
@@ -58,10 +58,10 @@ class QuestionFailed(ServerFailed):
     """SERVFAIL: the server works, and may well answer other questions."""
 
 
-class WrongWay(ServerFailed):
+class WrongMode(ServerFailed):
     """The server has responded, but must be asked in another way."""
 
-    def __init__(self, cause: str, better: Way) -> None:
+    def __init__(self, cause: str, better: QueryMode) -> None:
         super().__init__(cause)
         self.better = better
 
@@ -84,7 +84,7 @@ class Upstream:
         self._random_id = random_id
         self.queries = 0
 
-    async def exchange(self, server: Server, question: Question, flags: int, way: Way) -> Message:
+    async def exchange(self, server: Server, question: Question, flags: int, way: QueryMode) -> Message:
         """One query and its response. The caller sets the time limit. Raises ServerFailed."""
         ident = 0 if server.address.startswith("https:") else self._random_id()  # RFC 8484 §4.1
         self.queries += 1
@@ -99,28 +99,28 @@ class Upstream:
         if len(wire) >= message.HEADER.size and wire[2] & TC >> 8:
             if way.tcp:
                 raise ServerFailed("truncated its answer even over TCP")
-            raise WrongWay("truncated its answer", Way(tcp=True, edns=way.edns and USUAL.edns))
+            raise WrongMode("truncated its answer", QueryMode(tcp=True, edns=way.edns and USUAL.edns))
         response = accept(wire, ident, question)
         if response.rcode in ANSWERING:
             return response
         cause = f"answered {message.rcode_to_text(response.rcode)}"
         if response.rcode in _AGAINST_EDNS and way.edns:  # RFC 6891 §7
-            raise WrongWay(cause, way._replace(edns=None))
+            raise WrongMode(cause, way._replace(edns=None))
         raise (QuestionFailed if response.rcode == Rcode.SERVFAIL else ServerFailed)(cause)
 
-    async def ask(self, server: Server, question: Question, flags: int, way: Way = USUAL) -> Message:
+    async def ask(self, server: Server, question: Question, flags: int, way: QueryMode = USUAL) -> Message:
         """`exchange`, in whatever way the server turns out to need."""
         try:
             return await self.exchange(server, question, flags, way)
-        except WrongWay as failure:
+        except WrongMode as failure:
             return await self.ask(server, question, flags, failure.better)
 
 
-def silence_of(server: Server, way: Way) -> ServerSilent:
+def silence_of(server: Server, way: QueryMode) -> ServerSilent:
     return ServerSilent(f"did not answer{_over(server, way)}")
 
 
-def _over(server: Server, way: Way) -> str:
+def _over(server: Server, way: QueryMode) -> str:
     return " over TCP" if way.tcp and not server.is_encrypted else ""
 
 

@@ -8,11 +8,11 @@ from msgspec import structs
 
 from rootward.findings import resolving as faults
 from rootward.findings.errors import BogusError, IndeterminateError
-from rootward.resolver.anchor_keeper import AnchorKeeper
-from rootward.resolver.answers import UNCHECKED, Answers
+from rootward.resolver.cache.answers import UNCHECKED, AnswerCache
+from rootward.resolver.cache.shared import VOUCHED, SharedCache, SharedChain
 from rootward.resolver.resolution import Resolution, Walk
+from rootward.resolver.rfc5011.tracker import AnchorTracker
 from rootward.resolver.settings import Settings
-from rootward.resolver.shared import VOUCHED, SharedCache, SharedChain
 from rootward.validator.budget import Budget, OverBudget
 from rootward.validator.chain import Chain, Clock, Source
 from rootward.validator.reply import Reply
@@ -48,7 +48,7 @@ class Validated:
     """It is the chain's `Source`, so that a denial which it holds spares the query for a DS."""
 
     def __init__(
-        self, keeper: AnchorKeeper, insecure: Collection[bytes], iterator: Replies, settings: Settings, clock: Clock
+        self, keeper: AnchorTracker, insecure: Collection[bytes], iterator: Replies, settings: Settings, clock: Clock
     ) -> None:
         authenticator = Authenticator(settings.policy, settings.clock_skew)
         self._keeper = keeper
@@ -57,7 +57,7 @@ class Validated:
         self._chain_source = SharedChain(settings.shared, iterator) if settings.shared else iterator
         self.revocations = keeper.revocations()
         self.chain = Chain(keeper.anchors(), insecure, authenticator, self, keeper, clock, settings.cache_size // 10)
-        self.answers = Answers(self.chain, settings.cache_size * 6 // 10, settings, clock)
+        self.answers = AnswerCache(self.chain, settings.cache_size * 6 // 10, settings, clock)
         self._validator = Validator(self.chain, authenticator, clock)
 
     def cached(self, name: bytes, rtype: int, *, checking: bool, grace: int = 0) -> Resolution | None:

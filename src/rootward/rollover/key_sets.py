@@ -4,11 +4,11 @@ from rootward.keys import ds
 from rootward.rollover.planner import Step
 from rootward.rollover.policy import Policy
 from rootward.rollover.state import Keys, State
-from rootward.signer.apex import DELETE_CDNSKEY, DELETE_CDS
 from rootward.wire import rtypes
 from rootward.wire.records import Dnskey, Ds
 from rootward.wire.rrset import RRset, distinct
 from rootward.zone.zone import Zone
+from rootward.zonecheck.apex import DELETE_CDNSKEY, DELETE_CDS
 
 _REQUESTS = rtypes.CDS, rtypes.CDNSKEY
 

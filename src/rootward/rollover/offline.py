@@ -11,7 +11,7 @@ from msgspec import Struct, structs
 from rootward.dnssec import signatures
 from rootward.dnssec.signatures import KeySet, KeySigner
 from rootward.keys.key import Key, revoked
-from rootward.rollover.course import Course, Decision
+from rootward.rollover.schedule import Decision, Schedule
 from rootward.rollover.state import Keys, State, in_order
 from rootward.signer.rrsets import KEY_SET_TYPES
 from rootward.signer.settings import BACKDATE, Timing
@@ -59,7 +59,7 @@ def _read(rtype: int, texts: list[str]) -> tuple[bytes, ...]:
     return tuple(rdata.from_words(rtype, text.split(), None) for text in texts)
 
 
-def needed(decision: Decision, course: Course) -> list[tuple[RRset, Keys]]:
+def needed(decision: Decision, course: Schedule) -> list[tuple[RRset, Keys]]:
     """Each RRset, and the offline keys that must sign it. A revoked key signs only the DNSKEY RRset."""
     online = course.means.for_zone | {revoked(key) for key in course.means.for_zone}
     offline = decision.step.layout.key_signers - online
@@ -69,7 +69,7 @@ def needed(decision: Decision, course: Course) -> list[tuple[RRset, Keys]]:
     return [(rrset, keys) for rrset, keys in pairs if rrset.rdatas and keys]
 
 
-def request(course: Course, state: State, timing: Timing, end: int, longest_ttl: int) -> Bundle:
+def request(course: Schedule, state: State, timing: Timing, end: int, longest_ttl: int) -> Bundle:
     """The keys that it makes on the way are in `course.made`."""
     starts: dict[tuple[RRset, Keys], int] = {}
     if state.layout.published:
@@ -100,7 +100,7 @@ def sign(bundle: Bundle, keys: Sequence[Key]) -> Bundle:
         made = []
         for dnskey in signers:
             if dnskey not in held:
-                raise ValueError(f"it asks for key {dnskey.tag}, whose private half is not in the key folder")
+                raise ValueError(f"it asks for key {dnskey.tag}, whose private half is not in the key directory")
             signer, labels = KeySigner(replace(held[dnskey], dnskey=dnskey)), signatures.label_count(rrset.owner)
             for start in starts:
                 head, data = signer.prepare(

@@ -17,7 +17,7 @@ Keys = frozenset[Dnskey]
 NONE: Keys = frozenset()
 
 
-class Spread(StrEnum):
+class Propagation(StrEnum):
     HIDDEN = "hidden"
     INTRODUCED = "being introduced"
     EVERYWHERE = "everywhere"
@@ -44,7 +44,7 @@ class Cached(Struct, frozen=True, omit_defaults=True):
 Versions = tuple[Cached, ...]
 
 
-class Sighting(Struct, frozen=True):
+class DsObservation(Struct, frozen=True):
     """The DS RRset that the parent was last seen to publish."""
 
     records: frozenset[Ds]
@@ -61,7 +61,7 @@ class State(Struct, frozen=True, omit_defaults=True):
     """With all that the parent has been asked for, and so may publish at any moment."""
     asked: Keys | None = None
     """The DS that the parent should have. Empty asks it to delete them, and None is before it may have any."""
-    seen: Sighting | None = None
+    seen: DsObservation | None = None
     published_at: tuple[tuple[Dnskey, int], ...] = ()
     retiring: Keys = NONE
     """They stay here once they are gone, so that a zone file that still lists one does not bring it back."""
@@ -261,7 +261,9 @@ class State(Struct, frozen=True, omit_defaults=True):
         """What the parent was asked for earlier stays possible until it is seen to have followed the latest request."""
         now = max(now, self.latest)
         since = self.seen.since if self.seen and self.seen.records == records else now
-        state = self.but(seen=Sighting(records, keys, ttl, since), ds_sets=_with(self.ds_sets, Cached(keys, ttl=ttl)))
+        state = self.but(
+            seen=DsObservation(records, keys, ttl, since), ds_sets=_with(self.ds_sets, Cached(keys, ttl=ttl))
+        )
         has_followed = bool(keys) if self.asked is None else self.asked <= keys if self.asked else not records
         return state._settled(keys, ttl, now, policy) if has_followed else state
 
@@ -273,23 +275,23 @@ class State(Struct, frozen=True, omit_defaults=True):
             ds_sets=tuple(one if one.keys in (keys, self.asked) else _closed(one, end(one)) for one in self.ds_sets)
         )
 
-    def spread(self, key: Dnskey) -> dict[str, Spread]:
+    def spread(self, key: Dnskey) -> dict[str, Propagation]:
         """Of its DNSKEY, its signatures over the zone, and its DS."""
         is_seen = self.seen is not None and key in self.seen.keys
         is_wanted = is_seen if self.asked is None else key in self.asked
-        ds = _spread(key, self.ds_sets, is_wanted) if is_seen or self.asked is not None else Spread.HIDDEN
+        ds = _spread(key, self.ds_sets, is_wanted) if is_seen or self.asked is not None else Propagation.HIDDEN
         return {
             "dnskey": _spread(key, self.key_sets, key in self.layout.published),
             "signatures": _spread(key, self.signatures, key in self.layout.zone_signers),
-            "ds": Spread.INTRODUCED if ds is Spread.EVERYWHERE and not is_seen else ds,
+            "ds": Propagation.INTRODUCED if ds is Propagation.EVERYWHERE and not is_seen else ds,
         }
 
 
-def _spread(key: Dnskey, versions: Versions, is_wanted: bool) -> Spread:
+def _spread(key: Dnskey, versions: Versions, is_wanted: bool) -> Propagation:
     held = [key in one.keys for one in versions]
     if is_wanted:
-        return Spread.EVERYWHERE if all(held) else Spread.INTRODUCED
-    return Spread.WITHDRAWN if any(held) else Spread.HIDDEN
+        return Propagation.EVERYWHERE if all(held) else Propagation.INTRODUCED
+    return Propagation.WITHDRAWN if any(held) else Propagation.HIDDEN
 
 
 def _with(versions: Versions, new: Cached) -> Versions:

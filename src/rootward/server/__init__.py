@@ -1,1 +1,1 @@
-"""The daemons."""
+"""The authoritative server."""

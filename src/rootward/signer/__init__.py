@@ -1,1 +1,1 @@
-"""Check, sign and verify a whole zone."""
+"""Sign a zone, or a change to one."""

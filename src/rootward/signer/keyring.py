@@ -9,13 +9,13 @@ from rootward.findings.model import Finding
 from rootward.keys import policy
 from rootward.keys.algorithms import BEFORE_NSEC3
 from rootward.keys.key import Key
-from rootward.signer.apex import check_policy, zone_keys
 from rootward.signer.settings import DNSKEY_TTL
-from rootward.signer.verify import key_set_signers
 from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import Dnskey
 from rootward.wire.rrset import RRset, distinct
 from rootward.zone.zone import Zone
+from rootward.zonecheck.apex import check_policy, zone_keys
+from rootward.zonecheck.verify import key_set_signers
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +34,7 @@ class Keyring:
         return [key for key in self.key_signers if not key.dnskey.is_revoked]
 
 
-def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key], folder: str) -> Iterator[Finding]:
+def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key], directory: str) -> Iterator[Finding]:
     """A zone that others already trust must go on being signed by the keys that they trust."""
     held = {key.dnskey.public_key for key in keys if key.secret is not None}
     holds_entry_point = any(key.dnskey.is_entry_point for key in keys if key.secret is not None)
@@ -50,7 +50,7 @@ def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key],
             if is_at_risk and not any(key.public_key in held for key in trusted):
                 tags = ", ".join(str(key.tag) for key in trusted)
                 yield faults.PRIVATE_KEY_MISSING(
-                    zone.origin, "DNSKEY", source=source, tags=tags, folder=folder, afresh=afresh
+                    zone.origin, "DNSKEY", source=source, tags=tags, directory=directory, afresh=afresh
                 )
 
 
@@ -102,7 +102,7 @@ def _check_keys(zone: Zone, keys: list[Key], active: list[Key], dnskeys: RRset) 
         if key.secret is None:
             source, afresh = "A .key file", "move that file away"
             yield faults.PRIVATE_KEY_MISSING(
-                zone.origin, "DNSKEY", source=source, tags=key.tag, folder="its folder", afresh=afresh
+                zone.origin, "DNSKEY", source=source, tags=key.tag, directory="its directory", afresh=afresh
             )
     if not active:
         yield fault("No key is active now", "check the keys' Activate and Inactive times, or make a key.")

@@ -43,9 +43,9 @@ class _HashingReader(io.BufferedReader):
 
 
 class Receipt:
-    def __init__(self, folder: Path, apex: bytes) -> None:
+    def __init__(self, directory: Path, apex: bytes) -> None:
         self._apex = apex
-        self._path = folder / f".{keyfiles.name_in_file(apex)}output.json"
+        self._path = directory / f".{keyfiles.name_in_file(apex)}output.json"
 
     def read_output(self, path: Path, workers: Workers) -> Previous:
         note = self._note()
@@ -59,7 +59,7 @@ class Receipt:
 
     def write_output(self, zone: Zone, path: Path, workers: Workers) -> None:
         note = {"version": _VERSION, "sha256": _write(path, writer.chunks(zone, workers))}
-        with contextlib.suppress(OSError):  # The key folder may be read-only.
+        with contextlib.suppress(OSError):  # The key directory may be read-only.
             if len(zone.nodes) >= _WORTH_PACKING:
                 note["packed"] = _write(_packed_copy(path), _pieces(zone), is_copy=True)
             write_atomically(self._path, [json.dumps(note).encode()])

@@ -4,25 +4,25 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from rootward.dnssec import nsec3, zonemd
+from rootward.dnssec.denial_chain import Nsec3Entries, own_data
 from rootward.findings import signing as faults
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding, FindingLog
 from rootward.keys.key import Key
 from rootward.parallel import Workers
 from rootward.signer import keyring
-from rootward.signer.apex import zone_keys
 from rootward.signer.keyring import Keyring
-from rootward.signer.links import Nsec3Links
 from rootward.signer.rrsets import KEY_SET_TYPES, Plan, RRsetSigner
 from rootward.signer.settings import DenialKind, Settings
-from rootward.signer.sign_spans import Denial, HashesJob, NodesJob, Signed, own_data, sign_hashes, sign_nodes
-from rootward.signer.verify import Demands, check_zone, verify_zone
+from rootward.signer.sign_spans import Denial, HashesJob, NodesJob, Signed, sign_hashes, sign_nodes
 from rootward.wire import names, rtypes
 from rootward.wire.records import Nsec3, Nsec3Param, Zonemd
 from rootward.wire.rrset import RRset, negative_ttl, with_serial
 from rootward.zone.nodes import NodeTable, owner_of, pack, rrsets_of, unpack
 from rootward.zone.spans import SPAN_SIZE, Span, spans
 from rootward.zone.zone import Zone
+from rootward.zonecheck.apex import zone_keys
+from rootward.zonecheck.verify import VerifyOptions, check_zone, verify_zone
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +80,7 @@ def sign_with(
     _sign_all(outcome, plan, denial, earlier, workers)
     outcome.zone = with_digest(outcome.zone, plan)
     if verify:
-        report = verify_zone(outcome.zone, settings.timing.now, workers, Demands())
+        report = verify_zone(outcome.zone, settings.timing.now, workers, VerifyOptions())
         if not report.ok:
             raise ZoneError(*report.findings)
     return outcome
@@ -148,7 +148,7 @@ def _digest_algorithms(zone: Zone) -> list[int]:
 
 def _sign_all(outcome: Outcome, plan: Plan, denial: Denial, earlier: Zone | None, workers: Workers) -> None:
     zone, empty = outcome.zone, NodeTable([], [])
-    links = Nsec3Links(zone.apex, denial.parameters or Nsec3Param())
+    links = Nsec3Entries(zone.apex, denial.parameters or Nsec3Param())
 
     def gather(results: Iterable[Signed]) -> NodeTable:
         table = NodeTable([], [])

@@ -5,24 +5,24 @@ from collections.abc import Collection
 from msgspec import structs
 
 from rootward.dnssec import nsec3
-from rootward.signer.links import listed_types
-from rootward.signer.reach import after_in_chain, before_in_chain, nsec3_types, reach, with_ancestors
+from rootward.dnssec.affected_names import affected_names, after_in_chain, before_in_chain, nsec3_types, with_ancestors
+from rootward.dnssec.denial_chain import listed_types, own_data
 from rootward.signer.rrsets import Plan, RRsetSigner
-from rootward.signer.sign_spans import Denial, own_data
+from rootward.signer.sign_spans import Denial
 from rootward.wire import names, rtypes
 from rootward.wire.records import Nsec, Nsec3, Nsec3Param
 from rootward.wire.rrset import RRset
 from rootward.zone.changes import Editable, EditableNodes
 from rootward.zone.nodes import Node, owner_of
-from rootward.zone.spans import standing_of
+from rootward.zone.spans import role_of
 
 
 def sign_change(zone: Editable, plan: Plan, denial: Denial) -> None:
     """A node that was put back unchanged gets those of its signatures renewed that are due."""
-    owners = reach(zone)
+    owners = affected_names(zone)
     for key in owners:
         bare = own_data(zone.nodes.get(key) or {})
-        if bare and not denial.parameters and not standing_of(zone, key, bare).is_hidden:
+        if bare and not denial.parameters and not role_of(zone, key, bare).is_hidden:
             bare[rtypes.NSEC] = RRset(owner_of(bare), rtypes.NSEC, denial.ttl, (b"",))  # It only marks its place yet.
         zone.nodes.put(key, bare)
     if denial.parameters:
@@ -34,7 +34,7 @@ def sign_change(zone: Editable, plan: Plan, denial: Denial) -> None:
         (table, key, node) for table in (zone.nodes, zone.hashed) for key in table.touched if (node := table.get(key))
     ]
     for table, key, node in signed:
-        signer.queue(node, node if table is zone.hashed else standing_of(zone, key, node).own_types, table.before(key))
+        signer.queue(node, node if table is zone.hashed else role_of(zone, key, node).own_types, table.before(key))
     signer.flush()
     for table, key, node in signed:
         table.put(key, node)
@@ -49,7 +49,7 @@ def _with_predecessors(nodes: EditableNodes, keys: Collection[bytes], rtype: int
 def _relink_nsec(zone: Editable, keys: Collection[bytes]) -> None:
     for key, node in _with_predecessors(zone.nodes, keys, rtypes.NSEC).items():
         following = owner_of(after_in_chain(zone.nodes, key, rtypes.NSEC)).lower()
-        record = Nsec(following, listed_types(node, standing_of(zone, key, node))).to_wire()
+        record = Nsec(following, listed_types(node, role_of(zone, key, node))).to_wire()
         if node[rtypes.NSEC].rdatas != (record,):
             zone.nodes.put(key, node | {rtypes.NSEC: structs.replace(node[rtypes.NSEC], rdatas=(record,))})
 

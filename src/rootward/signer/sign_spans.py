@@ -1,20 +1,17 @@
 """The workers' share of signing: a run of nodes with its NSEC records, or a run of NSEC3 records."""
 
-from operator import attrgetter
-
 from msgspec import Struct
 
 from rootward.dnssec import nsec3
-from rootward.signer.links import Link, Nsec3Links, is_unsigned_delegation, listed_types
+from rootward.dnssec.denial_chain import Nsec3Entries, Nsec3Entry, is_unsigned_delegation, listed_types, own_data
 from rootward.signer.rrsets import Plan, RRsetSigner
 from rootward.wire import bitmaps, names, rtypes
 from rootward.wire.records import Nsec, Nsec3, Nsec3Param
 from rootward.wire.rrset import RRset
 from rootward.zone.nodes import Node, owner_of, pack, unpack
-from rootward.zone.spans import Span, Standing
+from rootward.zone.spans import NodeRole, Span
 
 _NSEC_TYPES = frozenset({rtypes.NSEC, rtypes.RRSIG})
-_signatures_of = attrgetter("signatures")
 
 
 class Denial(Struct, frozen=True):
@@ -45,22 +42,11 @@ class HashesJob(Struct, frozen=True):
 class Signed(Struct):
     keys: list[bytes]
     packed: list[bytes]
-    links: dict[bytes, Link]
+    links: dict[bytes, Nsec3Entry]
     made: int
     kept: int
     first_expiration: int
     longest_ttl: int
-
-
-def own_data(node: Node) -> Node:
-    """Without what an earlier signing left."""
-    if rtypes.NSEC not in node and not any(map(_signatures_of, node.values())):
-        return node
-    return {
-        rtype: rrset.signed_by(()) if rrset.signatures else rrset
-        for rtype, rrset in node.items()
-        if rrset.rdatas and rtype != rtypes.NSEC
-    }
 
 
 def sign_nodes(job: NodesJob) -> Signed:
@@ -80,7 +66,7 @@ def sign_nodes(job: NodesJob) -> Signed:
     return Signed(keys, packed, links, signer.made, signer.kept, signer.first_expiration, signer.longest_ttl)
 
 
-def _add_nsec(nodes: list[tuple[Node, Standing]], following: bytes, ttl: int) -> None:
+def _add_nsec(nodes: list[tuple[Node, NodeRole]], following: bytes, ttl: int) -> None:
     """RFC 4035 §2.3. Next names are in lower case, on which old and new validators agree (RFC 6840 §5.1)."""
     for node, standing in reversed(nodes):
         owner = owner_of(node)
@@ -90,9 +76,9 @@ def _add_nsec(nodes: list[tuple[Node, Standing]], following: bytes, ttl: int) ->
 
 
 def _nsec3_links(
-    nodes: list[tuple[Node, Standing]], apex: bytes, parameters: Nsec3Param, *, opt_out: bool
-) -> dict[bytes, Link]:
-    links = Nsec3Links(apex, parameters)
+    nodes: list[tuple[Node, NodeRole]], apex: bytes, parameters: Nsec3Param, *, opt_out: bool
+) -> dict[bytes, Nsec3Entry]:
+    links = Nsec3Entries(apex, parameters)
     for node, standing in nodes:
         types = listed_types(node, standing)
         if not (opt_out and is_unsigned_delegation(types, standing)):

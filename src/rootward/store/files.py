@@ -49,11 +49,11 @@ def map_size_for(path: Path) -> int:
     return min(wanted - wanted % mmap.PAGESIZE, _LARGEST_MAP)
 
 
-def matches_stamp(folder: Path) -> bool:
+def matches_stamp(directory: Path) -> bool:
     """Whether nothing but a server's own commits has changed the data file since it was checked."""
     try:
-        status = (folder / DATA_FILE).stat()
-        return (folder / STAMP_FILE).read_bytes() == _stamp(status.st_ino, status.st_size, status.st_ctime_ns)
+        status = (directory / DATA_FILE).stat()
+        return (directory / STAMP_FILE).read_bytes() == _stamp(status.st_ino, status.st_size, status.st_ctime_ns)
     except OSError:
         return False
 
@@ -79,13 +79,13 @@ class HeldFiles:
     Every process of the server uses these files, whatever happens to their names afterwards.
     """
 
-    def __init__(self, folder: Path, page_size: int) -> None:
-        self.folder = folder
-        if os.access(folder.absolute(), os.X_OK):  # The working directory may be renamed too.
-            self.folder = folder.absolute()
-        self.map_size = map_size_for(folder / DATA_FILE)
+    def __init__(self, directory: Path, page_size: int) -> None:
+        self.directory = directory
+        if os.access(directory.absolute(), os.X_OK):  # The working directory may be renamed too.
+            self.directory = directory.absolute()
+        self.map_size = map_size_for(directory / DATA_FILE)
         self._page_size = page_size
-        self._descriptors = {name: os.open(folder / name, os.O_RDONLY) for name in (DATA_FILE, LOCK_FILE)}
+        self._descriptors = {name: os.open(directory / name, os.O_RDONLY) for name in (DATA_FILE, LOCK_FILE)}
         self._data = self._descriptors[DATA_FILE]
         self._last_write = _LastWrite.from_buffer(mmap.mmap(-1, ctypes.sizeof(_LastWrite)))
         self._needs_check = ctypes.c_bool.from_buffer(mmap.mmap(-1, 1))
@@ -101,7 +101,7 @@ class HeldFiles:
     def data_path(self) -> Iterator[Path]:
         """A path by which LMDB, which opens files only by name, reaches the held files."""
         if self._has_its_name(DATA_FILE) and self._has_its_name(LOCK_FILE):
-            yield self.folder / DATA_FILE
+            yield self.directory / DATA_FILE
             return
         with tempfile.TemporaryDirectory(prefix="rootward-") as links:
             for name, descriptor in self._descriptors.items():
@@ -111,9 +111,9 @@ class HeldFiles:
     def fault(self) -> Finding | None:
         """The reason why a restart would not find what the server has committed, if there is one."""
         if self.is_overwritten():
-            return faults.STORE_OVERWRITTEN(path=self.folder / DATA_FILE)
+            return faults.STORE_OVERWRITTEN(path=self.directory / DATA_FILE)
         if not self._has_its_name(DATA_FILE):
-            return faults.STORE_REPLACED(path=self.folder / DATA_FILE)
+            return faults.STORE_REPLACED(path=self.directory / DATA_FILE)
         return None
 
     def is_overwritten(self) -> bool:
@@ -144,7 +144,7 @@ class HeldFiles:
         """Have the next start check the whole store."""
         self._needs_check.value = True
         with contextlib.suppress(OSError):
-            (self.folder / STAMP_FILE).unlink()
+            (self.directory / STAMP_FILE).unlink()
 
     def save_stamp(self) -> None:
         """Spare the next start its check. A stamp that is lost or out of date costs only that check."""
@@ -152,7 +152,7 @@ class HeldFiles:
         if stamp == self._saved_stamp or self._needs_check.value or self.fault():
             return
         with contextlib.suppress(OSError):
-            (self.folder / STAMP_FILE).write_bytes(stamp)
+            (self.directory / STAMP_FILE).write_bytes(stamp)
             self._saved_stamp = stamp
 
     def _record_write(self) -> None:
@@ -168,6 +168,6 @@ class HeldFiles:
 
     def _has_its_name(self, name: str) -> bool:
         try:
-            return os.path.samestat(os.fstat(self._descriptors[name]), os.stat(self.folder / name))
+            return os.path.samestat(os.fstat(self._descriptors[name]), os.stat(self.directory / name))
         except OSError:
             return False

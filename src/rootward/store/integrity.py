@@ -37,57 +37,57 @@ class DamagedError(Error):
     """The store or its lock file cannot be used."""
 
 
-def check(folder: Path, *, trusts_stamp: bool = True) -> None:
-    """Raise DamagedError if the folder has a store that is damaged. The data file is never changed."""
-    _check_lock_file(folder / LOCK_FILE)
-    if not Store.exists_in(folder):
+def check(directory: Path, *, trusts_stamp: bool = True) -> None:
+    """Raise DamagedError if the directory has a store that is damaged. The data file is never changed."""
+    _check_lock_file(directory / LOCK_FILE)
+    if not Store.exists_in(directory):
         return
-    _check_data_file(folder / DATA_FILE)
-    if trusts_stamp and matches_stamp(folder):
-        read_in_child(folder, lambda _: None)  # Opening it tests the header and the lock file.
+    _check_data_file(directory / DATA_FILE)
+    if trusts_stamp and matches_stamp(directory):
+        read_in_child(directory, lambda _: None)  # Opening it tests the header and the lock file.
     else:
-        read_in_child(folder, partial(_read_everything, folder))
+        read_in_child(directory, partial(_read_everything, directory))
 
 
-def read_in_child(folder: Path, read: Callable[[Store], Result]) -> Result:
-    """The result of `read` on the folder's store. A crash or an entry that does not decode raises DamagedError."""
+def read_in_child(directory: Path, read: Callable[[Store], Result]) -> Result:
+    """The result of `read` on the directory's store. A crash or an entry that does not decode raises DamagedError."""
     receiving_end, sending_end = os.pipe()
     child = os.fork()
     if not child:
         os.close(receiving_end)
-        _run_child(folder, read, sending_end)
+        _run_child(directory, read, sending_end)
     os.close(sending_end)
     with open(receiving_end, "rb") as pipe:
         pickled = pipe.read()
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     if -status in CRASH_SIGNALS:
         raise _damaged(
-            folder, f"it is cut short or has bad pages, and reading it ends in {signal.Signals(-status).name}"
+            directory, f"it is cut short or has bad pages, and reading it ends in {signal.Signals(-status).name}"
         )
     if status:
-        raise OSError(errno.EINTR, f"The process that read it ended with status {status}", str(folder / DATA_FILE))
+        raise OSError(errno.EINTR, f"The process that read it ended with status {status}", str(directory / DATA_FILE))
     outcome = pickle.loads(pickled)
     if isinstance(outcome, Exception):
         raise outcome
     return cast(Result, outcome)
 
 
-def _run_child(folder: Path, read: Callable[[Store], object], sending_end: int) -> NoReturn:
+def _run_child(directory: Path, read: Callable[[Store], object], sending_end: int) -> NoReturn:
     try:
         faulthandler.disable()
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # LMDB prints the assertion that failed.
         with open(sending_end, "wb") as pipe:
-            pickle.dump(_outcome_of(folder, read), pipe)
+            pickle.dump(_outcome_of(directory, read), pipe)
         os._exit(0)
     finally:
         os._exit(1)
 
 
-def _outcome_of(folder: Path, read: Callable[[Store], object]) -> object:
+def _outcome_of(directory: Path, read: Callable[[Store], object]) -> object:
     """The result of `read`, or the exception for the parent to raise."""
     try:
-        with contextlib.closing(_open(folder)) as store:
+        with contextlib.closing(_open(directory)) as store:
             return read(store)
     except StoreError as error:
         if error.finding.code == faults.STORE_DAMAGED.code:
@@ -97,20 +97,22 @@ def _outcome_of(folder: Path, read: Callable[[Store], object]) -> object:
         return MemoryError()
     except lmdb.Error as error:
         cause = str(error).rpartition(": ")[2]
-        return _damaged(folder, f'LMDB says "{cause}"')
+        return _damaged(directory, f'LMDB says "{cause}"')
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        return _damaged(folder, f"an entry cannot be read ({error})")
+        return _damaged(directory, f"an entry cannot be read ({error})")
     except Exception as error:
         return error
 
 
-def _open(folder: Path) -> Store:
+def _open(directory: Path) -> Store:
     try:
-        return Store(folder, readonly=True)
+        return Store(directory, readonly=True)
     except StoreError as error:
         # LMDB rebuilds a lock file that nobody uses. For a bad one that is in use, it blames the data file.
-        if error.finding.code == faults.STORE_DAMAGED.code and _opens_without_lock(folder / DATA_FILE):
-            raise DamagedError(faults.STORE_LOCK_DAMAGED(path=folder / LOCK_FILE, cause="its header is bad")) from None
+        if error.finding.code == faults.STORE_DAMAGED.code and _opens_without_lock(directory / DATA_FILE):
+            raise DamagedError(
+                faults.STORE_LOCK_DAMAGED(path=directory / LOCK_FILE, cause="its header is bad")
+            ) from None
         raise
 
 
@@ -140,16 +142,16 @@ def _check_data_file(path: Path) -> None:
         raise _damaged(path.parent, "it is empty")
 
 
-def _read_everything(folder: Path, store: Store) -> None:
+def _read_everything(directory: Path, store: Store) -> None:
     environment = store.environment
     expected_size = (environment.info()["last_pgno"] + 1) * store.page_size
-    size = (folder / DATA_FILE).stat().st_size
+    size = (directory / DATA_FILE).stat().st_size
     # Whole pages may be missing from a valid store, since LMDB does not write a last page that is free.
     if size < expected_size and size % store.page_size:
-        raise _damaged(folder, f"it is cut short, at {size:,} of {expected_size:,} bytes")
-    _read_ahead(folder / DATA_FILE)
+        raise _damaged(directory, f"it is cut short, at {size:,} of {expected_size:,} bytes")
+    _read_ahead(directory / DATA_FILE)
     with environment.begin() as transaction:
-        _check_entries(folder, transaction)
+        _check_entries(directory, transaction)
     with store.view() as view:
         view.zones()
     with open(os.devnull, "wb") as nowhere:
@@ -163,19 +165,19 @@ def _read_ahead(path: Path) -> None:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
 
 
-def _check_entries(folder: Path, transaction: "lmdb.Transaction[bytes]") -> None:
+def _check_entries(directory: Path, transaction: "lmdb.Transaction[bytes]") -> None:
     count = 0
     previous = b""
     for key, value in transaction.cursor():
         if key <= previous:
-            raise _damaged(folder, "its entries are out of order")
+            raise _damaged(directory, "its entries are out of order")
         if key.startswith(b"z"):
             _decode(key[_TABLE_LETTER], value)
         previous = key
         count += 1
     expected = transaction.stat()["entries"]
     if count != expected:
-        raise _damaged(folder, f"it has {count:,} entries where it should have {expected:,}")
+        raise _damaged(directory, f"it has {count:,} entries where it should have {expected:,}")
 
 
 def _decode(table: bytes, value: bytes) -> None:
@@ -185,5 +187,5 @@ def _decode(table: bytes, value: bytes) -> None:
         msgspec.msgpack.decode(value[_SERIAL_SIZE:])
 
 
-def _damaged(folder: Path, cause: str) -> DamagedError:
-    return DamagedError(faults.STORE_DAMAGED(path=folder / DATA_FILE, cause=cause))
+def _damaged(directory: Path, cause: str) -> DamagedError:
+    return DamagedError(faults.STORE_DAMAGED(path=directory / DATA_FILE, cause=cause))

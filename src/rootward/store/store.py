@@ -16,14 +16,14 @@ from rootward.findings import serving as faults
 from rootward.findings.errors import Error
 from rootward.store.files import DATA_FILE, HeldFiles, StoreError, map_size_for
 from rootward.store.tables import Table
-from rootward.store.version import About, Version
+from rootward.store.version import Version, ZoneMetadata
 
 DAMAGE_ERRORS = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.VersionMismatchError)
 _FORMAT = b"2"
 _READABLE_FORMATS = (b"1", _FORMAT)
-"""Format 1 noted updates otherwise, and `server/primary.py` migrates each name's note when it next needs it."""
+"""Format 1 noted updates otherwise, and `server/zones/primary.py` migrates each name's note when it next needs it."""
 _MOST_READERS = 8192
-_decode_about = msgspec.msgpack.Decoder(About).decode
+_decode_about = msgspec.msgpack.Decoder(ZoneMetadata).decode
 
 
 class View:
@@ -77,7 +77,7 @@ class Change(View):
     def edit(self, apex: bytes) -> Version:
         """A zone that is not there is added, with no version."""
         if (apex := apex.lower()) not in self._opened:
-            self._opened[apex] = self.zone(apex) or Version(self._transaction, About(apex, self._next_number()))
+            self._opened[apex] = self.zone(apex) or Version(self._transaction, ZoneMetadata(apex, self._next_number()))
         return self._opened[apex]
 
     def remove(self, apex: bytes) -> None:
@@ -103,7 +103,7 @@ class Change(View):
     def commit(self, now: int) -> None:
         for apex, version in self._opened.items():
             version.conclude(now)
-            if (packed := msgspec.msgpack.encode(version.about)) != self._abouts.raw(apex):
+            if (packed := msgspec.msgpack.encode(version.metadata)) != self._abouts.raw(apex):
                 self._abouts.write(apex, packed)
         if self._general.raw(b"format") != _FORMAT:
             self._general.write(b"format", _FORMAT)
@@ -120,13 +120,13 @@ class Store:
 
     def __init__(
         self,
-        folder: Path,
+        directory: Path,
         *,
         readonly: bool = False,
         on_commit: Callable[[], None] | None = None,
         held: HeldFiles | None = None,
     ) -> None:
-        self._path = folder / DATA_FILE
+        self._path = directory / DATA_FILE
         self._on_commit = on_commit
         self._held = held
         self._write_lock = threading.Lock()
@@ -135,7 +135,7 @@ class Store:
                 with held.data_path() as path:
                     self.environment = _open(path, held.map_size, readonly=readonly)
             else:
-                if not readonly and not self.exists_in(folder):
+                if not readonly and not self.exists_in(directory):
                     _create(self._path)
                 self.environment = _open(self._path, map_size_for(self._path), readonly=readonly)
             try:
@@ -151,8 +151,8 @@ class Store:
             raise Error(faults.STORE_VERSION(path=self._path.parent, version=found.decode(errors="replace")))
 
     @staticmethod
-    def exists_in(folder: Path) -> bool:
-        path = folder / DATA_FILE
+    def exists_in(directory: Path) -> bool:
+        path = directory / DATA_FILE
         return path.exists() or path.is_symlink()
 
     @property

@@ -25,7 +25,7 @@ _MOST_AMBIGUOUS = 64
 _decode_changeset = msgspec.msgpack.Decoder(Changeset).decode
 
 
-class About(msgspec.Struct, omit_defaults=True):
+class ZoneMetadata(msgspec.Struct, omit_defaults=True):
     """What is stored about a zone besides its records."""
 
     apex: bytes
@@ -68,9 +68,9 @@ class About(msgspec.Struct, omit_defaults=True):
 class Version:
     """It meets `ZoneView`, and in a writing transaction `Editable`."""
 
-    def __init__(self, transaction: "Transaction[bytes]", about: About) -> None:
-        self.about, self.apex = about, about.apex
-        nodes, hashed, *others = (b"z" + about.number.to_bytes(3) + bytes([letter]) for letter in TABLES)
+    def __init__(self, transaction: "Transaction[bytes]", metadata: ZoneMetadata) -> None:
+        self.metadata, self.apex = metadata, metadata.apex
+        nodes, hashed, *others = (b"z" + metadata.number.to_bytes(3) + bytes([letter]) for letter in TABLES)
         self.nodes, self.hashed = StoredNodes(transaction, nodes), StoredNodes(transaction, hashed)
         self._journal, self._expiries, self.bases, self.updates = (Table(transaction, prefix) for prefix in others)
         """`updates` has what dynamic updates did to each name. Format 1 had `bases`: those names as in the file."""
@@ -102,13 +102,13 @@ class Version:
 
     def changes_since(self, serial: int) -> Iterator[Changeset] | None:
         """Oldest first. None if the journal does not reach back so far."""
-        if serial in self.about.ambiguous:
+        if serial in self.metadata.ambiguous:
             return None
         for age, entry in enumerate(self._journal.values_backwards()):
             if int.from_bytes(entry[:4]) == serial:
                 return (
                     _decode_changeset(entry[4:])
-                    for _, entry in self._journal.items((self.about.changes - age).to_bytes(8))
+                    for _, entry in self._journal.items((self.metadata.changes - age).to_bytes(8))
                 )
         return None
 
@@ -150,37 +150,37 @@ class Version:
             return
         index: dict[bytes, bytes | None] = {}
         for place, before, after in changed:
-            self.about.size += len(after or b"") - len(before or b"")
+            self.metadata.size += len(after or b"") - len(before or b"")
             for packed, value in ((before, None), (after, place)):
                 if packed and (moment := _first_expiration(packed, now)) is not None:
                     index[moment.to_bytes(_MOMENT_SIZE) + hashlib.blake2s(place, digest_size=10).digest()] = value
         for key in sorted(index):
             self._expiries.write(key, index[key])
-        self.about.changes += 1
+        self.metadata.changes += 1
         self._record([(before, after) for _, before, after in changed])
-        self.about.serial = serial_of(self.soa)
+        self.metadata.serial = serial_of(self.soa)
 
     def _record(self, changed: list[tuple[bytes | None, bytes | None]]) -> None:
         """RFC 1995 §5: the journal is never much larger than the zone. A serial that did not rise ends it."""
-        about, old = self.about, self.nodes.before(names.sort_key(self.apex)).get(rtypes.SOA)
+        metadata, old = self.metadata, self.nodes.before(names.sort_key(self.apex)).get(rtypes.SOA)
         if old is None or not times.serial_lt(serial_of(old), serial_of(self.soa)):
             earlier = [int.from_bytes(entry[:4]) for entry in islice(self._journal.values_backwards(), _MOST_AMBIGUOUS)]
-            serials = [serial_of(old), *earlier, *about.ambiguous] if old else []
-            about.ambiguous = list(dict.fromkeys(serials))[:_MOST_AMBIGUOUS]
+            serials = [serial_of(old), *earlier, *metadata.ambiguous] if old else []
+            metadata.ambiguous = list(dict.fromkeys(serials))[:_MOST_AMBIGUOUS]
             self._journal.clear()
-            about.journal_size = 0
+            metadata.journal_size = 0
             return
         pairs = [(unpack(before) if before else {}, unpack(after) if after else {}) for before, after in changed]
         removed = [rrset for before, after in pairs for rrset in only_in(before, after)]
         added = [rrset for before, after in pairs for rrset in only_in(after, before)]
         changeset = Changeset(old.signed_by(()), self._bare(removed), self.soa.signed_by(()), self._bare(added))
         entry = serial_of(old).to_bytes(4) + msgspec.msgpack.encode(changeset)
-        self._journal.write(about.changes.to_bytes(8), entry)
-        about.journal_size += len(entry)
-        while about.journal_size > max(about.size, _SMALLEST_JOURNAL):
+        self._journal.write(metadata.changes.to_bytes(8), entry)
+        metadata.journal_size += len(entry)
+        while metadata.journal_size > max(metadata.size, _SMALLEST_JOURNAL):
             key, oldest = next(self._journal.items())
             self._journal.write(key, None)
-            about.journal_size -= len(oldest)
+            metadata.journal_size -= len(oldest)
 
     def _bare(self, rrsets: list[RRset]) -> list[RRset]:
         """Of the SOA RRset, only the signatures."""

@@ -173,7 +173,7 @@ class BlockParser:
         context = self._context
         ttl, rtype, start = _read_head(words, int(has_owner))
         if rtype == rtypes.SOA and has_owner:
-            self._mend_soa_owner(words[0])
+            self._fix_soa_owner(words[0])
         owner = context.owner or self._inherit_owner()
         if not rtypes.is_data(rtype):
             self._leave_out(owner, rtype, words[start - 1], words[start:])
@@ -216,7 +216,7 @@ class BlockParser:
                 raise
             self._log.add(content.malformed_data(*subject(owner, rtype), error).at(self._place()))
 
-    def _mend_soa_owner(self, text: str) -> None:
+    def _fix_soa_owner(self, text: str) -> None:
         """Some hosting providers export the apex without its final dot."""
         origin = self._context.origin
         if origin and text != "@" and not text.endswith(".") and origin != names.ROOT:

@@ -12,7 +12,7 @@ from rootward.zone.zone import Zone, ZoneView
 SPAN_SIZE = 1000
 
 
-class Standing(Enum):
+class NodeRole(Enum):
     """Its attributes are plain ones because every pass over a zone reads them for every RRset."""
 
     AUTHORITATIVE = range(65536), "authoritative"
@@ -31,7 +31,7 @@ class Cut(Struct, frozen=True):
 
     key: bytes
     owner: bytes
-    below: Standing
+    below: NodeRole
 
 
 class Span(Struct, frozen=True):
@@ -41,10 +41,10 @@ class Span(Struct, frozen=True):
     cut: Cut | None
     """The cut above the first node."""
 
-    def __iter__(self) -> Iterator[tuple[bytes, Node, Standing, Cut | None]]:
+    def __iter__(self) -> Iterator[tuple[bytes, Node, NodeRole, Cut | None]]:
         """Each node's key, RRsets and standing, and the cut at or above it."""
         cut, apex_key = self.cut, names.sort_key(self.apex)
-        authoritative = Standing.AUTHORITATIVE
+        authoritative = NodeRole.AUTHORITATIVE
         for key, packed in zip(self.keys, self.packed, strict=True):
             node = unpack(packed)
             if cut and key.startswith(cut.key):
@@ -53,23 +53,23 @@ class Span(Struct, frozen=True):
                 yield key, node, authoritative, None
             else:
                 cut = _cut_at(key, node, apex_key)
-                delegates = cut and cut.below is Standing.BELOW_DELEGATION
-                yield key, node, Standing.DELEGATION if delegates else authoritative, cut
+                delegates = cut and cut.below is NodeRole.BELOW_DELEGATION
+                yield key, node, NodeRole.DELEGATION if delegates else authoritative, cut
 
 
 def _cut_at(key: bytes, node: Node, apex_key: bytes) -> Cut | None:
     if (ns := node.get(rtypes.NS)) and ns.rdatas and key != apex_key:
-        return Cut(key, ns.owner, Standing.BELOW_DELEGATION)
+        return Cut(key, ns.owner, NodeRole.BELOW_DELEGATION)
     if (dname := node.get(rtypes.DNAME)) and dname.rdatas:
-        return Cut(key, dname.owner, Standing.BELOW_DNAME)
+        return Cut(key, dname.owner, NodeRole.BELOW_DNAME)
     return None
 
 
-def standing_of(zone: ZoneView, key: bytes, node: Node) -> Standing:
+def role_of(zone: ZoneView, key: bytes, node: Node) -> NodeRole:
     if above := cut_above(zone, owner_of(node)):
         return above.below
     cut = _cut_at(key, node, names.sort_key(zone.apex)) if rtypes.NS in node else None
-    return Standing.DELEGATION if cut and cut.below is Standing.BELOW_DELEGATION else Standing.AUTHORITATIVE
+    return NodeRole.DELEGATION if cut and cut.below is NodeRole.BELOW_DELEGATION else NodeRole.AUTHORITATIVE
 
 
 def cut_above(zone: ZoneView, name: bytes) -> Cut | None:

@@ -1,0 +1,1 @@
+"""The library's look-ups, on real sockets and clocks."""

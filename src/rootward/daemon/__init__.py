@@ -1,0 +1,1 @@
+"""What the authoritative server and the recursor share."""

@@ -1,0 +1,75 @@
+"""Report a daemon's settings that have no effect, under the names by which the user gave them."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rootward.findings.files import SETTING_IGNORED
+from rootward.findings.model import Finding
+from rootward.settings import reader
+
+_log = logging.getLogger(__name__)
+_SINGULAR_FLAGS = {"update-keys": "--update-key", "keyfiles": "--keyfile", "anchors": "--anchor"}
+
+
+class Reason(NamedTuple):
+    """Why a setting has no effect, and what to do about it."""
+
+    cause: str
+    fix: str
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """Where a daemon's settings came from: the arguments of `config.load`."""
+
+    path: Path | None = None
+    flags: Mapping[str, Any] = field(default_factory=dict)
+
+    def warning(self, setting: str, reason: Reason) -> Finding:
+        """The finding for a setting, such as `tls-ca`, `defaults.denial` or `zone[0].verify`."""
+        written = self._as_flag(setting) or f"{setting} in {self.path}"
+        return SETTING_IGNORED(setting=written, cause=reason.cause, fix=reason.fix)
+
+    def is_flag(self, setting: str) -> bool:
+        return self._as_flag(setting) is not None
+
+    def _as_flag(self, setting: str) -> str | None:
+        table, _, name = setting.rpartition(".")
+        given = self.flags.get(table, {}) if table else self.flags
+        value = given.get(name)
+        if value is None or value == []:
+            return None
+        if name == "denial":
+            return f"--{value}"
+        if value is False:
+            return f"--no-{name}"
+        return _SINGULAR_FLAGS.get(name, f"--{name}")
+
+
+def in_either_daemon(config: reader.Daemon, *, transfers_over_tls: bool) -> Iterator[tuple[str, Reason]]:
+    """The settings that both daemons take, and that have no effect. A primary may ask for the certificate."""
+    if config.host_key_dialect and not config.host_key:
+        yield "host-key-dialect", Reason("there is no key to sign responses with", "give host-key, or remove it.")
+    if not config.encrypted_by and not transfers_over_tls:
+        unused = Reason("no address in listen, and no primary, uses TLS", "add a tls:// address to listen.")
+        if config.tls_cert:
+            yield "tls-cert", unused
+        if config.tls_key:
+            yield "tls-key", unused
+
+
+def awaiting_restart(running: reader.Daemon, reread: reader.Daemon, fields: Iterable[str]) -> list[Finding]:
+    """A warning that names those of the fields that have changed, if any has."""
+    changed = [name.replace("_", "-") for name in fields if getattr(running, name) != getattr(reread, name)]
+    if not changed:
+        return []
+    cause = f"a change to {', '.join(changed)} takes a restart"
+    return [SETTING_IGNORED(setting="Part of the changed configuration", cause=cause, fix="restart the daemon.")]
+
+
+def log(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        _log.warning("%s: %s Fix: %s", finding.code, finding, finding.fix)

@@ -1,0 +1,1 @@
+"""Ask every server on the way to a name."""

@@ -1,0 +1,1 @@
+"""Find what is wrong in the collected responses, with no I/O."""

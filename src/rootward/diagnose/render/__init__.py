@@ -1,0 +1,1 @@
+"""Draw a diagnosis for a terminal, as a picture or as a page."""

@@ -1,0 +1,1 @@
+"""What a resolver remembers: answers, denials, delegations and how servers behave."""

@@ -1,0 +1,129 @@
+"""Whom to ask: the configured zones, and the delegations learnt from referrals.
+
+Only the parent's NS records and glue are used, so a zone cannot keep itself alive after its parent has dropped it.
+None of this is authenticated, and none of it is ever given to a client.
+"""
+
+import ipaddress
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal
+
+from msgspec import Struct
+
+from rootward import limits
+from rootward.cache import Cache
+from rootward.resolver.scrub import Referral
+from rootward.resolver.upstream import Server
+from rootward.validator.chain import Clock
+from rootward.wire import names, rtypes, times
+from rootward.wire.message import Question
+from rootward.wire.rrset import RRset
+
+_THIS_NETWORK = ipaddress.ip_network("0.0.0.0/8")
+
+
+class ZoneCut(Struct, frozen=True):
+    zone: bytes
+    servers: tuple[Server, ...]
+    hosts: tuple[bytes, ...] = ()
+    """The name servers to look up if those addresses do not serve. Those without glue come first."""
+    expires: float = math.inf
+    is_recursive: bool = False
+
+    def has_servers_of(self, other: "ZoneCut") -> bool:
+        return set(other.servers) <= set(self.servers) and set(other.hosts) <= set(self.hosts)
+
+
+AddressFamily = Literal["any", "ipv4", "ipv6"]
+ADDRESS_TYPES: dict[AddressFamily, tuple[int, ...]] = {
+    "any": (rtypes.A, rtypes.AAAA),
+    "ipv4": (rtypes.A,),
+    "ipv6": (rtypes.AAAA,),
+}
+
+
+class Routes(Struct, frozen=True):
+    """`forward` and `stub` have the servers for each zone. With the root in neither, iteration starts at `hints`."""
+
+    hints: Sequence[Server]
+    forward: Mapping[bytes, Sequence[Server]] = {}
+    stub: Mapping[bytes, Sequence[Server]] = {}
+    port: int = 53
+    """Of the servers that referrals name."""
+    primes: bool = False
+    """Whether to ask the hints for the current root servers (RFC 8109)."""
+    minimises: bool = True
+    family: AddressFamily = "any"
+    """Of the addresses that are learnt. The configured ones are used as they are."""
+
+
+class DelegationCache:
+    def __init__(self, routes: Routes, capacity: int, clock: Clock) -> None:
+        self._port, self._clock = routes.port, clock
+        self.address_types = ADDRESS_TYPES[routes.family]
+        self.hints = ZoneCut(names.ROOT, tuple(routes.hints))
+        self._allows_loopback = any(ipaddress.ip_address(server.address).is_loopback for server in routes.hints)
+        self._configured = {zone: ZoneCut(zone, tuple(servers)) for zone, servers in routes.stub.items()}
+        self._configured |= {
+            zone: ZoneCut(zone, tuple(given), is_recursive=True) for zone, given in routes.forward.items()
+        }
+        self._learnt: Cache[bytes, ZoneCut] = Cache(capacity * 2 // 3)
+        self._glue: Cache[Question, tuple[tuple[Server, ...], float]] = Cache(capacity // 3)
+
+    @property
+    def memory(self) -> int:
+        return self._learnt.size + self._glue.size
+
+    def glue(self, lookup: Question) -> tuple[Server, ...]:
+        """What a zone above the host has said, in any referral. It may work where the host's own zone does not."""
+        entry = self._glue.get(lookup)
+        return entry[0] if entry and self._clock() < entry[1] else ()
+
+    def closest(self, name: bytes) -> ZoneCut:
+        now = self._clock()
+        for zone in names.ancestry(name):
+            if (cut := self._configured.get(zone) or self._learnt.get(zone)) and now < cut.expires:
+                return cut
+        return self.hints
+
+    def is_routed_away(self, name: bytes, zone: bytes) -> bool:
+        """Whether the name lies in a configured zone below `zone`, whose servers alone may speak for it."""
+        return any(step in self._configured for step in names.descent(zone, name))
+
+    def learn(self, referral: Referral, parent: ZoneCut) -> ZoneCut:
+        zone, glued = referral.servers.owner, {rrset.owner for rrset in referral.glue}
+        # Looking up a server inside the zone would only lead back to its glue.
+        hosts = [host for host in map(bytes.lower, referral.servers.rdatas) if not names.is_within(host, zone)]
+        hosts = sorted(hosts, key=glued.__contains__)[: limits.ADDRESSES_PER_DELEGATION.value]
+        ttl = min([times.DAY, referral.servers.ttl, *(rrset.ttl for rrset in referral.glue)])
+        cut = ZoneCut(zone, self.servers_at(referral.glue), tuple(hosts), min(parent.expires, self._clock() + ttl))
+        self.remember(cut)
+        for rrset in referral.glue[: limits.ADDRESSES_PER_DELEGATION.value]:
+            servers = self.servers_at([rrset])
+            self._glue.put(Question(rrset.owner, rrset.rtype), (servers, cut.expires), 300 + 150 * len(servers))
+        return cut
+
+    def remember(self, cut: ZoneCut) -> None:
+        self._learnt.put(cut.zone, cut, 300 + 150 * len(cut.servers) + sum(50 + len(host) for host in cut.hosts))
+
+    def is_learnt(self, cut: ZoneCut) -> bool:
+        return cut.zone != names.ROOT and cut.zone not in self._configured
+
+    def forget(self, zone: bytes) -> None:
+        self._learnt.pop(zone)
+
+    def servers_at(self, addresses: Iterable[RRset]) -> tuple[Server, ...]:
+        wanted = (rrset for rrset in addresses if rrset.rtype in self.address_types)
+        found = [data for rrset in wanted for data in rrset.rdatas][: limits.ADDRESSES_PER_DELEGATION.value]
+        usable = filter(self._may_ask, map(ipaddress.ip_address, dict.fromkeys(found)))
+        return tuple(Server(str(address), self._port) for address in usable)
+
+    def _may_ask(self, address: ipaddress.IPv4Address | ipaddress.IPv6Address) -> bool:
+        """A zone must not be able to aim queries at this machine or its link."""
+        if isinstance(address, ipaddress.IPv6Address) and address.ipv4_mapped:
+            return False
+        if address.is_loopback:
+            return self._allows_loopback
+        is_local = address.is_link_local or address.is_unspecified or address in _THIS_NETWORK
+        return not (is_local or address.is_multicast or (address.version == 4 and address.is_reserved))

@@ -1,0 +1,1 @@
+"""Follow referrals to an answer, and choose which server to ask."""

@@ -1,0 +1,57 @@
+"""The DS records, and denials of them, that have just come unasked (RFC 4035 §3.1.4). They spare the DS query."""
+
+from msgspec import structs
+
+from rootward.cache import Cache
+from rootward.resolver.scrub import REFERRAL
+from rootward.validator.chain import Clock
+from rootward.validator.denial import signers
+from rootward.validator.proof import is_parent_side
+from rootward.validator.reply import Kind, Reply
+from rootward.validator.retry import Avoid
+from rootward.wire import rtypes
+from rootward.wire.records import Nsec
+from rootward.wire.rrset import memory_of
+
+_LONGEST = 60
+"""That is enough for a slow query and its repeat."""
+
+
+class ReferralDsCache:
+    def __init__(self, capacity: int, clock: Clock) -> None:
+        self._clock = clock
+        self.replies: Cache[bytes, tuple[Reply, float]] = Cache(capacity)
+
+    def find(self, name: bytes, avoid: Avoid = ()) -> Reply | None:
+        """None after any refusal, since the first try had it."""
+        entry = None if avoid else self.replies.get(name)
+        if entry is None:
+            return None
+        reply, noted = entry
+        age = int(self._clock() - noted)
+        if not 0 <= age <= min(reply.ttl, _LONGEST):
+            return None
+        return _aged(reply, age) if age else reply
+
+    def shows_cut(self, name: bytes, signer: bytes) -> bool:
+        reply = self.find(name)
+        return reply is not None and all(signer in signers(rrset) for rrset in reply.answer or reply.authority)
+
+    def note(self, ds: Reply) -> None:
+        if ds.answer or ds.authority:
+            self.replies.put(ds.name, (ds, self._clock()), 300 + memory_of(ds.answer + ds.authority))
+
+    def note_delegations_in(self, reply: Reply) -> None:
+        """An NSEC record in any denial may be that of an unsigned delegation."""
+        soas = tuple(rrset for rrset in reply.authority if rrset.rtype == rtypes.SOA)
+        for rrset in reply.authority:
+            types = Nsec.from_wire(rrset.rdatas[0]).types if rrset.rtype == rtypes.NSEC else frozenset()
+            if is_parent_side(types) and rtypes.DS not in types:
+                self.note(Reply(rrset.owner, rtypes.DS, Kind.NO_DATA, (), (*soas, rrset), reply.zone, None, REFERRAL))
+
+
+def _aged(reply: Reply, seconds: int) -> Reply:
+    ttl = reply.ttl - seconds
+    answer = tuple(rrset.with_ttl(ttl) for rrset in reply.answer)
+    authority = tuple(rrset.with_ttl(ttl) for rrset in reply.authority)
+    return structs.replace(reply, answer=answer, authority=authority)

@@ -1,0 +1,1 @@
+"""Follow the rollovers of trust anchors (RFC 5011)."""

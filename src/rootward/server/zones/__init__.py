@@ -1,0 +1,1 @@
+"""The writer process, which loads, signs, transfers and stores every version of every zone."""

@@ -1,0 +1,1 @@
+"""Check a zone's content, and verify its DNSSEC records."""

@@ -1,0 +1,1 @@
+from rootward.testing import dnssec_lab  # noqa: F401
