@@ -18,7 +18,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 docs: .venv/installed-dev
-	$(BIN)/python tests/test_findings_page.py
+	PYTHONPATH=tests $(BIN)/python -m manual.generate
 
 BENCHMARKS ?= zone_tools recursor authoritative sig0_flood
 bench: .venv/installed-dev

@@ -1,4 +1,4 @@
-"""Every bound on the work that input can cause. docs/limits.md has a row for each."""
+"""Every bound on the work that input can cause. docs/reference/limits.md has a row for each."""
 
 from dataclasses import dataclass
 

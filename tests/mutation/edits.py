@@ -1,4 +1,4 @@
-"""The source edits that break the rules of docs/conformance.md.
+"""The source edits that break the rules of docs/reference/conformance.md.
 
 Each package of the source has a file in rules/:
 

@@ -1,4 +1,4 @@
-"""Break each rule of docs/conformance.md, and report the rows whose tests still pass."""
+"""Break each rule of docs/reference/conformance.md, and report the rows whose tests still pass."""
 
 import argparse
 import re

@@ -1,4 +1,4 @@
-"""The edits of `make mutate` keep up with the source and with docs/conformance.md."""
+"""The edits of `make mutate` keep up with the source and with docs/reference/conformance.md."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""The tables of docs/conformance.md."""
+"""The tables of docs/reference/conformance.md."""
 
 import re
 from typing import NamedTuple
@@ -23,7 +23,7 @@ def rows_of(text):
 
 def tables():
     """The rows under each specification's heading, down to its first subheading."""
-    page = (PROJECT / "docs/conformance.md").read_text(encoding="utf-8")
+    page = (PROJECT / "docs/reference/conformance.md").read_text(encoding="utf-8")
     parts = dict(part.split("\n", 1) for part in page.split("\n## ")[1:])
     found = {heading: rows_of(text.split("\n### ")[0]) for heading, text in parts.items()}
     return {heading: rows for heading, rows in found.items() if rows}

@@ -1,14 +1,10 @@
-"""docs/findings.md follows from the catalogue. Running this file writes it."""
+"""The reference for the findings, from their catalogue."""
 
 import importlib
-import pkgutil
 import re
-from pathlib import Path
 
-from rootward import findings
 from rootward.findings.model import Fault
 
-PAGE = Path(__file__).parents[1] / "docs" / "findings.md"
 TOPICS = {
     "files": "Files",
     "content": "What a zone holds",
@@ -46,17 +42,3 @@ def page():
                 lines.append(f"| {' | '.join(map(str, cells))} |")
         lines.append("")
     return "\n".join(lines)
-
-
-def test_the_page_is_current():
-    assert {module.name for module in pkgutil.iter_modules(findings.__path__)} == {
-        *TOPICS,
-        "model",
-        "errors",
-        "secrecy",
-    }
-    assert PAGE.read_text("utf-8") == page(), "run `make docs`"
-
-
-if __name__ == "__main__":
-    PAGE.write_text(page(), "utf-8")

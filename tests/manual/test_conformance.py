@@ -1,4 +1,4 @@
-"""Each row of docs/conformance.md names tests that exist, or says why its rule does not apply."""
+"""Each row of docs/reference/conformance.md names tests that exist, or says why its rule does not apply."""
 
 import ast
 import re
@@ -9,7 +9,8 @@ import pytest
 
 from support.conformance import Row, tables
 
-ROOT = Path(__file__).parent.parent
+HERE = "tests/manual/test_conformance.py"
+ROOT = Path(__file__).parents[2]
 TEXTS = ["RFC 4034", "RFC 4035", "RFC 2931", "RFC 2065", "draft-ietf-dnsext-dnssec-records-01"]
 
 
@@ -40,10 +41,10 @@ def test_each_row_names_tests_that_exist_or_says_why_it_does_not_apply():
 @pytest.mark.parametrize(
     ("cell", "expected"),
     [
-        ("`tests/test_conformance.py::test_each_text_has_a_table`", True),
-        ("`tests/test_conformance.py::test_each_text_has_a_table` `tests/test_conformance.py::test_gone`", False),
+        (f"`{HERE}::test_each_text_has_a_table`", True),
+        (f"`{HERE}::test_each_text_has_a_table` `{HERE}::test_gone`", False),
         ("`tests/test_gone.py::test_each_text_has_a_table`", False),
-        ("`tests/test_conformance.py`", False),
+        (f"`{HERE}`", False),
         ("Does not apply: there is no TKEY", True),
         ("Does not apply:", False),
         ("", False),
