@@ -64,6 +64,11 @@ class Bench:
         (self.directory / f"{denial}.signed").unlink(missing_ok=True)
         return self.time(self.our_signer(denial))
 
+    def sign_and_verify(self) -> float:
+        """The default command, which verifies what it has signed."""
+        (self.directory / "default.signed").unlink(missing_ok=True)
+        return self.time([*ROOTWARD, "sign", "bench.zone", "--nsec", "--output", "default.signed"])
+
     def sign_again(self) -> float:
         edit = f"edit{time.time_ns()} IN A 192.0.2.9\n"
         (self.directory / "edited.zone").write_text((self.directory / "bench.zone").read_text() + edit)
@@ -111,7 +116,10 @@ def times(bench: Bench, rounds: int) -> dict[str, float]:
         jobs[f"sign {denial}"] = partial(bench.sign, denial)
         jobs[f"kzonesign {denial}"] = partial(bench.time, bench.knot_signer(denial))
         jobs[f"dnssec-signzone {denial}"] = partial(bench.time, bench.bind_signer(denial))
+    verifying_bind_signer = [word for word in bench.bind_signer("nsec") if word != "-P"]
     jobs |= {
+        "default sign": bench.sign_and_verify,
+        "default dnssec-signzone": partial(bench.time, verifying_bind_signer),
         "sign again": bench.sign_again,
         "sign floor": partial(bench.floor, "sign"),
         "verify": partial(bench.time, [*ROOTWARD, "verify", "nsec.signed", "--jobs", CORES]),
@@ -130,6 +138,8 @@ def compare(bench: Bench, rounds: int) -> tuple[list[list[str]], float, float]:
     took, signers = times(bench, rounds), ("kzonesign", "dnssec-signzone")
     ours, binds = bench.sign_megabytes(), peak_megabytes(bench.bind_signer("nsec"), bench.directory)
     rows = [
+        row("`sign`, which verifies too", took["default sign"], {"dnssec-signzone": took["default dnssec-signzone"]}),
+        row("The same", took["default sign"], {"kzonesign, which does not verify,": took["kzonesign nsec"]}),
         *(
             row(
                 f"`sign --no-verify`, {denial.upper()}",
@@ -158,7 +168,7 @@ def main() -> None:
             shutil.rmtree(directory)
             os.mkdir(directory)
             large, label = Bench(Path(directory), 10 * arguments.names), f"{arguments.names:,} names"
-            rows.append(row(f"`sign`, {large.names:,} names (one run)", large.sign("nsec"), {label: took}))
+            rows.append(row(f"`sign --no-verify`, {large.names:,} names (one run)", large.sign("nsec"), {label: took}))
             rows.append(row(f"Peak memory, {large.names:,} names", large.sign_megabytes(), {label: size}, "MB"))
     print_table(["Job", "Rootward", "Beside", "Ratio"], rows)
 
