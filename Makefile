@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint docs bench fuzz mutate mutate-rows mutate-sample soak clean
+.PHONY: demo test lint docs site bench fuzz mutate mutate-rows mutate-sample soak clean
 
 demo: .venv/installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python examples/demo.py
@@ -19,6 +19,9 @@ lint: .venv/installed-dev
 
 docs: .venv/installed-dev
 	PYTHONPATH=tests $(BIN)/python -m manual.generate
+
+site: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
 
 BENCHMARKS ?= zone_tools recursor authoritative sig0_flood
 bench: .venv/installed-dev
