@@ -177,7 +177,7 @@ def test_a_resolver_that_drops_only_nsec3_or_has_no_tcp_is_noticed(home):
     ],
     ids=repr,
 )
-def test_a_callers_slip_never_comes_back_as_a_denial(home, name, rdtype, error):
+def test_a_callers_mistake_never_comes_back_as_a_denial(home, name, rdtype, error):
     resolver = Internet().resolver()
     calls = [
         resolver.lookup_blocking,
@@ -228,7 +228,7 @@ def test_a_slow_refresh_goes_on_after_a_blocking_lookup_has_had_stale_data(monke
         await asyncio.to_thread(released.wait, 10)
         return await prompt(*query, tcp=tcp)
 
-    monkeypatch.setattr("rootward.resolver.engine._CLIENT_PATIENCE", 0)
+    monkeypatch.setattr("rootward.resolver.engine._CLIENT_RESPONSE_TIMER", 0)
     net, released, others = Internet(), threading.Event(), set(threading.enumerate())
     prompt, net.transport = net.transport, slow
     resolver = net.resolver(serve_stale=3600)

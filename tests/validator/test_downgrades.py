@@ -1,4 +1,4 @@
-"""No sender can steer the resolver to "insecure". SECURITY.md lists each way there."""
+"""No sender can steer the resolver to "insecure". SECURITY.md lists each place that gives that verdict."""
 
 import dataclasses
 import re
@@ -53,15 +53,16 @@ def signed_by_small_key(*other_keys):
 
 
 def test_security_md_names_each_function_that_can_say_insecure():
-    """A new way to that verdict needs its reasoning there."""
+    """A new place that gives that verdict needs its reasoning there."""
     page = (PROJECT / "SECURITY.md").read_text()
+    package = PROJECT / "src/rootward"
     found = set()
-    for directory in ("validator", "resolver", "legacy", "api"):
-        for path in (PROJECT / "src/rootward" / directory).glob("*.py"):
+    for directory in ("validator", "resolver", "legacy", "client"):
+        for path in (package / directory).rglob("*.py"):
             for name, body in re.findall(r"(?s)def (\w+)(.*?)(?=def |\Z)", path.read_text()):
                 if re.search(r"(lost|Verdict)\(\s*Security\.INSECURE", body):
-                    found.add(f"{directory}/{path.name}: {name}")
-    assert found == set(re.findall(r"`(\w+/\w+\.py: \w+)`", page))
+                    found.add(f"{path.relative_to(package).as_posix()}: {name}")
+    assert found == set(re.findall(r"`([\w/]+/\w+\.py: \w+)`", page))
 
 
 @pytest.mark.parametrize("name", ["www.example.", "www.child.example."])
@@ -79,7 +80,7 @@ def test_a_denial_by_too_small_a_zsk_is_insecure_without_its_soa_too(question):
     assert outcome(world.resolve(*question)) == ("insecure", "algorithm-unsupported")
 
 
-def test_beside_a_sound_zsk_too_small_a_keys_signature_is_not_enough():
+def test_beside_a_strong_zsk_too_small_a_keys_signature_is_not_enough():
     assert outcome(signed_by_small_key(as_zsk(KEY)).resolve("www.example."))[:2] == ("bogus", "key-unusable")
 
 

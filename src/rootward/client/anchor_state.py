@@ -8,7 +8,7 @@ from rootward.files import Versioned, from_json, to_json, write_atomically
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
 from rootward.resolver.rfc5011.tracker import Stored
-from rootward.resolver.rfc5011.trust_point import State, Tracked
+from rootward.resolver.rfc5011.trust_point import State, TrackedKey
 from rootward.wire import names, rdata, rtypes
 from rootward.wire.records import Dnskey, Ds
 
@@ -17,15 +17,20 @@ _VERSION = 2
 
 
 class _Key(msgspec.Struct, omit_defaults=True):
+    """A `TrackedKey` as it is stored, with its records as text."""
+
     ds: str
     state: State
     until: int = 0
-    vouchers: list[str] = []
+    introducers: list[str] = msgspec.field(default_factory=list, name="vouchers")
     key: str = ""
 
 
 class _Point(msgspec.Struct):
-    """What was learnt starting from these anchors. Other anchors start afresh, and share only revocations."""
+    """A trust point: what was learnt starting from the `configured` anchors.
+
+    Other anchors start afresh, and share only revocations.
+    """
 
     zone: str
     configured: list[str]
@@ -33,24 +38,29 @@ class _Point(msgspec.Struct):
 
 
 class _File(Versioned):
+    """The contents of trust-anchors.json."""
+
     points: list[_Point]
 
 
 class AnchorState:
+    """The anchor tracker's `Storage`: trust-anchors.json in a state directory."""
+
     def __init__(self, directory: Path) -> None:
         self._path = directory / "trust-anchors.json"
 
     def load(self, zone: bytes, configured: tuple[Ds, ...]) -> Stored:
         points = [point for point in self._read() if point.zone == names.to_text(zone)]
-        own = [point for point in points if point.configured == _texts(configured)]
+        matching = [point for point in points if point.configured == _texts(configured)]
+        all_keys = [key for point in points for key in point.keys]
         try:
-            keys = list(map(_tracked, own[0].keys)) if own else None
-            revoked = [_tracked(key) for point in points for key in point.keys if key.state is State.REVOKED]
+            keys = list(map(_tracked, matching[0].keys)) if matching else None
+            revoked = [_tracked(key) for key in all_keys if key.state is State.REVOKED]
         except ValueError as error:
             raise self._fault(error) from None
         return Stored(keys, revoked)
 
-    def save(self, zone: bytes, configured: tuple[Ds, ...], keys: list[Tracked]) -> None:
+    def save(self, zone: bytes, configured: tuple[Ds, ...], keys: list[TrackedKey]) -> None:
         listed = list(map(_stored, keys))
         new = _Point(names.to_text(zone), _texts(configured), listed)
         others = [point for point in self._read() if (point.zone, point.configured) != (new.zone, new.configured)]
@@ -73,13 +83,20 @@ def _texts(records: tuple[Ds, ...]) -> list[str]:
     return sorted({rdata.to_text(rtypes.DS, record.to_wire()) for record in records})
 
 
-def _tracked(key: _Key) -> Tracked:
-    ds, *vouchers = (Ds.from_wire(rdata.from_words(rtypes.DS, text.split(), None)) for text in (key.ds, *key.vouchers))
-    dnskey = Dnskey.from_wire(rdata.from_words(rtypes.DNSKEY, key.key.split(), None)) if key.key else None
-    return Tracked(ds, key.state, key.until, tuple(vouchers), dnskey)
+def _tracked(key: _Key) -> TrackedKey:
+    ds = _ds_from_text(key.ds)
+    introducers = tuple(map(_ds_from_text, key.introducers))
+    dnskey = None
+    if key.key:
+        dnskey = Dnskey.from_wire(rdata.from_words(rtypes.DNSKEY, key.key.split(), None))
+    return TrackedKey(ds, key.state, key.until, introducers, dnskey)
 
 
-def _stored(tracked: Tracked) -> _Key:
+def _ds_from_text(text: str) -> Ds:
+    return Ds.from_wire(rdata.from_words(rtypes.DS, text.split(), None))
+
+
+def _stored(tracked: TrackedKey) -> _Key:
     (ds,) = _texts((tracked.ds,))
     key = rdata.to_text(rtypes.DNSKEY, tracked.key.to_wire()) if tracked.key else ""
-    return _Key(ds, tracked.state, tracked.until, _texts(tracked.vouchers), key)
+    return _Key(ds, tracked.state, tracked.until, _texts(tracked.introducers), key)

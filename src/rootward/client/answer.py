@@ -14,14 +14,14 @@ from rootward.wire import dnspython_bridge, rtypes
 
 @dataclass(frozen=True, slots=True)
 class Answer:
-    """Its security is SECURE or INSECURE: the other two states raise."""
+    """The result of a look-up. Its security is SECURE or INSECURE: the other two states raise."""
 
     security: Security
     rcode: dns.rcode.Rcode
     rrset: dns.rrset.RRset | None
-    """The records asked for, at the end of any aliases. None for NXDOMAIN and for no data."""
+    """The records asked for, at the end of any CNAME chain. None for NXDOMAIN and NODATA."""
     rrsets: list[dns.rrset.RRset]
-    """The whole answer section, aliases included."""
+    """The whole answer section, with any CNAME and DNAME records."""
     findings: list[Finding]
     """Warnings: why it is insecure, or that it is stale or was not had from the system's resolver."""
     chain: list[Step]
@@ -30,20 +30,23 @@ class Answer:
 
 
 def to_answer(resolution: Resolution, rtype: int) -> Answer:
+    """Convert a resolution for the library's caller. Raises BogusError or IndeterminateError if it has failed."""
     verdict = resolution.verdict
+    if verdict.security is Security.BOGUS:
+        raise BogusError(*verdict.findings)
     if not verdict.is_usable:
-        raise (BogusError if verdict.security is Security.BOGUS else IndeterminateError)(*verdict.findings)
-    rrsets = [dnspython_bridge.to_rrset(item.owner, item.rtype, item.ttl, item.rdatas) for item in resolution.answer]
-    asked_for = [
-        rrset
-        for item, rrset in zip(resolution.answer, rrsets, strict=True)
-        if item.owner.lower() == resolution.end and rtype in (item.rtype, rtypes.ANY)
-    ]
-    rcode = dns.rcode.Rcode(int(resolution.rcode))
+        raise IndeterminateError(*verdict.findings)
+    rrsets = []
+    asked_for = None
+    for rrset in resolution.answer:
+        converted = dnspython_bridge.to_rrset(rrset.owner, rrset.rtype, rrset.ttl, rrset.rdatas)
+        rrsets.append(converted)
+        if rrset.owner.lower() == resolution.end and rtype in (rrset.rtype, rtypes.ANY):
+            asked_for = converted
     return Answer(
         verdict.security,
-        rcode,
-        asked_for[-1] if asked_for else None,
+        dns.rcode.Rcode(int(resolution.rcode)),
+        asked_for,
         rrsets,
         list(verdict.findings),
         list(verdict.chain),

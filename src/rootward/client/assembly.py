@@ -35,7 +35,7 @@ from rootward.wire.errors import is_not
 
 Name = str | dns.name.Name
 Zones = Mapping[str, Iterable[str]]
-_SLIPS = {
+_MISTAKES = {
     "an IP address": re.compile(r"\A[0-9]+(\.[0-9]+){3}\Z|\A[0-9A-Fa-f]*:[0-9A-Fa-f.]*:[0-9A-Fa-f:.]*\Z"),
     "a URL": re.compile(r"://"),
     "an email address": re.compile(r"(?<!\\)@"),
@@ -47,18 +47,20 @@ _SLIPS = {
 
 
 def name_of(name: Name) -> bytes:
-    """In lower case. A relative name is taken as absolute: there is no search list.
+    """The name in wire form and lower case. A relative name is taken as absolute: there is no search list.
 
-    What is surely a slip is refused, since the DNS would securely deny that such a name exists.
+    What is surely a mistake is refused, since the DNS would securely deny that such a name exists.
     """
     if not isinstance(name, str | dns.name.Name):
         raise TypeError(f"a name is a str or a dns.name.Name, and not {type(name).__name__}")
     text = name if isinstance(name, str) else name.to_text()
     if text in ("", "@"):
         raise is_not(text, "a name", 'write "." for the root.')
-    for slip, pattern in _SLIPS.items() if isinstance(name, str) else ():
-        if pattern.search(text):
-            raise is_not(text, f"a name, but {slip}", "give the bare name, with any odd character written as \\DDD.")
+    if isinstance(name, str):
+        for mistake, pattern in _MISTAKES.items():
+            if pattern.search(text):
+                fix = "give the bare name, with any odd character written as \\DDD."
+                raise is_not(text, f"a name, but {mistake}", fix)
     return names.from_text(text).lower()
 
 
@@ -71,11 +73,15 @@ def routes(
     minimises: bool = True,
     family: AddressFamily = "any",
 ) -> Routes:
-    """Only the built-in hints are primed. Those that are given may be of a root whose glue leads elsewhere."""
+    """Check and parse the root hints, the forward zones and the stub zones. Raises ValueError.
+
+    Only the built-in hints are primed. Hints that are given may be of a root whose glue leads elsewhere.
+    """
     if not isinstance(forward, Mapping):
-        forward = {".": listed} if (listed := _listed(forward)) else {}
-    forwarded = {name_of(zone): _servers(given, DNS_PORT) for zone, given in forward.items()}
-    stubs = {name_of(zone): _servers(given, port) for zone, given in (stub or {}).items()}
+        forwarders = _listed(forward)
+        forward = {".": forwarders} if forwarders else {}
+    forwarded = {name_of(zone): _servers(servers, DNS_PORT) for zone, servers in forward.items()}
+    stubs = {name_of(zone): _servers(servers, port) for zone, servers in (stub or {}).items()}
     if both := forwarded.keys() & stubs.keys():
         raise ValueError(f"{names.to_text(min(both))} cannot be both a forward zone and a stub zone")
     roots = _servers(hints.ROOT_SERVERS if root_servers is None else root_servers, port)
@@ -90,10 +96,10 @@ def routes(
     return Routes(roots, forwarded, stubs, port, primes=root_servers is None, minimises=minimises, family=family)
 
 
-def mixed_lists(chosen: Routes) -> list[Finding]:
+def mixed_lists(configured: Routes) -> list[Finding]:
     """A warning for each zone that has both encrypted and plain servers."""
     findings = []
-    for setting, zones in (("forward", chosen.forward), ("stub", chosen.stub)):
+    for setting, zones in (("forward", configured.forward), ("stub", configured.stub)):
         for zone, servers in zones.items():
             plain = [_as_written(server) for server in servers if not server.is_encrypted]
             if 0 < len(plain) < len(servers):
@@ -102,17 +108,23 @@ def mixed_lists(chosen: Routes) -> list[Finding]:
 
 
 def _as_written(server: Server) -> str:
-    return server.address if server.port == DNS_PORT else format_endpoint(*server)
+    if server.port == DNS_PORT:
+        return server.address
+    return format_endpoint(*server)
 
 
 def _listed(texts: Iterable[str]) -> list[str]:
+    """The texts as a list. A single text counts as a list of one."""
     if isinstance(texts, bytes | bytearray):
         raise TypeError("names and servers are given as str, and not as bytes")
-    return [texts] if isinstance(texts, str | dns.name.Name) else list(texts)
+    if isinstance(texts, str | dns.name.Name):
+        return [texts]
+    return list(texts)
 
 
 def _servers(texts: Iterable[str], port: int) -> list[Server]:
-    if not (servers := [Server(*parse_server(text, port)) for text in _listed(texts)]):
+    servers = [Server(*parse_server(text, port)) for text in _listed(texts)]
+    if not servers:
         raise ValueError("a list of servers cannot be empty")
     if any(server.is_encrypted and parse_url(server.address).scheme == "https" for server in servers):
         extras.require("doh")
@@ -120,10 +132,12 @@ def _servers(texts: Iterable[str], port: int) -> list[Server]:
 
 
 def dialer(tls_ca: str | os.PathLike[str] | None) -> Dialer:
+    """The transport on real sockets. `tls_ca` replaces the system's certificate authorities."""
     return Dialer(Tls(Path(tls_ca) if tls_ca else None))
 
 
 def negative_anchors(insecure: Iterable[str] | Mapping[str, datetime | float]) -> dict[bytes, float]:
+    """Each negative trust anchor, and the moment when it ends."""
     if isinstance(insecure, Mapping):
         return {name_of(name): times.to_seconds(end) for name, end in insecure.items()}
     return dict.fromkeys(map(name_of, _listed(insecure)), math.inf)
@@ -136,17 +150,19 @@ def engine(
     transport: Transport | None = None,
     clock: Clock | None = None,
 ) -> Engine:
+    """A resolver engine, by default on real sockets and the real clock. `state` is the RFC 5011 state directory."""
     static = {anchor.zone for anchor in anchors if anchor.is_static}
     clock = clock or time.time
     authenticator = Authenticator(settings.policy, settings.clock_skew)
     storage = AnchorState(state) if state else None
-    keeper = AnchorTracker(trust.by_zone(anchors, settings.policy), authenticator, clock, storage, static)
-    made = Engine(settings, keeper, transport or Dialer(), clock, lambda: secrets.randbits(16))
-    made.anchor_warnings += trust.unusable(anchors, settings.policy)
-    return made
+    tracker = AnchorTracker(trust.by_zone(anchors, settings.policy), authenticator, clock, storage, static)
+    new_engine = Engine(settings, tracker, transport or Dialer(), clock, lambda: secrets.randbits(16))
+    new_engine.anchor_warnings += trust.unusable(anchors, settings.policy)
+    return new_engine
 
 
 def legacy_engine(
     settings: Settings, trusted: Trusted, dialect: Dialect, transport: Transport | None, clock: Clock
 ) -> LegacyEngine:
+    """A resolver engine for a KEY, SIG and NXT dialect."""
     return LegacyEngine(settings, trusted, dialect, transport or Dialer(), clock, lambda: secrets.randbits(16))

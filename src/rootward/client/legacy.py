@@ -16,7 +16,7 @@ from rootward.wire import rtypes
 
 
 class LegacyResolver:
-    """It validates by KEY, SIG and NXT, in the `dialect` "rfc2065" or "rfc2535".
+    """A resolver that validates by KEY, SIG and NXT, in the `dialect` "rfc2065" or "rfc2535".
 
     `anchors` has `pubkey` and `keyfile` lines, or KEY or DS records. The other arguments are as for `Resolver`.
     Bad data raises BogusError, and data that stays Pending raises IndeterminateError.
@@ -40,12 +40,14 @@ class LegacyResolver:
         )
 
     async def lookup(self, name: Name, rdtype: str | int = "A") -> Answer:
+        """Look a name up and validate the answer. For the type KEY, the name may be an email address."""
         rtype = rtypes.for_question(rdtype)
         if rtype == rtypes.KEY and isinstance(name, str) and mailboxes.is_address(name):
             return await self.keys_of(name)
         return to_answer(await self._engine.resolve(assembly.name_of(name), rtype), rtype)
 
     def lookup_blocking(self, name: Name, rdtype: str | int = "A") -> Answer:
+        """`lookup` for code that is not asynchronous."""
         return wait_for(self.lookup(name, rdtype))
 
     async def keys_of(self, holder: str) -> Answer:

@@ -32,7 +32,7 @@ def lookup(
     fallback: bool = True,
     tls_ca: str | os.PathLike[str] | None = None,
 ) -> Answer:
-    """Ask `server` or the system's resolvers, and judge the answer here.
+    """Ask `server` or the system's resolvers, and validate the answer here.
 
     A server is ADDRESS[:PORT], or a tls:// or https:// URL. `tls_ca` replaces the system's certificate authorities.
     If the system's resolvers cannot carry DNSSEC, it iterates from the root instead, unless `fallback` is off.
@@ -40,8 +40,10 @@ def lookup(
     """
     rtype = rtypes.for_question(rdtype)
     moment = None if now is None else times.to_seconds(now)
-    trusted = trust.read_texts(anchors, int(time.time()) if moment is None else moment)
-    settings = Settings(assembly.routes(forward=[server] if server else []), policy=policy.named(algorithm_policy))
+    anchors_valid_at = int(time.time()) if moment is None else moment
+    trusted = trust.read_texts(anchors, anchors_valid_at)
+    forwarders = [server] if server else []
+    settings = Settings(assembly.routes(forward=forwarders), policy=policy.named(algorithm_policy))
     resolution = resolve_once(
         Question(assembly.name_of(name), rtype),
         settings,
@@ -64,13 +66,17 @@ def resolve_once(
     fallback: bool,
     transport: Transport,
 ) -> Resolution:
-    """Its findings end with those about the settings."""
+    """Resolve one question with a new engine, through the system's resolvers if `by_system` is set.
+
+    Any warnings about the anchors and the settings are added at the end of the findings.
+    """
 
     def engine_for(routes: Routes) -> Engine:
         clock = None if now is None else lambda: now
         return assembly.engine(structs.replace(settings, routes=routes), anchors, transport=transport, clock=clock)
 
-    name, rtype = question.name, question.rtype
+    name = question.name
+    rtype = question.rtype
     if by_system:
         resolution = wait_for(system.resolve(name, rtype, settings.routes, engine_for, fallback=fallback))
     else:

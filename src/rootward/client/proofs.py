@@ -29,11 +29,13 @@ def verify_proof(
 
     An insecure answer has no records: the proof shows only that they cannot be authenticated.
     """
-    rtype, moment = rtypes.for_question(rdtype), times.or_now(now)
+    rtype = rtypes.for_question(rdtype)
+    moment = times.or_now(now)
     allowed = policy.named(algorithm_policy)
     trusted = trust.by_zone(trust.read_texts(anchors, moment), allowed)
-    held = proofs.Proof(proofs.decode(bytes(memoryview(proof))), trusted, allowed, moment)
-    return to_answer(held.resolve(assembly.name_of(name), rtype), rtype)
+    rrsets = proofs.decode(bytes(memoryview(proof)))
+    validator = proofs.Proof(rrsets, trusted, allowed, moment)
+    return to_answer(validator.resolve(assembly.name_of(name), rtype), rtype)
 
 
 class Collector:
@@ -53,9 +55,9 @@ class Collector:
     def proof(
         self, name: bytes, rtype: int, anchors: Sequence[trust.Anchor], allowed: policy.AlgorithmPolicy, now: int
     ) -> bytes:
-        """Only what it takes. Raises IndeterminateError if that does not validate."""
-        held = proofs.Proof(self._rrsets, trust.by_zone(anchors, allowed), allowed, now)
-        verdict = held.resolve(name, rtype).verdict
-        if not verdict.is_usable or not held.used:
+        """A proof with only the collected records that it needs. Raises IndeterminateError if they do not validate."""
+        validator = proofs.Proof(self._rrsets, trust.by_zone(anchors, allowed), allowed, now)
+        verdict = validator.resolve(name, rtype).verdict
+        if not verdict.is_usable or not validator.used:
             raise IndeterminateError(*(finding.as_error() for finding in verdict.findings))
-        return proofs.encode(held.used)
+        return proofs.encode(validator.used)

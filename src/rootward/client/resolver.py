@@ -31,7 +31,9 @@ Result = TypeVar("Result")
 
 
 class Resolver:
-    """It iterates from the root unless it is told to `forward`. Threads and event loops may share one.
+    """A validating, caching resolver.
+
+    It iterates from the root unless it is told to `forward`. Threads and event loops may share one.
 
     `anchors` is DS or DNSKEY text: None for the root's, and [] for none at all. With a `state` directory they are
     followed by RFC 5011. `insecure` has the zones not to validate, or maps each to the moment when that ends.
@@ -80,19 +82,26 @@ class Resolver:
             query_timeout=query_timeout,
             server_timeout=server_timeout,
         )
-        trusted = trust.read_texts(anchors, int((clock or time.time)()))
+        now = clock() if clock else time.time()
+        trusted = trust.read_texts(anchors, int(now))
         transport = transport or assembly.dialer(tls_ca)
-        self._engine = assembly.engine(settings, trusted, Path(state) if state else None, transport, clock)
+        state_directory = Path(state) if state else None
+        self._engine = assembly.engine(settings, trusted, state_directory, transport, clock)
         self._frontend = Frontend(self._engine)
-        self._turns = _Turns()
+        self._concurrency = _ConcurrencyLimit()
         for finding in self._engine.anchor_warnings + assembly.mixed_lists(routes):
             warnings.warn(str(finding), stacklevel=2)
 
     async def lookup(self, name: Name, rdtype: str | int = "A") -> Answer:
-        """Raises BogusError if the answer fails validation, and IndeterminateError if it or its proof cannot be had."""
-        owner, rtype = assembly.name_of(name), rtypes.for_question(rdtype)
-        if not (resolution := self._engine.cached(owner, rtype)):
-            async with self._turns.taken():
+        """Look a name up and validate the answer.
+
+        Raises BogusError if the answer fails validation, and IndeterminateError if it or its proof cannot be had.
+        """
+        owner = assembly.name_of(name)
+        rtype = rtypes.for_question(rdtype)
+        resolution = self._engine.cached(owner, rtype)
+        if not resolution:
+            async with self._concurrency.slot():
                 resolution = await self._engine.resolve(owner, rtype)
         return to_answer(resolution, rtype)
 
@@ -100,35 +109,45 @@ class Resolver:
         """`lookup` for code that is not asynchronous. It also works where an event loop is running."""
         rtype = rtypes.for_question(rdtype)
         resolution = self._engine.cached(assembly.name_of(name), rtype)
-        return to_answer(resolution, rtype) if resolution else wait_for(self.lookup(name, rdtype))
+        if resolution:
+            return to_answer(resolution, rtype)
+        return wait_for(self.lookup(name, rdtype))
 
     async def handle(self, query: bytes, *, tcp: bool = False) -> bytes:
         """The response that the recursor would send. It is empty if none should be sent."""
         response = self._frontend.handle(bytes(memoryview(query)), tcp)
-        return response if isinstance(response, bytes) else await response
+        if isinstance(response, bytes):
+            return response
+        return await response
 
 
-class _Turns:
-    """Thousands of look-ups at once take turns, rather than run out of sockets or of time."""
+class _ConcurrencyLimit:
+    """Makes thousands of look-ups at once take turns, rather than run out of sockets or of time."""
 
     def __init__(self) -> None:
         self._loops: dict[asyncio.AbstractEventLoop, tuple[asyncio.Semaphore, int]] = {}
+        """For each event loop in use: its semaphore, and how many look-ups hold it or wait for it."""
 
     @contextlib.asynccontextmanager
-    async def taken(self) -> AsyncIterator[None]:
+    async def slot(self) -> AsyncIterator[None]:
         loop = asyncio.get_running_loop()
-        turns, users = self._loops.get(loop) or (asyncio.Semaphore(limits.PENDING_LOOKUPS.value), 0)
-        self._loops[loop] = turns, users + 1
+        if loop in self._loops:
+            semaphore, users = self._loops[loop]
+        else:
+            semaphore = asyncio.Semaphore(limits.PENDING_LOOKUPS.value)
+            users = 0
+        self._loops[loop] = semaphore, users + 1
         try:
-            async with turns:
+            async with semaphore:
                 yield
         finally:
-            if users := self._loops.pop(loop)[1] - 1:
-                self._loops[loop] = turns, users
+            _, users = self._loops.pop(loop)
+            if users > 1:
+                self._loops[loop] = semaphore, users - 1
 
 
 def wait_for(work: Coroutine[Any, Any, Result]) -> Result:
-    """On a thread of its own, which leaves the caller's event loop, if it has one, as it is.
+    """Run a coroutine to its end on a thread of its own, so that any event loop of the caller's is left as it is.
 
     The thread outlasts the call while it refreshes data that was given stale (RFC 8767 §5).
     """
@@ -136,8 +155,10 @@ def wait_for(work: Coroutine[Any, Any, Result]) -> Result:
 
     async def finish() -> None:
         outcome.set_result(await work)
-        if rest := {task for task in asyncio.all_tasks() if task.get_name() != KEEPS_OPEN} - {asyncio.current_task()}:
-            await asyncio.wait(rest, timeout=limits.QUERY_TIME.value)
+        tasks = {task for task in asyncio.all_tasks() if task.get_name() != KEEPS_OPEN}
+        unfinished = tasks - {asyncio.current_task()}
+        if unfinished:
+            await asyncio.wait(unfinished, timeout=limits.QUERY_TIME.value)
 
     def run() -> None:
         try:

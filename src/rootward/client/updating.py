@@ -28,26 +28,29 @@ _ROOM_TO_SIGN = 3000
 
 
 class Sent(NamedTuple):
+    """An update that succeeded: the zone that it was for, and the server's response."""
+
     zone: bytes
     response: Message
 
 
 def send_update(update: Update, credentials: Credentials, clock: Clock, *, tcp: bool) -> Sent:
-    """Raises Error."""
-    first = update.zone or update.records[0].owner
-    zone, host = (update.zone, update.server) if update.server else _primary_of(first)
+    """Send the update to its server. Raises Error unless the server answers NOERROR."""
+    name = update.zone or update.records[0].owner
+    if update.server:
+        zone = update.zone
+        host = update.server
+    else:
+        zone, host = _primary_of(name)
     server = _address_of(*host)
-    source = next((one for one in update.sources if (":" in one[0]) == (":" in server[0])), None)
+    source = _source_for(server, update)
     if zone is None:
-        query = compose.query(secrets.randbits(16), 0, Question(first, rtypes.SOA), None)
-        response = _ask(query, server, source, credentials, clock, tcp)
-        soas = [r.owner for r in response.answer + response.authority if r.rtype == rtypes.SOA]
-        zone = next((owner for owner in soas if names.is_within(first, owner)), None)
-        if zone is None:
-            raise _failed(
-                server, f"it has no zone for {names.to_text(first)[:-1]}", "check the name, or add a `zone` line."
-            )
-    if len(wire := update.to_wire(secrets.randbits(16), zone)) > MAX_SIZE - _ROOM_TO_SIGN:
+        query = compose.query(secrets.randbits(16), 0, Question(name, rtypes.SOA), None)
+        zone = _zone_in(_ask(query, server, source, credentials, clock, tcp), name)
+    if zone is None:
+        raise _failed(server, f"it has no zone for {names.to_text(name)[:-1]}", "check the name, or add a `zone` line.")
+    wire = update.to_wire(secrets.randbits(16), zone)
+    if len(wire) > MAX_SIZE - _ROOM_TO_SIGN:
         raise _failed(server, f"an update of {len(wire):,} bytes does not fit one message", "send it in parts.")
     response = _ask(wire, server, source, credentials, clock, tcp)
     if rcode := response.rcode:
@@ -55,7 +58,25 @@ def send_update(update: Update, credentials: Credentials, clock: Clock, *, tcp: 
     return Sent(zone, response)
 
 
+def _source_for(server: tuple[str, int], update: Update) -> client.Source:
+    """The script's first `local` address of the server's address family, if any."""
+    is_ipv6 = ":" in server[0]
+    for source in update.sources:
+        if (":" in source[0]) == is_ipv6:
+            return source
+    return None
+
+
+def _zone_in(response: Message, name: bytes) -> bytes | None:
+    """The zone that holds the name, by the SOA record in the response."""
+    for record in response.answer + response.authority:
+        if record.rtype == rtypes.SOA and names.is_within(name, record.owner):
+            return record.owner
+    return None
+
+
 def _primary_of(name: bytes) -> tuple[bytes, tuple[str, int]]:
+    """The zone that holds the name, and the host and port of the primary that its SOA names."""
     for zone in names.ancestry(name):
         answer = lookup(names.to_text(zone), "SOA")
         if answer.rrset is not None and len(answer.rrsets) == 1:
@@ -69,7 +90,8 @@ def _address_of(host: str, port: int) -> tuple[str, int]:
     except ValueError:
         pass
     try:
-        return scopes.from_socket(socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0][4]), port
+        *_, socket_address = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
+        return scopes.from_socket(socket_address), port
     except (OSError, UnicodeError):
         raise _failed((host, port), "it has no address", "correct the `server` line.") from None
 

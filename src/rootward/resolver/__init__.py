@@ -1,1 +1,1 @@
-"""Find an answer, follow its aliases and have it judged."""
+"""Find an answer, follow its CNAME chain and have it validated."""

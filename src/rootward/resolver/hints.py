@@ -1,4 +1,4 @@
-"""Where iteration starts."""
+"""The root hints: where iteration starts."""
 
 import ipaddress
 from pathlib import Path
@@ -30,8 +30,11 @@ def from_file(path: Path) -> list[str]:
     """The addresses of the root's name servers in a file such as named.root, or all of them if it has no NS."""
     with path.open("rb") as stream:
         rrsets = read_rrsets(stream, str(path))
-    hosts = {host.lower() for r in rrsets if (r.owner, r.rtype) == (names.ROOT, rtypes.NS) for host in r.rdatas}
-    listed = [r for r in rrsets if r.rtype in (rtypes.A, rtypes.AAAA) and (not hosts or r.owner.lower() in hosts)]
-    if not listed:
+    root_ns = [rrset for rrset in rrsets if rrset.owner == names.ROOT and rrset.rtype == rtypes.NS]
+    hosts = {host.lower() for rrset in root_ns for host in rrset.rdatas}
+    addresses = [rrset for rrset in rrsets if rrset.rtype in (rtypes.A, rtypes.AAAA)]
+    if hosts:
+        addresses = [rrset for rrset in addresses if rrset.owner.lower() in hosts]
+    if not addresses:
         raise Error(faults.HINTS_FILE(path=path))
-    return [str(ipaddress.ip_address(data)) for rrset in listed for data in rrset.rdatas]
+    return [str(ipaddress.ip_address(data)) for rrset in addresses for data in rrset.rdatas]

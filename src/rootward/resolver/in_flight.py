@@ -1,4 +1,4 @@
-"""Merge like work that is in flight, so that one query upstream serves all who want it (RFC 5452 §5)."""
+"""Merge identical queries that are in flight, so that one query upstream serves all who want it (RFC 5452 §5)."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Hashable
@@ -8,8 +8,9 @@ Result = TypeVar("Result")
 
 
 class InFlightQueries(Generic[Result]):
-    """The first caller does the work in its own task. If it raises or is cancelled, one of the others takes over.
+    """Runs each piece of work once, however many callers want its result at the same time.
 
+    The first caller does the work in its own task. If it raises or is cancelled, one of the others takes over.
     Work is merged within one event loop only. It must never wait for other work of the same `InFlightQueries`.
     """
 
@@ -17,16 +18,21 @@ class InFlightQueries(Generic[Result]):
         self._waiting: dict[Hashable, list[asyncio.Future[Result | None]]] = {}
 
     async def run(self, key: Hashable, work: Callable[[], Awaitable[Result]]) -> Result:
+        """The result of `work`, or of the work with the same key that is already running."""
         loop = asyncio.get_running_loop()
         key = loop, key
         while (others := self._waiting.get(key)) is not None:
-            others.append(loop.create_future())
-            if (shared := await others[-1]) is not None:
+            waiter: asyncio.Future[Result | None] = loop.create_future()
+            others.append(waiter)
+            shared = await waiter
+            if shared is not None:  # None means that the work failed, and is to be taken over.
                 return shared
         waiters: list[asyncio.Future[Result | None]] = []
-        self._waiting[key], result = waiters, None
+        self._waiting[key] = waiters
+        result = None
         try:
-            return (result := await work())
+            result = await work()
+            return result
         finally:
             del self._waiting[key]
             for future in waiters:

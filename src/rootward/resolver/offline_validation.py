@@ -1,4 +1,4 @@
-"""Validate records that are already at hand, with no network."""
+"""Offline validation: validate records that were collected earlier, with no network."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
@@ -10,7 +10,7 @@ from rootward.resolver.cache.delegations import Routes
 from rootward.resolver.resolution import Resolution
 from rootward.resolver.rfc5011.tracker import AnchorTracker
 from rootward.resolver.settings import Settings
-from rootward.resolver.validated import Validated
+from rootward.resolver.validation_context import ValidationContext
 from rootward.validator.budget import Budget, OverBudget
 from rootward.validator.reply import Reply
 from rootward.validator.retry import SECOND_ROUND
@@ -19,24 +19,28 @@ from rootward.validator.verdict import Security, Verdict
 
 
 class OfflineValidator(ABC):
+    """Runs the resolver's own validation on the replies that a subclass supplies."""
+
     def __init__(self, anchors: Anchors, policy: AlgorithmPolicy, now: int) -> None:
-        keeper = AnchorTracker(anchors, Authenticator(policy), lambda: now)
-        self._validated = Validated(keeper, (), self, Settings(Routes(()), policy=policy), lambda: now)
+        tracker = AnchorTracker(anchors, Authenticator(policy), lambda: now)
+        self._validated = ValidationContext(tracker, (), self, Settings(Routes(()), policy=policy), lambda: now)
 
     @abstractmethod
     def reply(self, name: bytes, rtype: int, avoid: tuple[Hashable, ...]) -> Reply:
-        """From a source that is not to be avoided. Raises IndeterminateError."""
+        """The reply to a question, from a source that is not in `avoid`. Raises IndeterminateError."""
 
     def resolve(self, name: bytes, rtype: int) -> Resolution:
+        """Follow and validate the answer to a question."""
         work = self._validated.follow(name, rtype, checking=True)
         try:
             work.send(None)  # Nothing in it waits, so it needs no event loop.
         except StopIteration as finished:
             resolution: Resolution = finished.value
             return resolution
-        except (IndeterminateError, OverBudget) as error:
-            is_bogus = isinstance(error, OverBudget) and error.is_from_validation
-            return Resolution(Verdict(Security.BOGUS if is_bogus else Security.INDETERMINATE, error.findings))
+        except OverBudget as error:
+            return Resolution(error.verdict)
+        except IndeterminateError as error:
+            return Resolution(Verdict(Security.INDETERMINATE, error.findings))
         raise RuntimeError("the validator waited for something")
 
     async def fetch(self, name: bytes, rtype: int, budget: Budget, avoid: tuple[Hashable, ...] = ()) -> list[Reply]:
@@ -50,4 +54,4 @@ class OfflineValidator(ABC):
         return False
 
     def note_bogus(self, replies: Sequence[Reply]) -> None:  # noqa: B027
-        """There are no servers to put in order."""
+        """There are no servers to rank."""

@@ -14,7 +14,7 @@ from rootward.findings.errors import BogusError, IndeterminateError
 from rootward.keys.policy import AlgorithmPolicy
 from rootward.resolver.offline_validation import OfflineValidator
 from rootward.resolver.resolution import Resolution
-from rootward.resolver.scrub import PROOFS, positive
+from rootward.resolver.scrub import PROOFS, find_answer
 from rootward.validator.budget import Budget
 from rootward.validator.denial import signers
 from rootward.validator.nsec3 import Nsec3Prover, usable_records
@@ -33,9 +33,10 @@ _NO_PINNING = bytes(2)
 
 
 def decode(proof: bytes) -> list[RRset]:
-    """With or without its first two bytes. Raises BogusError."""
-    cause = f"it is longer than {MAX_SIZE:,} bytes"
-    for start in (len(_NO_PINNING), 0) if len(proof) <= MAX_SIZE + len(_NO_PINNING) else ():
+    """The RRsets of a proof, which may lack its first two bytes. Raises BogusError."""
+    if len(proof) > MAX_SIZE + len(_NO_PINNING):
+        raise BogusError(faults.PROOF_MALFORMED(cause=f"it is longer than {MAX_SIZE:,} bytes"))
+    for start in (len(_NO_PINNING), 0):
         try:
             records = message.read_series(proof[start:])
             if records and all(record.rclass == IN for record in records):
@@ -47,19 +48,19 @@ def decode(proof: bytes) -> list[RRset]:
 
 
 def encode(rrsets: Iterable[RRset]) -> bytes:
-    """Raises BogusError if it is too long for the format."""
-    proof = _NO_PINNING + b"".join(
-        part.owner + RECORD_HEADER.pack(part.rtype, IN, part.ttl, len(data)) + data
-        for rrset in rrsets
-        for part in (rrset, rrset.signature_records())
-        for data in part.rdatas
-    )
+    """A proof of these RRsets and their signatures. Raises BogusError if it is too long for the format."""
+    pieces = [_NO_PINNING]
+    for rrset in rrsets:
+        for part in (rrset, rrset.signature_records()):
+            for data in part.rdatas:
+                pieces.append(part.owner + RECORD_HEADER.pack(part.rtype, IN, part.ttl, len(data)) + data)
+    proof = b"".join(pieces)
     decode(proof)
     return proof
 
 
 class Proof(OfflineValidator):
-    """Signed RRsets in any order. `used` has those that validation has asked for."""
+    """Validates answers from signed RRsets in any order. `used` has the RRsets that validation has asked for."""
 
     def __init__(self, rrsets: Iterable[RRset], anchors: Anchors, policy: AlgorithmPolicy, now: int) -> None:
         super().__init__(anchors, policy, now)
@@ -74,21 +75,33 @@ class Proof(OfflineValidator):
         self.used: dict[RRset, None] = {}
 
     def resolve(self, name: bytes, rtype: int) -> Resolution:
-        """Records that are not authenticated are left out, since anyone could have put them in."""
+        """What the proof shows. Records that are not authenticated are left out: anyone could have put them in."""
         resolution = super().resolve(name, rtype)
-        is_secure = resolution.verdict.security is Security.SECURE
-        return resolution if is_secure else structs.replace(resolution, answer=())
+        if resolution.verdict.security is Security.SECURE:
+            return resolution
+        return structs.replace(resolution, answer=())
 
     def reply(self, name: bytes, rtype: int, avoid: tuple[Hashable, ...]) -> Reply:
-        """A proof has no response code, so a denial is tried as each kind in turn."""
-        zone = next((zone for zone in names.ancestry(holder_of(name, rtype)) if zone in self._zones), names.ROOT)
-        own = self._signed_by[zone]
-        denials, found = tuple(rrset for rrset in own if rrset.rtype in PROOFS), positive(own, name, rtype)
-        for kind, answer, target in [found] if found else [(Kind.NO_DATA, (), None), (Kind.NO_NAME, (), None)]:
+        """The reply that the records of the closest zone make up.
+
+        A proof has no response code, so a denial is tried as NODATA and then as NXDOMAIN. The kind serves as the
+        reply's source, by which a kind that was refused comes back in `avoid`.
+        """
+        ancestors = names.ancestry(holder_of(name, rtype))
+        zone = next((ancestor for ancestor in ancestors if ancestor in self._zones), names.ROOT)
+        rrsets = self._signed_by[zone]
+        denials = tuple(rrset for rrset in rrsets if rrset.rtype in PROOFS)
+        if answer := find_answer(rrsets, name, rtype):
+            if answer.kind in avoid:
+                raise IndeterminateError()
+            self.used |= dict.fromkeys(answer.rrsets)
+            if any(map(_is_expanded, answer.rrsets)):
+                self.used |= dict.fromkeys(denials)
+            return Reply(name, rtype, answer.kind, answer.rrsets, denials, zone, answer.target, source=answer.kind)
+        for kind in (Kind.NO_DATA, Kind.NO_NAME):
             if kind not in avoid:
-                is_exact = answer and not any(map(_is_expanded, answer))
-                self.used |= dict.fromkeys(answer if is_exact else answer + denials)
-                return Reply(name, rtype, kind, answer, denials, zone, target, kind)
+                self.used |= dict.fromkeys(denials)
+                return Reply(name, rtype, kind, (), denials, zone, source=kind)
         raise IndeterminateError()
 
     def shows_cut(self, name: bytes, signer: bytes, budget: Budget) -> bool:
@@ -105,7 +118,8 @@ class _Delegations:
         self._hashed: Nsec3Prover | None = None
         with contextlib.suppress(NotProven):
             records = usable_records(zone, (rrset for rrset in rrsets if rrset.rtype == rtypes.NSEC3))
-            is_affordable = all(one.parameters.iterations <= limits.NSEC3_ITERATIONS.value for one in records.values())
+            iterations = max(record.parameters.iterations for record in records.values())
+            is_affordable = iterations <= limits.NSEC3_ITERATIONS.value
             if is_affordable and any(is_parent_side(record.types) for record in records.values()):
                 self._hashed = Nsec3Prover(zone, records, budget)
 
@@ -121,4 +135,5 @@ def _is_of_delegation(rrset: RRset) -> bool:
 
 
 def _is_expanded(rrset: RRset) -> bool:
+    """Whether a signature shows that the RRset was expanded from a wildcard."""
     return any(Rrsig.from_wire(data).labels < label_count(rrset.owner) for data in rrset.signatures)

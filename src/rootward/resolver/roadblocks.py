@@ -1,7 +1,7 @@
 """Test whether a resolver can carry DNSSEC (RFC 8027 §3.1).
 
 A broken zone fails in the same ways as a broken resolver. So the tests are about the trust anchor's own zone and the
-top-level domain, which are taken to be sound. Nothing is validated: it is enough that the records arrive.
+top-level domain, which are taken to be correctly signed. Nothing is validated: the records need only arrive.
 """
 
 import asyncio
@@ -23,12 +23,14 @@ from rootward.wire import message, names, rtypes
 from rootward.wire.message import CD, RD, Message, Question
 
 UNUSED_TYPE = 65280
-"""Of private use. Asking for it draws a denial from any name."""
+"""A private-use type. Asking for it draws a denial from any name."""
 _NO_SUCH_NAME = Question(names.from_text("dnssec-roadblock-test."), rtypes.A)
 _WAITS = (1.5, 2.5)
 
 
 class _Test(NamedTuple):
+    """A question, the check that its response must pass, and what the resolver does not carry if that fails."""
+
     question: Question
     is_passed_by: Callable[[Message], bool]
     failure: str
@@ -40,14 +42,15 @@ async def roadblock_at(server: Server, upstream: Upstream, anchor: bytes, failed
     tests = _tests_for(anchor, failed.name)
     plain_questions = [Question(anchor, rtypes.A), Question(failed.name, rtypes.A)]
     async with asyncio.TaskGroup() as group:
-        plain = [group.create_task(_response(upstream, server, one, WITHOUT_EDNS)) for one in plain_questions]
+        plain = [group.create_task(_response(upstream, server, asked, WITHOUT_EDNS)) for asked in plain_questions]
         responses = [group.create_task(_response(upstream, server, test.question, USUAL)) for test in tests]
         own_trouble = group.create_task(_trouble_with(upstream, server, failed))
     if not any(task.result() for task in plain):  # §3.1.1
         return None
     for test, task in zip(tests, responses, strict=True):
         response = task.result()
-        if not (test.is_passed_by(response) if response else test.may_go_unanswered):
+        has_passed = test.is_passed_by(response) if response else test.may_go_unanswered
+        if not has_passed:
             return test.failure
     return own_trouble.result()
 
@@ -69,23 +72,27 @@ def _tests_for(anchor: bytes, name: bytes) -> list[_Test]:
     return tests
 
 
-def _has_signed(*wanted: int) -> Callable[[Message], bool]:
+def _has_signed(*types: int) -> Callable[[Message], bool]:
+    """A check that a response has a signed RRset of one of these types."""
+
     def has_signed(response: Message) -> bool:
         rrsets = message.group(response.answer + response.authority)
-        return any(rrset.rtype in wanted and rrset.rdatas and rrset.signatures for rrset in rrsets)
+        return any(rrset.rtype in types and rrset.rdatas and rrset.signatures for rrset in rrsets)
 
     return has_signed
 
 
 def _is_whole_denial(response: Message) -> bool:
-    """The zone may well be unsigned."""
+    """Whether a denial has its signed proof, or has no signed SOA either: the zone may well be unsigned."""
     return _has_signed(rtypes.NSEC, rtypes.NSEC3)(response) or not _has_signed(rtypes.SOA)(response)
 
 
-async def _response(upstream: Upstream, server: Server, question: Question, way: QueryMode) -> Message | None:
+async def _response(upstream: Upstream, server: Server, question: Question, mode: QueryMode) -> Message | None:
+    """The server's response, or None if it fails or stays silent."""
+    flags = RD | CD if mode.edns else RD
     for wait in _WAITS:
         try:
-            return await asyncio.wait_for(upstream.ask(server, question, RD | CD if way.edns else RD, way), wait)
+            return await asyncio.wait_for(upstream.ask(server, question, flags, mode), wait)
         except TimeoutError:
             continue
         except ServerFailed:
@@ -94,14 +101,19 @@ async def _response(upstream: Upstream, server: Server, question: Question, way:
 
 
 async def _trouble_with(upstream: Upstream, server: Server, question: Question) -> str | None:
-    """§3.1.2 and §3.1.13: TCP and the type matter only as far as this question needs them."""
+    """What the resolver does not carry of the very question that failed, if anything.
+
+    §3.1.2 and §3.1.13: TCP and the type matter only as far as this question needs them.
+    """
     try:
         await asyncio.wait_for(upstream.exchange(server, question, RD | CD, USUAL), _WAITS[0])
     except (TimeoutError, QuestionFailed, ServerUnreachable):  # The zone's servers may be the cause.
         return None
     except ServerFailed as failure:
         if isinstance(failure, WrongMode) and failure.better.tcp:
-            return None if await _response(upstream, server, question, failure.better) else "answers that need TCP"
+            if await _response(upstream, server, question, failure.better):
+                return None
+            return "answers that need TCP"
         # A name that is refused for its address too is blocked on purpose, and that is not to be got round.
         if await _response(upstream, server, Question(question.name, rtypes.A), USUAL):
             return f"{rtypes.to_text(question.rtype)} records"

@@ -1,4 +1,4 @@
-"""What a resolver's user chooses."""
+"""The settings of a resolver."""
 
 from collections.abc import Mapping
 
@@ -18,6 +18,8 @@ FAILURE_TTL = 5
 
 
 class Settings(Struct, frozen=True):
+    """What a resolver's user chooses. Sizes are in bytes, and times in seconds."""
+
     routes: Routes
     insecure: Mapping[bytes, float] = {}
     """Each negative trust anchor, and when it ends (RFC 7646 §4)."""

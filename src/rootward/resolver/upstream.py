@@ -23,6 +23,8 @@ class Transport(Protocol):
 
 
 class Server(NamedTuple):
+    """The address and port of a server to ask."""
+
     address: str
     """For an encrypted server, its URL."""
     port: int
@@ -32,7 +34,9 @@ class Server(NamedTuple):
         return "://" in self.address
 
     def __str__(self) -> str:
-        return self.address if self.is_encrypted else f"{self.address} port {self.port}"
+        if self.is_encrypted:
+            return self.address
+        return f"{self.address} port {self.port}"
 
 
 class QueryMode(NamedTuple):
@@ -51,7 +55,7 @@ ENCRYPTED = QueryMode(tcp=True, edns=Edns(dnssec_ok=True, block=128))
 
 
 class ServerFailed(Exception):
-    """Its text says how, to follow the server's address."""
+    """A server gave no usable response. The text says how, in words that follow the server's address."""
 
 
 class QuestionFailed(ServerFailed):
@@ -59,7 +63,7 @@ class QuestionFailed(ServerFailed):
 
 
 class WrongMode(ServerFailed):
-    """The server has responded, but must be asked in another way."""
+    """The server has responded, but must be asked in the `better` mode: over TCP, or without EDNS."""
 
     def __init__(self, cause: str, better: QueryMode) -> None:
         super().__init__(cause)
@@ -71,61 +75,74 @@ class ServerUnreachable(ServerFailed):
 
 
 class ServerSilent(ServerUnreachable):
-    """It may be worth asking again."""
+    """The query timed out. It may be worth asking again."""
 
 
 class NoRoute(ServerUnreachable):
-    """The failure is this machine's."""
+    """The query could not leave this machine."""
 
 
 class Upstream:
+    """Sends queries through a transport, and counts them."""
+
     def __init__(self, transport: Transport, random_id: Callable[[], int]) -> None:
         self._transport = transport
         self._random_id = random_id
         self.queries = 0
 
-    async def exchange(self, server: Server, question: Question, flags: int, way: QueryMode) -> Message:
+    async def exchange(self, server: Server, question: Question, flags: int, mode: QueryMode) -> Message:
         """One query and its response. The caller sets the time limit. Raises ServerFailed."""
-        ident = 0 if server.address.startswith("https:") else self._random_id()  # RFC 8484 §4.1
+        is_doh = server.address.startswith("https:")
+        ident = 0 if is_doh else self._random_id()  # RFC 8484 §4.1
         self.queries += 1
         try:
-            wire = await self._transport(compose.query(ident, flags, question, way.edns), *server, tcp=way.tcp)
+            wire = await self._transport(compose.query(ident, flags, question, mode.edns), *server, tcp=mode.tcp)
         except TimeoutError:
-            raise silence_of(server, way) from None
+            raise silence_of(server, mode) from None
         except OSError as error:
             failure = NoRoute if error.errno in LOCAL_ERRORS else ServerUnreachable
             cause = error.strerror or type(error).__name__
-            raise failure(f"cannot be reached{_over(server, way)} ({cause})") from None
-        if len(wire) >= message.HEADER.size and wire[2] & TC >> 8:
-            if way.tcp:
+            raise failure(f"cannot be reached{_over(server, mode)} ({cause})") from None
+        # TC is read before parsing, since a truncated message may be malformed.
+        if len(wire) >= message.HEADER.size and wire[2] & (TC >> 8):
+            if mode.tcp:
                 raise ServerFailed("truncated its answer even over TCP")
-            raise WrongMode("truncated its answer", QueryMode(tcp=True, edns=way.edns and USUAL.edns))
+            edns = USUAL.edns if mode.edns else None
+            raise WrongMode("truncated its answer", QueryMode(tcp=True, edns=edns))
         response = accept(wire, ident, question)
         if response.rcode in ANSWERING:
             return response
         cause = f"answered {message.rcode_to_text(response.rcode)}"
-        if response.rcode in _AGAINST_EDNS and way.edns:  # RFC 6891 §7
-            raise WrongMode(cause, way._replace(edns=None))
-        raise (QuestionFailed if response.rcode == Rcode.SERVFAIL else ServerFailed)(cause)
+        if response.rcode in _AGAINST_EDNS and mode.edns:  # RFC 6891 §7
+            raise WrongMode(cause, mode._replace(edns=None))
+        if response.rcode == Rcode.SERVFAIL:
+            raise QuestionFailed(cause)
+        raise ServerFailed(cause)
 
-    async def ask(self, server: Server, question: Question, flags: int, way: QueryMode = USUAL) -> Message:
-        """`exchange`, in whatever way the server turns out to need."""
+    async def ask(self, server: Server, question: Question, flags: int, mode: QueryMode = USUAL) -> Message:
+        """`exchange`, in whatever mode the server turns out to need."""
         try:
-            return await self.exchange(server, question, flags, way)
+            return await self.exchange(server, question, flags, mode)
         except WrongMode as failure:
             return await self.ask(server, question, flags, failure.better)
 
 
-def silence_of(server: Server, way: QueryMode) -> ServerSilent:
-    return ServerSilent(f"did not answer{_over(server, way)}")
+def silence_of(server: Server, mode: QueryMode) -> ServerSilent:
+    return ServerSilent(f"did not answer{_over(server, mode)}")
 
 
-def _over(server: Server, way: QueryMode) -> str:
-    return " over TCP" if way.tcp and not server.is_encrypted else ""
+def _over(server: Server, mode: QueryMode) -> str:
+    """The words that name the transport in a failure's text, where that is worth saying."""
+    if mode.tcp and not server.is_encrypted:
+        return " over TCP"
+    return ""
 
 
 def accept(wire: bytes, ident: int, question: Question) -> Message:
-    """An error need not repeat the question. Some servers even send a FORMERR without the QR bit."""
+    """Parse a response, and check that it belongs to the query. Raises ServerFailed.
+
+    An error need not repeat the question. Some servers even send a FORMERR without the QR bit.
+    """
     try:
         response = message.parse_response(wire)
     except WireError as error:

@@ -1,1 +1,1 @@
-"""Judge a response: the chain of trust and the proofs of non-existence."""
+"""Validate a response: the chain of trust and the proofs of non-existence."""

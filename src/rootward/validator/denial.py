@@ -24,12 +24,13 @@ class Denial:
     def __init__(
         self, authority: Iterable[RRset], keys: KeySet, authenticator: Authenticator, now: int, budget: Budget
     ) -> None:
-        self._zone, self._budget, self._policy = keys.zone, budget, authenticator.policy
-        authentic = [
-            authenticator.authenticate_exactly(_own_side(rrset, keys.zone), keys, now, budget)
-            for rrset in authority
-            if rrset.rtype in (rtypes.NSEC, rtypes.NSEC3) and keys.zone in signers(rrset)
-        ]
+        self._zone = keys.zone
+        self._budget = budget
+        self._policy = authenticator.policy
+        authentic = []
+        for rrset in authority:
+            if rrset.rtype in (rtypes.NSEC, rtypes.NSEC3) and keys.zone in signers(rrset):
+                authentic.append(authenticator.authenticate_exactly(_own_side(rrset, keys.zone), keys, now, budget))
         self.rrsets = tuple(item.rrset for item in authentic)
         self._weakness = next((item.weakness for item in authentic if item.weakness), None)
 
@@ -45,35 +46,44 @@ class Denial:
         return self._prove(name, rtype, claim, lambda prover: prover.no_closer_match(name, encloser))
 
     def _prove(self, name: bytes, rtype: int, claim: str, proof: Callable[[Prover], Proven]) -> Proven:
+        """Try `proof` on the NSEC records, and then on the NSEC3 records. `claim` says in words what it is to show."""
         if not self.rrsets:
             raise BogusError(faults.PROOF_MISSING(*subject(name, rtype), zone=names.to_text(self._zone), claim=claim))
         cause = None
-        for kind in sorted({rrset.rtype for rrset in self.rrsets}):
+        for proof_type in sorted({rrset.rtype for rrset in self.rrsets}):
             try:
-                proven = self._prove_by(kind, name, proof)
-                return proven if proven.doubt or not self._weakness else structs.replace(proven, doubt=self._weakness)
+                proven = self._prove_by(proof_type, name, proof)
             except NotProven as error:
                 cause = cause or str(error).rstrip(".")
+                continue
+            if self._weakness and not proven.doubt:
+                return structs.replace(proven, doubt=self._weakness)
+            return proven
         raise BogusError(faults.PROOF_INVALID(*subject(name, rtype), claim=claim, cause=cause))
 
-    def _prove_by(self, kind: int, name: bytes, proof: Callable[[Prover], Proven]) -> Proven:
-        rrsets = [rrset for rrset in self.rrsets if rrset.rtype == kind]
-        if kind == rtypes.NSEC:
+    def _prove_by(self, proof_type: int, name: bytes, proof: Callable[[Prover], Proven]) -> Proven:
+        """Run `proof` on the records of one type. More NSEC3 iterations than the policy allows make it insecure."""
+        rrsets = [rrset for rrset in self.rrsets if rrset.rtype == proof_type]
+        if proof_type == rtypes.NSEC:
             return proof(NsecProver(self._zone, rrsets))
         prover = Nsec3Prover(self._zone, usable_records(self._zone, rrsets), self._budget)
         iterations = prover.parameters.iterations
         most = self._policy.most_iterations
         if iterations <= most:
             return proof(prover)
-        # It is checked as long as that can be afforded, or any one record of the zone would do to deny any name.
-        proven = proof(prover) if iterations <= limits.NSEC3_ITERATIONS.value else Proven()
+        # The proof is checked as long as that can be afforded, or any one record of the zone would deny any name.
+        is_affordable = iterations <= limits.NSEC3_ITERATIONS.value
+        proven = proof(prover) if is_affordable else Proven()
         zone = names.to_text(self._zone)
-        doubt = faults.NSEC3_ITERATIONS(names.to_text(name), zone=zone, iterations=iterations, most=most)
-        return structs.replace(proven, doubt=doubt)
+        reason = faults.NSEC3_ITERATIONS(names.to_text(name), zone=zone, iterations=iterations, most=most)
+        return structs.replace(proven, doubt=reason)
 
 
 def _own_side(rrset: RRset, zone: bytes) -> RRset:
-    """RFC 4035 §5.3.2: the NSEC records of both sides of a cut share an owner, but are two RRsets."""
+    """The part of an NSEC RRset that belongs to this zone.
+
+    RFC 4035 §5.3.2: the NSEC records of both sides of a zone cut share an owner, but are two RRsets.
+    """
     if rrset.rtype != rtypes.NSEC or len(rrset.rdatas) == 1:
         return rrset
     is_apex = rrset.owner == zone
@@ -83,4 +93,5 @@ def _own_side(rrset: RRset, zone: bytes) -> RRset:
 
 
 def signers(rrset: RRset) -> set[bytes]:
+    """The zones that the RRset's signatures claim to be from."""
     return {Rrsig.from_wire(data).signer.lower() for data in rrset.signatures}

@@ -12,11 +12,14 @@ _ALWAYS_PRESENT = frozenset({rtypes.NSEC, rtypes.RRSIG})
 
 
 class NsecProver:
+    """A `Prover` for NSEC records."""
+
     def __init__(self, zone: bytes, rrsets: Iterable[RRset]) -> None:
         records = ((rrset.owner, Nsec.from_wire(data)) for rrset in rrsets for data in rrset.rdatas)
         self._records = {owner: record for owner, record in records if _stays_in_zone(zone, owner, record)}
 
     def no_name(self, name: bytes) -> Proven:
+        """Neither the name exists, nor the wildcard at its closest encloser."""
         if name in self._records and rtypes.NXNAME in self._records[name].types:
             return Proven(self._records[name].types)
         if name not in self._records and self._closest_encloser(name) == name:
@@ -26,9 +29,12 @@ class NsecProver:
         return Proven()
 
     def no_data(self, name: bytes, rtype: int) -> Proven:
+        """The type is absent at the name or at the wildcard that matches it, or that is an empty non-terminal."""
         source = name
-        if name not in self._records and len(encloser := self._closest_encloser(name)) < len(name):
-            source = names.wildcard(encloser)
+        if name not in self._records:
+            encloser = self._closest_encloser(name)
+            if len(encloser) < len(name):
+                source = names.wildcard(encloser)
         if record := self._records.get(source):
             check_type_absent(source, _ALWAYS_PRESENT, rtype)
             check_type_absent(source, record.types, rtype)
@@ -38,18 +44,22 @@ class NsecProver:
         return Proven()
 
     def no_closer_match(self, name: bytes, encloser: bytes) -> Proven:
-        """RFC 4035 §5.3.4."""
-        if (closest := self._encloser_of_missing(name)) != encloser:
+        """The name does not exist, and `encloser` is its closest encloser (RFC 4035 §5.3.4)."""
+        closest = self._encloser_of_missing(name)
+        if closest != encloser:
             raise NotProven(f"the closest name that exists is {names.to_text(closest)}, not {names.to_text(encloser)}")
         return Proven()
 
     def _encloser_of_missing(self, name: bytes) -> bytes:
-        if name in self._records or (encloser := self._closest_encloser(name)) == name:
-            raise NotProven(f"an NSEC record shows that {names.to_text(name)} exists")
-        return encloser
+        """Prove that the name does not exist, and return its closest encloser."""
+        if name not in self._records:
+            encloser = self._closest_encloser(name)
+            if encloser != name:
+                return encloser
+        raise NotProven(f"an NSEC record shows that {names.to_text(name)} exists")
 
     def _closest_encloser(self, name: bytes) -> bytes:
-        """From the record that covers the name. It is the name itself if that is an empty non-terminal."""
+        """The closest encloser, as the covering record shows it. For an empty non-terminal, the name itself."""
         key = names.sort_key(name)
         for owner, record in self._records.items():
             if covers(names.sort_key(owner), names.sort_key(record.next_name), key):
@@ -62,6 +72,8 @@ class NsecProver:
 
 
 def _stays_in_zone(zone: bytes, owner: bytes, record: Nsec) -> bool:
-    """RFC 4034 §4.1.1: the next name is a later one of the zone, or else its apex."""
+    """Whether the record's next name is a later name of the zone, or else its apex (RFC 4034 §4.1.1)."""
     following = record.next_name.lower()
-    return following == zone or (names.is_within(following, zone) and names.sort_key(owner) < names.sort_key(following))
+    if following == zone:
+        return True
+    return names.is_within(following, zone) and names.sort_key(owner) < names.sort_key(following)

@@ -27,24 +27,26 @@ class LocalFailure(IndeterminateError):
     """No query could leave this machine. That says nothing of any zone, so it is never remembered."""
 
 
-async def first_good(
+async def first_valid(
     fetch: Fetch,
     name: bytes,
     rtype: int,
     budget: Budget,
-    judge: Callable[[list[Reply]], Awaitable[Result]],
+    validate: Callable[[list[Reply]], Awaitable[Result]],
     blame: Callable[[Sequence[Reply]], None],
 ) -> Result:
-    """`judge` raises BogusError to refuse a response. If none is better, the first refusal is raised.
+    """Fetch from one source after another, until `validate` accepts a response.
 
+    `validate` raises BogusError to refuse a response. If no response is better, the first refusal is raised.
     `blame` is given the replies that were refused, unless all servers gave such: then the fault is the zone's.
     """
     refused: list[Reply] = []
     first_refusal: BogusError | None = None
     while len(refused) < limits.SERVERS_PER_ANSWER.value:
         try:
-            replies = await fetch(name, rtype, budget, tuple(reply.source for reply in refused))
-            result = await judge(replies)
+            avoid = tuple(reply.source for reply in refused)
+            replies = await fetch(name, rtype, budget, avoid)
+            result = await validate(replies)
         except BogusError as refusal:
             refused.append(replies[0])
             first_refusal = first_refusal or refusal
@@ -52,7 +54,7 @@ async def first_good(
             if first_refusal is None:
                 raise
             try:  # RFC 4035 §5.4: an incomplete proof is asked for again, even where there is only one server.
-                return await judge(await fetch(name, rtype, budget, (SECOND_ROUND,)))
+                return await validate(await fetch(name, rtype, budget, (SECOND_ROUND,)))
             except (BogusError, IndeterminateError, OverBudget):
                 raise first_refusal from None
         except OverBudget:

@@ -24,31 +24,40 @@ _MATCHES_REMEMBERED = 4096
 
 
 class Authentic(Struct, frozen=True):
+    """An RRset whose signature has been verified."""
+
     rrset: RRset
     """With its TTL capped as RFC 4035 §5.3.3 says."""
     key_tag: int
     encloser: bytes | None
-    """The parent of the wildcard that it was made from, whose use is still to be proved."""
+    """If the RRset was expanded from a wildcard, the wildcard's parent. That no name is closer is still unproved."""
     weakness: Finding | None
     """Set if the signature is right, but its key is too small to rely on."""
 
 
 class Authenticator:
+    """Verifies the signatures of RRsets, within an algorithm policy and a budget."""
+
     def __init__(self, policy: AlgorithmPolicy, clock_skew: int = CLOCK_SKEW) -> None:
         self.policy = policy
         self._clock_skew = clock_skew
         self._matches: set[tuple[Verify, bytes]] = set()
 
     def authenticate(self, rrset: RRset, keys: KeySet, now: int, budget: Budget) -> Authentic:
-        """One good signature is enough (RFC 6840 §5.4). Raises BogusError with what was wrong with each."""
+        """Verify the RRset. One good signature is enough (RFC 6840 §5.4).
+
+        Raises BogusError with what was wrong with each signature.
+        """
         budget.spend(limits.VALIDATED_RRSETS)
         rrsigs = [Rrsig.from_wire(data) for data in rrset.signatures]
         if not rrsigs:
             raise BogusError(signing.SIGNATURE_MISSING(*rrset.subject, zone=names.to_text(keys.zone)))
-        # RFC 6840 §5.12: a signature by an unknown key counts only as an explanation, if there is no other.
-        candidates = [rrsig for rrsig in rrsigs if keys.named_by(rrsig)] or rrsigs[:1]
+        candidates = [rrsig for rrsig in rrsigs if keys.named_by(rrsig)]
+        if not candidates:
+            # RFC 6840 §5.12: a signature by an unknown key counts only as an explanation, if there is no other.
+            candidates = rrsigs[:1]
         findings: list[Finding] = []
-        weak = None
+        weakly_signed = None
         for rrsig in candidates[: limits.SIGNATURES_PER_RRSET.value]:
             try:
                 key = self._check(rrset, rrsig, keys, now, budget)
@@ -57,31 +66,34 @@ class Authenticator:
                 continue
             if self.policy.allows(key):
                 return _accept(rrset, rrsig, now, None)
-            fault = resolving.ALGORITHM_UNSUPPORTED
-            weak = _accept(
-                rrset, rrsig, now, fault(*rrset.subject, algorithms=describe_algorithm(key), policy=self.policy.name)
+            weakness = resolving.ALGORITHM_UNSUPPORTED(
+                *rrset.subject, algorithms=describe_algorithm(key), policy=self.policy.name
             )
-        if weak:
-            return weak
+            weakly_signed = _accept(rrset, rrsig, now, weakness)
+        if weakly_signed:
+            return weakly_signed
         if len(candidates) > limits.SIGNATURES_PER_RRSET.value:
             findings.append(resolving.VALIDATION_LIMIT(*rrset.subject, limit=limits.SIGNATURES_PER_RRSET))
         raise BogusError(*dict.fromkeys(findings))
 
     def authenticate_exactly(self, rrset: RRset, keys: KeySet, now: int, budget: Budget) -> Authentic:
-        """For the types that no wildcard can stand in for."""
+        """Verify an RRset of a type that must not be expanded from a wildcard."""
         authentic = self.authenticate(rrset, keys, now, budget)
         if authentic.encloser:
             raise BogusError(resolving.WILDCARD_MISUSED(*subject(rrset.owner, rrset.rtype)))
         return authentic
 
     def authenticate_answer(self, rrset: RRset, keys: KeySet, now: int, budget: Budget) -> Authentic:
-        """It may come from a wildcard, unless it is a DNAME (RFC 4592 §4.4, RFC 6672 §3.3)."""
+        """Verify an answer, which may come from a wildcard unless it is a DNAME (RFC 4592 §4.4, RFC 6672 §3.3)."""
         if rrset.rtype == rtypes.DNAME:
             return self.authenticate_exactly(rrset, keys, now, budget)
         return self.authenticate(rrset, keys, now, budget)
 
     def _check(self, rrset: RRset, rrsig: Rrsig, keys: KeySet, now: int, budget: Budget) -> Dnskey:
-        """Trying a key that merely shares the signer's tag is no failure, once the signer's own has matched."""
+        """Verify one signature, and return the key that made it.
+
+        Trying a key that merely shares the signer's tag is no failure, once the signer's own has matched.
+        """
         limit = limits.FAILED_SIGNATURE_CHECKS
         failures_before = budget.spent(limit)
         key = keys.check(rrset, rrsig, now, partial(self._attempt, budget), self._clock_skew)
@@ -89,7 +101,10 @@ class Authenticator:
         return key
 
     def _attempt(self, budget: Budget, verify: Verify, signature: bytes, data: bytes) -> bool:
-        """Matches are remembered: a zone's SOA and NSEC records come again with every denial."""
+        """Whether the signature matches the data, under one key.
+
+        Matches are remembered: a zone's SOA and NSEC records come again with every denial.
+        """
         entry = verify, hashlib.sha256(len(signature).to_bytes(2) + signature + data).digest()
         if entry in self._matches:
             return True
@@ -104,7 +119,9 @@ class Authenticator:
 
 
 def _accept(rrset: RRset, rrsig: Rrsig, now: int, weakness: Finding | None) -> Authentic:
-    ttl = min(rrset.ttl, rrset.signature_ttl, rrsig.original_ttl, times.unwrap(rrsig.expiration, now) - now)
+    """The result for an RRset whose signature has verified, with its TTL capped (RFC 4035 §5.3.3)."""
+    until_expiration = times.unwrap(rrsig.expiration, now) - now
+    ttl = min(rrset.ttl, rrset.signature_ttl, rrsig.original_ttl, until_expiration)
     is_expanded = rrsig.labels < signatures.label_count(rrset.owner)
     encloser = names.suffix(rrset.owner, rrsig.labels) if is_expanded else None
     return Authentic(rrset.with_ttl(ttl), rrsig.key_tag, encloser, weakness)

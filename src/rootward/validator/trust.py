@@ -22,6 +22,8 @@ from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import Dnskey, Ds, Rrsig
 from rootward.wire.rrset import negative_ttl, subject
 
+_TAGS_SHOWN = 10
+
 
 class Trust(Struct, frozen=True):
     """What is known of the zone that holds a name. `keys` is set exactly when the verdict is secure."""
@@ -30,21 +32,28 @@ class Trust(Struct, frozen=True):
     keys: KeySet | None
     expires: float
     weakness: Finding | None = None
-    """Set if a link was signed only by too small a key. Data below must still validate, and is then insecure."""
+    """Set if a step was signed only by too small a key. Data below must still validate, and is then insecure."""
 
     @property
     def memory(self) -> int:
-        keys = [key for group in self.keys.by_name.values() for key in group] if self.keys else []
-        return 1000 + self.verdict.memory + sum(400 + len(key.public_key) for key in keys)
+        """Its rough size in bytes."""
+        size = 1000 + self.verdict.memory
+        if self.keys:
+            for group in self.keys.by_name.values():
+                size += sum(400 + len(key.public_key) for key in group)
+        return size
 
     def lost(self, security: Security, findings: Sequence[Finding], expires: float) -> "Trust":
+        """The end of this chain: no keys are trusted below it, for the reasons in `findings`."""
         return Trust(Verdict(security, tuple(findings), self.verdict.chain), None, min(self.expires, expires))
 
     def after(self, step: Step, expires: float, weakness: Finding | None = None) -> "Trust":
+        """This chain with one more step."""
         verdict = structs.replace(self.verdict, chain=(*self.verdict.chain, step))
         return Trust(verdict, self.keys, min(self.expires, expires), self.weakness or weakness)
 
     def until(self, expires: float) -> "Trust":
+        """This trust, expiring at `expires` if not sooner."""
         return structs.replace(self, expires=min(self.expires, expires))
 
 
@@ -53,11 +62,11 @@ class Delegation(NamedTuple):
 
     trust: Trust
     records: Sequence[Ds] = ()
-    """Those to follow. With none, the trust is final: insecure at a zone cut, and else the parent's."""
+    """The DS records to follow. With none, the trust is final: insecure at a zone cut, and else the parent's."""
 
 
-class Entry(NamedTuple):
-    """The way into a zone."""
+class SecureEntry(NamedTuple):
+    """What a zone's DNSKEY RRset is validated against: its DS records or its trust anchors."""
 
     records: Sequence[Ds]
     source: str
@@ -78,9 +87,10 @@ class _ZoneKeys(KeySet):
         return super()._verifier(key)
 
 
-def judge_ds(
+def validate_ds(
     parent: Trust, keys: KeySet, reply: Reply, authenticator: Authenticator, now: int, budget: Budget
 ) -> Delegation:
+    """Validate the reply to a DS query with the parent's `keys`. Raises BogusError."""
     if reply.is_negative:
         denial = Denial(reply.authority, keys, authenticator, now, budget)
         return Delegation(_without_ds(parent, keys.zone, reply, denial, now))
@@ -90,7 +100,7 @@ def judge_ds(
         detail = f"names key {_tags(records)}; signed by key {authentic.key_tag} of {names.to_text(keys.zone)}"
         step = Step(*subject(reply.name, rtypes.DS), detail)
         return Delegation(parent.after(step, now + authentic.rrset.ttl, authentic.weakness), records)
-    # A name that is an alias is no zone cut, unless a wildcard stands in for it within an opt-out span.
+    # A name with a CNAME or under a DNAME is no zone cut, unless a wildcard matched it within an opt-out span.
     authentic = authenticator.authenticate_answer(reply.answer[0], keys, now, budget)
     expires = now + authentic.rrset.ttl
     if authentic.encloser:
@@ -103,7 +113,10 @@ def judge_ds(
 
 
 def _without_ds(parent: Trust, zone: bytes, reply: Reply, denial: Denial, now: int) -> Trust:
-    """RFC 4035 §5.2, RFC 5155 §8.9: only a proven delegation or an opt-out span ends the chain."""
+    """The trust at a name whose DS is denied.
+
+    RFC 4035 §5.2, RFC 5155 §8.9: only a proven delegation or an opt-out span ends the chain.
+    """
     try:
         proven = denial.no_data(reply.name, rtypes.DS)
     except BogusError:
@@ -120,24 +133,29 @@ def _without_ds(parent: Trust, zone: bytes, reply: Reply, denial: Denial, now: i
 
 
 def _denial_ttl(reply: Reply, denial: Denial) -> int:
-    """RFC 2308 §5, RFC 9077 §3.4. The SOA can only shorten it, so it needs no signature."""
-    of_soa = [negative_ttl(rrset) for rrset in reply.authority if rrset.rtype == rtypes.SOA]
-    return min([LONGEST_NEGATIVE_TTL, *of_soa, *(rrset.ttl for rrset in denial.rrsets)])
+    """How long a denial holds (RFC 2308 §5, RFC 9077 §3.4). The SOA can only shorten that, so needs no signature."""
+    soa_ttls = [negative_ttl(rrset) for rrset in reply.authority if rrset.rtype == rtypes.SOA]
+    proof_ttls = [rrset.ttl for rrset in denial.rrsets]
+    return min([LONGEST_NEGATIVE_TTL, *soa_ttls, *proof_ttls])
 
 
 def unsupported(zone: bytes, records: Sequence[Ds], policy: AlgorithmPolicy) -> Finding:
     """Why none of the DS records can be followed (RFC 6840 §5.2)."""
     where = subject(zone, rtypes.DS)
-    if digests := sorted({record.digest_type for record in records if record.algorithm in policy.algorithms}):
+    digests = sorted({record.digest_type for record in records if record.algorithm in policy.algorithms})
+    if digests:
         return resolving.DIGEST_UNSUPPORTED(*where, digests=", ".join(map(str, digests)))
     algorithms = ", ".join(sorted({algorithm_numbers.to_text(record.algorithm) for record in records}))
     return resolving.ALGORITHM_UNSUPPORTED(*where, algorithms=algorithms, policy=policy.name)
 
 
-def judge_dnskey(
-    above: Trust, entry: Entry, reply: Reply, authenticator: Authenticator, now: int, budget: Budget
+def validate_dnskey(
+    above: Trust, entry: SecureEntry, reply: Reply, authenticator: Authenticator, now: int, budget: Budget
 ) -> Trust:
-    """RFC 4035 §5.2: a key that the DS names must have signed the DNSKEY RRset."""
+    """Validate a zone's DNSKEY RRset, which a key that the DS names must have signed (RFC 4035 §5.2).
+
+    Raises BogusError.
+    """
     zone = reply.name
     where = subject(zone, rtypes.DNSKEY)
     policy = authenticator.policy
@@ -150,12 +168,13 @@ def judge_dnskey(
     entry_keys = _ZoneKeys(zone, strong or named, _revoked_among(named, entry))
     is_named_by_signature = any(entry_keys.named_by(Rrsig.from_wire(data)) for data in rrset.signatures)
     if not named or (rrset.signatures and not is_named_by_signature):
-        tags = {"expected": _tags(entry.records), "found": _tags(keys)}
-        raise BogusError(signing.ANCHOR_MISMATCH(*where, source=entry.source, **tags))
+        raise BogusError(
+            signing.ANCHOR_MISMATCH(*where, source=entry.source, expected=_tags(entry.records), found=_tags(keys))
+        )
     authentic = authenticator.authenticate_exactly(rrset, entry_keys, now, budget)
     expires = now + authentic.rrset.ttl
     if authentic.weakness and not anchors.unmatched(zone, entry.records, named):
-        # The DS records themselves show that the zone has no stronger way in.
+        # The DS records themselves show that the zone has no stronger secure entry point.
         return above.lost(Security.INSECURE, [authentic.weakness], expires)
     signer = next(key for key in named if key.tag == authentic.key_tag)
     detail = f"signed by key {signer.tag} ({describe_algorithm(signer)}), which matches {entry.source}"
@@ -163,8 +182,12 @@ def judge_dnskey(
     return structs.replace(trust, keys=_signing_keys(zone, keys, entry, policy))
 
 
-def _signing_keys(zone: bytes, keys: list[Dnskey], entry: Entry, policy: AlgorithmPolicy) -> KeySet:
-    """Beside a sound ZSK, too small a key counts for nothing, or stripping a signature would make data insecure."""
+def _signing_keys(zone: bytes, keys: list[Dnskey], entry: SecureEntry, policy: AlgorithmPolicy) -> KeySet:
+    """The keys that may sign the zone's data.
+
+    Beside a ZSK of adequate size, too small a key counts for nothing. Otherwise stripping a signature would make data
+    insecure.
+    """
     usable = [key for key in keys if key.algorithm in policy.algorithms and key.is_zone_key and not key.is_revoked]
     barred = _revoked_among(usable, entry)
     if any(policy.allows(key) and not key.is_entry_point for key in usable):
@@ -173,11 +196,15 @@ def _signing_keys(zone: bytes, keys: list[Dnskey], entry: Entry, policy: Algorit
     return _ZoneKeys(zone, usable, barred)
 
 
-def _revoked_among(keys: list[Dnskey], entry: Entry) -> dict[Dnskey, str]:
-    """RFC 5011 §2.1: a revoked key serves no purpose, even where it comes back without its REVOKE bit."""
+def _revoked_among(keys: list[Dnskey], entry: SecureEntry) -> dict[Dnskey, str]:
+    """The keys that were seen revoked, each with the reason to refuse it.
+
+    RFC 5011 §2.1: a revoked key serves no purpose, even where it comes back without its REVOKE bit.
+    """
     return {key: "its owner has revoked it" for key in keys if entry.is_revoked(key)}
 
 
 def _tags(records: Sequence[Ds] | Sequence[Dnskey]) -> str:
-    tags = [record.key_tag if isinstance(record, Ds) else record.tag for record in records[:10]]
+    """The key tags of the first few records, for a message."""
+    tags = [record.key_tag if isinstance(record, Ds) else record.tag for record in records[:_TAGS_SHOWN]]
     return ", ".join(map(str, dict.fromkeys(tags)))

@@ -20,7 +20,7 @@ _RANK = {security: rank for rank, security in enumerate(Security)}
 
 
 class Step(Struct, frozen=True, gc=False):
-    """One link in a chain of trust."""
+    """One step in a chain of trust, as it is shown to a user."""
 
     name: str
     type: str
@@ -28,24 +28,30 @@ class Step(Struct, frozen=True, gc=False):
 
 
 class Verdict(Struct, frozen=True):
+    """A security state, with the findings that explain it and the chain of trust that led to it."""
+
     security: Security
     findings: tuple[Finding, ...] = ()
     chain: tuple[Step, ...] = ()
 
     @property
     def is_usable(self) -> bool:
+        """Whether the data may be given to a client: it is secure or insecure."""
         return self.security is Security.SECURE or self.security is Security.INSECURE
 
     @property
     def memory(self) -> int:
-        """Roughly, in bytes. All but the last step are shared with the verdicts above."""
+        """Its rough size in bytes. All but the last step are shared with the verdicts above."""
         return 400 + 8 * len(self.chain) + sum(500 + 2 * len(finding.message) for finding in self.findings)
 
     def combined(self, other: "Verdict") -> "Verdict":
-        """An answer is as good as its worst part."""
-        failures = [part for part in (self, other) if not part.is_usable]
-        return Verdict(
-            max(self.security, other.security, key=_RANK.__getitem__),
-            tuple(dict.fromkeys(finding for part in failures or (self, other) for finding in part.findings)),
-            tuple(dict.fromkeys(self.chain + other.chain)),
-        )
+        """The verdict on an answer in two parts, which is as good as its worse part.
+
+        If a part has failed, only the findings of failed parts are kept.
+        """
+        parts = (self, other)
+        explaining = [part for part in parts if not part.is_usable] or parts
+        security = max(self.security, other.security, key=_RANK.__getitem__)
+        findings = dict.fromkeys(finding for part in explaining for finding in part.findings)
+        steps = dict.fromkeys(self.chain + other.chain)
+        return Verdict(security, tuple(findings), tuple(steps))

@@ -241,7 +241,7 @@ def test_stale_data_stands_in_for_a_dead_server(grace, later, expected):
 
 
 def test_stale_data_stands_in_for_a_slow_server_but_not_for_a_bogus_answer(monkeypatch):
-    monkeypatch.setattr("rootward.resolver.engine._CLIENT_PATIENCE", 0)
+    monkeypatch.setattr("rootward.resolver.engine._CLIENT_RESPONSE_TIMER", 0)
     net = Internet()
     resolver = net.resolver(serve_stale=DAY)
     resolver.lookup_blocking("short.signed.test.")
@@ -341,7 +341,7 @@ def test_a_costly_nsec3_beside_a_good_proof_is_never_hashed_for_other_names(algo
     assert not hashed
 
 
-def test_a_signature_with_a_lower_ttl_than_its_insecure_data_ages_soundly():
+def test_a_signature_with_a_lower_ttl_than_its_insecure_data_ages_correctly():
     def add_signature(_, response):
         for rrset in response.answer[:1]:
             response.answer.append(signature(rrset, key_of("plain.test.")))

@@ -1,4 +1,4 @@
-"""Answer from validated NSEC and NSEC3 records and wildcards that are already held (RFC 8198).
+"""Answer from validated NSEC and NSEC3 records and wildcards that are already cached (RFC 8198).
 
 This only picks the records. Whether they prove anything is left to the validator's own provers.
 """
@@ -22,7 +22,7 @@ from rootward.wire.records import Nsec, Nsec3, Nsec3Param
 from rootward.wire.rrset import RRset, memory_of
 
 _DEEPEST = 8
-"""Labels below the apex. A longer name is not worth its hashes."""
+"""How many of a name's ancestors are tried as its closest encloser. A longer name is not worth its hashes."""
 _NEVER_EXPANDED = (rtypes.NSEC, rtypes.NSEC3)
 _NARROW_SPAN = 1 << 64
 """No two real names have hashes this close."""
@@ -30,45 +30,54 @@ _JUST_AFTER = (b"\0", b"!")
 _JUST_BEFORE = (b"\xff", b"~")
 """How the labels end that online signers make up, to stand next to the name that they deny."""
 _Key = tuple[bytes, int, bytes]
-"""The zone, the type, and the record's place in its chain or else its owner."""
+"""The zone, the type, and the record's position in its chain or else its owner. NSEC3 is filed under the type NSEC."""
 
 
 class _Chain(Struct):
+    """The index of what is cached of one zone's NSEC or NSEC3 chain."""
+
     parameters: Nsec3Param | None
+    """None for an NSEC chain."""
     steps: tuple[Step, ...]
-    places: list[bytes] = []
+    """The chain of trust down to the zone."""
+    positions: list[bytes] = []
+    """In ascending order: the sort keys of the NSEC records' owners, or the hashes of the NSEC3 records' owners."""
 
 
 class AggressiveNsecCache:
+    """Caches secure NSEC, NSEC3, SOA and wildcard records, and synthesizes replies from them."""
+
     def __init__(self, capacity: int, most_iterations: int) -> None:
         self._most_iterations = most_iterations
-        self.records: Cache[_Key, tuple[RRset, float]] = Cache(capacity, self._unlist)
+        self.records: Cache[_Key, tuple[RRset, float]] = Cache(capacity, self._remove_from_chain)
         self._chains: dict[bytes, _Chain] = {}
         self._lock = threading.Lock()
 
     def __bool__(self) -> bool:
         return bool(self._chains)
 
-    def learn(self, link: Judged, ttl: int, now: float) -> None:
-        """From a secure reply. RFC 9077 §3.4: `ttl` is capped by the SOA's."""
-        reply = link.reply
+    def learn(self, result: Judged, ttl: int, now: float) -> None:
+        """Keep the useful records of a secure reply. `ttl` is already capped by the SOA's (RFC 9077 §3.4)."""
+        reply = result.reply
         with self._lock:
             for rrset in reply.authority:
                 if rrset.rtype == rtypes.SOA:
                     self._put((reply.zone, rtypes.SOA, reply.zone), rrset, now + ttl)
-                elif not reply.is_compact and len(rrset.rdatas) == 1 and not _is_made_to_order(reply.zone, rrset):
-                    self._list(reply.zone, rrset, link.verdict.chain[:-1], now + ttl)
-            if link.wildcard and len(reply.answer) == 1 and reply.answer[0].rtype not in _NEVER_EXPANDED:
-                self._put((reply.zone, reply.answer[0].rtype, link.wildcard), reply.answer[0], now + ttl)
+                elif not reply.is_compact and len(rrset.rdatas) == 1 and not _is_minimally_covering(reply.zone, rrset):
+                    self._add_to_chain(reply.zone, rrset, result.verdict.chain[:-1], now + ttl)
+            if result.wildcard and len(reply.answer) == 1 and reply.answer[0].rtype not in _NEVER_EXPANDED:
+                self._put((reply.zone, reply.answer[0].rtype, result.wildcard), reply.answer[0], now + ttl)
 
     def _put(self, key: _Key, rrset: RRset, expires: float) -> None:
         self.records.put(key, (rrset, expires), 200 + memory_of([rrset]))
 
-    def _list(self, zone: bytes, rrset: RRset, steps: tuple[Step, ...], expires: float) -> None:
-        parameters, place = None, names.sort_key(rrset.owner)
+    def _add_to_chain(self, zone: bytes, rrset: RRset, steps: tuple[Step, ...], expires: float) -> None:
+        parameters = None
+        position = names.sort_key(rrset.owner)
         if rrset.rtype == rtypes.NSEC3:
-            record, place = Nsec3.from_wire(rrset.rdatas[0]), nsec3.hash_in_owner(rrset.owner, zone) or b""
-            if record.flags or not place:  # RFC 8198 §5.2: an opt-out span proves nothing.
+            record = Nsec3.from_wire(rrset.rdatas[0])
+            position = nsec3.hash_in_owner(rrset.owner, zone) or b""
+            if record.flags or not position:  # RFC 8198 §5.2: an opt-out span proves nothing.
                 return
             parameters = record.parameters
             # A secure reply may carry records that its proof did not use, and that no validator would hash for.
@@ -77,22 +86,25 @@ class AggressiveNsecCache:
         chain = self._chains.get(zone)
         if chain is None or chain.parameters != parameters:
             chain = self._chains[zone] = _Chain(parameters, steps)
-        index = bisect_left(chain.places, place)
-        if chain.places[index : index + 1] != [place]:
-            insort(chain.places, place)
-        self._put((zone, rtypes.NSEC, place), rrset, expires)
+        index = bisect_left(chain.positions, position)
+        if chain.positions[index : index + 1] != [position]:
+            insort(chain.positions, position)
+        self._put((zone, rtypes.NSEC, position), rrset, expires)
 
-    def _unlist(self, key: _Key) -> None:
-        zone, rtype, place = key
-        if rtype == rtypes.NSEC and (chain := self._chains.get(zone)):
-            index = bisect_left(chain.places, place)
-            if chain.places[index : index + 1] == [place]:
-                del chain.places[index]
-            if not chain.places:
-                del self._chains[zone]
+    def _remove_from_chain(self, key: _Key) -> None:
+        """Drop a record that the cache has evicted from its chain's index."""
+        zone, rtype, position = key
+        chain = self._chains.get(zone)
+        if rtype != rtypes.NSEC or chain is None:
+            return
+        index = bisect_left(chain.positions, position)
+        if chain.positions[index : index + 1] == [position]:
+            del chain.positions[index]
+        if not chain.positions:
+            del self._chains[zone]
 
     def answer(self, name: bytes, rtype: int, zone: bytes, now: float) -> Judged | None:
-        """`zone` is the closest one that is known to hold the name."""
+        """A secure reply, if the cached records prove one. `zone` is the closest that is known to hold the name."""
         with self._lock:
             chain = self._chains.get(zone)
             if chain is None or rtype in (rtypes.ANY, rtypes.RRSIG, rtypes.NSEC):
@@ -103,57 +115,77 @@ class AggressiveNsecCache:
                 return None
 
     def _synthesize(self, name: bytes, rtype: int, zone: bytes, chain: _Chain, now: float) -> Judged:
-        proof, encloser = self._about(name, zone, chain, now)
-        wildcard = names.wildcard(encloser) if encloser != name else None
-        if wildcard:
-            source = self._held((zone, rtype, wildcard), now) or self._held((zone, rtypes.CNAME, wildcard), now)
+        """A wildcard's answer, NXDOMAIN or NODATA. Raises NotProven and OverBudget."""
+        proof, encloser = self._encloser_proof(name, zone, chain, now)
+        if encloser != name:
+            wildcard = names.wildcard(encloser)
+            source = self._fresh_rrset((zone, rtype, wildcard), now)
+            if not source:
+                source = self._fresh_rrset((zone, rtypes.CNAME, wildcard), now)
             if source and rtype != rtypes.DS:
                 _prover(name, zone, chain, proof).no_closer_match(name, encloser)
                 return _expanded(name, rtype, zone, source, proof, chain)
             proof.append(self._at_or_before(wildcard, zone, chain, now))
-        if not (soa := self._held((zone, rtypes.SOA, zone), now)):
+        soa = self._fresh_rrset((zone, rtypes.SOA, zone), now)
+        if not soa:
             raise NotProven
         prover = _prover(name, zone, chain, proof)
         try:
-            kind, proven = Kind.NO_NAME, prover.no_name(name)
+            proven = prover.no_name(name)
+            kind = Kind.NO_NAME
         except NotProven:
-            kind, proven = Kind.NO_DATA, prover.no_data(name, rtype)
-        kind = Kind.NO_DATA if proven.is_empty_non_terminal else kind
+            proven = prover.no_data(name, rtype)
+            kind = Kind.NO_DATA
+        if proven.is_empty_non_terminal:
+            kind = Kind.NO_DATA
         if proven.doubt or rtypes.NXNAME in proven.types:
             raise NotProven
         reply = Reply(name, rtype, kind, (), (soa, *dict.fromkeys(proof)), zone)
         return Judged(reply, Verdict(Security.SECURE, (), (*chain.steps, denial_step(reply))))
 
-    def _about(self, name: bytes, zone: bytes, chain: _Chain, now: float) -> tuple[list[RRset], bytes]:
-        """The records that should show the closest name that exists, and that name."""
+    def _encloser_proof(self, name: bytes, zone: bytes, chain: _Chain, now: float) -> tuple[list[RRset], bytes]:
+        """The records that should prove the name's closest encloser, and that encloser. Raises NotProven."""
         if chain.parameters is None:
             nsec = self._at_or_before(name, zone, chain, now)
             ends = nsec.owner, Nsec.from_wire(nsec.rdatas[0]).next_name
-            return [nsec], max([names.common_ancestor(name, end) for end in ends], key=len)
-        below: list[RRset] = []
-        for candidate in [zone, *names.descent(zone, name)][::-1][:_DEEPEST]:
+            encloser = max([names.common_ancestor(name, end) for end in ends], key=len)
+            return [nsec], encloser
+        deepest_first = [zone, *names.descent(zone, name)][::-1]
+        covering = None
+        for candidate in deepest_first[:_DEEPEST]:
             digest = nsec3.hash_name(candidate, chain.parameters)
-            if rrset := self._held((zone, rtypes.NSEC, digest), now):
-                return [rrset, *below], candidate
-            below = [rrset] if (rrset := self._before(digest, zone, chain, now)) else []
+            if matching := self._fresh_rrset((zone, rtypes.NSEC, digest), now):
+                proof = [matching, covering] if covering else [matching]
+                return proof, candidate
+            covering = self._before(digest, zone, chain, now)
         raise NotProven
 
     def _at_or_before(self, name: bytes, zone: bytes, chain: _Chain, now: float) -> RRset:
-        place = nsec3.hash_name(name, chain.parameters) if chain.parameters else names.sort_key(name)
-        if rrset := self._before(place, zone, chain, now):
+        """The cached record that should match or cover the name. Raises NotProven."""
+        position = nsec3.hash_name(name, chain.parameters) if chain.parameters else names.sort_key(name)
+        if rrset := self._before(position, zone, chain, now):
             return rrset
         raise NotProven
 
-    def _before(self, place: bytes, zone: bytes, chain: _Chain, now: float) -> RRset | None:
-        return self._held((zone, rtypes.NSEC, chain.places[bisect_right(chain.places, place) - 1]), now)
+    def _before(self, position: bytes, zone: bytes, chain: _Chain, now: float) -> RRset | None:
+        """The cached record at or before a position. Before the first comes the last, since the chain is a ring."""
+        index = bisect_right(chain.positions, position) - 1
+        return self._fresh_rrset((zone, rtypes.NSEC, chain.positions[index]), now)
 
-    def _held(self, key: _Key, now: float) -> RRset | None:
-        entry = self.records.get(key)
-        return entry[0].with_ttl(int(entry[1] - now)) if entry and now < entry[1] else None
+    def _fresh_rrset(self, key: _Key, now: float) -> RRset | None:
+        """The cached RRset with what is left of its TTL, unless it has expired."""
+        if entry := self.records.get(key):
+            rrset, expires = entry
+            if now < expires:
+                return rrset.with_ttl(int(expires - now))
+        return None
 
 
-def _is_made_to_order(zone: bytes, rrset: RRset) -> bool:
-    """Whether a server has signed it for one denial (RFC 4470, RFC 9824). Its types may be untrue of the name."""
+def _is_minimally_covering(zone: bytes, rrset: RRset) -> bool:
+    """Whether an online signer made the record for one denial (RFC 4470, RFC 9824).
+
+    The types in such a record may be untrue of the name.
+    """
     if rrset.rtype == rtypes.NSEC3:
         start = nsec3.hash_in_owner(rrset.owner, zone) or b""
         end = Nsec3.from_wire(rrset.rdatas[0]).next_hash
@@ -171,8 +203,14 @@ def _prover(name: bytes, zone: bytes, chain: _Chain, proof: list[RRset]) -> Prov
 
 
 def _expanded(name: bytes, rtype: int, zone: bytes, source: RRset, proof: list[RRset], chain: _Chain) -> Judged:
-    target = source.rdatas[0].lower() if source.rtype != rtype else None
+    """The reply that the wildcard RRset `source` gives for the name."""
+    if source.rtype == rtype:
+        kind = Kind.ANSWER
+        target = None
+    else:
+        kind = Kind.CNAME_OR_DNAME
+        target = source.rdatas[0].lower()
     rrset = source.with_owner(name)
-    reply = Reply(name, rtype, Kind.ALIAS if target else Kind.ANSWER, (rrset,), tuple(proof[-1:]), zone, target)
+    reply = Reply(name, rtype, kind, (rrset,), tuple(proof[-1:]), zone, target)
     step = Step(*rrset.subject, "made from a validated wildcard, with proof that no name is closer")
     return Judged(reply, Verdict(Security.SECURE, (), (*chain.steps, step)))

@@ -1,4 +1,7 @@
-"""A second-level cache that recursors share. An entry is a DNS message, and is judged as one from the network is."""
+"""A second-level cache that recursors share.
+
+An entry is a DNS message, and is validated like a response from the network.
+"""
 
 import hashlib
 import hmac
@@ -19,18 +22,22 @@ from rootward.wire.compose import ANSWER, AUTHORITY, Composer
 from rootward.wire.errors import WireError
 from rootward.wire.message import QR, RA, Rcode
 
-VOUCHED, UNVOUCHED = "the shared cache, by a holder of its secret", "the shared cache"
-"""As a reply's source."""
+# The two values of `Reply.source` for a reply from this cache.
+WITH_VALID_MAC = "the shared cache, by a holder of its secret"
+WITHOUT_VALID_MAC = "the shared cache"
+
 _FORMAT = b"rootward:1:"
 _HEAD = struct.Struct("!32sd")
 """A MAC or zeros, and when it was fetched. The zone's name and the message follow."""
 LARGEST = _HEAD.size + 255 + message.MAX_SIZE
-_ANSWER, _CHAIN = b"a", b"c"
-"""A DS that a referral brought will do for the chain of trust, but not as an answer."""
+
+# What an entry is for. A DS that a referral brought will do for the chain of trust, but not as an answer.
+_ANSWER = b"a"
+_CHAIN = b"c"
 
 
 class CacheBackend(Protocol):
-    """It never raises, and never waits long."""
+    """The store behind a shared cache, such as Redis. It never raises, and never waits long."""
 
     async def get(self, key: bytes) -> bytes | None: ...
 
@@ -38,60 +45,89 @@ class CacheBackend(Protocol):
 
 
 class SharedCache:
-    """No signature vouches for an insecure answer, so those are shared only among the holders of a `secret`."""
+    """Stores replies in a back end, and reads them back with their TTLs aged.
+
+    No signature vouches for an insecure answer, so those are shared only among the holders of a `secret`.
+    """
 
     def __init__(self, backend: CacheBackend, routes: Routes, secret: bytes | None, clock: Clock) -> None:
-        self._backend, self._secret, self._clock = backend, secret, clock
+        self._backend = backend
+        self._secret = secret
+        self._clock = clock
         # Recursors that are told to ask different servers may see different data.
         view = repr([sorted(routes.hints), sorted(routes.forward.items()), sorted(routes.stub.items()), routes.port])
         self._prefix = _FORMAT + hashlib.sha256(view.encode()).hexdigest()[:12].encode()
         self.outcomes: Counter[str] = Counter()
-        """Of looking for answers: hit, miss and rejected."""
+        """How the searches for answers have ended: hit, miss and rejected."""
 
     async def find(self, name: bytes, rtype: int, purpose: bytes = _ANSWER) -> Reply | None:
-        entry = await self._backend.get(key := self._key(name, rtype, purpose))
+        """The stored reply, still to be validated. None if there is none, or if it is malformed or has expired."""
+        key = self._key(name, rtype, purpose)
+        entry = await self._backend.get(key)
+        if not entry:
+            return None
         try:
-            return self._unpack(key, entry, name, rtype) if entry else None
+            return self._unpack(key, entry, name, rtype)
         except (WireError, struct.error):
             return None
 
     def offer(self, reply: Reply, ttl: int, *, is_signed: bool, purpose: bytes = _ANSWER) -> None:
+        """Store the reply, if other recursors could trust it and it fits a message."""
         if ttl <= 0 or not (is_signed or self._secret) or reply.stray_target:
             return
         composer = Composer([], None)
-        if composer.add(ANSWER, reply.answer, signatures=True) and composer.add(
-            AUTHORITY, reply.authority, signatures=True
-        ):
-            wire = composer.finish(0, QR | RA, Rcode.NXDOMAIN if reply.kind is Kind.NO_NAME else Rcode.NOERROR)
-            key, moment = self._key(reply.name, reply.rtype, purpose), self._clock()
-            entry = _HEAD.pack(self._mac(key, moment, reply.zone + wire), moment) + reply.zone + wire
-            self._backend.put(key, entry, min(ttl, times.DAY))
+        if not composer.add(ANSWER, reply.answer, signatures=True):
+            return
+        if not composer.add(AUTHORITY, reply.authority, signatures=True):
+            return
+        rcode = Rcode.NXDOMAIN if reply.kind is Kind.NO_NAME else Rcode.NOERROR
+        body = reply.zone + composer.finish(0, QR | RA, rcode)
+        key = self._key(reply.name, reply.rtype, purpose)
+        now = self._clock()
+        entry = _HEAD.pack(self._mac(key, now, body), now) + body
+        self._backend.put(key, entry, min(ttl, times.DAY))
 
     def _key(self, name: bytes, rtype: int, purpose: bytes) -> bytes:
         return b"%s:%s:%d:%s" % (self._prefix, purpose, rtype, names.to_text(name).encode())
 
-    def _mac(self, key: bytes, moment: float, body: bytes) -> bytes:
-        signed = _HEAD.pack(hashlib.sha256(key).digest(), moment) + body
-        return hmac.digest(self._secret, signed, "sha256") if self._secret else b""
+    def _mac(self, key: bytes, fetched: float, body: bytes) -> bytes:
+        """The MAC over an entry and its key. Without a secret it is empty, which matches no entry's."""
+        if not self._secret:
+            return b""
+        signed = _HEAD.pack(hashlib.sha256(key).digest(), fetched) + body
+        return hmac.digest(self._secret, signed, "sha256")
 
     def _unpack(self, key: bytes, entry: bytes, name: bytes, rtype: int) -> Reply | None:
-        (mac, moment), end = _HEAD.unpack_from(entry), names.end_of(entry, _HEAD.size)
-        if not -times.MINUTE < (age := self._clock() - moment) < times.DAY:
+        """Read an entry. The zone that it names is believed only under a valid MAC."""
+        mac, fetched = _HEAD.unpack_from(entry)
+        zone_end = names.end_of(entry, _HEAD.size)
+        age = self._clock() - fetched
+        if not -times.MINUTE < age < times.DAY:
             return None
-        is_vouched = hmac.compare_digest(mac, self._mac(key, moment, entry[_HEAD.size :]))
-        zone = entry[_HEAD.size : end] if is_vouched else names.ROOT
+        if hmac.compare_digest(mac, self._mac(key, fetched, entry[_HEAD.size :])):
+            source = WITH_VALID_MAC
+            zone = entry[_HEAD.size : zone_end]
+        else:
+            source = WITHOUT_VALID_MAC
+            zone = names.ROOT
         if not names.is_within(holder_of(name, rtype), zone):
             zone = names.ROOT
-        response = message.parse(ttls.aged(entry[end:], max(int(age), 0)))
-        replies = scrub(response, name, rtype, zone, VOUCHED if is_vouched else UNVOUCHED, recursive=True)
-        return replies[0] if isinstance(replies, list) and replies[0].ttl else None
+        response = message.parse(ttls.aged(entry[zone_end:], max(int(age), 0)))
+        replies = scrub(response, name, rtype, zone, source, recursive=True)
+        if isinstance(replies, list) and replies[0].ttl:
+            return replies[0]
+        return None
 
 
 class SharedChain:
-    """The DS and DNSKEY records for a chain of trust. One that proves bogus is fetched again, and replaced."""
+    """A `Source` of DS and DNSKEY records that tries the shared cache first.
+
+    An entry that proves bogus is fetched again, and replaced.
+    """
 
     def __init__(self, shared: SharedCache, source: Source) -> None:
-        self._shared, self._source = shared, source
+        self._shared = shared
+        self._source = source
 
     def shows_cut(self, name: bytes, signer: bytes, budget: Budget) -> bool:
         return self._source.shows_cut(name, signer, budget)
@@ -100,8 +136,10 @@ class SharedChain:
         self._source.note_bogus(replies)
 
     async def fetch_for_chain(self, name: bytes, rtype: int, budget: Budget, avoid: Avoid) -> list[Reply]:
-        if not avoid and (reply := await self._shared.find(name, rtype, _CHAIN)):
-            return [reply]
+        if not avoid:
+            reply = await self._shared.find(name, rtype, _CHAIN)
+            if reply:
+                return [reply]
         replies = await self._source.fetch_for_chain(name, rtype, budget, avoid)
         if any(rrset.signatures for rrset in replies[0].answer + replies[0].authority):
             self._shared.offer(replies[0], replies[0].ttl, is_signed=True, purpose=_CHAIN)

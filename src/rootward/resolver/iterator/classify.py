@@ -12,38 +12,50 @@ from rootward.validator.validator import holder_of
 from rootward.wire import names, rtypes
 from rootward.wire.message import AA, RA, Message, Question, Rcode
 
-Useful = list[Reply] | Referral
+UsefulResponse = list[Reply] | Referral
 
 
 class Outcome(Struct, frozen=True):
-    """With both a result and a failure, the result is used only if no server does better."""
+    """What a response is good for, or what is wrong with it.
 
-    result: Useful | None
+    With both a result and a failure, the result is used only if no server does better.
+    """
+
+    result: UsefulResponse | None
     failure: ServerFailed | None = None
 
 
 def classify(
     server: Server, cut: ZoneCut, question: Question, response: Message, proof_types: Container[int] = PROOFS
 ) -> Outcome:
-    name, rtype = question.name, question.rtype
-    result = scrub(response, name, rtype, cut.zone, server, recursive=cut.is_recursive, proof_types=proof_types)
+    """Scrub a response from a server of `cut`, and decide whether it is of use."""
+    result = scrub(
+        response, question.name, question.rtype, cut.zone, server, recursive=cut.is_recursive, proof_types=proof_types
+    )
     if isinstance(result, Referral):
-        child = result.servers.owner
-        if cut.is_recursive:
-            cause = f"does not recurse, and refers to the servers of {names.to_text(child)}"
-            return Outcome(None, ServerFailed(cause))
-        if not names.is_below(child, cut.zone) or not names.is_within(name, child):
-            return Outcome(None, ServerFailed(f"is lame, and refers to the servers of {names.to_text(child)}"))
-        if not names.is_within(holder_of(name, rtype), child):
-            return Outcome([result.ds], ServerFailed("does not know that it holds the DS"))
-        return Outcome(result)
-    if response.rcode == Rcode.YXDOMAIN and result[0].is_negative:
+        return _classify_referral(result, cut, question)
+    first = result[0]
+    if response.rcode == Rcode.YXDOMAIN and first.is_negative:
         return Outcome(None, ServerFailed("answered YXDOMAIN without a DNAME"))
-    is_empty = result[0].kind is Kind.NO_DATA and not result[0].authority
-    has_only_servers = is_empty and {record.rtype for record in response.authority} - {rtypes.RRSIG} == {rtypes.NS}
-    if has_only_servers and not cut.is_recursive:
+    if cut.is_recursive:
+        return Outcome(result)
+    is_empty = first.kind is Kind.NO_DATA and not first.authority
+    if is_empty and {record.rtype for record in response.authority} - {rtypes.RRSIG} == {rtypes.NS}:
         # RFC 2308 §2.2 allows it as a denial. But a lame server's referral to the zone itself looks the same.
         return Outcome(result, ServerFailed("gave name servers, but neither an answer nor a SOA"))
-    if cut.is_recursive or response.flags & AA or not (response.flags & RA or is_empty):
-        return Outcome(result)
-    return Outcome(result, ServerFailed("is not authoritative"))
+    # A missing AA is put up with, unless the response may be from a resolver's cache or says nothing at all.
+    if not response.flags & AA and (response.flags & RA or is_empty):
+        return Outcome(result, ServerFailed("is not authoritative"))
+    return Outcome(result)
+
+
+def _classify_referral(referral: Referral, cut: ZoneCut, question: Question) -> Outcome:
+    """A referral is of use if it leads down from the zone, and towards the name."""
+    child = referral.servers.owner
+    if cut.is_recursive:
+        return Outcome(None, ServerFailed(f"does not recurse, and refers to the servers of {names.to_text(child)}"))
+    if not names.is_below(child, cut.zone) or not names.is_within(question.name, child):
+        return Outcome(None, ServerFailed(f"is lame, and refers to the servers of {names.to_text(child)}"))
+    if not names.is_within(holder_of(question.name, question.rtype), child):
+        return Outcome([referral.ds], ServerFailed("does not know that it holds the DS"))
+    return Outcome(referral)

@@ -1,6 +1,9 @@
-"""One question that is out with the servers of one zone: whom to ask next, in what way, and when to give up.
+"""One question that is out with the servers of one zone: whom to ask next, in what mode, and when to give up.
 
 A query that is overdue stays open while the next is sent, so a late answer is still used.
+
+A control question asks for the A records of the zone's apex. Any working server of the zone answers that at once, so it
+tells a dead server from one that ignores the real question.
 """
 
 import asyncio
@@ -9,9 +12,16 @@ from collections.abc import Callable, Iterable
 from rootward import limits
 from rootward.resolver.cache.delegations import ZoneCut
 from rootward.resolver.cache.infrastructure import InfrastructureCache, ZoneServer
-from rootward.resolver.iterator.attempts import TCP_TRIES, Candidate, Query, RetryPolicy, wait_for, ways_to_try
-from rootward.resolver.iterator.classify import Outcome, Useful
-from rootward.resolver.iterator.probes import probe_apart
+from rootward.resolver.iterator.attempts import (
+    TCP_TRIES,
+    Candidate,
+    Query,
+    RetryPolicy,
+    modes_to_try,
+    seconds_until_overdue,
+)
+from rootward.resolver.iterator.classify import Outcome, UsefulResponse
+from rootward.resolver.iterator.probes import probe_in_background
 from rootward.resolver.upstream import (
     SMALL,
     USUAL,
@@ -34,17 +44,22 @@ from rootward.wire.message import CD, RD, Message, Question
 
 _REPEATS_AT_ONCE = 3
 _LONG_SILENCE = 1.5
+_TIMER_SLACK = 0.01
+"""The loop's clock may stand a little before a timer's moment when the timer runs."""
 
 
 class PendingQuestion:
-    """Everyone who wants the same answer at once shares one (RFC 5452 §5), and each calls `advance` when woken."""
+    """The queries for one question to one zone's servers, and what has come of them.
+
+    Everyone who wants the same answer at once shares one (RFC 5452 §5), and each calls `advance` when woken.
+    """
 
     def __init__(
         self,
         cut: ZoneCut,
         question: Question,
         avoid: Avoid,
-        effort: RetryPolicy,
+        retry_policy: RetryPolicy,
         upstream: Upstream,
         infrastructure: InfrastructureCache,
         classify: Callable[[Server, Message], Outcome],
@@ -53,7 +68,7 @@ class PendingQuestion:
         self._is_recursive = cut.is_recursive
         self._question = question
         self._avoid = avoid
-        self._effort = effort
+        self._retry_policy = retry_policy
         self._upstream = upstream
         self._infrastructure = infrastructure
         self._classify = classify
@@ -67,30 +82,32 @@ class PendingQuestion:
         self._overdue = 0
         self._crash: Exception | None = None
         self.listeners: list[asyncio.Event] = []
-        self.result: Useful | None = None
-        self.last_resort: Useful | None = None
+        self.result: UsefulResponse | None = None
+        self.last_resort: UsefulResponse | None = None
+        """A doubtful response, to be used only if no server does better."""
 
     def add(self, servers: Iterable[Server]) -> None:
+        """Make these servers candidates, if they are not yet."""
         for server in servers:
             if server not in self._candidates:
                 # A server that gave bogus data works, so it keeps the question from going out in clear text.
-                ways = [] if server in self._avoid else [self._first_way(server)]
-                self._candidates[server] = Candidate(server, ways)
+                modes = [] if server in self._avoid else [self._first_mode(server)]
+                self._candidates[server] = Candidate(server, modes)
 
     @property
     def failures(self) -> dict[Server, ServerFailed]:
-        return {server: one.failure for server, one in self._candidates.items() if one.failure}
+        return {server: candidate.failure for server, candidate in self._candidates.items() if candidate.failure}
 
     @property
-    def is_spent(self) -> bool:
+    def is_exhausted(self) -> bool:
         """Whether no further server would be asked."""
-        return self._tries >= self._effort.most_tries
+        return self._tries >= self._retry_policy.most_tries
 
     @property
     def needs_servers(self) -> bool:
         """Whether each server has had its turn."""
-        has_untried = any(one.tries == 0 for one in self._askable())
-        return not (self.is_spent or has_untried or self._expects_first_answer())
+        has_untried = any(candidate.tries == 0 for candidate in self._askable())
+        return not (self.is_exhausted or has_untried or self._expects_first_answer())
 
     @property
     def is_failing(self) -> bool:
@@ -120,121 +137,144 @@ class PendingQuestion:
         for timer in self._timers:
             timer.cancel()
         for query, task in self._open.items():
-            _end_probe(query)
+            query.end_probe()
             task.cancel()
 
     # Whom to ask
 
     def _expected(self) -> list[Candidate]:
-        """Those whose answer is not overdue yet."""
+        """The candidates whose answer is not overdue yet."""
         return [query.candidate for query in self._open if not (query.is_overdue or query.is_control)]
 
     def _expects_first_answer(self) -> bool:
-        return any(one.tries == 1 for one in self._expected())
+        return any(candidate.tries == 1 for candidate in self._expected())
 
     def _askable(self) -> list[Candidate]:
-        """RFC 8310 §5: clear text is used only when no encrypted server works."""
+        """The candidates with tries left. RFC 8310 §5: clear text is used only when no encrypted server works."""
         candidates = list(self._candidates.values())
-        encrypted = [one for one in candidates if one.server.is_encrypted]
-        if not all(one.is_out_of_order for one in encrypted):
+        encrypted = [candidate for candidate in candidates if candidate.server.is_encrypted]
+        if not all(candidate.is_broken for candidate in encrypted):
             candidates = encrypted
-        return [one for one in candidates if one.ways]
+        return [candidate for candidate in candidates if candidate.modes]
 
     def _next(self) -> Candidate | None:
-        """Each server has its turn, one after another. Then each is asked again as its own query is overdue."""
+        """The candidate to ask now, if any.
+
+        Each server has its turn, one after another. Then each is asked again as its own query is overdue.
+        """
         askable = self._askable()
-        if urgent := next((one for one in askable if one.is_urgent), None):
-            return urgent
+        for candidate in askable:
+            if candidate.must_resend_now:
+                return candidate
         expected = self._expected()
-        if self.is_spent or len(expected) >= _REPEATS_AT_ONCE:
+        if self.is_exhausted or len(expected) >= _REPEATS_AT_ONCE:
             return None
-        untried = [one for one in askable if one.tries == 0]
-        if untried and self._expects_first_answer():
+        due = [candidate for candidate in askable if candidate.tries == 0]
+        if due and self._expects_first_answer():
             return None
-        due = untried or [one for one in askable if one not in expected and self._may_ask_again(one)]
+        if not due:
+            due = [candidate for candidate in askable if candidate not in expected and self._may_ask_again(candidate)]
         if not due:
             return None
-        fewest = min(one.tries for one in due)
-        servers = [one.server for one in due if one.tries == fewest]
+        fewest_tries = min(candidate.tries for candidate in due)
+        servers = [candidate.server for candidate in due if candidate.tries == fewest_tries]
         return self._candidates[self._infrastructure.choose(servers, self._zone)]
 
     def _may_ask_again(self, candidate: Candidate) -> bool:
-        if candidate.has_answered and self._open:  # Its error is the likelier to come again.
+        if candidate.has_answered_uselessly and self._open:  # Its error is the likelier to come again.
             return False
-        if self.last_resort or (candidate.is_out_of_order and not candidate.has_answered):
+        if self.last_resort or (candidate.is_broken and not candidate.has_answered_uselessly):
             return False
-        return self._tries < self._effort.fewest_tries or self._loop.time() < candidate.give_up_at
+        return self._tries < self._retry_policy.fewest_tries or self._loop.time() < candidate.give_up_at
 
-    def _first_way(self, server: Server) -> QueryMode:
-        """After bogus data nothing is assumed: one forged FORMERR must not keep the signatures away."""
-        way = self._infrastructure.way_for(server)
-        return USUAL if self._avoid and way == WITHOUT_EDNS else way
+    def _first_mode(self, server: Server) -> QueryMode:
+        """The mode of the first query to the server.
+
+        After bogus data nothing is assumed: one forged FORMERR must not keep the signatures away.
+        """
+        mode = self._infrastructure.mode_for(server)
+        if self._avoid and mode == WITHOUT_EDNS:
+            return USUAL
+        return mode
 
     # Sending
 
     def _send(self, candidate: Candidate, budget: Budget) -> None:
-        standing = self._infrastructure.standing(candidate.server, self._zone)
-        if standing.is_dead and not self._may_probe(candidate.server, standing):
-            self._drop(candidate, ServerSilent("has not been answering"))
+        """Send the question to the candidate in its next mode. Raises OverBudget."""
+        zone_server = self._infrastructure.zone_server(candidate.server, self._zone)
+        if zone_server.is_dead and not self._may_probe(candidate.server, zone_server):
+            candidate.drop(ServerSilent("has not been answering"))
             return
         budget.spend(limits.UPSTREAM_QUERIES)
         if candidate.tries == 0:
-            self._plan(candidate, standing)
-        if candidate.tries == 0 or candidate.is_urgent:
-            candidate.give_up_at = self._loop.time() + self._effort.patience
-        if not candidate.is_urgent:
+            self._plan(candidate, zone_server)
+        if candidate.tries == 0 or candidate.must_resend_now:
+            candidate.give_up_at = self._loop.time() + self._retry_policy.patience
+        if not candidate.must_resend_now:
             candidate.tries += 1
             self._tries += 1
-        candidate.is_urgent = False
-        way = candidate.ways.pop(0)
-        candidate.tcp_tries += way.tcp
-        query = self._new_query(candidate, self._question, way)
-        if standing.is_dead:
-            query.probed = standing
-            standing.probed_types.add(self._question.rtype)
+        candidate.must_resend_now = False
+        mode = candidate.modes.pop(0)
+        if mode.tcp:
+            candidate.tcp_tries += 1
+        query = self._new_query(candidate, self._question, mode)
+        if zone_server.is_dead:
+            query.probed = zone_server
+            zone_server.probed_types.add(self._question.rtype)
         self._start(query, budget)
 
-    def _may_probe(self, server: Server, standing: ZoneServer) -> bool:
-        """A dead encrypted server would hold up the plain ones that stand in for it, so it is probed apart."""
+    def _may_probe(self, server: Server, zone_server: ZoneServer) -> bool:
+        """Whether this question may go to a dead server, as its probe.
+
+        A dead encrypted server would hold up the plain ones that stand in for it, so it is probed in the background
+        instead.
+        """
         if server.is_encrypted and self._has_plain_servers():
-            probe_apart(server, Question(self._zone, rtypes.A), self._flags, self._upstream, self._infrastructure)
+            probe_in_background(server, self._control_question(), self._flags, self._upstream, self._infrastructure)
             return False
-        return self._question.rtype not in standing.probed_types
+        return self._question.rtype not in zone_server.probed_types
 
     def _has_plain_servers(self) -> bool:
         return not all(server.is_encrypted for server in self._candidates)
 
+    def _control_question(self) -> Question:
+        return Question(self._zone, rtypes.A)
+
     def _send_control_question(self, candidate: Candidate, budget: Budget) -> None:
-        """Any working server of the zone answers it at once. So it tells a dead server from an ignored question."""
         budget.spend(limits.UPSTREAM_QUERIES)
         candidate.needs_control_question = False
-        query = self._new_query(candidate, Question(self._zone, rtypes.A), self._first_way(candidate.server))
+        query = self._new_query(candidate, self._control_question(), self._first_mode(candidate.server))
         query.is_control = True
         self._start(query, budget)
 
-    def _new_query(self, candidate: Candidate, question: Question, way: QueryMode) -> Query:
-        return Query(candidate, question, way, self._loop.time(), self._infrastructure.host(candidate.server).events)
+    def _new_query(self, candidate: Candidate, question: Question, mode: QueryMode) -> Query:
+        return Query(candidate, question, mode, self._loop.time(), self._infrastructure.host(candidate.server).events)
 
     def _start(self, query: Query, budget: Budget) -> None:
         self._open[query] = self._loop.create_task(self._exchange(query, budget))
-        self._timers.append(self._loop.call_later(self._wait_for(query), self._note_overdue, query))
+        self._timers.append(self._loop.call_later(self._seconds_until_overdue(query), self._note_overdue, query))
 
-    def _plan(self, candidate: Candidate, standing: ZoneServer) -> None:
-        if standing.is_dead:
+    def _plan(self, candidate: Candidate, zone_server: ZoneServer) -> None:
+        """Before a candidate's first try, settle the modes of all its tries. A dead server gets only the one."""
+        if zone_server.is_dead:
             return
-        candidate.ways = ways_to_try(candidate.ways[0], self._overdue)
+        candidate.modes = modes_to_try(candidate.modes[0], self._overdue)
         guards_clear_text = candidate.server.is_encrypted and self._has_plain_servers()
-        candidate.needs_control_question = standing.is_suspect or guards_clear_text
+        candidate.needs_control_question = zone_server.is_suspect or guards_clear_text
 
-    def _wait_for(self, query: Query) -> float:
-        others_wait = any(one.tries == 0 and one is not query.candidate for one in self._askable())
-        return wait_for(query, self._infrastructure, is_recursive=self._is_recursive, others_wait=others_wait)
+    def _seconds_until_overdue(self, query: Query) -> float:
+        others_wait = any(other.tries == 0 and other is not query.candidate for other in self._askable())
+        return seconds_until_overdue(
+            query, self._infrastructure, is_recursive=self._is_recursive, others_wait=others_wait
+        )
 
     async def _exchange(self, query: Query, budget: Budget) -> None:
+        """The task of one query: wait for its response, note what comes of it, and wake the listeners."""
         server = query.candidate.server
         try:
-            response = await self._upstream.exchange(server, query.question, self._flags, query.way)
-            self._note_response(query, Outcome(None) if query.is_control else self._classify(server, response))
+            response = await self._upstream.exchange(server, query.question, self._flags, query.mode)
+            outcome = Outcome(None) if query.is_control else self._classify(server, response)
+            self._note_response(query, outcome)
         except NoRoute as failure:
             budget.refund(limits.UPSTREAM_QUERIES)
             self._note_no_route(query, failure.with_traceback(None))
@@ -246,7 +286,7 @@ class PendingQuestion:
             self._note_response(query, Outcome(None, failure.with_traceback(None)))
         except Exception as error:  # The transport is the caller's, so its own errors go to the caller.
             self._crash = error
-        _end_probe(query)
+        query.end_probe()
         del self._open[query]
         if self._open and self.result is None:
             self._wake_to_give_up(query.candidate)
@@ -263,16 +303,16 @@ class PendingQuestion:
         self._charge_silence(query)
         if query.is_control or query.probed:
             self._infrastructure.failed_control_question(candidate.server, self._zone)
-            candidate.is_out_of_order = self._infrastructure.standing(candidate.server, self._zone).is_dead
+            candidate.is_broken = self._infrastructure.zone_server(candidate.server, self._zone).is_dead
         if candidate.failure is None or isinstance(candidate.failure, WrongMode):
-            candidate.failure = silence_of(candidate.server, query.way)
-        _end_probe(query)
+            candidate.failure = silence_of(candidate.server, query.mode)
+        query.end_probe()
         self._wake_to_give_up(candidate)
         self._wake()
 
     def _charge_silence(self, query: Query) -> None:
         server = query.candidate.server
-        if _is_plain_tcp(query):
+        if query.is_plain_tcp:
             self._infrastructure.failed_over_tcp(server)
         else:
             is_repeat = query.candidate.tries > 1 or query.is_control
@@ -281,73 +321,77 @@ class PendingQuestion:
     def _note_no_route(self, query: Query, failure: ServerFailed) -> None:
         self._tries -= 1
         self._infrastructure.had_no_route(query.candidate.server)
-        self._drop(query.candidate, failure)
+        query.candidate.drop(failure)
 
     def _note_unreachable(self, query: Query, failure: ServerFailed) -> None:
         candidate = query.candidate
         if not query.is_overdue:
             self._charge_silence(query)
-        if not _is_plain_tcp(query):
-            self._drop(candidate, failure)
+        if not query.is_plain_tcp:
+            candidate.drop(failure)
         elif not isinstance(candidate.failure, ServerSilent):
             candidate.failure = failure
 
     def _note_response(self, query: Query, outcome: Outcome) -> None:
         candidate = query.candidate
-        round_trip = None if _is_plain_tcp(query) else self._loop.time() - query.sent
+        round_trip = None if query.is_plain_tcp else self._loop.time() - query.sent
         self._infrastructure.responded(candidate.server, self._zone, round_trip)
         if query.is_control:
-            candidate.is_out_of_order = False
+            candidate.is_broken = False
         elif isinstance(outcome.failure, WrongMode):
-            self._change_way(query, outcome.failure)
+            self._change_mode(query, outcome.failure)
         elif outcome.failure:
-            self._drop(candidate, outcome.failure)
-            if self._effort.patience and not candidate.has_answered:  # It may have been a passing fault.
-                candidate.ways = [query.way]
-            candidate.has_answered = True
-            candidate.is_out_of_order = not isinstance(outcome.failure, QuestionFailed)
+            self._note_useless_response(query, outcome.failure)
             self.last_resort = self.last_resort or outcome.result
         elif self.result is None:
             self._succeed(query, outcome.result)
 
-    def _change_way(self, query: Query, failure: WrongMode) -> None:
+    def _note_useless_response(self, query: Query, failure: ServerFailed) -> None:
+        """After an error or a lame response, the server may get one more try: it may have been a passing fault."""
+        candidate = query.candidate
+        gets_another_try = self._retry_policy.patience and not candidate.has_answered_uselessly
+        candidate.modes = [query.mode] if gets_another_try else []
+        candidate.failure = failure
+        candidate.give_up_at = 0
+        candidate.has_answered_uselessly = True
+        candidate.is_broken = not isinstance(failure, QuestionFailed)
+
+    def _change_mode(self, query: Query, failure: WrongMode) -> None:
+        """Plan the candidate's remaining tries anew, after it has refused EDNS or truncated its answer."""
         candidate = query.candidate
         server = candidate.server
         better = failure.better
         candidate.failure = failure
-        if better.edns is None and query.way.edns:
-            candidate.ways = [better, better]
-            candidate.is_urgent = True
+        if better.edns is None and query.mode.edns:
+            candidate.modes = [better, better]
+            candidate.must_resend_now = True
             return
-        # The answer is too large. If it was so only for a small datagram, the usual size may still do without TCP.
-        is_usual_left = query.way == SMALL and USUAL in candidate.ways
-        is_usual_lost = any(one.candidate is candidate and one.way == USUAL for one in self._open)
-        if query.way == SMALL and is_usual_lost and not self._infrastructure.lacks_tcp(server):
-            self._infrastructure.needs(server, SMALL)
-        over_tcp = [better] * (TCP_TRIES - candidate.tcp_tries)
-        candidate.ways = over_tcp[:1] + [USUAL] * is_usual_left + over_tcp[1:]
-        candidate.is_urgent = not candidate.tcp_tries and not self._infrastructure.lacks_tcp(server)
-        candidate.give_up_at = self._loop.time() + self._effort.patience
+        # The answer is too large.
+        modes = [better] * (TCP_TRIES - candidate.tcp_tries)
+        if query.mode == SMALL:
+            if USUAL in candidate.modes:  # The usual size may still do without TCP, if the first try over TCP fails.
+                modes.insert(1, USUAL)
+            is_usual_lost = any(other.candidate is candidate and other.mode == USUAL for other in self._open)
+            if is_usual_lost and not self._infrastructure.lacks_tcp(server):
+                self._infrastructure.needs(server, SMALL)
+        candidate.modes = modes
+        candidate.must_resend_now = not candidate.tcp_tries and not self._infrastructure.lacks_tcp(server)
+        candidate.give_up_at = self._loop.time() + self._retry_policy.patience
 
-    def _succeed(self, query: Query, result: Useful | None) -> None:
+    def _succeed(self, query: Query, result: UsefulResponse | None) -> None:
+        """Take the result. Any other server that has answered uselessly is thereby shown to be lame."""
         self.result = result
         server = query.candidate.server
         self._infrastructure.was_useful(server, self._zone)
-        if query.way == WITHOUT_EDNS and isinstance(query.candidate.failure, WrongMode):
+        if query.mode == WITHOUT_EDNS and isinstance(query.candidate.failure, WrongMode):
             self._infrastructure.needs(server, WITHOUT_EDNS)
         for other in self._candidates.values():
-            if other.has_answered and other.server != server:
+            if other.has_answered_uselessly and other.server != server:
                 self._infrastructure.was_lame(other.server, self._zone)
 
-    def _drop(self, candidate: Candidate, failure: ServerFailed) -> None:
-        candidate.failure = failure
-        candidate.ways = []
-        candidate.give_up_at = 0
-        candidate.is_out_of_order = True
-
     def _wake_to_give_up(self, candidate: Candidate) -> None:
-        """The loop's clock may stand a little before a timer's moment when that runs."""
-        self._timers.append(self._loop.call_at(candidate.give_up_at + 0.01, self._wake))
+        """Wake the listeners when the candidate is no longer worth waiting for."""
+        self._timers.append(self._loop.call_at(candidate.give_up_at + _TIMER_SLACK, self._wake))
 
     def _wake(self) -> None:
         for listener in self.listeners:
@@ -355,17 +399,10 @@ class PendingQuestion:
 
 
 def _flags_for(cut: ZoneCut, avoid: Avoid) -> int:
-    """RFC 6840 §5.9 sets CD. Appendix B: without it, a forwarder that gave bogus data looks for better."""
+    """The header flags of the queries.
+
+    RFC 6840 §5.9 sets CD. Appendix B: without it, a forwarder that gave bogus data looks for better.
+    """
     if not cut.is_recursive:
         return CD
     return RD if SECOND_ROUND in avoid else RD | CD
-
-
-def _is_plain_tcp(query: Query) -> bool:
-    return query.way.tcp and not query.candidate.server.is_encrypted
-
-
-def _end_probe(query: Query) -> None:
-    if query.probed:
-        query.probed.probed_types.discard(query.question.rtype)
-        query.probed = None

@@ -11,8 +11,10 @@ _running: set[asyncio.Task[None]] = set()
 """An event loop keeps only weak references to its tasks."""
 
 
-def probe_apart(server: Server, control: Question, flags: int, upstream: Upstream, known: InfrastructureCache) -> None:
-    """`control` is about the zone's apex. Nothing is sent if the server has just been probed."""
+def probe_in_background(
+    server: Server, control: Question, flags: int, upstream: Upstream, infrastructure: InfrastructureCache
+) -> None:
+    """Send the zone's control question in a task of its own, unless the server has just been probed."""
 
     async def probe() -> None:
         try:
@@ -21,9 +23,9 @@ def probe_apart(server: Server, control: Question, flags: int, upstream: Upstrea
             return
         except ServerFailed:
             pass  # An error shows that it is back as well.
-        known.responded(server, control.name, None)
+        infrastructure.responded(server, control.name, None)
 
-    if known.claim_probe(server, control.name):
+    if infrastructure.claim_probe(server, control.name):
         task = asyncio.create_task(probe())
         _running.add(task)
         task.add_done_callback(_running.discard)

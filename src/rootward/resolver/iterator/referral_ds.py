@@ -1,7 +1,5 @@
 """The DS records, and denials of them, that have just come unasked (RFC 4035 §3.1.4). They spare the DS query."""
 
-from msgspec import structs
-
 from rootward.cache import Cache
 from rootward.resolver.scrub import REFERRAL
 from rootward.validator.chain import Clock
@@ -14,26 +12,33 @@ from rootward.wire.records import Nsec
 from rootward.wire.rrset import memory_of
 
 _LONGEST = 60
-"""That is enough for a slow query and its repeat."""
+"""For how many seconds a reply is kept at most. That is enough for a slow query and its repeat."""
 
 
 class ReferralDsCache:
+    """Briefly keeps the unvalidated DS replies that came with referrals, by the child zone's name."""
+
     def __init__(self, capacity: int, clock: Clock) -> None:
         self._clock = clock
         self.replies: Cache[bytes, tuple[Reply, float]] = Cache(capacity)
 
     def find(self, name: bytes, avoid: Avoid = ()) -> Reply | None:
-        """None after any refusal, since the first try had it."""
-        entry = None if avoid else self.replies.get(name)
+        """The DS reply for the name, with its TTLs aged. None after any refusal, since the first try had this reply."""
+        if avoid:
+            return None
+        entry = self.replies.get(name)
         if entry is None:
             return None
         reply, noted = entry
         age = int(self._clock() - noted)
         if not 0 <= age <= min(reply.ttl, _LONGEST):
             return None
-        return _aged(reply, age) if age else reply
+        if age:
+            return reply.with_ttl(reply.ttl - age)
+        return reply
 
     def shows_cut(self, name: bytes, signer: bytes) -> bool:
+        """Whether there is a DS reply for the name whose records all claim this signer."""
         reply = self.find(name)
         return reply is not None and all(signer in signers(rrset) for rrset in reply.answer or reply.authority)
 
@@ -42,16 +47,11 @@ class ReferralDsCache:
             self.replies.put(ds.name, (ds, self._clock()), 300 + memory_of(ds.answer + ds.authority))
 
     def note_delegations_in(self, reply: Reply) -> None:
-        """An NSEC record in any denial may be that of an unsigned delegation."""
+        """Keep each NSEC record of the reply that shows an unsigned delegation. Any denial may have one."""
         soas = tuple(rrset for rrset in reply.authority if rrset.rtype == rtypes.SOA)
         for rrset in reply.authority:
-            types = Nsec.from_wire(rrset.rdatas[0]).types if rrset.rtype == rtypes.NSEC else frozenset()
+            if rrset.rtype != rtypes.NSEC:
+                continue
+            types = Nsec.from_wire(rrset.rdatas[0]).types
             if is_parent_side(types) and rtypes.DS not in types:
                 self.note(Reply(rrset.owner, rtypes.DS, Kind.NO_DATA, (), (*soas, rrset), reply.zone, None, REFERRAL))
-
-
-def _aged(reply: Reply, seconds: int) -> Reply:
-    ttl = reply.ttl - seconds
-    answer = tuple(rrset.with_ttl(ttl) for rrset in reply.answer)
-    authority = tuple(rrset.with_ttl(ttl) for rrset in reply.authority)
-    return structs.replace(reply, answer=answer, authority=authority)

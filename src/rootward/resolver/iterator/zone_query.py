@@ -9,7 +9,7 @@ from rootward.findings.errors import IndeterminateError
 from rootward.resolver.cache.delegations import ZoneCut
 from rootward.resolver.cache.infrastructure import InfrastructureCache
 from rootward.resolver.iterator.attempts import RetryPolicy
-from rootward.resolver.iterator.classify import Outcome, Useful, classify
+from rootward.resolver.iterator.classify import Outcome, UsefulResponse, classify
 from rootward.resolver.iterator.more_servers import MoreServers
 from rootward.resolver.iterator.pending_question import PendingQuestion
 from rootward.resolver.scrub import PROOFS
@@ -23,11 +23,13 @@ from rootward.wire.rrset import subject
 LocalRoot = Callable[[Question], Message | None]
 """What a root server would answer, while there is a current copy of its zone (RFC 8806)."""
 
-_ROOT_COPY = Server("localhost", 0)
+_LOCAL_ROOT = Server("localhost", 0)
 _CAUSES_SHOWN = 4
 
 
 class Asker:
+    """Puts questions to a zone's servers. Identical questions that are out at once share their queries."""
+
     def __init__(
         self,
         upstream: Upstream,
@@ -39,62 +41,87 @@ class Asker:
         self._upstream = upstream
         self._proof_types = proof_types
         self._local_root = local_root
-        self._inquiries: dict[Hashable, PendingQuestion] = {}
+        self._pending: dict[Hashable, PendingQuestion] = {}
 
     async def ask(
-        self, cut: ZoneCut, question: Question, budget: Budget, more: MoreServers, avoid: Avoid, effort: RetryPolicy
-    ) -> Useful:
-        """Raises IndeterminateError, OverBudget, and whatever `more` raises."""
-        if cut.zone == names.ROOT and _ROOT_COPY not in avoid and (result := self._ask_the_copy(cut, question)):
-            return result
-        with self._joining(cut, question, avoid, effort, more.changed) as inquiry, contextlib.closing(more):
-            inquiry.add(cut.servers)
-            while inquiry.result is None:
+        self,
+        cut: ZoneCut,
+        question: Question,
+        budget: Budget,
+        more: MoreServers,
+        avoid: Avoid,
+        retry_policy: RetryPolicy,
+    ) -> UsefulResponse:
+        """The first response of use, from the local root copy or from the zone's servers.
+
+        Raises IndeterminateError, OverBudget, and whatever `more` raises.
+        """
+        if cut.zone == names.ROOT and _LOCAL_ROOT not in avoid:
+            result = self._ask_local_root(cut, question)
+            if result:
+                return result
+        with self._joining(cut, question, avoid, retry_policy, more.changed) as pending, contextlib.closing(more):
+            pending.add(cut.servers)
+            while pending.result is None:
                 more.changed.clear()
-                inquiry.add(more.take_found())
-                inquiry.advance(budget)
-                if inquiry.needs_servers:
-                    more.look_further(is_failing=inquiry.is_failing)
-                if inquiry.is_over and (inquiry.is_spent or not more.is_busy):
+                pending.add(more.take_found())
+                pending.advance(budget)
+                if pending.needs_servers:
+                    more.look_further(is_failing=pending.is_failing)
+                if pending.is_over and (pending.is_exhausted or not more.is_busy):
                     break
                 await more.changed.wait()
-            if result := inquiry.result or inquiry.last_resort:
+            result = pending.result or pending.last_resort
+            if result:
                 return result
-            raise more.failure or _give_up(cut, question, inquiry.failures, is_local=more.is_failure_local)
+            if more.failure:
+                raise more.failure
+            raise _give_up(cut, question, pending.failures, is_local=more.is_failure_local)
 
     @contextlib.contextmanager
     def _joining(
-        self, cut: ZoneCut, question: Question, avoid: Avoid, effort: RetryPolicy, listener: asyncio.Event
+        self, cut: ZoneCut, question: Question, avoid: Avoid, retry_policy: RetryPolicy, listener: asyncio.Event
     ) -> Iterator[PendingQuestion]:
-        """An inquiry lasts for as long as anyone on its event loop waits for it."""
+        """Join the pending question, or start it. It lasts for as long as anyone on its event loop waits for it."""
 
         def classified(server: Server, response: Message) -> Outcome:
             return classify(server, cut, question, response, self._proof_types)
 
-        key = asyncio.get_running_loop(), cut.zone, question, avoid, effort
-        inquiry = self._inquiries.get(key)
-        if inquiry is None:
-            inquiry = PendingQuestion(cut, question, avoid, effort, self._upstream, self.infrastructure, classified)
-            self._inquiries[key] = inquiry
-        inquiry.listeners.append(listener)
+        key = asyncio.get_running_loop(), cut.zone, question, avoid, retry_policy
+        pending = self._pending.get(key)
+        if pending is None:
+            pending = PendingQuestion(
+                cut, question, avoid, retry_policy, self._upstream, self.infrastructure, classified
+            )
+            self._pending[key] = pending
+        pending.listeners.append(listener)
         try:
-            yield inquiry
+            yield pending
         finally:
-            inquiry.listeners.remove(listener)
-            if not inquiry.listeners:
-                del self._inquiries[key]
-                inquiry.close()
+            pending.listeners.remove(listener)
+            if not pending.listeners:
+                del self._pending[key]
+                pending.close()
 
-    def _ask_the_copy(self, cut: ZoneCut, question: Question) -> Useful | None:
-        response = self._local_root(question) if self._local_root else None
-        outcome = classify(_ROOT_COPY, cut, question, response) if response else None
-        return outcome.result if outcome and not outcome.failure else None
+    def _ask_local_root(self, cut: ZoneCut, question: Question) -> UsefulResponse | None:
+        if not self._local_root:
+            return None
+        response = self._local_root(question)
+        if not response:
+            return None
+        outcome = classify(_LOCAL_ROOT, cut, question, response)
+        if outcome.failure:
+            return None
+        return outcome.result
 
 
 def _give_up(
     cut: ZoneCut, question: Question, failures: dict[Server, ServerFailed], *, is_local: bool
 ) -> IndeterminateError:
-    """`is_local` is whether this machine's own failure kept it from looking the servers up."""
+    """The error for a question that no server has answered.
+
+    `is_local` is whether this machine's own failure kept it from looking the servers up.
+    """
     remote = [f"{server} {failure}" for server, failure in failures.items() if not isinstance(failure, NoRoute)]
     local = [f"{server} {failure}" for server, failure in failures.items() if isinstance(failure, NoRoute)]
     causes = remote + local
@@ -105,4 +132,6 @@ def _give_up(
         causes="; ".join(causes) or "no name server has an address that can be used",
         servers="the server" if cut.is_recursive else f"the name servers of {names.to_text(cut.zone)}",
     )
-    return LocalFailure(finding) if (local or is_local) and not remote else IndeterminateError(finding)
+    if (local or is_local) and not remote:
+        return LocalFailure(finding)
+    return IndeterminateError(finding)

@@ -1,10 +1,11 @@
-"""Keep trust anchors up to date, and their state in storage (RFC 5011)."""
+"""The anchor tracker: keeps trust anchors up to date, and their state in storage (RFC 5011)."""
 
 import asyncio
 import logging
 import math
 import threading
 from collections.abc import Callable, Collection
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 from rootward.dnssec.anchors import Anchors, names_of
@@ -12,7 +13,7 @@ from rootward.findings import resolving as faults
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding
 from rootward.resolver.rfc5011 import trust_point
-from rootward.resolver.rfc5011.trust_point import Observation, Sighting, State, Tracked
+from rootward.resolver.rfc5011.trust_point import Observation, ObservedRRset, State, TrackedKey
 from rootward.validator.budget import Budget, OverBudget
 from rootward.validator.chain import Clock
 from rootward.validator.reply import Kind, Reply
@@ -26,22 +27,27 @@ _log = logging.getLogger(__name__)
 
 
 class Stored(NamedTuple):
-    keys: list[Tracked] | None
+    """What storage holds for one zone."""
+
+    keys: list[TrackedKey] | None
     """What was learnt starting from the configured anchors, if anything."""
-    revoked: list[Tracked]
+    revoked: list[TrackedKey]
     """The zone's revoked keys, under whatever configuration they were seen."""
 
 
 class Storage(Protocol):
-    """Its methods raise OSError and Error."""
+    """Where the tracked keys outlast a restart. Its methods raise OSError and Error."""
 
     def load(self, zone: bytes, configured: tuple[Ds, ...]) -> Stored: ...
 
-    def save(self, zone: bytes, configured: tuple[Ds, ...], keys: list[Tracked]) -> None: ...
+    def save(self, zone: bytes, configured: tuple[Ds, ...], keys: list[TrackedKey]) -> None: ...
 
 
 class AnchorTracker:
-    """Without storage, and for the `static` zones, no anchor is added or dropped. A revoked key is still refused."""
+    """Knows the current trust anchors, and follows their rollovers.
+
+    Without storage, and for the `static` zones, no anchor is added or dropped. A revoked key is still refused.
+    """
 
     def __init__(
         self,
@@ -58,43 +64,52 @@ class AnchorTracker:
         self._lock = threading.Lock()
         self._unsaved: set[bytes] = set()
         self._next_refresh = {zone: 0.0 for zone in configured if storage and zone not in static}
-        """It has the zones that are followed."""
-        self._keys = {zone: list(map(Tracked, records)) for zone, records in configured.items()}
+        """When each zone's DNSKEY RRset is next to be fetched. Only the zones that are followed are in it."""
+        self._keys = {zone: list(map(TrackedKey, records)) for zone, records in configured.items()}
         for zone, records in configured.items():
             stored = storage.load(zone, records) if storage else Stored(None, [])
             self._keys[zone] = _with_revoked(zone, stored.keys or self._keys[zone], stored.revoked)
         self.on_change: Callable[[], None] = lambda: None
-        """It is called when a key has been seen to change its state."""
+        """Called when a key has been seen to change its state."""
 
     @property
     def due(self) -> float:
+        """When the next refresh is due."""
         return min(self._next_refresh.values(), default=math.inf)
 
     def anchors(self) -> Anchors:
-        """§5: a followed zone whose anchors are all revoked is as if it had never been configured."""
-        current = {zone: tuple(key.ds for key in self._keys[zone] if key.is_anchor) for zone in self._next_refresh}
-        return {zone: records for zone, records in (self._configured | current).items() if records}
+        """The current trust anchors. §5: a followed zone whose anchors are all revoked is as if never configured."""
+        current = dict(self._configured)
+        for zone in self._next_refresh:
+            current[zone] = tuple(key.ds for key in self._keys[zone] if key.is_anchor)
+        return {zone: records for zone, records in current.items() if records}
 
     def revocations(self) -> set[Ds]:
-        return {key.ds for keys in self._keys.values() for key in keys if key.state is State.REVOKED}
+        """The revoked keys of all zones."""
+        all_keys = chain.from_iterable(self._keys.values())
+        return {key.ds for key in all_keys if key.state is State.REVOKED}
 
     def is_revoked(self, zone: bytes, key: Dnskey) -> bool:
         revoked = {tracked.ds for tracked in self._keys.get(zone, ()) if tracked.state is State.REVOKED}
         return bool(revoked) and not revoked.isdisjoint(names_of(zone, key))
 
     def warnings(self) -> list[Finding]:
-        """For each configured anchor that is revoked, unless its zone has been followed to a successor."""
+        """A warning for each configured anchor that is revoked, unless its zone has been followed to a successor."""
         revoked = self.revocations()
         followed = self._next_refresh.keys() & self.anchors().keys()
-        return [
-            faults.ANCHOR_UNUSABLE(names.to_text(zone), tag=record.key_tag, cause="its owner has revoked the key")
-            for zone, records in self._configured.items()
-            for record in records
-            if record in revoked and zone not in followed
-        ]
+        findings = []
+        for zone, records in self._configured.items():
+            for record in records:
+                if record in revoked and zone not in followed:
+                    cause = "its owner has revoked the key"
+                    findings.append(faults.ANCHOR_UNUSABLE(names.to_text(zone), tag=record.key_tag, cause=cause))
+        return findings
 
     def observe(self, reply: Reply) -> None:
-        """§2.1: a revocation counts upon receipt, whoever asked for the keys."""
+        """Take in any trust point's DNSKEY RRset in the reply.
+
+        §2.1: a revocation counts upon receipt, whoever asked.
+        """
         for rrset in reply.answer:
             if rrset.rtype == rtypes.DNSKEY and rrset.owner in self._configured:
                 self._observe(rrset)
@@ -117,6 +132,7 @@ class AnchorTracker:
         return zones
 
     async def refresh(self, zones: list[bytes], fetch: Fetch, timeout: float) -> None:
+        """Fetch each zone's DNSKEY RRset, take it in, and schedule the next refresh (§2.3)."""
         await asyncio.gather(*(self._refresh_one(zone, fetch, timeout) for zone in zones))
 
     async def _refresh_one(self, zone: bytes, fetch: Fetch, timeout: float) -> None:
@@ -126,32 +142,34 @@ class AnchorTracker:
         except (Error, TimeoutError) as error:
             _log.warning("cannot refresh the trust anchors of %s: %s", names.to_text(zone), str(error) or "timeout")
             return
-        interval = self._observe(reply.answer[0]) if reply.kind is Kind.ANSWER else None
+        interval = None
+        if reply.kind is Kind.ANSWER:
+            interval = self._observe(reply.answer[0])
         if interval is None:
             _log.warning("no trust anchor of %s signs its DNSKEY RRset", names.to_text(zone))
         self._next_refresh[zone] = self._clock() + trust_point.time_to_refresh(interval)
 
     def _observe(self, rrset: RRset) -> int | None:
-        """Gives the observation's interval."""
+        """Apply a DNSKEY RRset to its zone's tracked keys, and return the `Observation.interval`."""
         zone = rrset.owner
-        sighting = Sighting(rrset, self._authenticator, int(self._clock()), Budget(zone, rtypes.DNSKEY))
+        observed = ObservedRRset(rrset, self._authenticator, int(self._clock()), Budget(zone, rtypes.DNSKEY))
         with self._lock:
             before = self._keys[zone]
             self._catch_up(zone)
-            seen = Observation(self._keys[zone], None)
+            observation = Observation(self._keys[zone], None)
             try:
-                seen = Observation(trust_point.with_revocations(seen.keys, sighting), None)
+                observation = Observation(trust_point.with_revocations(observation.keys, observed), None)
                 if zone in self._next_refresh:
-                    seen = trust_point.observe(seen.keys, sighting)
+                    observation = trust_point.observe(observation.keys, observed)
             except OverBudget as error:
                 _log.warning("the keys of %s cannot be followed: %s", names.to_text(zone), error)
-            self._adopt(zone, seen.keys)
-        if seen.keys != before:
+            self._adopt(zone, observation.keys)
+        if observation.keys != before:
             self.on_change()
-        return seen.interval
+        return observation.interval
 
     def _catch_up(self, zone: bytes) -> None:
-        """Other workers share the storage. If it has fallen behind, it is to be written again."""
+        """Merge in what other workers have stored. If the storage has fallen behind, it is to be written again."""
         if self._storage is None:
             return
         try:
@@ -162,11 +180,14 @@ class AnchorTracker:
         keys = self._keys[zone]
         if stored.keys and zone not in self._unsaved:
             keys = trust_point.merged(stored.keys, keys)
-        self._keys[zone] = keys = _with_revoked(zone, keys, stored.revoked)
-        if keys != (stored.keys or list(map(Tracked, self._configured[zone]))):
+        keys = _with_revoked(zone, keys, stored.revoked)
+        self._keys[zone] = keys
+        keys_after_restart = stored.keys or list(map(TrackedKey, self._configured[zone]))
+        if keys != keys_after_restart:
             self._unsaved.add(zone)
 
-    def _adopt(self, zone: bytes, keys: list[Tracked]) -> None:
+    def _adopt(self, zone: bytes, keys: list[TrackedKey]) -> None:
+        """Make these the zone's tracked keys, log what has changed, and save them."""
         name = names.to_text(zone)
         before = self._keys[zone]
         self._keys[zone] = keys
@@ -183,7 +204,7 @@ class AnchorTracker:
                 _log.error("cannot save the trust anchors of %s: %s", name, error)
 
 
-def _with_revoked(zone: bytes, keys: list[Tracked], revoked: list[Tracked]) -> list[Tracked]:
-    """A revocation belongs to the key, however a configuration names it."""
+def _with_revoked(zone: bytes, keys: list[TrackedKey], revoked: list[TrackedKey]) -> list[TrackedKey]:
+    """The keys with these revocations applied. A revocation belongs to the key, however a configuration names it."""
     keys = trust_point.merged(keys, revoked)
     return trust_point.revoking(keys, zone, [tracked.key for tracked in revoked if tracked.key])

@@ -1,4 +1,8 @@
-"""How the trusted keys of one zone change as its DNSKEY RRset does (RFC 5011 §4). It is all pure functions."""
+"""How the trusted keys of one zone change as its DNSKEY RRset does (RFC 5011 §4).
+
+`STATE_TABLE` is the RFC's table, and `after` applies it to one key. `observe` finds the events that a DNSKEY RRset
+stands for. All functions here are pure.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -19,28 +23,40 @@ from rootward.wire.rrset import RRset
 
 HOLD_DOWN = 30 * times.DAY
 KEEP_MISSING = 366 * times.DAY
+_SOONEST_REFRESH = times.HOUR
+_LATEST_REFRESH = 15 * times.DAY
 _MOST_REVOKED = 256
 """Past this many, a key that is revoked before it was ever trusted is not remembered."""
 
 
 class State(StrEnum):
-    """§4.2. A key in the state Start is not tracked."""
+    """The states of a key (§4.2). A key in the state Start is not tracked."""
 
     PENDING = "pending"
+    """AddPend: the key is new, and waits for its add hold-down time to pass."""
     VALID = "valid"
+    """The key is a trust anchor."""
     MISSING = "missing"
+    """The key is still a trust anchor, but was not in the last validated DNSKEY RRset."""
     REVOKED = "revoked"
+    """The key has signed its own revocation, and is never trusted again."""
     REMOVED = "removed"
+    """The key was missing for too long. It is no longer trusted, but may come back as a new key."""
 
 
 class Event(Enum):
-    """§4.1."""
+    """The events that change a key's state (§4.1)."""
 
     NEW_KEY = auto()
+    """NewKey: a validated DNSKEY RRset has a new SEP key."""
     KEY_PRESENT = auto()
+    """KeyPres: a validated DNSKEY RRset has the key."""
     KEY_REMOVED = auto()
+    """KeyRem: a validated DNSKEY RRset lacks the key."""
     ADD_TIME = auto()
+    """AddTime: the key has been in every validated DNSKEY RRset for the add hold-down time."""
     REVOKE_BIT = auto()
+    """RevBit: the key has its REVOKE bit set, and has signed the DNSKEY RRset in that form."""
     MISSING_TIME = auto()
     """Not in the RFC: the key has stayed missing for `KEEP_MISSING`."""
 
@@ -61,17 +77,17 @@ STATE_TABLE: dict[tuple[State | None, Event], State | None] = {
     (State.MISSING, Event.MISSING_TIME): State.REMOVED,
     (State.REMOVED, Event.NEW_KEY): State.PENDING,
 }
-"""An event that has no row leaves the key as it is."""
+"""The state to which an event takes a key from each state. An event that has no row leaves the key as it is."""
 
 
-class Tracked(Struct, frozen=True):
-    """A key, known by a DS of its unrevoked form."""
+class TrackedKey(Struct, frozen=True):
+    """A key of a trust point and its state. The key is known by a DS of its unrevoked form."""
 
     ds: Ds
     state: State = State.VALID
     until: int = 0
     """The end of a pending key's hold-down, or of the trust in a missing key."""
-    vouchers: tuple[Ds, ...] = ()
+    introducers: tuple[Ds, ...] = ()
     """The anchors that signed the RRset in which a pending key first came."""
     key: Dnskey | None = None
     """A revoked key itself, by which it is known under any other digest."""
@@ -82,12 +98,14 @@ class Tracked(Struct, frozen=True):
 
 
 class Observation(Struct, frozen=True):
-    keys: list[Tracked]
+    """A trust point's keys after its DNSKEY RRset has been seen."""
+
+    keys: list[TrackedKey]
     interval: int | None
     """The lesser of the original TTL and what is left of the signature. None if no anchor signed the RRset."""
 
 
-class Sighting:
+class ObservedRRset:
     """A zone's DNSKEY RRset, as it came. Reading it takes time in proportion to its size."""
 
     def __init__(self, rrset: RRset, authenticator: Authenticator, now: int, budget: Budget) -> None:
@@ -103,7 +121,7 @@ class Sighting:
             self._signatures[rrsig.algorithm, rrsig.key_tag].append(data)
 
     def is_signed_by(self, key: Dnskey) -> bool:
-        """Raises OverBudget."""
+        """Whether the RRset has a valid signature by this key. Raises OverBudget."""
         signatures = tuple(self._signatures[key.algorithm, key.tag])
         if not signatures:
             return False
@@ -115,6 +133,7 @@ class Sighting:
         return True
 
     def signers_among(self, anchors: list[Ds]) -> list[Dnskey]:
+        """The keys that match these anchors, are allowed by the policy and have signed the RRset."""
         named = entry_keys(self.zone, anchors, self.keys)
         return [key for key in named if self._authenticator.policy.allows(key) and self.is_signed_by(key)]
 
@@ -122,112 +141,145 @@ class Sighting:
         return [Rrsig.from_wire(data) for key in signers for data in self._signatures[key.algorithm, key.tag]]
 
 
-def after(event: Event, key: Tracked, now: int) -> Tracked | None:
+def after(event: Event, key: TrackedKey, now: int) -> TrackedKey | None:
     """The key once the table has been applied. None if it is back at Start."""
     state = STATE_TABLE.get((key.state, event), key.state)
     if state is START:
         return None
     if state is State.MISSING:
-        return Tracked(key.ds, state, key.until or now + KEEP_MISSING)
-    return key if state is key.state else Tracked(key.ds, state)
+        return TrackedKey(key.ds, state, key.until or now + KEEP_MISSING)
+    if state is key.state:
+        return key
+    return TrackedKey(key.ds, state)
 
 
-def observe(keys: list[Tracked], sighting: Sighting) -> Observation:
-    """Raises OverBudget."""
-    keys = _without_orphans(with_revocations(keys, sighting))
+def observe(keys: list[TrackedKey], observed: ObservedRRset) -> Observation:
+    """Apply all the events that a DNSKEY RRset stands for. Raises OverBudget."""
+    # RevBit is the only event that needs no signature by a trust anchor.
+    keys = with_revocations(keys, observed)
+    keys = _without_orphans(keys)
+
     anchors = [key.ds for key in keys if key.is_anchor]
-    signers = sighting.signers_among(anchors)
+    signers = observed.signers_among(anchors)
     if not signers:
         return Observation(keys, None)
-    rrsigs = sighting.signatures_of(signers)
-    ttl = min(rrsig.original_ttl for rrsig in rrsigs)
-    left = min(times.unwrap(rrsig.expiration, sighting.now) - sighting.now for rrsig in rrsigs)
-    vouchers = tuple(ds for ds in anchors if entry_keys(sighting.zone, [ds], signers))
-    keys = _with_presence(keys, sighting)
-    keys = _with_new_keys(keys, sighting, sighting.now + max(HOLD_DOWN, ttl), vouchers)
-    return Observation(keys, min(ttl, left))
+    rrsigs = observed.signatures_of(signers)
+    original_ttl = min(rrsig.original_ttl for rrsig in rrsigs)
+    expiration = min(times.unwrap(rrsig.expiration, observed.now) for rrsig in rrsigs)
+
+    # KeyPres, KeyRem and AddTime.
+    keys = _with_presence(keys, observed)
+
+    # NewKey. §2.4.1: the add hold-down time is 30 days or the original TTL, whichever is longer.
+    hold_down_end = observed.now + max(HOLD_DOWN, original_ttl)
+    introducers = tuple(ds for ds in anchors if entry_keys(observed.zone, [ds], signers))
+    keys = _with_new_keys(keys, observed, hold_down_end, introducers)
+
+    return Observation(keys, min(original_ttl, expiration - observed.now))
 
 
-def with_revocations(keys: list[Tracked], sighting: Sighting) -> list[Tracked]:
-    """RevBit. §2.1: a revocation needs only the key's own signature."""
-    tracked = {key.ds for key in keys if key.key is None}
-    revoked = [
-        key
-        for key in sighting.keys
-        if key.is_revoked and tracked & names_of(sighting.zone, key) and sighting.is_signed_by(key)
-    ]
-    has_room = sum(key.state is State.REVOKED for key in keys) < _MOST_REVOKED
-    counted = keys if has_room else [key for key in keys if key.state is not State.PENDING]
-    return revoking(counted, sighting.zone, revoked) if revoked else keys
+def with_revocations(keys: list[TrackedKey], observed: ObservedRRset) -> list[TrackedKey]:
+    """Apply RevBit for each key that the RRset revokes. §2.1: a revocation needs only the key's own signature."""
+    revocable = {key.ds for key in keys if key.key is None}
+    revoked = []
+    for dnskey in observed.keys:
+        if dnskey.is_revoked and revocable & names_of(observed.zone, dnskey) and observed.is_signed_by(dnskey):
+            revoked.append(dnskey)
+    if not revoked:
+        return keys
+    if _count(keys, State.REVOKED) >= _MOST_REVOKED:
+        keys = [key for key in keys if key.state is not State.PENDING]
+    return revoking(keys, observed.zone, revoked)
 
 
-def revoking(keys: list[Tracked], zone: bytes, revoked: Iterable[Dnskey]) -> list[Tracked]:
-    """RevBit, for each entry that names one of the revoked keys in whatever way."""
-    by_ds = {ds: key for key in revoked for ds in names_of(zone, key)}
+def revoking(keys: list[TrackedKey], zone: bytes, revoked: Iterable[Dnskey]) -> list[TrackedKey]:
+    """Apply RevBit to each tracked key whose DS names one of the revoked keys, by whatever digest."""
+    by_ds = {ds: dnskey for dnskey in revoked for ds in names_of(zone, dnskey)}
     changed = []
     for tracked in keys:
-        if key := by_ds.get(tracked.ds):
-            tracked = Tracked(tracked.ds, STATE_TABLE.get((tracked.state, Event.REVOKE_BIT)) or tracked.state, key=key)
+        if dnskey := by_ds.get(tracked.ds):
+            state = STATE_TABLE.get((tracked.state, Event.REVOKE_BIT)) or tracked.state
+            tracked = TrackedKey(tracked.ds, state, key=dnskey)
         changed.append(tracked)
     return changed
 
 
-def _without_orphans(keys: list[Tracked]) -> list[Tracked]:
-    """§2.2: a hold-down starts again if all the keys that brought the new one are revoked."""
+def _count(keys: list[TrackedKey], *states: State) -> int:
+    return len([key for key in keys if key.state in states])
+
+
+def _without_orphans(keys: list[TrackedKey]) -> list[TrackedKey]:
+    """Drop each pending key whose introducers are all revoked, so that its hold-down starts again (§2.2)."""
     anchors = {key.ds for key in keys if key.is_anchor}
-    return [key for key in keys if key.state is not State.PENDING or not anchors.isdisjoint(key.vouchers)]
+    return [key for key in keys if key.state is not State.PENDING or not anchors.isdisjoint(key.introducers)]
 
 
-def _with_presence(keys: list[Tracked], sighting: Sighting) -> list[Tracked]:
-    """KeyPres, KeyRem and AddTime."""
-    present = {ds for key in sighting.keys if not key.is_revoked for ds in every_ds(sighting.zone, key)}
+def _with_presence(keys: list[TrackedKey], observed: ObservedRRset) -> list[TrackedKey]:
+    """Apply KeyPres, KeyRem or AddTime to each key."""
+    unrevoked = [dnskey for dnskey in observed.keys if not dnskey.is_revoked]
+    present = {ds for dnskey in unrevoked for ds in every_ds(observed.zone, dnskey)}
 
-    def event_for(key: Tracked) -> Event:
+    def event_for(key: TrackedKey) -> Event:
         if key.ds not in present:
             return Event.KEY_REMOVED
-        if key.state is State.PENDING and key.until <= sighting.now:
+        if key.state is State.PENDING and key.until <= observed.now:
             return Event.ADD_TIME
         return Event.KEY_PRESENT
 
-    moved = (after(event_for(key), key, sighting.now) for key in keys)
+    moved = (after(event_for(key), key, observed.now) for key in keys)
     return [key for key in moved if key]
 
 
-def _with_new_keys(keys: list[Tracked], sighting: Sighting, until: int, vouchers: tuple[Ds, ...]) -> list[Tracked]:
-    """NewKey."""
+def _with_new_keys(
+    keys: list[TrackedKey], observed: ObservedRRset, hold_down_end: int, introducers: tuple[Ds, ...]
+) -> list[TrackedKey]:
+    """Apply NewKey for each SEP key of the RRset, as long as the trust point has room."""
     by_ds = {key.ds: key for key in keys}
-    room = limits.ANCHOR_KEYS.value - sum(key.state in (State.PENDING, State.VALID) for key in keys)
-    for key in sighting.keys:
-        if room <= 0 or key.is_revoked or not key.is_entry_point:
+    room = limits.ANCHOR_KEYS.value - _count(keys, State.PENDING, State.VALID)
+    for dnskey in observed.keys:
+        if room <= 0 or dnskey.is_revoked or not dnskey.is_entry_point:
             continue
-        states: list[State | None] = [by_ds[ds].state for ds in every_ds(sighting.zone, key) & by_ds.keys()]
-        if all(STATE_TABLE.get((state, Event.NEW_KEY)) is State.PENDING for state in states or [START]):
-            ds = make_ds(sighting.zone, key)
-            by_ds[ds] = Tracked(ds, State.PENDING, until, vouchers)
+        # One key may be tracked under several digests. It is new only if it is new under each.
+        tracked_as = every_ds(observed.zone, dnskey) & by_ds.keys()
+        states: list[State | None] = [by_ds[ds].state for ds in tracked_as] or [START]
+        if all(STATE_TABLE.get((state, Event.NEW_KEY)) is State.PENDING for state in states):
+            ds = make_ds(observed.zone, dnskey)
+            by_ds[ds] = TrackedKey(ds, State.PENDING, hold_down_end, introducers)
             room -= 1
     return list(by_ds.values())
 
 
-def without_long_missing(keys: list[Tracked], now: int) -> list[Tracked]:
-    """MissingTime. A zone's last anchors are kept, since losing them would make it insecure."""
+def without_long_missing(keys: list[TrackedKey], now: int) -> list[TrackedKey]:
+    """Apply MissingTime. A zone's last anchors are kept, since losing them would make it insecure."""
     if not any(key.state is State.VALID for key in keys):
         return keys
-    is_due = {key for key in keys if key.state is State.MISSING and 0 < key.until <= now}
-    return [after(Event.MISSING_TIME, key, now) or key if key in is_due else key for key in keys]
+    changed = []
+    for key in keys:
+        if key.state is State.MISSING and 0 < key.until <= now:
+            key = after(Event.MISSING_TIME, key, now) or key
+        changed.append(key)
+    return changed
 
 
-def merged(stored: list[Tracked], held: list[Tracked]) -> list[Tracked]:
+def merged(stored: list[TrackedKey], in_memory: list[TrackedKey]) -> list[TrackedKey]:
     """The stored keys, except that no anchor is forgotten or set back, and nothing ends a revocation."""
     keys = {key.ds: key for key in stored}
-    for key in held:
-        other = keys.get(key.ds)
+    for key in in_memory:
+        stored_key = keys.get(key.ds)
         if key.state is State.REVOKED:
-            keys[key.ds] = other if other and other.key else key
-        elif key.is_anchor and (other is None or other.state is State.PENDING):
+            is_stored_as_revoked = stored_key is not None and stored_key.key is not None
+            if not is_stored_as_revoked:
+                keys[key.ds] = key
+        elif key.is_anchor and (stored_key is None or stored_key.state is State.PENDING):
             keys[key.ds] = key
     return list(keys.values())
 
 
 def time_to_refresh(interval: int | None) -> int:
-    """§2.3. After a failure it is always the hour, which is both allowed and the soonest."""
-    return max(times.HOUR, min(15 * times.DAY, (interval or 0) // 2))
+    """The seconds until the next active refresh (§2.3), given an `Observation.interval`.
+
+    After a failure it is always the hour, which is both allowed and the soonest.
+    """
+    if interval is None:
+        return _SOONEST_REFRESH
+    return max(_SOONEST_REFRESH, min(_LATEST_REFRESH, interval // 2))
