@@ -6,7 +6,7 @@ import pytest
 from support.hierarchy import NOW, key_of, records, with_signature, without
 from support.internet import CHILD, HOSTS, TLD, Internet, ask, gist, zone
 
-ALIASES = "to-plain CNAME www.plain.test.\nto-signed CNAME www.signed.test."
+CNAMES = "to-plain CNAME www.plain.test.\nto-signed CNAME www.signed.test."
 
 
 def forge_www(_, response):
@@ -28,7 +28,7 @@ def forge_www(_, response):
     ],
 )
 def test_ad_is_set_only_if_every_rrset_is_authentic(name, has_ad, flags):
-    resolver = Internet(child=ALIASES).resolver()
+    resolver = Internet(child=CNAMES).resolver()
     for _ in ("fetched", "cached", "from the packet cache"):
         assert bool(ask(resolver, name, flags=flags).flags & dns.flags.AD) == has_ad
 

@@ -91,14 +91,16 @@ def test_lookup_saves_a_proof_that_verifies_once_the_servers_are_gone(run, tmp_p
     questions = ["www.a.test", "x.w.a.test", "out.a.test", "no.a.test", "www.a.test MX", "www.c.test"]
     with Lab(zones, {"a.test": fault, "c.test": "unsigned"}) as lab:
         flags = lab.flags(tmp_path)
-        ways = [flags, [f"@{lab.recursor}", *flags[:2]]]
-        said = [run("lookup", *q.split(), *ways[n % 2], "--proof", n).stdout for n, q in enumerate(questions)]
+        server_options = [flags, [f"@{lab.recursor}", *flags[:2]]]
+        outputs = [
+            run("lookup", *q.split(), *server_options[n % 2], "--proof", n).stdout for n, q in enumerate(questions)
+        ]
         lab.set_fault("a.test", "expired")
         run("lookup", "www.a.test", *flags, "--proof", "bogus", expect=1)
     for number, question in enumerate(questions[:-1]):
         assert (
             run("verify-proof", number, *question.split(), *flags[:2]).stdout.split("\n\n")[0]
-            == said[number].split("\n\n")[0]
+            == outputs[number].split("\n\n")[0]
         )
     assert "insecure" in run("verify-proof", 5, "www.c.test", *flags[:2], "--require-secure", expect=1).stdout
     assert not Path("bogus").exists() and "bogus" in run("verify-proof", 0, "www.a.test", expect=1).stdout

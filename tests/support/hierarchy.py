@@ -37,7 +37,7 @@ NOW = 1_800_000_000
 DAY = 86400
 DENIALS = {"nsec": {}, "nsec3": {"nsec3": True}, "opt-out": {"nsec3": True, "opt_out": True}}
 _HOSTS = "www A 192.0.2.99\n"
-_ALIASES = """
+_CNAMES_AND_DNAMES = """
 to-child CNAME www.child
 to-other CNAME www.other.
 to-unsigned CNAME www.unsigned
@@ -85,7 +85,7 @@ class Hierarchy:
     """`extra` adds records to `example.`. `anchors` is DS text, and defaults to the root's."""
 
     def __init__(self, denial="nsec", extra="", *, child_algorithm="ED25519", anchors=None, insecure=(), policy=None):
-        example = AWKWARD + _ALIASES + _delegation("child.example.", child_algorithm) + extra
+        example = AWKWARD + _CNAMES_AND_DNAMES + _delegation("child.example.", child_algorithm) + extra
         self.zones = [
             signed(".", _delegation("example.") + _delegation("other.")),
             signed("example.", example, denial),

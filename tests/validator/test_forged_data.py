@@ -254,8 +254,8 @@ def test_a_soa_signed_only_by_too_small_a_key_does_not_ride_on_a_secure_denial()
 
 
 @pytest.mark.parametrize("zone", ["child.example.", "unsigned.example."])
-def test_a_childs_alias_at_its_apex_cannot_stand_in_for_the_parents_word_on_its_ds(zone):
-    world, alias = Hierarchy(), records(zone, "CNAME", "other.")
+def test_a_childs_cname_at_its_apex_cannot_stand_in_for_the_parents_word_on_its_ds(zone):
+    world, cname = Hierarchy(), records(zone, "CNAME", "other.")
     world.resolve(f"www.{zone}")
-    world.forge(zone, "DS", answer=with_signature(alias, key_of(zone)))
+    world.forge(zone, "DS", answer=with_signature(cname, key_of(zone)))
     assert outcome(world.resolve(zone, "DS"))[0] == "bogus"

@@ -144,8 +144,8 @@ def test_one_response_may_hold_the_nsec_records_of_both_sides_of_a_cut():
         *with_signature(records("child.example.", "NSEC", "childz.example. NS DS RRSIG NSEC"), key_of("example.")),
         *world.honest("nope.child.example.").authority,
     ]
-    alias = with_signature(records("childa.example.", "CNAME", "nope.child.example."), key_of("example."), labels=1)
-    world.forge("childa.example.", "A", answer=alias, authority=both, rcode="NXDOMAIN")
+    cname = with_signature(records("childa.example.", "CNAME", "nope.child.example."), key_of("example."), labels=1)
+    world.forge("childa.example.", "A", answer=cname, authority=both, rcode="NXDOMAIN")
     resolution = world.resolve("childa.example.")
     assert (outcome(resolution), resolution.rcode.name) == (("secure",), "NXDOMAIN")
 

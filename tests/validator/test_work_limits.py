@@ -54,17 +54,17 @@ def assert_refused(resolution, security, code, limit):
     assert f"the limit {limit} (" in reasons(resolution)
 
 
-def alias_chain(length):
+def cname_chain(length):
     return "".join(f"c{n} CNAME c{n + 1}\n" for n in range(length)) + f"c{length} A 192.0.2.1\n"
 
 
-def test_sixteen_aliases_are_followed_and_no_more():
-    world = Hierarchy(extra=alias_chain(17))
+def test_sixteen_cnames_are_followed_and_no_more():
+    world = Hierarchy(extra=cname_chain(17))
     assert outcome(world.resolve("c1.example.")) == ("secure",)
     assert_refused(world.resolve("c0.example."), "indeterminate", "work-limit", "aliases")
 
 
-def test_an_alias_loop_is_named():
+def test_a_cname_loop_is_named():
     world = Hierarchy(extra="ping CNAME pong\npong CNAME ping")
     assert outcome(world.resolve("ping.example.")) == ("indeterminate", "alias-loop")
 
@@ -122,7 +122,7 @@ def test_four_keys_with_one_tag_are_tried_and_no_more():
     assert_refused(resolve_with(keys, rrsigs), "bogus", "key-unusable", "keys-per-tag")
 
 
-def test_an_honest_key_tag_collision_costs_one_failed_check_for_the_longest_alias_chain(monkeypatch):
+def test_an_honest_key_tag_collision_costs_one_failed_check_for_the_longest_cname_chain(monkeypatch):
     def counted(*arguments):
         results.append(matches(*arguments))
         return results[-1]
@@ -131,7 +131,7 @@ def test_an_honest_key_tag_collision_costs_one_failed_check_for_the_longest_alia
     monkeypatch.setattr(signatures, "matches", counted)
     words = [KEY.dnskey.public_key[start : start + 2] for start in range(0, 32, 2)]
     twin = structs.replace(KEY.dnskey, public_key=b"".join(sorted(words)))
-    world = Hierarchy(extra=alias_chain(16))
+    world = Hierarchy(extra=cname_chain(16))
     world.forge("example.", "DNSKEY", answer=with_signature(dnskeys("example.", twin, KEY.dnskey), KEY))
     assert (twin.tag, outcome(world.resolve("c0.example."))) == (KEY.tag, ("secure",))
     assert results.count(False) == 1

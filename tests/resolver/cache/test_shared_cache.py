@@ -1,4 +1,4 @@
-"""Resolvers that share a shelf, on which anyone may have written anything."""
+"""Resolvers that share a cache back end, in which anyone may have written anything."""
 
 import asyncio
 import functools
@@ -20,7 +20,7 @@ SECRET = b"s" * 32
 SIGNED = [f"{name}.signed.test." for name in ("www", "alias", "nope", "x.wild", "b.c")]
 
 
-class Shelf(dict):
+class MemoryBackend(dict):
     async def get(self, key):
         return super().get(key)
 
@@ -43,7 +43,7 @@ class Recursor:
 
 
 def warmed(net, names, secret=None):
-    backend = Shelf()
+    backend = MemoryBackend()
     return backend, {name: gist(ask(Recursor(net, backend, secret), name)) for name in names}
 
 
@@ -55,7 +55,7 @@ def test_a_cold_recursor_needs_no_server_for_what_another_has_validated(denial):
     assert all(" AD" in found for found in truth.values()) and net.log == []
 
 
-def test_time_on_the_shelf_comes_off_the_ttl():
+def test_time_in_the_shared_cache_comes_off_the_ttl():
     backend, _ = warmed(net := Internet(), ["short.signed.test."])
     net.now += 45
     assert ask(Recursor(net, backend), "short.signed.test.").answer[0].ttl == 15
@@ -76,7 +76,7 @@ def test_an_insecure_answer_is_taken_only_from_a_holder_of_the_secret(writer, re
 
 
 def test_even_a_holder_of_the_secret_cannot_forge_a_signed_zone():
-    net, backend = Internet(), Shelf()
+    net, backend = Internet(), MemoryBackend()
     forger = Recursor(net, backend, SECRET)
     ask(forger, "www.signed.test.")
     (key,) = [key for key in backend if key.endswith(b":www.signed.test.")]
@@ -109,10 +109,10 @@ def world():
 
 @given(st.data())
 def test_whatever_is_done_to_the_entries_the_answers_stay_right(data):
-    net, sound, truth = world()
-    backend = Shelf(sound)
-    for key in data.draw(st.lists(st.sampled_from(sorted(sound)), min_size=1, max_size=5)):
-        entry = bytearray(data.draw(st.sampled_from([sound[key], *(sound[other] for other in sorted(sound))])))
+    net, genuine, truth = world()
+    backend = MemoryBackend(genuine)
+    for key in data.draw(st.lists(st.sampled_from(sorted(genuine)), min_size=1, max_size=5)):
+        entry = bytearray(data.draw(st.sampled_from([genuine[key], *(genuine[other] for other in sorted(genuine))])))
         at = data.draw(st.integers(0, 600)) % len(entry)
         entry[at] ^= data.draw(st.integers(0, 255))
         backend[key] = bytes(entry[: data.draw(st.sampled_from([None, None, at]))])

@@ -217,7 +217,7 @@ def test_a_zone_that_its_parent_dropped_is_gone_when_the_delegation_expires():
 
 
 @pytest.mark.parametrize("kind", ["stub", "forward"])
-def test_a_configured_zone_is_asked_of_its_own_servers_even_at_the_end_of_an_alias(kind):
+def test_a_configured_zone_is_asked_of_its_own_servers_even_at_the_end_of_a_cname(kind):
     net = Internet(child="inward CNAME www.corp\nwww.corp A 198.51.100.66")
     net.serve(SPARE, zone("corp.plain.test.", HOSTS, keys=()))
     resolver = net.resolver(**{kind: {"corp.plain.test.": [SPARE]}})
@@ -251,7 +251,7 @@ def test_like_queries_in_flight_go_upstream_once():
     assert len(net.log) == len(set(net.log))
 
 
-def test_when_the_first_asker_gives_up_the_others_still_get_their_answer():
+def test_when_the_first_caller_gives_up_the_others_still_get_their_answer():
     net = Internet()
     resolver = net.resolver()
 

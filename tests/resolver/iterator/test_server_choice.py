@@ -190,7 +190,7 @@ def test_the_address_family_can_be_set(family, expected):
 
 
 @pytest.mark.parametrize("fault", ["refusing", "expired", "unsigned"])
-def test_near_servers_that_are_lame_or_bogus_sink_below_the_one_that_is_sound(fault):
+def test_near_servers_that_are_lame_or_bogus_sink_below_the_one_that_works(fault):
     net = with_addresses("signed", MANY[:9])
     copies = {
         "refusing": [],
@@ -243,19 +243,19 @@ def test_a_forwarder_that_gave_bogus_data_is_asked_again_without_cd():
     assert results(resolver, "www.signed.test.") == [SECURE]
 
 
-def glueless(count, sound):
+def glueless(count, working):
     """`far.test.` has that many name servers, each in a zone of its own. Only the one zone's server answers."""
     hosts = "".join(f"far NS host.p{number:02}.test.\n" for number in range(count))
     providers = "".join(delegation(f"p{n:02}.test.", f"198.51.100.{n + 1}", is_signed=False) for n in range(count))
     net = Network(hosts + providers)
-    net.serve(f"198.51.100.{sound + 1}", zone(f"p{sound:02}.test.", f"host A {SPARE}", keys=()))
+    net.serve(f"198.51.100.{working + 1}", zone(f"p{working:02}.test.", f"host A {SPARE}", keys=()))
     net.serve(SPARE, zone("far.test.", HOSTS, keys=()))
     return net
 
 
-@pytest.mark.parametrize("sound", range(4))
-def test_name_servers_without_glue_are_looked_up_side_by_side(sound):
-    outcome, took = run(timed(result(glueless(4, sound).resolver(anchors=[]), "www.far.test.")))
+@pytest.mark.parametrize("working", range(4))
+def test_name_servers_without_glue_are_looked_up_side_by_side(working):
+    outcome, took = run(timed(result(glueless(4, working).resolver(anchors=[]), "www.far.test.")))
     assert outcome == PLAIN and took < 1.5
 
 

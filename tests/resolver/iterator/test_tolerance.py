@@ -146,7 +146,7 @@ def test_a_cnames_target_in_a_child_zone_is_believed_only_from_that_zone(origin,
     assert [run(result(resolver, f"{name}.{origin}")) for name in ("in", "www.pool")] == [PLAIN] * 2
 
 
-def test_a_signed_alias_chain_in_one_zone_takes_one_query():
+def test_a_signed_cname_chain_in_one_zone_takes_one_query():
     net = Network()
     assert run(result(net.resolver(), "alias.signed.test.")) == SECURE
     assert [sent.type for sent in net.sent_to(CHILD)] == ["A", "DNSKEY"]
@@ -167,7 +167,7 @@ def narrow_nsec3():
     ],
     ids=["NSEC3", "NSEC to a child", "NSEC to a neighbour"],
 )
-def test_a_denial_that_is_made_to_order_is_not_used_for_another_type(proof):
+def test_a_minimally_covering_denial_is_not_used_for_another_type(proof):
     def deny(response):
         response.authority[2:] = with_signature(proof, key_of("signed.test."))
 

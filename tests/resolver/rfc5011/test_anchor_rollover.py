@@ -19,7 +19,7 @@ def revoked(key):
     return dataclasses.replace(key, timing={**key.timing, "Revoke": NOW - DAY})
 
 
-def standing_by(key):
+def standby(key):
     return dataclasses.replace(key, timing={**key.timing, "Activate": NOW + 999 * DAY})
 
 
@@ -47,12 +47,12 @@ class Root:
 
 def test_a_rollover_runs_to_its_end_with_restarts_on_the_way(tmp_path):
     root = Root(tmp_path)
-    assert root.on_day(0, OLD) == root.on_day(1, OLD, standing_by(NEW)) == "secure"
+    assert root.on_day(0, OLD) == root.on_day(1, OLD, standby(NEW)) == "secure"
     assert root.states() == {OLD.tag: "valid", NEW.tag: "pending"}
     root.restart()
-    assert root.on_day(30, OLD, standing_by(NEW)) == "secure"
+    assert root.on_day(30, OLD, standby(NEW)) == "secure"
     assert root.states()[NEW.tag] == "pending"
-    assert root.on_day(31, OLD, standing_by(NEW)) == "secure"
+    assert root.on_day(31, OLD, standby(NEW)) == "secure"
     root.restart()
     assert root.on_day(32, revoked(OLD), NEW) == root.on_day(70, NEW) == "secure"
     assert root.states() == {OLD.tag: "revoked", NEW.tag: "valid"}
@@ -75,8 +75,8 @@ def test_the_hold_down_starts_again_if_the_key_goes_away(tmp_path):
 
 def test_the_hold_down_starts_again_if_the_key_that_brought_it_is_revoked(tmp_path):
     root = Root(tmp_path, [OLD, THIRD])
-    root.on_day(0, OLD, standing_by(THIRD), standing_by(NEW))
-    root.on_day(31, revoked(OLD), THIRD, standing_by(NEW))
+    root.on_day(0, OLD, standby(THIRD), standby(NEW))
+    root.on_day(31, revoked(OLD), THIRD, standby(NEW))
     assert root.states() == {OLD.tag: "revoked", THIRD.tag: "valid", NEW.tag: "pending"}
 
 
@@ -149,7 +149,7 @@ def test_a_revocation_holds_however_the_key_is_named(tmp_path, form):
 
 def test_a_zone_cannot_make_the_resolver_track_any_number_of_keys(tmp_path):
     root = Root(tmp_path)
-    root.on_day(0, OLD, *(standing_by(Key.generate(".", "ED25519", role="ksk")) for _ in range(30)))
+    root.on_day(0, OLD, *(standby(Key.generate(".", "ED25519", role="ksk")) for _ in range(30)))
     assert len(json.loads((tmp_path / "trust-anchors.json").read_text())["points"][0]["keys"]) == 16
 
 
@@ -266,5 +266,5 @@ def test_an_anchor_with_a_sha1_digest_still_counts_once_another_key_is_trusted(t
     dnskey = dns.rdata.from_wire("IN", "DNSKEY", wire := OLD.dnskey.to_wire(), 0, len(wire))
     root.anchors = [f". DS {dns.dnssec.make_ds('.', dnskey, 'SHA1', policy=dns.dnssec.allow_all_policy)}"]
     root.restart()
-    assert [root.on_day(day, OLD, standing_by(NEW)) for day in (0, 31)] == ["secure"] * 2
+    assert [root.on_day(day, OLD, standby(NEW)) for day in (0, 31)] == ["secure"] * 2
     assert root.states() == {OLD.tag: "valid", NEW.tag: "valid"}
