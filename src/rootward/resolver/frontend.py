@@ -65,7 +65,7 @@ class Frontend:
 
     def handle(self, wire: bytes, tcp: bool) -> bytes | Coroutine[Any, Any, bytes]:
         """The response to a query, or a coroutine that gives the response if it has to be fetched."""
-        # Hot path: a packet cache hit is served inline, with no parsing and no call beyond the clock's.
+        # Hot path: a packet cache hit is served inline, with no parsing, no composing and no helper function.
         key = (wire[2:],) if tcp else wire[2:]
         if entry := self.packets.peek(key):
             number, ttl_mask, length, created, expires = entry[0]

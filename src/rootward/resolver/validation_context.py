@@ -108,9 +108,8 @@ class ValidationContext:
                 result, following = await self._next_result_under_cd(cname_chain.next, rtype, following, budget)
             kept = self.answers.keep(result)
             if checking and not result.verdict.is_usable:
-                cname_chain.add(
-                    result
-                )  # The cache's copy is for queries with CD, and has lost the reason for the failure.
+                # The cache's copy is for queries with CD, and has lost the reason for the failure.
+                cname_chain.add(result)
             else:
                 cname_chain.add(_unless_contradicted(kept))
         return cname_chain.resolution()
@@ -133,7 +132,7 @@ class ValidationContext:
     ) -> _Fetched:
         """The validated reply for one name: from the replies already `received`, the shared cache, or upstream.
 
-        A received reply that does not do is asked for again. Some servers prove the end of a chain only if they are
+        A received reply that is not good enough is asked for again. Some servers prove the end of a chain only if they are
         asked for it, and some do not hold it at all.
         """
         if received and (not received[0].may_lack_authority or _is_signed(received[0])):

@@ -369,7 +369,8 @@ class PendingQuestion:
         # The answer is too large.
         modes = [better] * (TCP_TRIES - candidate.tcp_tries)
         if query.mode == SMALL:
-            if USUAL in candidate.modes:  # The usual size may still do without TCP, if the first try over TCP fails.
+            # It may be too large only for a small datagram, so the usual size may still do if TCP fails.
+            if USUAL in candidate.modes:
                 modes.insert(1, USUAL)
             is_usual_lost = any(other.candidate is candidate and other.mode == USUAL for other in self._open)
             if is_usual_lost and not self._infrastructure.lacks_tcp(server):
