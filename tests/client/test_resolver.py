@@ -11,6 +11,7 @@ import pytest
 
 import rootward
 from rootward import limits
+from support import simulated_time
 from support.hierarchy import NOW, Hierarchy, key_of, without
 from support.internet import ROOT, Internet
 from support.zones import zone_text
@@ -73,7 +74,7 @@ def test_many_lookups_at_once_take_turns():
         net.gate.set()
         return waiting, len(await everything)
 
-    assert asyncio.run(main()) == (limits.PENDING_LOOKUPS.value, 300)
+    assert simulated_time.run(main()) == (limits.PENDING_LOOKUPS.value, 300)
 
 
 @pytest.mark.parametrize(
