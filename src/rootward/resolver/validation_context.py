@@ -132,8 +132,8 @@ class ValidationContext:
     ) -> _Fetched:
         """The validated reply for one name: from the replies already `received`, the shared cache, or upstream.
 
-        A received reply that is not good enough is asked for again. Some servers prove the end of a chain only if they are
-        asked for it, and some do not hold it at all.
+        A received reply that is not good enough is asked for again. Some servers prove the end of a chain only if they
+        are asked for it, and some do not hold it at all.
         """
         if received and (not received[0].may_lack_authority or _is_signed(received[0])):
             result = await self._validate(received[0], budget)
