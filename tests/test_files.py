@@ -1,3 +1,5 @@
+"""Files are written atomically, and keep their permissions."""
+
 import errno
 import os
 import stat

@@ -9,30 +9,36 @@ Key = TypeVar("Key", bound=Hashable)
 Value = TypeVar("Value")
 
 _OVERHEAD = 300
-"""Of an entry's key, its slot and its links."""
+"""The bytes that an entry takes beyond its value: its key, its slot, and its place in the LRU list."""
 
 
 class Cache(Generic[Key, Value]):
+    """An LRU cache of at most `capacity` bytes. `on_evict` is told each key that is dropped to make room."""
+
     def __init__(self, capacity: int, on_evict: Callable[[Key], None] | None = None) -> None:
         self.size = 0
-        self._capacity, self._on_evict = capacity, on_evict
+        self._capacity = capacity
+        self._on_evict = on_evict
         self._entries: OrderedDict[Key, tuple[Value, int]] = OrderedDict()
         self._lock = threading.Lock()
         self.peek = self._entries.get
-        """The value and its size, for a hot path. It does not count as a use."""
+        """Gives a key's value and size without locking, for a hot path. It does not count as a use."""
 
     def get(self, key: Key) -> Value | None:
         if key not in self._entries:
             return None
         with self._lock:
-            if entry := self._entries.get(key):
-                self._entries.move_to_end(key)
-        return entry[0] if entry else None
+            entry = self._entries.get(key)
+            if entry is None:  # Another thread has just removed it.
+                return None
+            self._entries.move_to_end(key)
+        return entry[0]
 
     def put(self, key: Key, value: Value, size: int) -> None:
-        """`size` is the caller's estimate of the value's memory."""
+        """Store a value, and evict what no longer fits. `size` is the caller's estimate of the value's memory."""
         with self._lock:
-            self.size += size + _OVERHEAD - self._entries.pop(key, (None, 0))[1]
+            _, replaced_size = self._entries.pop(key, (None, 0))
+            self.size += size + _OVERHEAD - replaced_size
             self._entries[key] = value, size + _OVERHEAD
             while self.size > self._capacity:
                 oldest, (_, freed) = self._entries.popitem(last=False)

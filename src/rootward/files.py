@@ -1,4 +1,4 @@
-"""Write a file so that a reader, or a crash, sees all of it or none of it; and the JSON of those we keep."""
+"""Write files atomically, so that a reader or a crash sees all of one or none of it. Encode state files as JSON."""
 
 import contextlib
 import errno
@@ -15,18 +15,21 @@ Stored = TypeVar("Stored")
 
 
 class Versioned(msgspec.Struct):
+    """The one field that every version of a state file has."""
+
     version: int
 
 
 def from_json(data: bytes, kind: type[Stored], version: int, *, oldest: int | None = None) -> Stored:
-    """The version is read first, since another may have other fields. Raises ValueError.
+    """Decode a state file of the given version. Raises ValueError.
 
-    Versions from `oldest` on are read too: they only lack fields that have defaults.
+    The version is read first, since another version may have other fields. Versions from `oldest` on are read too: they
+    only lack fields that have defaults.
     """
     try:
-        found = msgspec.json.decode(data, type=Versioned).version
-        if not (oldest or version) <= found <= version:
-            raise ValueError(f"it is of version {found}, which only a later Rootward reads")
+        stored_version = msgspec.json.decode(data, type=Versioned).version
+        if not (oldest or version) <= stored_version <= version:
+            raise ValueError(f"it is of version {stored_version}, which only a later Rootward reads")
         return msgspec.json.decode(data, type=kind)
     except (msgspec.DecodeError, RecursionError) as error:
         raise ValueError(error) from None
@@ -47,9 +50,10 @@ def check_replaceable(path: Path) -> None:
 def write_atomically(
     path: Path, chunks: Iterable[bytes], *, mode: int = 0o666, replace: bool = True, is_durable: bool = True
 ) -> None:
-    """A replaced file keeps its permissions. Without `replace`, an existing one raises FileExistsError.
+    """Write the chunks to a temporary file, and then move that to `path`.
 
-    A file that is checked against a digest before it is used need not be durable.
+    A replaced file keeps its permissions. Without `replace`, an existing file raises FileExistsError. A file that is
+    checked against a digest before it is used need not be durable.
     """
     check_replaceable(path)
     target = Path(os.path.realpath(path)) if replace else path
@@ -74,6 +78,7 @@ def write_atomically(
 
 
 def _move_to_free_name(temporary: Path, target: Path) -> None:
+    """Move a file without overwriting another. Raises FileExistsError."""
     try:
         os.link(temporary, target)
     except FileExistsError:
@@ -84,19 +89,20 @@ def _move_to_free_name(temporary: Path, target: Path) -> None:
 
 
 def _copy_access(old: Path, new: Path) -> None:
-    """The name server that could read the old file must be able to read the new one."""
+    """Copy the owner, group and mode, so that the name server that could read the old file can read the new one."""
     try:
         status = old.stat()
     except FileNotFoundError:
         return
     if hasattr(os, "chown"):
-        for owner in (-1, status.st_uid):
+        for owner in (-1, status.st_uid):  # First the group alone, which needs no privilege.
             with contextlib.suppress(PermissionError):
                 os.chown(new, owner, status.st_gid)
     new.chmod(stat.S_IMODE(status.st_mode))
 
 
 def sync_directory(directory: Path) -> None:
+    """Make the directory's entries durable, where the system can."""
     with contextlib.suppress(OSError):  # Windows and some file systems cannot sync a directory.
         descriptor = os.open(directory, os.O_RDONLY)
         try:

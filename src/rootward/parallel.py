@@ -20,7 +20,7 @@ Batch = TypeVar("Batch")
 Result = TypeVar("Result")
 
 Progress = Callable[[str, int, int | None], None]
-"""Told the task's name, how many of its batches are done, and their total if it is known."""
+"""A callback that is told the task's name, how many of its batches are done, and their total if it is known."""
 
 _WORTH_STARTING = 4
 """Fewer batches than this are done sooner than a process starts."""
@@ -36,11 +36,15 @@ def unreadable_path() -> str | None:
 
 @cache
 def _unreadable_path(_user_id: int) -> str | None:
+    """The user's ID is only the cache's key, so that the paths are checked again after a change of user."""
     paths: list[str | None] = [sys.executable]
     with contextlib.suppress(FileNotFoundError):
         paths.append(os.path.join(os.getcwd(), os.curdir))  # A worker changes to it by its full name.
     paths += [getattr(module, "__dict__", {}).get("__file__") for module in list(sys.modules.values())]
-    return next(filter(_is_forbidden, filter(None, paths)), None)
+    for path in paths:
+        if path and _is_forbidden(path):
+            return path
+    return None
 
 
 def _is_forbidden(path: str) -> bool:
@@ -52,13 +56,19 @@ def _is_forbidden(path: str) -> bool:
 
 
 def available_cores() -> int:
-    if not os.access(sys.executable or "", os.X_OK) or unreadable_path():  # No worker could be started.
+    """How many worker processes are worth running. It is 1 if none could be started."""
+    if not os.access(sys.executable or "", os.X_OK) or unreadable_path():
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class Workers:
-    """Processes are started only when a task is large enough, and never by `fork`."""
+    """A pool of `jobs` worker processes.
+
+    Processes are started only when a task is large enough, and never by `fork`.
+    """
 
     def __init__(self, jobs: int = 1, progress: Progress | None = None) -> None:
         self._jobs = jobs
@@ -75,27 +85,28 @@ class Workers:
     def map(
         self, function: Callable[[Batch], Result], batches: Iterable[Batch], task: str, total: int | None = None
     ) -> Iterator[Result]:
+        """Yield the function's result for each batch, in order. `task` and `total` are for the progress callback."""
         for done, result in enumerate(self._map(function, iter(batches)), 1):
             if self._progress:
                 self._progress(task, done, total)
             yield result
 
     def _map(self, function: Callable[[Batch], Result], batches: Iterator[Batch]) -> Iterator[Result]:
-        first = list(islice(batches, _WORTH_STARTING)) if self._jobs > 1 else []
-        if len(first) < _WORTH_STARTING:
-            yield from map(function, chain(first, batches))
+        first_batches = list(islice(batches, _WORTH_STARTING)) if self._jobs > 1 else []
+        if len(first_batches) < _WORTH_STARTING:
+            yield from map(function, chain(first_batches, batches))
             return
-        pool = self._started()
+        pool = self._running_pool()
         pending: deque[Future[Result]] = deque()
-        for batch in chain(first, batches):
-            with _interrupts_held():
+        for batch in chain(first_batches, batches):
+            with _interrupts_blocked():
                 pending.append(pool.submit(function, batch))
             if len(pending) > 2 * self._jobs:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
 
-    def _started(self) -> "ProcessPoolExecutor":
+    def _running_pool(self) -> "ProcessPoolExecutor":
         if self._pool is None:
             import multiprocessing
             from concurrent.futures import ProcessPoolExecutor
@@ -105,16 +116,19 @@ class Workers:
 
 
 @contextlib.contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """A process started meanwhile inherits the mask, so Ctrl-C cannot reach it while it is still importing."""
+def _interrupts_blocked() -> Iterator[None]:
+    """Block SIGINT for a while.
+
+    A process started meanwhile inherits the mask, so Ctrl-C cannot reach it while it is still importing.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
 
 
 def _prepare_worker() -> None:
@@ -124,7 +138,10 @@ def _prepare_worker() -> None:
 
 
 def _exit_with_parent() -> None:
-    """A worker holds private keys, so it must not outlive a parent that was killed."""
+    """Wait for the parent to end, and then end this process.
+
+    A worker holds private keys, so it must not outlive a parent that was killed.
+    """
     import multiprocessing
 
     if parent := multiprocessing.parent_process():

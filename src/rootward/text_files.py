@@ -18,29 +18,29 @@ _DOS_END_OF_FILE = "\x1a"
 
 
 def read(path: Path) -> str:
-    """Its text, with each line at its own number. Raises Error and OSError."""
+    """A file's text, `unwrapped`, with each line still at its own number. Raises Error and OSError."""
     return unwrapped(read_verbatim(path))
 
 
 def read_verbatim(path: Path) -> str:
-    """Its text with nothing taken off, as for a secret. Raises Error and OSError."""
+    """A file's text with nothing taken off, as for a secret. Raises Error and OSError."""
     return decoded(read_bytes(path))
 
 
 def read_bytes(path: Path) -> bytes:
-    """Raises Error and OSError."""
+    """A file's bytes. Raises Error if it is too large, and OSError."""
     with path.open("rb") as stream:
         _check_size(path.stat().st_size, str(path))
         return _read_up_to_limit(stream, str(path))
 
 
 def read_stream(stream: BinaryIO, source: str) -> str:
-    """As `read`, from a stream that may never end."""
+    """Like `read`, but from a stream, which may never end."""
     return unwrapped(decoded(_read_up_to_limit(stream, source)))
 
 
 def decoded(data: bytes) -> str:
-    """As UTF-8 or UTF-16, with plain line ends."""
+    """Decode UTF-8 or UTF-16, with plain line ends."""
     return "".join(decoding.decode(io.BytesIO(data)))
 
 
@@ -53,7 +53,7 @@ def _read_up_to_limit(stream: BinaryIO, source: str) -> bytes:
 
 
 def unwrapped(text: str) -> str:
-    """Without what a terminal, a Markdown page or DOS has put around it."""
+    """The text without what a terminal, a Markdown page or DOS has put around it."""
     return _without_fence(_without_colours(text.removesuffix(_DOS_END_OF_FILE)))
 
 
@@ -64,14 +64,17 @@ def _check_size(size: int, source: str) -> None:
 
 
 def _without_colours(text: str) -> str:
-    """Codes that stand only inside quotes may be data, so they stay."""
+    """Remove a terminal's colour codes. Codes that stand only inside quotes may be data, so they stay."""
     if "\x1b" in text and _COLOUR.search(_QUOTED.sub("", text)):
         return _COLOUR.sub("", text)
     return text
 
 
 def _without_fence(text: str) -> str:
-    """The closing fence leaves no empty line behind, since that would make an update script send."""
+    """Remove a Markdown code fence from around the text.
+
+    The closing fence leaves no empty line behind, since that would make an update script send.
+    """
     opening, _, rest = text.strip().partition("\n")
     body, newline, closing = rest.rpartition("\n")
     if not _FENCE.fullmatch(opening.strip()) or not _FENCE.fullmatch(closing.strip()):

@@ -111,6 +111,8 @@ def legacy_validator(data):
 
 
 class _Secondary(Rig):
+    """A server that takes its zone from a primary."""
+
     def configure(self, zone="", top=""):
         path = write_config(self.directory, f'[[zone]]\nname = "example"\nprimaries = ["127.0.0.1:9"]\n{zone}')
         return self.start_from(path)
@@ -138,7 +140,7 @@ def _transfers():
     newer = rootward.Zone.from_text(zone_text(AWKWARD).replace("hostmaster 1", "hostmaster 9"))
     rrsets = list(rrsets_of(newer.packed_nodes()))
     soa = [rrset for rrset in rrsets if rrset.rtype == rtypes.SOA]
-    (awkward,) = transfer_out.messages(query, soa + [one for one in rrsets if one not in soa] + soa, 0, ())
+    (awkward,) = transfer_out.messages(query, soa + [rrset for rrset in rrsets if rrset not in soa] + soa, 0, ())
     return [bytes([pair]) + wire for pair, (signs, _) in enumerate(_PAIRS) for wire in (_primary(signs)[1], awkward)]
 
 
@@ -172,7 +174,9 @@ def transfers(data):
             message.parse(wire)
 
 
-class _Shelf(dict):
+class _CacheBackend(dict):
+    """A shared cache's back end, held in a dict."""
+
     async def get(self, key):
         return super().get(key)
 
@@ -197,8 +201,8 @@ def _ask_beside(backend, name):
 
 
 @functools.cache
-def _warm_shelf(name):
-    backend = _Shelf()
+def _warm_backend(name):
+    backend = _CacheBackend()
     return backend, _ask_beside(backend, name)
 
 
@@ -208,7 +212,7 @@ def shared_cache(data):
     if not data:
         return
     name = _CACHED_NAMES[data[0] % len(_CACHED_NAMES)]
-    backend, truth = _warm_shelf(name)
+    backend, truth = _warm_backend(name)
     edits = _edits_in(data[1:])
-    altered = _Shelf({key: _edited(entry, number, edits) for number, (key, entry) in enumerate(backend.items())})
+    altered = _CacheBackend({key: _edited(entry, number, edits) for number, (key, entry) in enumerate(backend.items())})
     assert _ask_beside(altered, name) in (truth, "servfail")

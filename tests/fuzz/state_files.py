@@ -204,7 +204,7 @@ def trust_anchors(data):
 
 
 def _save_a_diagnosis():
-    trusted = [(one.zone, one.ds) for one in anchors.read_texts([key_of(".").ds()], NOW)]
+    trusted = [(anchor.zone, anchor.ds) for anchor in anchors.read_texts([key_of(".").ds()], NOW)]
     survey = Survey(VERSION, names.from_text("alias.signed.test"), 1, NOW, trusted)
     asyncio.run(Collector(survey, Routes([Server(ROOT, 53)]), Internet().transport, 3).run([]))
     saved.save(survey, Path("saved"))

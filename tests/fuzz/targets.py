@@ -1,4 +1,4 @@
-"""What is fuzzed. A target takes bytes, and raises only if the product misbehaves. Its seeds are sound inputs."""
+"""What is fuzzed. A target takes bytes, and raises only if the product misbehaves. Its seeds are valid inputs."""
 
 import asyncio
 import contextlib
@@ -118,7 +118,7 @@ def _queries():
 def _responses():
     every = [zone("every.", line, keys=()) for line in _RECORDS]
     queries = [dns.message.make_query(name, "ANY").to_wire() for name in ("every", "a.every")]
-    yield from (rootward.Authority([one]).handle(query, tcp=True) for one in every for query in queries)
+    yield from (rootward.Authority([zone]).handle(query, tcp=True) for zone in every for query in queries)
     yield from (_authority().handle(query, tcp=True) for query in _queries())
 
 

@@ -1,3 +1,5 @@
+"""Messages are read and written as dnspython does, and malformed ones are refused."""
+
 import contextlib
 import struct
 
@@ -66,7 +68,7 @@ def test_a_message_from_dnspython_is_read_with_its_names_expanded():
     assert (parsed.id, parsed.rcode, parsed.questions) == (7, 16, [Question(b"\3www" + NAME, rtypes.MX)])
     assert parsed.answer == [message.Record(b"\3www" + NAME, rtypes.MX, 1, 60, b"\0\x0a\4mail" + NAME)]
     assert parsed.edns == Edns(1400, True, 0, ((65001, b"hi"),))
-    assert [found.rtype for found in parsed.authority + parsed.additional] == [rtypes.SOA, rtypes.NSEC]
+    assert [record.rtype for record in parsed.authority + parsed.additional] == [rtypes.SOA, rtypes.NSEC]
 
 
 @pytest.mark.parametrize("kind", MALFORMED)

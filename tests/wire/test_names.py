@@ -1,3 +1,5 @@
+"""Names: their text and wire forms, their ancestry and their canonical order."""
+
 import dns.name
 import pytest
 from hypothesis import given

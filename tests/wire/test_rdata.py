@@ -1,3 +1,5 @@
+"""The text, wire and canonical forms of each record type's data."""
+
 import dns.name
 import dns.rdata
 import pytest

@@ -1,3 +1,5 @@
+"""The DNSSEC records of RFC 4034: their bytes, type bitmaps, key tags and canonical form."""
+
 import base64
 
 import dns.dnssec

@@ -1,3 +1,5 @@
+"""Serial arithmetic, signature times and durations."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st

@@ -265,9 +265,9 @@ def test_all_that_dig_prints_can_be_saved():
 
 def test_the_raw_format_of_bind_is_named_with_its_converter(tmp_path):
     (tmp_path / "db").write_bytes(bytes.fromhex("00000002 00000001 6b2d7a00") + bytes(40))
-    said = rootward("check", "db", cwd=tmp_path, expect=1).stdout
-    assert "raw format" in said
-    assert "named-compilezone -f raw -F text" in said
+    output = rootward("check", "db", cwd=tmp_path, expect=1).stdout
+    assert "raw format" in output
+    assert "named-compilezone -f raw -F text" in output
 
 
 WHOLE = "a A 192.0.2.1\nb A 192.0.2.20\nc A 192.0.2.30\n"

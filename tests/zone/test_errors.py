@@ -1,3 +1,5 @@
+"""An error in a master file is reported with its place and its cause."""
+
 import contextlib
 import gzip
 

@@ -12,7 +12,7 @@ from rootward.zone import decoding, parser, reader
 from support.zones import zone_text
 
 SIGNATURE = "RRSIG A 13 2 300 20260115000000 20260101000000 1 example."
-SOUND_DATA = [
+VALID_DATA = [
     "A 192.0.2.1",
     "a 192.0.2.2",
     r"A \# 4 c0000203",
@@ -40,7 +40,7 @@ def texts(data):
     return lines.map(lambda lines: "\n".join(["example. 9 SOA . . 1 2 3 4 5", *lines]))
 
 
-TEXTS = texts(SOUND_DATA) | texts(SOUND_DATA + FAULTY_DATA)
+TEXTS = texts(VALID_DATA) | texts(VALID_DATA + FAULTY_DATA)
 
 
 def outcome(text, workers=None, encoding="utf-8"):
@@ -59,13 +59,13 @@ class GuessingWorkers(Workers):
 
 
 @given(TEXTS)
-def test_remembered_stems_change_nothing(text):
-    with patch.object(parser, "_read_stem", return_value=None):
+def test_cached_record_prefixes_change_nothing(text):
+    with patch.object(parser, "read_prefix", return_value=None):
         plain = outcome(text)
     assert outcome(text) == plain
 
 
-@given(texts(SOUND_DATA))
+@given(texts(VALID_DATA))
 def test_lines_that_are_merely_split_read_as_those_that_are_lexed(text):
     assert outcome(text.replace("é", "e")) == outcome(text.replace("é", "e").replace("\n", ";é\n") + ";é")
 
@@ -79,11 +79,11 @@ def test_many_blocks_read_as_one(text, size, workers, encoding):
 
 def test_several_processes_read_as_one(tmp_path):
     (tmp_path / "part").write_text("$TTL 77\nincluded A 192.0.2.1")
-    lines = [f"h{index % 90} {SOUND_DATA[index % len(SOUND_DATA)]}\n TXT {index}" for index in range(400)]
+    lines = [f"h{index % 90} {VALID_DATA[index % len(VALID_DATA)]}\n TXT {index}" for index in range(400)]
     lines[100], lines[200] = "$ORIGIN sub.example.", f'$INCLUDE "{tmp_path / "part"}"'
-    sound = zone_text("\n".join(lines))
-    faulty = sound.replace("TXT 333", "A bad")
-    expected = [outcome(sound), outcome(faulty)]
+    valid = zone_text("\n".join(lines))
+    faulty = valid.replace("TXT 333", "A bad")
+    expected = [outcome(valid), outcome(faulty)]
     assert "included.sub.example.\t77" in expected[0][0] and len(expected[1]) == 1
     with patch.object(decoding, "BLOCK_SIZE", 1000), Workers(2) as workers:
-        assert [outcome(sound, workers), outcome(faulty, workers)] == expected
+        assert [outcome(valid, workers), outcome(faulty, workers)] == expected

@@ -22,11 +22,12 @@ MNEMONICS = {
     253: "PRIVATEDNS",
     254: "PRIVATEOID",
 }
-_ALIASES = {"DSANSEC3SHA1": 6, "RSASHA1NSEC3SHA1": 7, "ECDSA256": 13, "ECDSA384": 14}
-_NUMBERS = {word: number for number, word in MNEMONICS.items()} | _ALIASES
+_OTHER_SPELLINGS = {"DSANSEC3SHA1": 6, "RSASHA1NSEC3SHA1": 7, "ECDSA256": 13, "ECDSA384": 14}
+_NUMBERS = {word: number for number, word in MNEMONICS.items()} | _OTHER_SPELLINGS
 
 
 def from_text(text: str) -> int:
+    """An algorithm's number, from digits or from a mnemonic in any case. Raises TextError."""
     if text.isascii() and text.isdigit() and len(text) < 20 and int(text) < 256:
         return int(text)
     number = _NUMBERS.get(text.upper().replace("-", "").replace("_", ""))

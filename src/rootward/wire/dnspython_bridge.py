@@ -20,6 +20,7 @@ def _decode(rtype: int, rdata: bytes) -> "dns.rdata.Rdata | None":
 
 
 def to_rrset(owner: bytes, rtype: int, ttl: int, rdatas: tuple[bytes, ...]) -> "dns.rrset.RRset":
+    """The records as a dnspython RRset. Data that dnspython cannot decode stays in the generic form."""
     import dns.name
     import dns.rdata
     import dns.rrset

@@ -19,6 +19,7 @@ class NotIdna(TextError):
 
 
 def is_not(text: str, expected: str, fix: str = "") -> TextError:
+    """The error that says that `text` is not what was expected, such as "an IPv4 address"."""
     shown = text if len(text) <= 60 else text[:57] + "..."
     quoted = shown if shown.startswith('"') else f'"{shown}"'
     return TextError(f"{quoted} is not {expected}", text, fix)

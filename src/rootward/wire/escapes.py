@@ -8,6 +8,7 @@ _ESCAPE = re.compile(rb"\\(\d{3}|\D|)", re.DOTALL)
 
 
 def unescape(text: str) -> bytes:
+    """The bytes that text with \\X and \\DDD escapes stands for. Raises TextError."""
     data = text.encode("utf-8", "surrogateescape")
     if b"\\" not in data:
         return data
@@ -25,7 +26,8 @@ def unescape(text: str) -> bytes:
 
 def escape_non_ascii(text: str) -> str:
     """The same bytes, with \\DDD for each that is not ASCII."""
-    return "".join(chr(byte) if byte < 0x80 else f"\\{byte:03d}" for byte in text.encode("utf-8", "surrogateescape"))
+    data = text.encode("utf-8", "surrogateescape")
+    return "".join(chr(byte) if byte < 0x80 else f"\\{byte:03d}" for byte in data)
 
 
 class Escaper:
@@ -33,10 +35,11 @@ class Escaper:
 
     def __init__(self, special: bytes, *, lowest_plain: int, numeric: bytes = b"") -> None:
         self._plain = bytes(byte for byte in range(lowest_plain, 127) if byte not in special + numeric)
-        self._table = [
-            chr(byte) if byte in self._plain else f"\\{chr(byte)}" if byte in special else f"\\{byte:03d}"
-            for byte in range(256)
-        ]
+        self._table = [f"\\{byte:03d}" for byte in range(256)]
+        for byte in special:
+            self._table[byte] = f"\\{chr(byte)}"
+        for byte in self._plain:
+            self._table[byte] = chr(byte)
 
     def escape(self, data: bytes) -> str:
         if not data.translate(None, self._plain):

@@ -20,7 +20,11 @@ _KEY_AND_QUOTED = re.compile(r'((?:[^"\\]|\\.)++)(".*")')
 
 @dataclass(frozen=True, slots=True)
 class Field:
-    """A field that is one word of text. `end` finds where it stops in RDATA, or raises WireError."""
+    """A field that is one word of text.
+
+    `what` names it in errors. `parse` takes the word and the origin. `end` takes RDATA and the field's offset, and
+    finds where the field stops or raises WireError.
+    """
 
     what: str
     parse: Callable[[str, bytes | None], bytes]
@@ -40,22 +44,26 @@ class Tail:
 
 
 def fixed(size: int) -> Callable[[bytes, int], int]:
+    """The `end` of a field that always has this size."""
     return lambda _, offset: offset + size
 
 
 def counted(data: bytes, offset: int) -> int:
+    """The `end` of a field that starts with a length byte."""
     if offset >= len(data):
         raise WireError("the data is cut short")
     return offset + 1 + data[offset]
 
 
 def number(text: str, highest: int) -> int:
+    """Read a decimal number from 0 to `highest`. Raises TextError."""
     if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) <= highest):
         raise is_not(text, f"a number from 0 to {highest:,}")
     return int(text)
 
 
 def integer(size: int, parse: Callable[[str], int] | None = None, format: Callable[[int], str] = str) -> Field:
+    """An unsigned field of `size` bytes. Its text is a decimal number, unless `parse` and `format` say otherwise."""
     highest = 256**size - 1
 
     def from_text(text: str, _: bytes | None) -> bytes:
@@ -68,17 +76,26 @@ def integer(size: int, parse: Callable[[str], int] | None = None, format: Callab
 
 
 def _signature_time(text: str) -> int:
-    """RFC 4034 §3.2: fourteen digits are a date, and up to ten are seconds."""
+    """Read an inception or expiration. Fourteen digits are a date, and up to ten are seconds (RFC 4034 §3.2)."""
     if len(text) <= 10:
         return number(text, 2**32 - 1)
-    is_leap_second = len(text) == 14 and text.endswith("60")
-    moment = times.parse_timestamp(text[:12] + "59") + 1 if is_leap_second else times.parse_timestamp(text)
-    return times.to_serial(moment)
+    is_leap_second = len(text) == times.TIMESTAMP_LENGTH and text.endswith("60")
+    if is_leap_second:
+        return times.to_serial(times.parse_timestamp(text[:-2] + "59") + 1)
+    return times.to_serial(times.parse_timestamp(text))
 
 
 def _type_covered(text: str) -> int:
-    """RFC 2535 §7.2: a mnemonic or a number."""
-    return number(text, 65535) if text.isdigit() else rtypes.from_text(text)
+    """Read a type as a mnemonic or a number (RFC 2535 §7.2)."""
+    if text.isdigit():
+        return number(text, 65535)
+    return rtypes.from_text(text)
+
+
+def _hash_algorithm(text: str) -> int:
+    if text.upper() == "SHA-1":
+        return 1
+    return number(text, 255)
 
 
 def _digest_type(text: str) -> int:
@@ -96,6 +113,7 @@ def _address(family: int, size: int, what: str) -> Field:
 
 
 def unquote(text: str) -> bytes:
+    """The bytes of one character-string, which may be in quotes."""
     if text.startswith('"'):
         return unescape(text[1:-1])
     if _KEY_AND_QUOTED.fullmatch(text):
@@ -104,11 +122,13 @@ def unquote(text: str) -> bytes:
 
 
 def unquote_all(words: Sequence[str]) -> list[bytes]:
-    """`key="value"` is one word for the sake of SVCB, but two strings, as BIND reads it."""
+    """The bytes of each string. `key="value"` is one word for the sake of SVCB, but two strings, as BIND reads it."""
     strings: list[bytes] = []
     for word in words:
-        pair = _KEY_AND_QUOTED.fullmatch(word)
-        strings += map(unquote, pair.groups() if pair else (word,))
+        if pair := _KEY_AND_QUOTED.fullmatch(word):
+            strings += map(unquote, pair.groups())
+        else:
+            strings.append(unquote(word))
     return strings
 
 
@@ -117,13 +137,15 @@ def quote(data: bytes) -> str:
 
 
 def with_length(data: bytes, text: str) -> bytes:
+    """The data after its length byte. `text` is the word to blame if the data is too long."""
     if len(data) > MAX_STRING:
         raise TextError(f"a field of {len(data):,} bytes is over the 255 that it can hold", text)
     return bytes([len(data)]) + data
 
 
 def split_strings(data: bytes) -> list[bytes]:
-    strings, offset = [], 0
+    strings = []
+    offset = 0
     while offset < len(data):
         end = counted(data, offset)
         strings.append(data[offset + 1 : end])
@@ -134,13 +156,13 @@ def split_strings(data: bytes) -> list[bytes]:
 
 
 def _strings_from_text(words: Sequence[str], _: bytes | None) -> bytes:
-    """A string that is too long becomes several."""
-    pieces = (
-        string[start : start + MAX_STRING]
-        for string in unquote_all(words)
-        for start in range(0, len(string) or 1, MAX_STRING)
-    )
-    return b"".join([bytes([len(piece)]) + piece for piece in pieces])
+    """Read the strings of a record such as TXT. A string that is too long becomes several."""
+    pieces = []
+    for string in unquote_all(words):
+        for start in range(0, len(string) or 1, MAX_STRING):  # An empty string is one piece too.
+            piece = string[start : start + MAX_STRING]
+            pieces.append(bytes([len(piece)]) + piece)
+    return b"".join(pieces)
 
 
 def from_hex(text: str) -> bytes:
@@ -166,24 +188,36 @@ def to_base64(data: bytes) -> str:
 
 
 _BASE32HEX = re.compile("[0-9A-Va-v]{2,408}")
-_BASE32HEX_PAIRS = [
-    high + low for high in "0123456789abcdefghijklmnopqrstuv" for low in "0123456789abcdefghijklmnopqrstuv"
-]
+_BASE32HEX_DIGITS = "0123456789abcdefghijklmnopqrstuv"
+_BASE32HEX_PAIRS = [high + low for high in _BASE32HEX_DIGITS for low in _BASE32HEX_DIGITS]
+"""The two digits for each value of ten bits."""
 
 
 def from_base32hex(text: str) -> bytes:
-    """RFC 5155 §3.3: without padding, in either case."""
-    size, spare = divmod(len(text) * 5, 8)
-    if not _BASE32HEX.fullmatch(text) or spare > 4 or (value := int(text, 32)) % (1 << spare):
-        raise is_not(text, "a hash in base32hex without padding")
-    return (value >> spare).to_bytes(size)
+    """Read a hash in base32hex, without padding and in either case (RFC 5155 §3.3)."""
+    size, spare_bits = divmod(len(text) * 5, 8)
+    if _BASE32HEX.fullmatch(text) and spare_bits < 5:
+        value = int(text, 32)
+        if value % (1 << spare_bits) == 0:
+            return (value >> spare_bits).to_bytes(size)
+    raise is_not(text, "a hash in base32hex without padding")
 
 
 def to_base32hex(data: bytes) -> str:
     if len(data) % 5:
         return base64.b32hexencode(data).rstrip(b"=").decode().lower()
     value = int.from_bytes(data)  # Whole groups, as in a SHA-1 hash, go several times faster than in `base64`.
-    return "".join([_BASE32HEX_PAIRS[value >> shift & 0x3FF] for shift in range(len(data) * 8 - 10, -1, -10)])
+    shifts = range(len(data) * 8 - 10, -1, -10)
+    return "".join([_BASE32HEX_PAIRS[(value >> shift) & 0x3FF] for shift in shifts])
+
+
+def _salt_from_text(text: str, _: bytes | None) -> bytes:
+    salt = b"" if text == "-" else from_hex(text)
+    return with_length(salt, text)
+
+
+def _hash_from_text(text: str, _: bytes | None) -> bytes:
+    return with_length(from_base32hex(text), text)
 
 
 def _hash_end(data: bytes, offset: int) -> int:
@@ -198,27 +232,22 @@ def _bitmap_from_text(words: tuple[str, ...]) -> bytes:
     return bitmaps.encode(frozenset(map(rtypes.from_text, words)))
 
 
-U8, U16, U32 = integer(1), integer(2), integer(4)
+U8 = integer(1)
+U16 = integer(2)
+U32 = integer(4)
 DURATION = integer(4, times.parse_duration)
 TIME = replace(integer(4, _signature_time, times.format_timestamp), what="a time")
 TYPE = replace(integer(2, _type_covered, rtypes.to_text), what="a record type")
 ALGORITHM = replace(integer(1, algorithm_numbers.from_text), what="an algorithm")
 DIGEST_TYPE = replace(integer(1, _digest_type), what="a digest type")
-HASH_ALGORITHM = integer(1, lambda text: 1 if text.upper() == "SHA-1" else number(text, 255))
+HASH_ALGORITHM = integer(1, _hash_algorithm)
 IPV4 = _address(socket.AF_INET, 4, "an IPv4 address")
 IPV6 = _address(socket.AF_INET6, 16, "an IPv6 address")
 NAME = Field("a name", names.from_text, names.to_text, names.end_of)
 PORTABLE_NAME = replace(NAME, format=names.to_portable_text)
 STRING = Field("a string", lambda text, _: with_length(unquote(text), text), lambda data: quote(data[1:]), counted)
-SALT = Field(
-    "a salt",
-    lambda text, _: with_length(b"" if text == "-" else from_hex(text), text),
-    lambda data: to_hex(data[1:]) or "-",
-    counted,
-)
-HASH = Field(
-    "a hash", lambda text, _: with_length(from_base32hex(text), text), lambda data: to_base32hex(data[1:]), _hash_end
-)
+SALT = Field("a salt", _salt_from_text, lambda data: to_hex(data[1:]) or "-", counted)
+HASH = Field("a hash", _hash_from_text, lambda data: to_base32hex(data[1:]), _hash_end)
 
 HEX = Tail("hexadecimal data", lambda words, _: from_hex("".join(words)), to_hex)
 OPTIONAL_HEX = replace(HEX, optional=True)

@@ -34,12 +34,14 @@ from rootward.wire.fields import (
 
 @dataclass(frozen=True, slots=True)
 class Layout:
+    """The fields of one type's data in order, and a last field that takes the rest."""
+
     fields: tuple[Field, ...]
     tail: Tail | None = None
 
 
 _SIGNATURE_FIELDS = (TYPE, ALGORITHM, U8, U32, TIME, TIME, U16, NAME)
-_DECLARED = {
+_BY_MNEMONICS = {
     "A": Layout((IPV4,)),
     "AAAA": Layout((IPV6,)),
     "NS MD MF CNAME MB MG MR PTR NSAP-PTR DNAME": Layout((NAME,)),
@@ -82,19 +84,19 @@ _DECLARED = {
     "EUI48": Layout((rare.EUI48,)),
     "EUI64": Layout((rare.EUI64,)),
 }
-LAYOUTS = {rtype: layout for mnemonics, layout in _DECLARED.items() for rtype in rtypes.set_of(mnemonics)}
+LAYOUTS = {rtype: layout for mnemonics, layout in _BY_MNEMONICS.items() for rtype in rtypes.set_of(mnemonics)}
 
 COMPRESSED = rtypes.set_of("NS MD MF CNAME SOA MB MG MR PTR MINFO MX")
-"""RFC 3597 §4: only the types of RFC 1035 may be sent with compressed names."""
+"""The types that may be sent with compressed names: only those of RFC 1035 (RFC 3597 §4)."""
 
 LOWERCASED = COMPRESSED | rtypes.set_of("RP AFSDB RT SIG PX NXT NAPTR KX SRV DNAME A6 RRSIG")
-"""RFC 4034 §6.2, without NSEC and HINFO (RFC 6840 §5.1)."""
+"""The types whose names are in lower case in canonical form: RFC 4034 §6.2, without NSEC and HINFO (RFC 6840 §5.1)."""
 
 INTERPRETED = LOWERCASED | rtypes.set_of("A AAAA DS KEY NSEC NSEC3")
 """Signing, serving or validating reads the fields of these types wherever they stand."""
 
 INTERPRETED_AT_APEX = rtypes.set_of("DNSKEY CDS CDNSKEY NSEC3PARAM ZONEMD")
-"""At any other name their data is only carried, as is that of all the remaining types."""
+"""The types whose fields are read only at the apex. Elsewhere their data is opaque, like that of all other types."""
 
 KNOWN_TO_ALL = rtypes.set_of(
     "A NS CNAME SOA PTR HINFO MINFO MX TXT RP AFSDB RT KEY AAAA LOC SRV NAPTR KX CERT DNAME APL DS SSHFP IPSECKEY "
@@ -104,4 +106,4 @@ KNOWN_TO_ALL = rtypes.set_of(
 """The types that BIND 9.18, Knot 3.2 and NSD 4.6 all know by name."""
 
 FIXED = rtypes.set_of("NID L32 L64 LP EUI48 EUI64")
-"""No server carries malformed data of these types."""
+"""Types of a simple, fixed form. No server loads malformed data of these types."""

@@ -9,9 +9,11 @@ from rootward.wire.errors import TextError, WireError, is_not
 _LOC = struct.Struct("!B3sIII")
 _EQUATOR = 1 << 31
 _SECOND = 1000
+"""Angles are in thousandths of a second of arc."""
 _MINUTE = 60 * _SECOND
 _DEGREE = 60 * _MINUTE
 _SEA_LEVEL = 10_000_000
+"""In centimetres above the base of altitudes."""
 _LARGEST_SIZE = 9 * 10**9
 _DEFAULT_SIZES = ("1m", "10000m", "10m")
 _DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]{0,12})(?:\.([0-9]*))?")
@@ -28,17 +30,17 @@ def from_words(words: Sequence[str], _: bytes | None) -> bytes:
     return _LOC.pack(0, bytes(map(_read_size, sizes)), latitude, longitude, height + _SEA_LEVEL)
 
 
-def _read_angle(words: Sequence[str], what: str, sides: str, most: int) -> tuple[int, Sequence[str]]:
-    """Its value on the wire, and the words after it."""
+def _read_angle(words: Sequence[str], what: str, hemispheres: str, max_degrees: int) -> tuple[int, Sequence[str]]:
+    """Read a latitude or a longitude. Returns its value on the wire, and the words after it."""
     letters = [word.upper() for word in words[:4]]
-    count = next((at for at, letter in enumerate(letters) if letter in tuple(sides)), 0)
+    count = next((at for at, letter in enumerate(letters) if letter in tuple(hemispheres)), 0)
     if not count:
-        raise TextError(f"the {what} is not DEGREES [MINUTES [SECONDS]] and {sides[0]} or {sides[1]}")
+        raise TextError(f"the {what} is not DEGREES [MINUTES [SECONDS]] and {hemispheres[0]} or {hemispheres[1]}")
     degrees, minutes, seconds = [*words[:count], "0", "0"][:3]
-    angle = _scaled(degrees, 0, f"a {what} from 0 to {most} degrees", 0, most) * _DEGREE
+    angle = _scaled(degrees, 0, f"a {what} from 0 to {max_degrees} degrees", 0, max_degrees) * _DEGREE
     angle += _scaled(minutes, 0, "a number of minutes from 0 to 59", 0, 60) * _MINUTE
     angle += _scaled(seconds, 3, "a number of seconds from 0 to 59.999", 0, 60 * _SECOND)
-    if letters[count] == sides[1]:
+    if letters[count] == hemispheres[1]:
         angle = -angle
     return _EQUATOR + angle, words[count + 1 :]
 
@@ -64,13 +66,13 @@ def _centimetres(text: str, what: str, lowest: int, highest: int) -> int:
 
 
 def _read_size(text: str) -> int:
-    """RFC 1876 §2: its first digit, and a power of ten."""
+    """Read a size or a precision as its first digit and a power of ten (RFC 1876 §2)."""
     digits = str(_centimetres(text, "a size", 0, _LARGEST_SIZE))
-    return int(digits[0]) << 4 | len(digits) - 1
+    return (int(digits[0]) << 4) | (len(digits) - 1)
 
 
 def to_text(data: bytes) -> str | None:
-    """None for another version than 0, and for values that have no text."""
+    """The record's text. None for another version than 0, and for values that have no text."""
     if data[:1] not in (b"", b"\0"):
         return None
     if len(data) != _LOC.size:
@@ -79,11 +81,11 @@ def to_text(data: bytes) -> str | None:
     if fault_in(data):
         return None
     place = [_angle_to_text(latitude, "NS"), _angle_to_text(longitude, "EW"), _metres(altitude - _SEA_LEVEL)]
-    return " ".join(place + [_metres((size >> 4) * 10 ** (size & 15)) for size in sizes])
+    return " ".join([*place, *map(_size_to_text, sizes)])
 
 
 def fault_in(data: bytes) -> str | None:
-    """RFC 1876 §2, for version 0."""
+    """Why a record of version 0 is out of range, if it is (RFC 1876 §2)."""
     if len(data) != _LOC.size or data[0]:
         return None
     _, sizes, latitude, longitude, _ = _LOC.unpack(data)
@@ -91,15 +93,27 @@ def fault_in(data: bytes) -> str | None:
         return "its latitude is more than 90 degrees"
     if abs(longitude - _EQUATOR) > 180 * _DEGREE:
         return "its longitude is more than 180 degrees"
-    if any(size and not (1 <= size >> 4 <= 9 and size & 15 <= 9) for size in sizes):
+    if not all(map(_is_valid_size, sizes)):
         return "a size is not a digit and a power of ten"
     return None
 
 
-def _angle_to_text(value: int, sides: str) -> str:
+def _is_valid_size(size: int) -> bool:
+    digit, exponent = divmod(size, 16)
+    return size == 0 or (1 <= digit <= 9 and exponent <= 9)
+
+
+def _size_to_text(size: int) -> str:
+    digit, exponent = divmod(size, 16)
+    return _metres(digit * 10**exponent)
+
+
+def _angle_to_text(value: int, hemispheres: str) -> str:
     degrees, rest = divmod(abs(value - _EQUATOR), _DEGREE)
     minutes, rest = divmod(rest, _MINUTE)
-    return f"{degrees} {minutes} {rest // _SECOND}.{rest % _SECOND:03d} {sides[value < _EQUATOR]}"
+    seconds, thousandths = divmod(rest, _SECOND)
+    hemisphere = hemispheres[1] if value < _EQUATOR else hemispheres[0]
+    return f"{degrees} {minutes} {seconds}.{thousandths:03d} {hemisphere}"
 
 
 def _metres(centimetres: int) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from rootward.wire import fields, names
+from rootward.wire import fields, names, times
 from rootward.wire.errors import is_not
 
 PROTOCOLS = {"NONE": 0, "TLS": 1, "EMAIL": 2, "DNSSEC": 3, "IPSEC": 4, "ALL": 255}
@@ -21,7 +21,6 @@ _FLAGS = {
     **{f"FLAG{bit}": 0x8000 >> bit for bit in (2, 4, 5, 8, 9, 10, 11)},
     **{f"SIG{value}": value for value in range(16)},
 }
-_DATE_LENGTH = 14
 
 
 def _flags(text: str) -> int:
@@ -38,10 +37,13 @@ def _flags(text: str) -> int:
 
 
 def _protocol(text: str) -> int:
-    return PROTOCOLS[text.upper()] if text.upper() in PROTOCOLS else fields.number(text, 255)
+    if text.upper() in PROTOCOLS:
+        return PROTOCOLS[text.upper()]
+    return fields.number(text, 255)
 
 
-KEY_FLAGS, KEY_PROTOCOL = fields.integer(2, _flags), fields.integer(1, _protocol)
+KEY_FLAGS = fields.integer(2, _flags)
+KEY_PROTOCOL = fields.integer(1, _protocol)
 
 
 def complete_sig(words: Sequence[str], owner: bytes, ttl: int) -> list[str]:
@@ -49,9 +51,19 @@ def complete_sig(words: Sequence[str], owner: bytes, ttl: int) -> list[str]:
 
     One number alone is the TTL in RFC 2065 and the labels in RFC 2535. It is the labels if it is right for the owner.
     """
-    labels = str(names.label_count(owner) - names.is_wildcard(owner))
-    date = next((at for at in (2, 3) if len(words) > at and len(words[at]) == _DATE_LENGTH), None)
-    if date is None or words[0] == "\\#":
+    if not words or words[0] == "\\#":
         return list(words)
-    has_ttl = date == 3 and words[2] != labels
-    return [*words[:2], labels, words[2] if has_ttl else str(ttl), *words[date:]]
+    label_count = names.label_count(owner)
+    if names.is_wildcard(owner):
+        label_count -= 1
+    labels = str(label_count)
+    if _has_date_at(words, 2):  # Both are left out.
+        return [*words[:2], labels, str(ttl), *words[2:]]
+    if _has_date_at(words, 3):
+        original_ttl = words[2] if words[2] != labels else str(ttl)
+        return [*words[:2], labels, original_ttl, *words[3:]]
+    return list(words)
+
+
+def _has_date_at(words: Sequence[str], index: int) -> bool:
+    return index < len(words) and len(words[index]) == times.TIMESTAMP_LENGTH

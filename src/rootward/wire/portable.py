@@ -12,7 +12,7 @@ from rootward.wire.layouts import KNOWN_TO_ALL, LAYOUTS, Layout
 from rootward.wire.rrset import RRset
 
 _MNEMONICS = {rtype: rtypes.to_text(rtype) for rtype in KNOWN_TO_ALL}
-_MOST_WORDS = 62
+_MAX_WORDS = 62
 """NSD holds an APL's prefixes and an SVCB's parameters as fields, of which a record can have only so many."""
 _LONGEST_CAA_TAG = 15
 _KEY_HEAD_SIZE = 4
@@ -33,56 +33,60 @@ _FIELDS = {
     fields.TYPE: replace(fields.TYPE, format=lambda data: _type_to_text(int.from_bytes(data))),
 }
 _BITMAP = replace(fields.BITMAP, format=_bitmap_to_text)
-_LAYOUTS = {
-    rtype: Layout(
-        tuple(_FIELDS.get(field, field) for field in layout.fields),
-        _BITMAP if layout.tail is fields.BITMAP else layout.tail,
-    )
-    for rtype, layout in LAYOUTS.items()
-}
+
+
+def _portable_layout(layout: Layout) -> Layout:
+    """The same layout, with names and types spelt as all three servers read them."""
+    tail = _BITMAP if layout.tail is fields.BITMAP else layout.tail
+    return Layout(tuple(_FIELDS.get(field, field) for field in layout.fields), tail)
+
+
+_LAYOUTS = {rtype: _portable_layout(layout) for rtype, layout in LAYOUTS.items()}
 _signature_to_text = rdata.signature_formatter(_LAYOUTS[rtypes.RRSIG])
 
 
-def _suits_caa(data: bytes, _: str) -> bool:
+def _is_portable_caa(data: bytes, _: str) -> bool:
     tag = data[2 : 2 + data[1]]
     return tag == tag.lower() and len(tag) <= _LONGEST_CAA_TAG
 
 
-def _suits_ipseckey(data: bytes, _: str) -> bool:
+def _is_portable_ipseckey(data: bytes, _: str) -> bool:
     """Knot wants a key exactly if there is an algorithm. NSD misreads escapes in the gateway."""
     (_, _, algorithm, gateway), key = grammars.split_ipseckey(data)
     return bool(key) == (algorithm != "0") and "\\" not in gateway
 
 
-def _suits_svcb(data: bytes, text: str) -> bool:
-    return svcb.has_plain_values(data) and text.count(" ") < _MOST_WORDS
+def _is_portable_svcb(data: bytes, text: str) -> bool:
+    return svcb.has_plain_values(data) and text.count(" ") < _MAX_WORDS
 
 
-def _suits_bitmap(_: bytes, text: str) -> bool:
+def _is_portable_bitmap(_: bytes, text: str) -> bool:
     return " TYPE0" not in text
 
 
 _CONDITIONS: dict[str, Callable[[bytes, str], bool]] = {
-    "CAA": _suits_caa,
-    "IPSECKEY": _suits_ipseckey,
-    "SVCB": _suits_svcb,
-    "HTTPS": _suits_svcb,
-    "APL": lambda _, text: text.count(" ") < _MOST_WORDS,
+    "CAA": _is_portable_caa,
+    "IPSECKEY": _is_portable_ipseckey,
+    "SVCB": _is_portable_svcb,
+    "HTTPS": _is_portable_svcb,
+    "APL": lambda _, text: text.count(" ") < _MAX_WORDS,
     "KEY": lambda data, _: len(data) > _KEY_HEAD_SIZE,
     "SSHFP": lambda data, _: len(data) > _SSHFP_HEAD_SIZE,
-    "NSEC": _suits_bitmap,
-    "NSEC3": _suits_bitmap,
-    "CSYNC": _suits_bitmap,
+    "NSEC": _is_portable_bitmap,
+    "NSEC3": _is_portable_bitmap,
+    "CSYNC": _is_portable_bitmap,
 }
-_SUITS_ALL = {rtypes.from_text(word): condition for word, condition in _CONDITIONS.items()}
-"""Of the types that all know: whether all read this record's text."""
+_IS_PORTABLE = {rtypes.from_text(word): condition for word, condition in _CONDITIONS.items()}
+"""For types that all three servers know, but not in every form: a test of a record's data and its text."""
 
 
 def to_lines(rrset: RRset, owner: str) -> list[str]:
-    """A record a line, then its signatures."""
+    """An RRset as lines of a master file: a record a line, then its signatures."""
     rtype = rrset.rtype
-    if rtype == rtypes.SIG and len(parts := rrset.by_original_ttl()) > 1:
-        return [line for part in parts for line in to_lines(part, owner)]
+    if rtype == rtypes.SIG:
+        parts = rrset.by_original_ttl()
+        if len(parts) > 1:
+            return [line for part in parts for line in to_lines(part, owner)]
     start = f"{owner}\t{rrset.ttl}\tIN\t{_type_to_text(rtype)}\t"
     lines = []
     for data in rrset.rdatas:
@@ -93,12 +97,12 @@ def to_lines(rrset: RRset, owner: str) -> list[str]:
 
 
 def _data_to_text(rtype: int, data: bytes) -> str:
-    """After the generic form, a comment gives the usual one."""
+    """The usual text if that is portable. Otherwise the generic form, with the usual text in a comment."""
     text = rdata.to_text(rtype, data, _LAYOUTS)
-    if rtype in _MNEMONICS and rtype not in _SUITS_ALL:
+    if rtype in _MNEMONICS and rtype not in _IS_PORTABLE:
         return text
     if text.startswith(rdata.GENERIC + " "):
         return text
-    if rtype in _MNEMONICS and _SUITS_ALL[rtype](data, text):
+    if rtype in _MNEMONICS and _IS_PORTABLE[rtype](data, text):
         return text
     return f"{rdata.to_generic(data)} ; {rtypes.to_text(rtype)} {text}"

@@ -8,14 +8,19 @@ from rootward.wire import bitmaps, fields, names, rtypes
 from rootward.wire.errors import TextError, WireError, is_not
 from rootward.wire.fields import Field, Tail
 
+_IPV6_BITS = 128
+_IPV6_SIZE = 16
 
-def _one(words: Sequence[str]) -> str:
+
+def _only_word(words: Sequence[str]) -> str:
     if len(words) != 1:
-        raise TextError("one value is expected here", words[-1] if words else "", "put quotes around the value.")
+        culprit = words[-1] if words else ""
+        raise TextError("one value is expected here", culprit, "put quotes around the value.")
     return words[0]
 
 
 def _grouped_hex(what: str, groups: int, size: int, separator: str) -> Field:
+    """A field of hexadecimal groups, each of `size` bytes."""
     group = f"[0-9a-fA-F]{{1,{2 * size}}}"
     pattern = re.compile(separator.join([group] * groups))
 
@@ -30,6 +35,7 @@ def _grouped_hex(what: str, groups: int, size: int, separator: str) -> Field:
 def _checked_by(
     format: Callable[[bytes], str], what: str, parse: Callable[[Sequence[str], bytes | None], bytes]
 ) -> Tail:
+    """A tail whose data is valid if it can be formatted."""
     return Tail(what, parse, format, check=format)
 
 
@@ -52,7 +58,7 @@ def _check_single_string(data: bytes) -> None:
 
 
 def _nsap_from_text(words: Sequence[str], _: bytes | None) -> bytes:
-    text = _one(words)
+    text = _only_word(words)
     digits = text[2:].replace(".", "")
     if text[:2].lower() != "0x" or not digits:
         raise is_not(text, "an NSAP address such as 0x47.0005")
@@ -60,7 +66,7 @@ def _nsap_from_text(words: Sequence[str], _: bytes | None) -> bytes:
 
 
 def _atma_from_text(words: Sequence[str], _: bytes | None) -> bytes:
-    text = _one(words)
+    text = _only_word(words)
     if re.fullmatch(r"\+[0-9]+(\.[0-9]+)*", text):
         return b"\1" + text[1:].replace(".", "").encode()
     if not text.strip("."):
@@ -77,37 +83,52 @@ def _atma_to_text(data: bytes) -> str:
 
 
 def _check_atma(data: bytes) -> None:
-    """Formats above 1 are not defined, so any address may follow."""
+    """Raise WireError for a malformed ATM address. Formats above 1 are not defined, so any address may follow."""
     if data[0] <= 1 or len(data) < 2:
         _atma_to_text(data)
 
 
 def _a6_from_text(words: Sequence[str], origin: bytes | None) -> bytes:
-    """RFC 2874 §3.1: a prefix length, the rest of the address, and the prefix's name."""
-    length = fields.number(words[0], 128)
-    if len(words) != 1 + (length < 128) + (length > 0):
-        raise TextError(f"an A6 record with prefix length {length} has the wrong number of fields")
-    data = bytes([length])
-    if length < 128:
-        address = int.from_bytes(fields.IPV6.parse(words[1], None)) % (1 << 128 - length)
-        data += address.to_bytes(16 - length // 8)
-    return data + names.from_text(words[-1], origin) if length else data
+    """Read an A6 record: a prefix length, the rest of the address, and the prefix's name (RFC 2874 §3.1)."""
+    prefix_length = fields.number(words[0], _IPV6_BITS)
+    has_address = prefix_length < _IPV6_BITS
+    has_name = prefix_length > 0
+    word_count = 3 if has_address and has_name else 2
+    if len(words) != word_count:
+        raise TextError(f"an A6 record with prefix length {prefix_length} has the wrong number of fields")
+    data = bytes([prefix_length])
+    if has_address:
+        address = int.from_bytes(fields.IPV6.parse(words[1], None))
+        suffix = address % (1 << (_IPV6_BITS - prefix_length))
+        data += suffix.to_bytes(_IPV6_SIZE - prefix_length // 8)
+    if has_name:
+        data += names.from_text(words[-1], origin)
+    return data
 
 
 def split_a6(data: bytes) -> tuple[bytes, bytes]:
-    """What stands before the prefix's name, and that name."""
-    length, start = data[0], 17 - data[0] // 8
-    if length > 128 or len(data) != (names.end_of(data, start) if length else start):
+    """An A6 record's data before the prefix's name, and that name. Raises WireError."""
+    prefix_length = data[0]
+    if prefix_length > _IPV6_BITS:
         raise WireError("an A6 record is malformed")
-    if length % 8 and data[1] >> 8 - length % 8:
+    name_start = 1 + _IPV6_SIZE - prefix_length // 8
+    end = names.end_of(data, name_start) if prefix_length else name_start
+    if end != len(data):
+        raise WireError("an A6 record is malformed")
+    pad_bits = prefix_length % 8
+    if pad_bits and data[1] >> (8 - pad_bits):
         raise WireError("an A6 record's pad bits are not zero")
-    return data[:start], data[start:]
+    return data[:name_start], data[name_start:]
 
 
 def _a6_to_text(data: bytes) -> str:
     head, name = split_a6(data)
-    address = [fields.IPV6.format(head[1:].rjust(16, b"\0"))] if head[1:] else []
-    return " ".join([str(head[0]), *address, *([names.to_text(name)] if name else [])])
+    words = [str(head[0])]
+    if suffix := head[1:]:
+        words.append(fields.IPV6.format(suffix.rjust(_IPV6_SIZE, b"\0")))
+    if name:
+        words.append(names.to_text(name))
+    return " ".join(words)
 
 
 def _nxt_bitmap_from_text(words: Sequence[str], _: bytes | None) -> bytes:
@@ -122,22 +143,40 @@ def _nxt_bitmap_to_text(data: bytes) -> str:
     return bitmaps.describe(bitmaps.decode_nxt(data))
 
 
+def _dsync_scheme(text: str) -> int:
+    if text.upper() == "NOTIFY":
+        return 1
+    return fields.number(text, 255)
+
+
+def _optional_string_from_text(words: Sequence[str], _: bytes | None) -> bytes:
+    if not words:
+        return b""
+    return fields.STRING.parse(_only_word(words), None)
+
+
+def _doa_data_from_text(words: Sequence[str], _: bytes | None) -> bytes:
+    if list(words) == ["-"]:
+        return b""
+    return fields.BASE64.parse(words, None)
+
+
 EUI48 = _grouped_hex("an EUI-48 address such as 00-00-5e-00-53-2a", 6, 1, "-")
 EUI64 = _grouped_hex("an EUI-64 address such as 00-00-5e-ef-10-00-00-2a", 8, 1, "-")
 LOCATOR64 = _grouped_hex("four groups of hexadecimal digits", 4, 2, ":")
 CAA_TAG = Field("a tag", _caa_tag_from_text, lambda data: data[1:].decode(), _caa_tag_end)
-DSYNC_SCHEME = fields.integer(1, lambda text: 1 if text.upper() == "NOTIFY" else fields.number(text, 255))
+DSYNC_SCHEME = fields.integer(1, _dsync_scheme)
 
-LONG_STRING = Tail("a string", lambda words, _: fields.unquote(_one(words)), fields.quote, optional=True)
+LONG_STRING = Tail("a string", lambda words, _: fields.unquote(_only_word(words)), fields.quote, optional=True)
 OPTIONAL_STRING = replace(
     fields.STRINGS,
-    parse=lambda words, _: fields.STRING.parse(_one(words), None) if words else b"",
+    parse=_optional_string_from_text,
     check=_check_single_string,
     optional=True,
 )
 DOA_DATA = Tail(
     "Base64 data",
-    lambda words, _: b"" if list(words) == ["-"] else fields.BASE64.parse(words, None),
+    _doa_data_from_text,
     lambda data: fields.to_base64(data) or "-",
     optional=True,
 )

@@ -1,4 +1,7 @@
-"""The records whose fields logic reads. `from_wire` takes RDATA that a codec has already checked."""
+"""The record types whose fields the rest of Rootward reads, each as a small frozen class.
+
+`from_wire` takes RDATA that `rdata` has already checked.
+"""
 
 import struct
 from collections.abc import Set
@@ -8,19 +11,23 @@ from msgspec import Struct
 
 from rootward.wire import bitmaps, names
 
-ZONE_KEY, REVOKE, SECURE_ENTRY_POINT = 0x0100, 0x0080, 0x0001
+ZONE_KEY = 0x0100
+REVOKE = 0x0080
+SECURE_ENTRY_POINT = 0x0001
 DNSSEC_PROTOCOL = 3
 OPT_OUT = 1
+_RSAMD5 = 1
 
-_TWO_ONE_ONE = struct.Struct("!HBB")
+_KEY_OR_DS_HEAD = struct.Struct("!HBB")
 RRSIG_NUMBERS = struct.Struct("!HBBIIIH")
+"""The fields of an RRSIG before the signer's name."""
 _NSEC3 = struct.Struct("!BBHB")
 _SOA = struct.Struct("!5I")
 _ZONEMD = struct.Struct("!IBB")
 
 
 class Dnskey(Struct, frozen=True, gc=False):
-    """RFC 4034 §2."""
+    """A public key, as in DNSKEY, CDNSKEY and KEY records (RFC 4034 §2)."""
 
     flags: int
     protocol: int
@@ -29,16 +36,16 @@ class Dnskey(Struct, frozen=True, gc=False):
 
     @classmethod
     def from_wire(cls, rdata: bytes) -> Self:
-        flags, protocol, algorithm = _TWO_ONE_ONE.unpack_from(rdata)
+        flags, protocol, algorithm = _KEY_OR_DS_HEAD.unpack_from(rdata)
         return cls(flags, protocol, algorithm, rdata[4:])
 
     def to_wire(self) -> bytes:
-        return _TWO_ONE_ONE.pack(self.flags, self.protocol, self.algorithm) + self.public_key
+        return _KEY_OR_DS_HEAD.pack(self.flags, self.protocol, self.algorithm) + self.public_key
 
     @property
     def tag(self) -> int:
-        """RFC 4034 §B, and RFC 6840 §5.5 for algorithm 1."""
-        if self.algorithm == 1:
+        """The key tag (RFC 4034 §B, and RFC 6840 §5.5 for algorithm 1)."""
+        if self.algorithm == _RSAMD5:
             return int.from_bytes(self.public_key[-3:-1])
         rdata = self.to_wire()
         total = (sum(rdata[::2]) << 8) + sum(rdata[1::2])
@@ -46,7 +53,7 @@ class Dnskey(Struct, frozen=True, gc=False):
 
     @property
     def is_zone_key(self) -> bool:
-        """RFC 4034 §2.1.1 and §2.1.2: no other key may verify a signature."""
+        """Whether the key may verify a zone's signatures (RFC 4034 §2.1.1 and §2.1.2)."""
         return bool(self.flags & ZONE_KEY) and self.protocol == DNSSEC_PROTOCOL
 
     @property
@@ -59,7 +66,7 @@ class Dnskey(Struct, frozen=True, gc=False):
 
 
 class Rrsig(Struct, frozen=True, gc=False):
-    """RFC 4034 §3."""
+    """A signature, as in RRSIG and SIG records (RFC 4034 §3)."""
 
     type_covered: int
     algorithm: int
@@ -75,12 +82,11 @@ class Rrsig(Struct, frozen=True, gc=False):
     def from_wire(cls, rdata: bytes) -> Self:
         end = names.end_of(rdata, RRSIG_NUMBERS.size)
         covered, algorithm, labels, ttl, expiration, inception, tag = RRSIG_NUMBERS.unpack_from(rdata)
-        return cls(
-            covered, algorithm, labels, ttl, expiration, inception, tag, rdata[RRSIG_NUMBERS.size : end], rdata[end:]
-        )
+        signer = rdata[RRSIG_NUMBERS.size : end]
+        return cls(covered, algorithm, labels, ttl, expiration, inception, tag, signer, rdata[end:])
 
     def signed_fields(self) -> bytes:
-        """RFC 4034 §3.1.8.1: all but the signature, with the signer in canonical form."""
+        """All fields but the signature, with the signer in canonical form (RFC 4034 §3.1.8.1)."""
         numbers = RRSIG_NUMBERS.pack(
             self.type_covered,
             self.algorithm,
@@ -101,7 +107,7 @@ def type_covered(rrsig: bytes) -> int:
 
 
 class Ds(Struct, frozen=True, gc=False):
-    """RFC 4034 §5."""
+    """The digest of a child zone's key, as in DS and CDS records (RFC 4034 §5)."""
 
     key_tag: int
     algorithm: int
@@ -110,15 +116,15 @@ class Ds(Struct, frozen=True, gc=False):
 
     @classmethod
     def from_wire(cls, rdata: bytes) -> Self:
-        tag, algorithm, digest_type = _TWO_ONE_ONE.unpack_from(rdata)
+        tag, algorithm, digest_type = _KEY_OR_DS_HEAD.unpack_from(rdata)
         return cls(tag, algorithm, digest_type, rdata[4:])
 
     def to_wire(self) -> bytes:
-        return _TWO_ONE_ONE.pack(self.key_tag, self.algorithm, self.digest_type) + self.digest
+        return _KEY_OR_DS_HEAD.pack(self.key_tag, self.algorithm, self.digest_type) + self.digest
 
 
 class Nsec(Struct, frozen=True, gc=False):
-    """RFC 4034 §4."""
+    """The next name in a zone, and the types at this one (RFC 4034 §4)."""
 
     next_name: bytes
     types: Set[int]
@@ -133,7 +139,7 @@ class Nsec(Struct, frozen=True, gc=False):
 
 
 class Nxt(Struct, frozen=True, gc=False):
-    """RFC 2065 §5.2. Its types are from 1 to 127."""
+    """The forerunner of NSEC (RFC 2065 §5.2). Its types are from 1 to 127."""
 
     next_name: bytes
     types: frozenset[int]
@@ -148,7 +154,7 @@ class Nxt(Struct, frozen=True, gc=False):
 
 
 class Nsec3Param(Struct, frozen=True, gc=False):
-    """RFC 5155 §4."""
+    """The hash parameters of an NSEC3 chain (RFC 5155 §4)."""
 
     hash_algorithm: int = 1
     flags: int = 0
@@ -165,7 +171,10 @@ class Nsec3Param(Struct, frozen=True, gc=False):
 
 
 class Nsec3(Struct, frozen=True, gc=False):
-    """RFC 5155 §3. The flags stand apart, so that `parameters` equals the chain's NSEC3PARAM."""
+    """The next hashed name in a zone, and the types at this one (RFC 5155 §3).
+
+    The flags stand apart, so that `parameters` equals the chain's NSEC3PARAM.
+    """
 
     parameters: Nsec3Param
     flags: int
@@ -175,10 +184,11 @@ class Nsec3(Struct, frozen=True, gc=False):
     @classmethod
     def from_wire(cls, rdata: bytes) -> Self:
         algorithm, flags, iterations, salt_size = _NSEC3.unpack_from(rdata)
-        start = _NSEC3.size + salt_size + 1
-        end = start + rdata[start - 1]
-        parameters = Nsec3Param(algorithm, 0, iterations, rdata[_NSEC3.size : start - 1])
-        return cls(parameters, flags, rdata[start:end], bitmaps.decode(rdata[end:]))
+        salt_end = _NSEC3.size + salt_size
+        hash_start = salt_end + 1
+        hash_end = hash_start + rdata[salt_end]
+        parameters = Nsec3Param(algorithm, 0, iterations, rdata[_NSEC3.size : salt_end])
+        return cls(parameters, flags, rdata[hash_start:hash_end], bitmaps.decode(rdata[hash_end:]))
 
     def to_wire(self) -> bytes:
         chain = self.parameters
@@ -191,7 +201,7 @@ class Nsec3(Struct, frozen=True, gc=False):
 
 
 class Soa(Struct, frozen=True, gc=False):
-    """RFC 1035 §3.3.13."""
+    """A zone's start of authority (RFC 1035 §3.3.13)."""
 
     primary: bytes
     mailbox: bytes
@@ -203,15 +213,15 @@ class Soa(Struct, frozen=True, gc=False):
 
     @classmethod
     def from_wire(cls, rdata: bytes) -> Self:
-        middle = names.end_of(rdata, 0)
-        return cls(rdata[:middle], rdata[middle : -_SOA.size], *_SOA.unpack(rdata[-_SOA.size :]))
+        primary_end = names.end_of(rdata, 0)
+        return cls(rdata[:primary_end], rdata[primary_end : -_SOA.size], *_SOA.unpack(rdata[-_SOA.size :]))
 
     def to_wire(self) -> bytes:
         return self.primary + self.mailbox + _SOA.pack(self.serial, self.refresh, self.retry, self.expire, self.minimum)
 
 
 class Zonemd(Struct, frozen=True, gc=False):
-    """RFC 8976 §2."""
+    """The digest of a whole zone (RFC 8976 §2)."""
 
     serial: int
     scheme: int

@@ -5,19 +5,23 @@ from msgspec import Struct, field, structs
 from rootward.wire import message
 from rootward.wire.compose import ADDITIONAL, ANSWER, AUTHORITY, Composer
 from rootward.wire.errors import WireError
-from rootward.wire.message import CD, EDNS_SIZE, HEADER, OPCODE, QR, RD, TC, Edns, Message, Option, Rcode
+from rootward.wire.message import CD, EDNS_SIZE, HEADER, OPCODE, QR, RCODE, RD, TC, Edns, Message, Option, Rcode
 from rootward.wire.rrset import IN, RRset
 from rootward.wire.rtypes import ANY, AXFR, IXFR, NXNAME, OPT, TSIG, is_data
 
 NO_RESPONSE = b""
 _COPIED_FLAGS = OPCODE | RD | CD
-_BLOCK = 468
-_MOST_RECORDS = 8
+_PADDING_BLOCK = 468
+"""A padded response is a multiple of this many bytes (RFC 8467 §4.1)."""
+_MAX_QUERY_RECORDS = 8
 """No query needs more, and thousands of compressed names would be slow to read."""
 
 
 class Response(Struct):
-    """`glue` must fit or the response is truncated (RFC 9471); `additional` goes in if there is room."""
+    """What a server has to say, before it is fitted into a message.
+
+    `glue` must fit or the response is truncated (RFC 9471); `additional` goes in if there is room.
+    """
 
     rcode: int = Rcode.NOERROR
     flags: int = 0
@@ -28,24 +32,31 @@ class Response(Struct):
     options: tuple[Option, ...] = ()
     compact_ok: bool = False
     source: bytes = b""
-    """The name that it was made from: the one asked for, a wildcard, a cut or the apex. Rate limiting goes by it."""
+    """The name that the response was made from, for RRL: the QNAME, a wildcard, a zone cut or the apex."""
     depends_on_time: bool = False
 
 
 def screen(wire: bytes, flags: int = 0) -> Message | bytes:
     """A well-formed query of class IN, or else the bytes to send in reply, with `flags` set."""
     query = read(wire, flags)
-    rcode = None if isinstance(query, bytes) else objection(query)
-    return query if isinstance(query, bytes) or rcode is None else render(query, Response(rcode, flags), tcp=False)
+    if isinstance(query, bytes):
+        return query
+    rcode = objection(query)
+    if rcode is None:
+        return query
+    return render(query, Response(rcode, flags), tcp=False)
 
 
 def read(wire: bytes, flags: int = 0, *, takes_updates: bool = False) -> Message | bytes:
     """A well-formed request of any kind, or else the bytes to send in reply."""
-    if len(wire) < HEADER.size or wire[2] & QR >> 8:
+    if len(wire) < HEADER.size:
         return NO_RESPONSE
-    _, its_flags, *counts = HEADER.unpack_from(wire)
-    if sum(counts) > _MOST_RECORDS and not (takes_updates and its_flags & OPCODE == message.UPDATE):
-        return bare_error(wire, Rcode.NOTIMP if wire[2] & OPCODE >> 8 else Rcode.FORMERR)
+    _, request_flags, *counts = HEADER.unpack_from(wire)
+    if request_flags & QR:
+        return NO_RESPONSE
+    opcode = request_flags & OPCODE
+    if sum(counts) > _MAX_QUERY_RECORDS and not (takes_updates and opcode == message.UPDATE):
+        return bare_error(wire, Rcode.NOTIMP if opcode else Rcode.FORMERR)
     try:
         return message.parse(wire)
     except message.BadEdns as error:
@@ -55,7 +66,7 @@ def read(wire: bytes, flags: int = 0, *, takes_updates: bool = False) -> Message
 
 
 def objection(query: Message) -> Rcode | None:
-    """Why it is not a query that can be answered from data."""
+    """The RCODE for a message that is not a query which can be answered from data. None for such a query."""
     if query.edns and query.edns.version:
         return Rcode.BADVERS
     if query.flags & OPCODE:
@@ -67,7 +78,9 @@ def objection(query: Message) -> Rcode | None:
         return Rcode.FORMERR
     if question.rclass not in (IN, message.ANY_CLASS) or question.rtype in (AXFR, IXFR):
         return Rcode.REFUSED
-    return None if is_data(question.rtype) or question.rtype == ANY else Rcode.NOTIMP
+    if not is_data(question.rtype) and question.rtype != ANY:
+        return Rcode.NOTIMP
+    return None
 
 
 def bare_error(wire: bytes, rcode: Rcode) -> bytes:
@@ -75,13 +88,16 @@ def bare_error(wire: bytes, rcode: Rcode) -> bytes:
     if request := message.salvage(wire):
         return render(request, Response(rcode), tcp=False)
     ident, flags = HEADER.unpack_from(wire)[:2]
-    return HEADER.pack(ident, QR | flags & _COPIED_FLAGS | rcode, 0, 0, 0, 0)
+    return HEADER.pack(ident, QR | (flags & _COPIED_FLAGS) | rcode, 0, 0, 0, 0)
 
 
 def size_limit(query: Message, *, tcp: bool) -> int:
+    """How many bytes the response to a query may have."""
     if tcp:
         return message.MAX_SIZE
-    return max(message.PLAIN_UDP_SIZE, min(query.edns.size, EDNS_SIZE) if query.edns else 0)
+    if query.edns:
+        return max(message.PLAIN_UDP_SIZE, min(query.edns.size, EDNS_SIZE))
+    return message.PLAIN_UDP_SIZE
 
 
 def only_the_question(query: Message, flags: int = 0, options: tuple[Option, ...] = ()) -> bytes:
@@ -89,25 +105,31 @@ def only_the_question(query: Message, flags: int = 0, options: tuple[Option, ...
 
     Like every response to an EDNS query, it has an OPT record (RFC 6891 §7).
     """
-    edns = Edns(dnssec_ok=query.dnssec_ok, options=_essential(options)) if query.edns else None
-    return Composer(query.questions[:1], edns).finish(query.id, QR | TC | query.flags & _COPIED_FLAGS | flags & ~0xF)
+    edns = None
+    if query.edns:
+        edns = Edns(dnssec_ok=query.dnssec_ok, options=_without_extended_errors(options))
+    truncated_flags = QR | TC | (query.flags & _COPIED_FLAGS) | (flags & ~RCODE)
+    return Composer(query.questions[:1], edns).finish(query.id, truncated_flags)
 
 
-def _essential(options: tuple[Option, ...]) -> tuple[Option, ...]:
-    """RFC 8914 §3: an Extended DNS Error is the first to go when room is short."""
+def _without_extended_errors(options: tuple[Option, ...]) -> tuple[Option, ...]:
+    """The options to keep when room is short: an Extended DNS Error is the first to go (RFC 8914 §3)."""
     return tuple(option for option in options if option[0] != message.EXTENDED_ERROR)
 
 
 def render(query: Message, response: Response, *, tcp: bool, reserve: int = 0) -> bytes:
-    """RFC 4035 §3.1.1: an RRset goes with its signatures or the response is truncated.
+    """Encode a response within the size that the query allows.
 
-    `reserve` is room for a transaction signature.
+    An RRset goes with its signatures, or the response is truncated (RFC 4035 §3.1.1). `reserve` is room for a
+    transaction signature.
     """
-    signed, edns = query.dnssec_ok, None
+    signed = query.dnssec_ok
+    edns = None
     if query.edns:
-        block = _BLOCK * (tcp and any(code == message.PADDING for code, _ in query.edns.options))
+        is_padded = tcp and any(code == message.PADDING for code, _ in query.edns.options)
+        block = _PADDING_BLOCK if is_padded else 0
         edns = Edns(dnssec_ok=signed, options=response.options, compact_ok=response.compact_ok, block=block)
-    flags = QR | query.flags & _COPIED_FLAGS | response.flags
+    flags = QR | (query.flags & _COPIED_FLAGS) | response.flags
     room = size_limit(query, tcp=tcp) - reserve
     composer = Composer(query.questions[:1], edns, room)
     if (
@@ -122,7 +144,7 @@ def render(query: Message, response: Response, *, tcp: bool, reserve: int = 0) -
     else:
         flags |= TC
     wire = composer.finish(query.id, flags, response.rcode)
-    if len(wire) > room and _essential(response.options) != response.options:
-        shorter = structs.replace(response, options=_essential(response.options))
+    if len(wire) > room and _without_extended_errors(response.options) != response.options:
+        shorter = structs.replace(response, options=_without_extended_errors(response.options))
         return render(query, shorter, tcp=tcp, reserve=reserve)
     return wire

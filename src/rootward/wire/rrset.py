@@ -13,10 +13,15 @@ from rootward.wire.times import MAX_TTL
 IN = 1
 RECORD_HEADER = struct.Struct("!HHIH")
 """Type, class, TTL and the length of the data."""
+_MEMORY_PER_RRSET = 250
+_MEMORY_PER_RECORD = 50
 
 
 class RRset(Struct, frozen=True, array_like=True, gc=False):
-    """Always of class IN. `rdatas` is empty where signatures came without the records that they cover."""
+    """The records of one owner and type, always of class IN, with the RRSIGs that cover them.
+
+    `rdatas` is empty where signatures came without the records that they cover.
+    """
 
     owner: bytes
     rtype: int
@@ -26,6 +31,7 @@ class RRset(Struct, frozen=True, array_like=True, gc=False):
     signature_ttl: int = 0
 
     def signed_by(self, signatures: tuple[bytes, ...]) -> "RRset":
+        """A copy with these signatures in place of its own. They take the RRset's TTL."""
         return RRset(self.owner, self.rtype, self.ttl, self.rdatas, signatures, self.ttl if signatures else 0)
 
     def with_ttl(self, ttl: int) -> "RRset":
@@ -35,6 +41,7 @@ class RRset(Struct, frozen=True, array_like=True, gc=False):
         return RRset(owner, self.rtype, self.ttl, self.rdatas, self.signatures, self.signature_ttl)
 
     def signature_records(self) -> "RRset":
+        """The signatures as an RRset of type RRSIG."""
         return RRset(self.owner, rtypes.RRSIG, self.signature_ttl, self.signatures)
 
     @property
@@ -43,8 +50,9 @@ class RRset(Struct, frozen=True, array_like=True, gc=False):
         return subject(self.owner, self.rtype)
 
     def canonical_form(self, owner: bytes, ttl: int) -> bytes:
-        """RFC 4034 §6.2 and §6.3: its records in canonical form and order, without duplicates."""
-        rtype, rdatas = self.rtype, self.rdatas
+        """The records as they are signed: in canonical form and order, without duplicates (RFC 4034 §6.2, §6.3)."""
+        rtype = self.rtype
+        rdatas = self.rdatas
         if len(rdatas) == 1:
             data = rdata.canonical(rtype, rdatas[0]) if rtype in LOWERCASED else rdatas[0]
             return owner.lower() + RECORD_HEADER.pack(rtype, IN, ttl, len(data)) + data
@@ -52,7 +60,10 @@ class RRset(Struct, frozen=True, array_like=True, gc=False):
         return b"".join([owner.lower() + RECORD_HEADER.pack(rtype, IN, ttl, len(data)) + data for data in ordered])
 
     def by_original_ttl(self) -> list["RRset"]:
-        """A name's SIG records are held as one RRset, with their lowest TTL. This gives each its own again."""
+        """Split an RRset of SIG records by their original TTLs.
+
+        A name's SIG records are held as one RRset, with their lowest TTL. This gives each its own TTL again.
+        """
         groups: dict[int, list[bytes]] = {}
         for data in self.rdatas:
             groups.setdefault(Rrsig.from_wire(data).original_ttl, []).append(data)
@@ -61,10 +72,16 @@ class RRset(Struct, frozen=True, array_like=True, gc=False):
         return [RRset(self.owner, self.rtype, ttl, tuple(group)) for ttl, group in groups.items()]
 
     def to_lines(self, owner: str | None = None) -> list[str]:
-        """A record a line, then its signatures. `owner` spares the conversion where the caller has its text."""
-        owner, rtype = owner or names.to_text(self.owner), self.rtype
-        if rtype == rtypes.SIG and len(parts := self.by_original_ttl()) > 1:
-            return [line for part in parts for line in part.to_lines(owner)]
+        """The RRset as lines of a master file: a record a line, then its signatures.
+
+        `owner` spares the conversion where the caller has the owner's text.
+        """
+        owner = owner or names.to_text(self.owner)
+        rtype = self.rtype
+        if rtype == rtypes.SIG:
+            parts = self.by_original_ttl()
+            if len(parts) > 1:
+                return [line for part in parts for line in part.to_lines(owner)]
         start = f"{owner}\t{self.ttl}\tIN\t{rtypes.to_text(rtype)}\t"
         lines = []
         for data in self.rdatas:
@@ -75,20 +92,21 @@ class RRset(Struct, frozen=True, array_like=True, gc=False):
 
 
 def subject(name: bytes, rtype: int) -> tuple[str, str]:
+    """A name and a type, as a finding takes them."""
     return names.to_text(name), rtypes.to_text(rtype)
 
 
 def memory_of(rrsets: Iterable[RRset]) -> int:
-    """Roughly, in bytes."""
+    """Roughly how many bytes of memory the RRsets take."""
     total = 0
     for rrset in rrsets:
         records = rrset.rdatas + rrset.signatures
-        total += 250 + len(rrset.owner) + 50 * len(records) + sum(map(len, records))
+        total += _MEMORY_PER_RRSET + len(rrset.owner) + _MEMORY_PER_RECORD * len(records) + sum(map(len, records))
     return total
 
 
 def distinct(rtype: int, rdatas: Iterable[bytes]) -> tuple[bytes, ...]:
-    """In canonical order and without duplicates, each as it was first spelt."""
+    """The records in canonical order and without duplicates, each as it was first spelt."""
     if rtype not in LOWERCASED:
         return tuple(sorted(set(rdatas)))
     spellings: dict[bytes, bytes] = {}
@@ -102,10 +120,11 @@ def serial_of(soa: RRset) -> int:
 
 
 def with_serial(soa: RRset, serial: int) -> RRset:
+    """The SOA RRset with another serial, and without signatures."""
     renumbered = structs.replace(Soa.from_wire(soa.rdatas[0]), serial=serial).to_wire()
     return RRset(soa.owner, soa.rtype, soa.ttl, (renumbered, *soa.rdatas[1:]))
 
 
 def negative_ttl(soa: RRset) -> int:
-    """RFC 2308 §3 and RFC 9077 §3: how long a denial may be cached."""
+    """How long a denial may be cached (RFC 2308 §3, RFC 9077 §3)."""
     return min(soa.ttl, Soa.from_wire(soa.rdatas[0]).minimum)

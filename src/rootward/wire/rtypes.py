@@ -2,9 +2,36 @@
 
 from rootward.wire.errors import is_not
 
-A, NS, CNAME, SOA, PTR, MX, TXT, SIG, KEY, AAAA, NXT, SRV = 1, 2, 5, 6, 12, 15, 16, 24, 25, 28, 30, 33
-DNAME, OPT, DS, RRSIG, NSEC, DNSKEY, NSEC3, NSEC3PARAM, CDS, CDNSKEY = 39, 41, 43, 46, 47, 48, 50, 51, 59, 60
-ZONEMD, SPF, NXNAME, TKEY, TSIG, IXFR, AXFR, ANY = 63, 99, 128, 249, 250, 251, 252, 255
+A = 1
+NS = 2
+CNAME = 5
+SOA = 6
+PTR = 12
+MX = 15
+TXT = 16
+SIG = 24
+KEY = 25
+AAAA = 28
+NXT = 30
+SRV = 33
+DNAME = 39
+OPT = 41
+DS = 43
+RRSIG = 46
+NSEC = 47
+DNSKEY = 48
+NSEC3 = 50
+NSEC3PARAM = 51
+CDS = 59
+CDNSKEY = 60
+ZONEMD = 63
+SPF = 99
+NXNAME = 128
+TKEY = 249
+TSIG = 250
+IXFR = 251
+AXFR = 252
+ANY = 255
 
 _RUNS = {
     1: "A NS MD MF CNAME SOA MB MG MR NULL WKS PTR HINFO MINFO MX TXT RP AFSDB X25 ISDN RT NSAP NSAP-PTR SIG KEY PX "
@@ -16,12 +43,13 @@ _RUNS = {
     249: "TKEY TSIG IXFR AXFR MAILB MAILA ANY URI CAA AVC DOA AMTRELAY RESINFO WALLET",
     32768: "TA DLV",
 }
+"""Runs of types with consecutive numbers, by the first number."""
 BY_MNEMONIC = {word: number for first, run in _RUNS.items() for number, word in enumerate(run.split(), first)}
 _MNEMONICS = {number: word for word, number in BY_MNEMONIC.items()}
 
 
 def from_text(text: str) -> int:
-    """A mnemonic in any case, or TYPEnnn (RFC 3597 §5)."""
+    """A type's number, from its mnemonic in any case or from TYPEnnn (RFC 3597 §5). Raises TextError."""
     word = text.upper()
     if word in BY_MNEMONIC:
         return BY_MNEMONIC[word]
@@ -41,12 +69,13 @@ def set_of(mnemonics: str) -> frozenset[int]:
 
 
 def is_data(rtype: int) -> bool:
-    """Whether a zone can hold it. The rest exist only in messages."""
+    """Whether a zone can hold the type. The rest are meta types, which exist only in messages."""
     return rtype not in (0, OPT) and not 128 <= rtype <= 255
 
 
 def for_question(rtype: str | int) -> int:
-    """A type that can be looked up."""
+    """The number of a type that a caller wants looked up. Raises TypeError or TextError."""
+    # These are ints too, and a caller who also uses dnspython may pass one by mistake.
     is_other_code = type(rtype).__name__ in ("bool", "RdataClass", "Rcode", "Opcode")
     if not isinstance(rtype, str | int) or is_other_code:
         raise TypeError(f"a record type is a str or an int, and not {type(rtype).__name__}")

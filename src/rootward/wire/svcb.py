@@ -10,7 +10,18 @@ from rootward.wire import fields, names
 from rootward.wire.errors import TextError, WireError, is_not
 from rootward.wire.fields import Field
 
-MANDATORY, ALPN, NO_DEFAULT_ALPN, PORT, IPV4HINT, ECH, IPV6HINT, DOHPATH, OHTTP, GROUPS, DOCPATH = range(11)
+# The SvcParamKeys
+MANDATORY = 0
+ALPN = 1
+NO_DEFAULT_ALPN = 2
+PORT = 3
+IPV4HINT = 4
+ECH = 5
+IPV6HINT = 6
+DOHPATH = 7
+OHTTP = 8
+GROUPS = 9
+DOCPATH = 10
 _WORDS = {
     MANDATORY: "mandatory",
     ALPN: "alpn",
@@ -31,7 +42,7 @@ _ITEMS = re.compile(rb"(?:%b(?:,%b)*+)?" % (_ITEM.pattern, _ITEM.pattern), re.DO
 _PLAIN_ITEM = re.compile(rb"[\w./+-]{2,}")
 
 
-class _Value(NamedTuple):
+class _ValueCodec(NamedTuple):
     """How a key's value is read from its decoded string, and written. `format` raises WireError."""
 
     parse: Callable[[bytes], bytes]
@@ -61,8 +72,9 @@ def _pieces(value: bytes, size: int) -> list[bytes]:
     return [value[start : start + size] for start in range(0, len(value), size)]
 
 
-def _list_of(field: Field, size: int) -> _Value:
-    return _Value(
+def _list_of(field: Field, size: int) -> _ValueCodec:
+    """The codec for a list of fields of `size` bytes each, with commas between them."""
+    return _ValueCodec(
         lambda text: b"".join([field.parse(item, None) for item in _as_text(text).split(",")]),
         lambda value: ",".join(map(field.format, _pieces(value, size))),
     )
@@ -94,18 +106,28 @@ def _write_nothing(value: bytes) -> str:
     return ""
 
 
+def _write_opaque(value: bytes) -> str:
+    return fields.quote(value) if value else ""
+
+
+def _read_mandatory(text: bytes) -> bytes:
+    """Read a list of keys, which is in ascending order on the wire."""
+    keys = _pieces(_KEY_LIST.parse(text), 2)
+    return b"".join(sorted(keys))
+
+
 _KEY_LIST = _list_of(fields.integer(2, _key_from_text, _key_to_text), 2)
-_OPAQUE = _Value(bytes, lambda value: fields.quote(value) if value else "")
-_VALUES = {
-    MANDATORY: _Value(lambda text: b"".join(sorted(_pieces(_KEY_LIST.parse(text), 2))), _KEY_LIST.format),
-    ALPN: _Value(_read_strings, _write_alpn),
-    NO_DEFAULT_ALPN: _Value(bytes, _write_nothing),
-    PORT: _Value(lambda text: fields.U16.parse(_as_text(text), None), _write_port),
+_OPAQUE = _ValueCodec(bytes, _write_opaque)
+_CODECS = {
+    MANDATORY: _ValueCodec(_read_mandatory, _KEY_LIST.format),
+    ALPN: _ValueCodec(_read_strings, _write_alpn),
+    NO_DEFAULT_ALPN: _ValueCodec(bytes, _write_nothing),
+    PORT: _ValueCodec(lambda text: fields.U16.parse(_as_text(text), None), _write_port),
     IPV4HINT: _list_of(fields.IPV4, 4),
-    ECH: _Value(lambda text: fields.from_base64(_as_text(text)), fields.to_base64),
+    ECH: _ValueCodec(lambda text: fields.from_base64(_as_text(text)), fields.to_base64),
     IPV6HINT: _list_of(fields.IPV6, 16),
-    GROUPS: _Value(_list_of(fields.U16, 2).parse, _OPAQUE.format),
-    DOCPATH: _Value(_read_strings, _OPAQUE.format),
+    GROUPS: _ValueCodec(_list_of(fields.U16, 2).parse, _OPAQUE.format),
+    DOCPATH: _ValueCodec(_read_strings, _OPAQUE.format),
 }
 
 
@@ -125,12 +147,15 @@ def from_words(words: Sequence[str], origin: bytes | None) -> bytes:
 
 
 def _read_parameter(word: str) -> tuple[int, bytes]:
-    """RFC 9460 §2.1: after keyNNN, the value is the bytes of its wire form. Knot and NSD take the usual text too."""
+    """Read one KEY=VALUE word as its key and its value.
+
+    After keyNNN, the value is the bytes of its wire form (RFC 9460 §2.1). Knot and NSD take the usual text too.
+    """
     name, _, text = word.partition("=")
     key = _key_from_text(name)
     value = fields.unquote(text)
     if name.lower() in _KEYS or not _is_well_formed(key, value):
-        value = _VALUES.get(key, _OPAQUE).parse(value)
+        value = _CODECS.get(key, _OPAQUE).parse(value)
     if len(value) > _LONGEST_VALUE:
         raise TextError(f"the value of {name} is over {_LONGEST_VALUE:,} bytes long", name)
     if not _is_well_formed(key, value):
@@ -160,7 +185,7 @@ def parameters(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 def to_text(data: bytes) -> str:
     listed = list(parameters(data))
-    if not _ascend([key for key, _ in listed]):
+    if not _is_ascending([key for key, _ in listed]):
         raise WireError("its service parameters are out of order, or one is given twice")
     target = data[_PRIORITY_SIZE : names.end_of(data, _PRIORITY_SIZE)]
     words = [fields.U16.format(data[:_PRIORITY_SIZE]), names.to_portable_text(target)]
@@ -173,22 +198,22 @@ def to_text(data: bytes) -> str:
 def _write_parameter(key: int, value: bytes) -> str:
     name = _key_to_text(key)
     try:
-        text = _VALUES.get(key, _OPAQUE).format(value)
+        text = _CODECS.get(key, _OPAQUE).format(value)
     except WireError as error:
         raise WireError(f"its {name} is malformed ({error})") from None
     return f"{name}={text}" if text else name
 
 
-def _ascend(keys: list[int]) -> bool:
+def _is_ascending(keys: list[int]) -> bool:
     return all(first < second for first, second in pairwise(keys))
 
 
 def _fault_in_mandatory(values: dict[int, bytes]) -> str | None:
-    """RFC 9460 §8."""
+    """What is wrong with the list of mandatory keys, if anything (RFC 9460 §8)."""
     if MANDATORY not in values:
         return None
     mandatory = [int.from_bytes(key) for key in _pieces(values[MANDATORY], 2)]
-    if MANDATORY in mandatory or not _ascend(mandatory):
+    if MANDATORY in mandatory or not _is_ascending(mandatory):
         return "its list of mandatory keys names itself or a key twice, or is out of order"
     if missing := [key for key in mandatory if key not in values]:
         return f"it lacks {_key_to_text(missing[0])}, which it lists as mandatory"
@@ -196,7 +221,7 @@ def _fault_in_mandatory(values: dict[int, bytes]) -> str | None:
 
 
 def fault_in(data: bytes) -> str | None:
-    """RFC 9460 §7.1.1, for well-formed data."""
+    """Why well-formed data is not self-consistent, if it is not (RFC 9460 §7.1.1)."""
     values = dict(parameters(data))
     if NO_DEFAULT_ALPN in values and ALPN not in values:
         return "it has no-default-alpn, but no alpn"
@@ -209,7 +234,10 @@ def service_hosts(data: bytes) -> list[bytes]:
         end = names.end_of(data, _PRIORITY_SIZE)
     except WireError:
         return []
-    return [data[_PRIORITY_SIZE:end]] if any(data[:_PRIORITY_SIZE]) else []
+    priority = int.from_bytes(data[:_PRIORITY_SIZE])
+    if priority == 0:
+        return []
+    return [data[_PRIORITY_SIZE:end]]
 
 
 def has_plain_values(data: bytes) -> bool:

@@ -6,9 +6,13 @@ from datetime import UTC, datetime, timedelta
 
 from rootward.wire.errors import is_not
 
-MINUTE, HOUR, DAY = 60, 3600, 86400
+MINUTE = 60
+HOUR = 3600
+DAY = 86400
 MAX_TTL = 2**31 - 1
-_MODULUS, _HALF = 2**32, 2**31
+TIMESTAMP_LENGTH = len("YYYYMMDDHHMMSS")
+_MODULUS = 2**32
+_HALF = 2**31
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNITS = {"s": 1, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
 _DURATION = re.compile(r"(?:[0-9]{1,10}[smhdw])+|0{0,10}[0-9]{1,10}")
@@ -33,10 +37,12 @@ _ISO_UNITS = (_YEAR, 31 * DAY, 7 * DAY, DAY, HOUR, MINUTE, 1)
 
 
 def to_serial(value: int) -> int:
+    """The value as a 32-bit serial number."""
     return value % _MODULUS
 
 
 def serial_lt(first: int, second: int) -> bool:
+    """Whether `first` comes before `second` in serial arithmetic (RFC 1982 §3.2)."""
     return 0 < (second - first) % _MODULUS < _HALF
 
 
@@ -50,7 +56,7 @@ def highest_serial(*serials: int | None) -> int | None:
 
 
 def serial_after(serial: int) -> int:
-    """RFC 2136 §7.11: an increment skips zero."""
+    """The next serial. An increment skips zero (RFC 2136 §7.11)."""
     return to_serial(serial + 1) or 1
 
 
@@ -60,10 +66,10 @@ def unwrap(serial: int, now: int) -> int:
 
 
 def parse_timestamp(text: str) -> int:
-    """YYYYMMDDHHMMSS in UTC."""
+    """Read YYYYMMDDHHMMSS in UTC, as seconds since 1970."""
     try:
-        if len(text) == 14 and text.isascii() and text.isdigit():
-            month, day, hour, minute, second = (int(text[at : at + 2]) for at in range(4, 14, 2))
+        if len(text) == TIMESTAMP_LENGTH and text.isascii() and text.isdigit():
+            month, day, hour, minute, second = (int(text[at : at + 2]) for at in range(4, TIMESTAMP_LENGTH, 2))
             return int(datetime(int(text[:4]), month, day, hour, minute, second, tzinfo=UTC).timestamp())
     except ValueError:
         pass
@@ -71,8 +77,8 @@ def parse_timestamp(text: str) -> int:
 
 
 def parse_moment(text: str) -> int:
-    """YYYYMMDDHHMMSS or ISO 8601, in UTC unless it says otherwise."""
-    if len(text) == 14 and text.isdigit():
+    """Read YYYYMMDDHHMMSS or ISO 8601, in UTC unless the text says otherwise."""
+    if len(text) == TIMESTAMP_LENGTH and text.isdigit():
         return parse_timestamp(text)
     try:
         return to_seconds(datetime.fromisoformat(text))
@@ -81,22 +87,28 @@ def parse_moment(text: str) -> int:
 
 
 def parse_relative(text: str, now: int) -> int:
-    """A moment, or a span from now such as +30d, -1h or now+3600."""
+    """Read a moment, or a span from now such as +30d, -1h or now+3600."""
     match = re.fullmatch(r"now|(?:now)?([+-])(.+)", text)
     if match is None:
         return parse_moment(text)
-    return now + parse_span(match[2] or "0") * (-1 if match[1] == "-" else 1)
+    sign, span_text = match.groups()
+    span = parse_span(span_text or "0")
+    return now - span if sign == "-" else now + span
 
 
 def to_seconds(moment: datetime | float) -> int:
+    """A moment as whole seconds since 1970. A datetime without a time zone is in UTC."""
     if isinstance(moment, datetime):
-        return int((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
+        if not moment.tzinfo:
+            moment = moment.replace(tzinfo=UTC)
+        return int(moment.timestamp())
     if isinstance(moment, str | bytes | bool):
         raise TypeError(f"a moment is a datetime or a number of seconds, and not {type(moment).__name__}")
     return int(moment)
 
 
 def or_now(moment: datetime | float | None) -> int:
+    """The moment in seconds since 1970, or the present if none is given."""
     return to_seconds(time.time() if moment is None else moment)
 
 
@@ -113,7 +125,7 @@ def describe_moment(moment: int) -> str:
 
 
 def parse_duration(text: str) -> int:
-    """Seconds, or BIND's units as in 1w2d3h."""
+    """Read a duration of a zone file: seconds, or BIND's units as in 1w2d3h."""
     lowered = text.lower()
     if not _DURATION.fullmatch(lowered):
         raise is_not(text, "a duration such as 3600, 1h30m or 14d")
@@ -121,7 +133,7 @@ def parse_duration(text: str) -> int:
 
 
 def parse_span(text: str) -> int:
-    """A duration in a setting or a flag. Beyond a zone file's forms, it may be as in 1y, "90 days" or P90D."""
+    """Read a duration in a setting or a flag. Beyond a zone file's forms, it may be as in 1y, "90 days" or P90D."""
     lowered = text.strip().lower()
     if _DURATION.fullmatch(lowered):
         return parse_duration(lowered)
@@ -133,7 +145,14 @@ def parse_span(text: str) -> int:
 
 
 def describe_duration(seconds: int) -> str:
-    units = (("day", DAY), ("hour", HOUR), ("minute", MINUTE))
-    unit, size = next(((unit, size) for unit, size in units if seconds >= 2 * size), ("second", 1))
+    """A duration in words, rounded to the largest unit of which there are at least two."""
+    unit = "second"
+    size = 1
+    for larger_unit, larger_size in (("minute", MINUTE), ("hour", HOUR), ("day", DAY)):
+        if seconds >= 2 * larger_size:
+            unit = larger_unit
+            size = larger_size
     count = round(seconds / size)
-    return f"{count:,} {unit}{'' if count == 1 else 's'}"
+    if count == 1:
+        return f"1 {unit}"
+    return f"{count:,} {unit}s"

@@ -13,22 +13,24 @@ from rootward.zone.zone import Zone
 
 
 class EditableNodes(Nodes, Protocol):
+    """The nodes of a zone that is being changed."""
+
     @property
     def touched(self) -> Mapping[bytes, object]:
         """The keys that have been `put`."""
 
     def before(self, key: bytes) -> Node:
-        """As it was when the change began. It is empty if there was none."""
+        """The node as it was when the change began. It is empty if there was none."""
 
     def put(self, key: bytes, node: Node) -> None:
-        """An empty node removes the name."""
+        """Replace a node. An empty node removes the name."""
 
     def forwards_from(self, key: bytes) -> Iterator[tuple[bytes, Node]]:
-        """From the key or just after it, to the end."""
+        """Each key and node, from this key or just after it to the end."""
 
 
 class Editable(Protocol):
-    """A version in the making, which no one else sees."""
+    """A version of a zone in the making, which no one else sees."""
 
     @property
     def apex(self) -> bytes: ...
@@ -43,7 +45,7 @@ class Editable(Protocol):
 
 
 class Changeset(Struct, frozen=True, array_like=True):
-    """The SOA records stand apart, and have no signatures."""
+    """The difference between two versions, as in an IXFR. The SOA records stand apart, and have no signatures."""
 
     old_soa: RRset
     removed: list[RRset]
@@ -52,24 +54,26 @@ class Changeset(Struct, frozen=True, array_like=True):
 
 
 def only_in(node: Node, other: Node) -> Iterator[RRset]:
-    """The records that the other lacks, or has with another TTL."""
+    """The records of `node` that `other` lacks, or has with another TTL."""
     for rtype, rrset in node.items():
-        theirs = other.get(rtype) or RRset(rrset.owner, rtype, 0, ())
-        rdatas = _lacking(rrset.rdatas, theirs.rdatas if theirs.ttl == rrset.ttl else ())
-        signatures = _lacking(
-            rrset.signatures, theirs.signatures if theirs.signature_ttl == rrset.signature_ttl else ()
-        )
+        counterpart = other.get(rtype) or RRset(rrset.owner, rtype, 0, ())
+        rdatas = rrset.rdatas
+        if counterpart.ttl == rrset.ttl:
+            rdatas = _without(rdatas, counterpart.rdatas)
+        signatures = rrset.signatures
+        if counterpart.signature_ttl == rrset.signature_ttl:
+            signatures = _without(signatures, counterpart.signatures)
         if rdatas or signatures:
             yield structs.replace(rrset, rdatas=rdatas, signatures=signatures)
 
 
-def _lacking(mine: tuple[bytes, ...], theirs: tuple[bytes, ...]) -> tuple[bytes, ...]:
-    known = set(theirs)
-    return tuple([data for data in mine if data not in known])
+def _without(rdatas: tuple[bytes, ...], unwanted: tuple[bytes, ...]) -> tuple[bytes, ...]:
+    excluded = set(unwanted)
+    return tuple([data for data in rdatas if data not in excluded])
 
 
 def add_record(node: Node, owner: bytes, rtype: int, ttl: int, data: bytes) -> None:
-    """RFC 2181 §5.2: its TTL becomes that of its RRset."""
+    """Add a record to a node. Its TTL becomes that of its RRset (RFC 2181 §5.2)."""
     covered = type_covered(data) if rtype == rtypes.RRSIG else rtype
     rrset = node.get(covered) or RRset(owner, covered, 0, ())
     if rtype == rtypes.RRSIG:
@@ -79,16 +83,22 @@ def add_record(node: Node, owner: bytes, rtype: int, ttl: int, data: bytes) -> N
 
 
 def remove_record(node: Node, rtype: int, data: bytes) -> bool:
-    """Whether it was there."""
-    covered, field = (type_covered(data), "signatures") if rtype == rtypes.RRSIG else (rtype, "rdatas")
-    held = getattr(node[covered], field) if covered in node else ()
+    """Remove a record from a node. Returns whether the record was there."""
+    is_signature = rtype == rtypes.RRSIG
+    covered = type_covered(data) if is_signature else rtype
     unwanted = rdata.canonical(rtype, data)
-    kept = tuple([other for other in held if rdata.canonical(rtype, other) != unwanted])
-    if len(kept) == len(held):
+    if covered not in node:
         return False
-    rrset = node[covered] = structs.replace(node[covered], **{field: kept})
-    if not rrset.signatures:
-        node[covered] = rrset.signed_by(())
-        if not rrset.rdatas:
-            del node[covered]
+    rrset = node[covered]
+    records = rrset.signatures if is_signature else rrset.rdatas
+    kept = tuple([other for other in records if rdata.canonical(rtype, other) != unwanted])
+    if len(kept) == len(records):
+        return False
+    rrset = structs.replace(rrset, signatures=kept) if is_signature else structs.replace(rrset, rdatas=kept)
+    if rrset.signatures:
+        node[covered] = rrset
+    elif rrset.rdatas:
+        node[covered] = rrset.signed_by(())  # This clears the signatures' TTL.
+    else:
+        del node[covered]
     return True

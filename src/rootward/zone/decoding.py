@@ -10,7 +10,7 @@ from typing import BinaryIO
 from msgspec import Struct
 
 BLOCK_SIZE = 1 << 18
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -32,13 +32,19 @@ _LAST_ENTRY_START = re.compile(r".*\n(?=[^\s;])", re.DOTALL)
 
 
 class Block(Struct, frozen=True):
+    """A run of whole lines of a file, which can be parsed by itself."""
+
     text: str
     first_line: int
     is_last: bool
 
 
 def decode(stream: BinaryIO) -> Iterator[str]:
-    """UTF-8 unless a byte-order mark or the zeros of UTF-16 say otherwise. Other bytes become lone surrogates."""
+    """Decode a stream piece by piece, with plain line ends.
+
+    It is UTF-8 unless a byte-order mark or the zeros of UTF-16 say otherwise. Bytes that are not UTF-8 become lone
+    surrogates.
+    """
     data = stream.read(BLOCK_SIZE)
     encoding = _encoding_of(data)
     errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
@@ -55,18 +61,24 @@ def read_text(path: Path) -> str:
 
 
 def _encoding_of(start: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
     zeros = [byte == 0 for byte in start[:4]]
     if zeros == [False, True, False, True]:
         return "utf-16-le"
-    return "utf-16-be" if zeros == [True, False, True, False] else "utf-8-sig"
+    if zeros == [True, False, True, False]:
+        return "utf-16-be"
+    return "utf-8-sig"
 
 
 def other_format(text: str) -> str | None:
-    """What the file is, if it is plainly something else."""
-    return next((kind for pattern, kind in _OTHER_FORMATS if re.match(pattern, text[:1000], re.IGNORECASE)), None)
+    """What kind of file this is, if it is plainly not a master file."""
+    start = text[:1000]
+    for pattern, kind in _OTHER_FORMATS:
+        if re.match(pattern, start, re.IGNORECASE):
+            return kind
+    return None
 
 
 def is_bind_raw(text: str) -> bool:
@@ -75,21 +87,26 @@ def is_bind_raw(text: str) -> bool:
 
 
 def blocks(pieces: Iterator[str], longest_line: int) -> Iterator[Block]:
-    """Whole lines, cut where a new owner starts if possible. An endless line ends the blocks."""
-    text, line = next(pieces, ""), 1
+    """Group text into blocks, cut where a new owner starts if possible. An endless line ends the blocks."""
+    text = next(pieces, "")
+    line = 1
     for piece in pieces:
         if len(text) >= BLOCK_SIZE // 8 and piece:
             match = _LAST_ENTRY_START.match(text)
             cut = match.end() if match else text.rfind("\n") + 1
             if cut:
-                yield Block(text[:cut], line, False)
-                text, line = text[cut:], line + text.count("\n", 0, cut)
+                yield Block(text[:cut], line, is_last=False)
+                line += text.count("\n", 0, cut)
+                text = text[cut:]
             elif len(text) > longest_line:
                 break
         text += piece
-    yield Block(text, line, True)
+    yield Block(text, line, is_last=True)
 
 
 def without_bind_comments(text: str) -> str:
-    """For the parts of BIND's configuration that hold keys. Of a comment that is never closed, `/*` is left."""
+    """Remove the comments from a part of BIND's configuration that holds keys.
+
+    Of a comment that is never closed, `/*` is left.
+    """
     return _BIND_COMMENT.sub(lambda match: match[1] or match[2] or " ", text)

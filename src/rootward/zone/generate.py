@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from rootward.wire.errors import TextError, is_not
 
-_HIGHEST = 2**31 - 1
-_WIDEST = 255
+_MAX_VALUE = 2**31 - 1
+_MAX_WIDTH = 255
 _RANGE = re.compile(r"([0-9]{1,10})-([0-9]{1,10})(?:/([0-9]{1,10}))?")
 _PIECE = re.compile(r"\\.|\$\$|\$\{[^}]*\}?|\$|[^$\\]+|\\")
 _MODIFIER = re.compile(r"\$\{([+-]?[0-9]{1,10})(?:,([0-9]{1,3})(?:,([doxXnN]))?)?\}")
@@ -15,13 +15,16 @@ _MODIFIER = re.compile(r"\$\{([+-]?[0-9]{1,10})(?:,([0-9]{1,3})(?:,([doxXnN]))?)
 def parse_range(text: str) -> range:
     match = _RANGE.fullmatch(text)
     if match:
-        start, stop, step = int(match[1]), int(match[2]), int(match[3] or 1)
-        if start <= stop <= _HIGHEST and step:
+        start = int(match[1])
+        stop = int(match[2])
+        step = int(match[3] or 1)
+        if start <= stop <= _MAX_VALUE and step:
             return range(start, stop + 1, step)
     raise is_not(text, "a range such as 1-100 or 0-254/2")
 
 
 def template(text: str, values: range) -> Callable[[int], str]:
+    """A function that gives a word's text for each of the values."""
     pieces = [_piece(piece, values) for piece in _PIECE.findall(text)]
     return lambda value: "".join([piece if isinstance(piece, str) else piece(value) for piece in pieces])
 
@@ -33,20 +36,26 @@ def width(text: str, values: range) -> int:
 
 
 def _piece(text: str, values: range) -> str | Callable[[int], str]:
+    """One piece of a template: literal text, or a function that formats the value."""
     if text == "$":
         return str
+    if text == "$$":
+        return "$"
     if not text.startswith("${"):
-        return "$" if text == "$$" else text
+        return text
     match = _MODIFIER.fullmatch(text)
     if not match:
         raise is_not(text, "a modifier such as ${0,3,d}")
-    offset, width, base = int(match[1]), int(match[2] or 0), match[3] or "d"
-    if values[-1] + offset > _HIGHEST or offset < -_HIGHEST - 1 or width > _WIDEST:
+    offset = int(match[1])
+    width = int(match[2] or 0)
+    base = match[3] or "d"
+    if values[-1] + offset > _MAX_VALUE or offset < -_MAX_VALUE - 1 or width > _MAX_WIDTH:
         raise TextError("this offset or width is too large", text)
     if base == "d":
         return lambda value: f"{value + offset:0{width}d}"
     if base in "nN":
-        return lambda value: _nibbles((value + offset) % 2**32, width, "x" if base == "n" else "X")
+        hex_base = "x" if base == "n" else "X"
+        return lambda value: _nibbles((value + offset) % 2**32, width, hex_base)
     return lambda value: f"{(value + offset) % 2**32:0{width}{base}}"
 
 

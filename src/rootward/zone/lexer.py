@@ -11,15 +11,15 @@ from rootward.zone.decoding import Block
 from rootward.zone.screening import RECORDS
 
 Entry = tuple[int, bool, list[str]]
-"""The index of its first line, whether it starts with an owner, and its words, quoted ones with their quotes."""
+"""The index of an entry's first line, whether it starts with an owner, and its words. Words keep their quotes."""
 
 _PLAIN = bytes(range(32, 127)) + b"\t\n"
 _SPACE = r" \t\f\xa0\udca0\u2000-\u200b\u202f\u3000\ufeff"
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
 _BARE = rf'(?:[^{_SPACE};()"\\]++|\\.)++'
 _TOKEN = re.compile(rf'{_BARE}(?:(?<==){_QUOTED})?|{_QUOTED}|;.*|[()"\\]')
-_LONGEST_WRAP = 32
-"""In lines. A longer string is taken for a forgotten quote."""
+_MAX_STRING_LINES = 32
+"""How many lines a string may run over. A longer string is taken for a forgotten quote."""
 _ESCAPE = re.compile(r"\\.")
 _INDENT = re.compile(f"[{_SPACE}]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f]")
@@ -33,7 +33,7 @@ _SERVICE_NAME = re.compile(r"\._(?:tcp|udp)\b", re.IGNORECASE)
 
 
 class Oddity(Enum):
-    """What a zone file may hold because some server reads it."""
+    """Something outside RFC 1035 that a zone file may hold, because some server reads it."""
 
     CURLY_QUOTES = "curly quotes"
     DAMAGED = "a damaged character"
@@ -47,19 +47,32 @@ class Oddity(Enum):
 
 
 class Remark(NamedTuple):
+    """An oddity in an entry, and the word that shows it."""
+
     oddity: Oddity
     word: str = ""
 
 
 class EntryTooLong(Exception):
+    """Raised for an entry that passes its size limit. `index` is its first line in the block."""
+
     def __init__(self, index: int) -> None:
         self.index = index
 
 
-class Lexer:
-    """Iterate for the entries. Faulty ones go to `report` with the index of the line, and are skipped.
+_Scanned = tuple[list[str], int]
+"""Words or tokens, and the index of the line at which to go on. It is a plain tuple for speed."""
 
-    Only a zone file has the benefit of what the servers tolerate.
+
+def ignore_error(_index: int, _error: TextError) -> None:
+    """A `report` for a lexer that only looks ahead of the parser."""
+
+
+class Lexer:
+    """Iterates over the entries of a block.
+
+    A faulty entry goes to `report` with the index of its line, and is skipped. Only a zone file has the benefit of what
+    the servers tolerate.
     """
 
     def __init__(self, block: Block, report: Callable[[int, TextError], None], *, is_zone: bool = False) -> None:
@@ -67,17 +80,19 @@ class Lexer:
         self.unfinished: int | None = None
         """The line of an entry that goes on in the next block."""
         self.remarks: list[Remark] = []
-        """About the entry that was given last."""
+        """The remarks about the entry that was yielded last."""
         self._is_zone = is_zone
         self._is_last = block.is_last
         self.is_plain = block.text.isascii() and not block.text.encode().translate(None, _PLAIN)
         """Whether the block is all printable ASCII."""
         self._report = report
         if block.is_last:
-            self.lines[-1] = self.lines[-1].removesuffix("\x1a")
+            self.lines[-1] = self.lines[-1].removesuffix("\x1a")  # The end-of-file mark of DOS.
 
     def __iter__(self) -> Iterator[Entry]:
-        lines, is_plain, longest = self.lines, self.is_plain, limits.ENTRY_SIZE.value
+        lines = self.lines
+        is_plain = self.is_plain
+        longest = limits.ENTRY_SIZE.value
         resume = 0
         for index, line in enumerate(lines):
             if index < resume:
@@ -85,6 +100,7 @@ class Lexer:
             if len(line) > longest:
                 raise EntryTooLong(index)
             if is_plain and not ('"' in line or ";" in line or "(" in line or ")" in line or "\\" in line):
+                # Most lines need no more than a split, which is far faster than `_read_entry`.
                 if words := line.split():
                     yield index, line[0] not in " \t", words
                 continue
@@ -93,10 +109,11 @@ class Lexer:
                 yield index, not _INDENT.match(line.lstrip("\ufeff")), words
             self.remarks.clear()
 
-    def _read_entry(self, start: int) -> tuple[list[str], int]:
-        """Its words, none if it is faulty, and the line at which to go on."""
+    def _read_entry(self, start: int) -> _Scanned:
+        """Read the entry that starts on a line, through all its parentheses. A faulty entry gives no words."""
         words: list[str] = []
-        depth = size = 0
+        depth = 0
+        size = 0
         resume = start
         may_be_unclosed = False
         for index in range(start, len(self.lines)):
@@ -108,9 +125,10 @@ class Lexer:
                 continue
             tokens = _TOKEN.findall(line)
             resume = index + 1
-            if '"' in tokens:
+            if '"' in tokens:  # A quote is a token by itself only if it is not closed on this line.
                 is_bracketed = bool(depth) or "(" in tokens[: tokens.index('"')]
-                tokens, resume = self._with_wrapped_string(index, is_bracketed=is_bracketed) or (tokens, resume)
+                if wrapped := self._with_wrapped_string(index, is_bracketed=is_bracketed):
+                    tokens, resume = wrapped
                 if resume > len(self.lines):
                     break
             elif '""' in line and _JOINED_STRINGS.match(line):
@@ -120,22 +138,24 @@ class Lexer:
             if may_be_unclosed and line[:1] not in _CONTINUATION:
                 return self._never_closed(start)
             try:
-                depth = self._take(tokens, words, depth)
+                depth = self._add_words(tokens, words, depth)
             except TextError as error:
                 self._report(index, error)
-                return [], self._next_owner(index) if depth or "(" in tokens else index + 1
+                if depth or "(" in tokens:
+                    return [], self._next_owner(index)
+                return [], index + 1
             if not depth:
-                return self._checked(words, start, resume)
+                return self._check_characters(words, start, resume)
         if self._is_last:
             return self._never_closed(start)
         self.unfinished = start
         return [], len(self.lines)
 
-    def _never_closed(self, start: int) -> tuple[list[str], int]:
+    def _never_closed(self, start: int) -> _Scanned:
         self._report(start, TextError("this parenthesis is never closed", "(", "add ) where the record ends."))
         return [], self._next_owner(start)
 
-    def _with_wrapped_string(self, start: int, *, is_bracketed: bool) -> tuple[list[str], int] | None:
+    def _with_wrapped_string(self, start: int, *, is_bracketed: bool) -> _Scanned | None:
         """The tokens of all the lines that a string runs over, and the line after them. None if it never ends.
 
         If it may end in the next block, that line is past the end of this block.
@@ -144,9 +164,11 @@ class Lexer:
             return None
         text = self.lines[start]
         oddity = Oddity.WRAPPED_STRING if is_bracketed else Oddity.UNBRACKETED_STRING
-        for index in range(start + 1, start + _LONGEST_WRAP):
+        for index in range(start + 1, start + _MAX_STRING_LINES):
             if index == len(self.lines):
-                return None if self._is_last else ([], index + 1)
+                if self._is_last:
+                    return None
+                return [], index + 1
             if not is_bracketed and RECORDS.line.match(self.lines[index]):
                 break  # A forgotten quote would swallow this record.
             if _ESCAPE.sub("", text).endswith("\\"):
@@ -161,7 +183,8 @@ class Lexer:
                 return tokens, index + 1
         return None
 
-    def _take(self, tokens: list[str], words: list[str], depth: int) -> int:
+    def _add_words(self, tokens: list[str], words: list[str], depth: int) -> int:
+        """Append the tokens that are words to `words`, and return the new depth of parentheses."""
         for token in tokens:
             if token == "(":
                 if depth:
@@ -179,36 +202,44 @@ class Lexer:
                 words.append(token)
         return depth
 
-    def _checked(self, words: list[str], start: int, resume: int) -> tuple[list[str], int]:
-        """As `_read_entry` gives it: no words if a character in them is faulty. Each oddity is remarked on once."""
+    def _check_characters(self, words: list[str], start: int, resume: int) -> _Scanned:
+        """Remark once on each kind of odd character in an entry. Gives no words if a character is an error."""
         if self.is_plain:
             return words, resume
         last_line = resume - 1
-        found: dict[Oddity, str] = {}
+        first_words: dict[Oddity, str] = {}
         for word in words:
             if _UNESCAPED.search(word):
-                found.setdefault(_oddity_in(word), word)
-        for oddity, word in found.items():
-            if oddity is not Oddity.UNESCAPED and (not self._is_zone or self._is_loss(oddity, words, last_line)):
-                cause, fix = _FAULTS[oddity]
+                first_words.setdefault(_oddity_in(word), word)
+        for oddity, word in first_words.items():
+            if oddity is not Oddity.UNESCAPED and (
+                not self._is_zone or self._shows_lost_text(oddity, words, last_line)
+            ):
+                cause, fix = _CAUSE_AND_FIX[oddity]
                 self._report(start, TextError(cause, word, fix))
-                return [], self._next_owner(last_line) if last_line > start else resume
+                if last_line > start:
+                    return [], self._next_owner(last_line)
+                return [], resume
             self.remarks.append(Remark(oddity, word))
         return words, resume
 
-    def _is_loss(self, oddity: Oddity, words: list[str], last_line: int) -> bool:
+    def _shows_lost_text(self, oddity: Oddity, words: list[str], last_line: int) -> bool:
         """Whether the oddity shows that a part of what was written is missing."""
         line = self.lines[last_line]
         if oddity is Oddity.CURLY_QUOTES:  # A semicolon between them starts a comment.
             is_open = len(_ANY_CURLY_QUOTE.findall("".join(words))) == 1 or not _ANY_CURLY_QUOTE.search(words[-1])
-            return is_open and bool(_ANY_CURLY_QUOTE.search(line.partition(";")[2]))
+            _, _, comment = line.partition(";")
+            return is_open and bool(_ANY_CURLY_QUOTE.search(comment))
         if oddity is Oddity.DAMAGED:  # The file ends inside a character of UTF-16.
             return last_line == len(self.lines) - 1 and line.endswith("\ufffd")
         return any("\0" in word and word[0] != '"' for word in words)
 
     def _next_owner(self, index: int) -> int:
-        following = range(index + 1, len(self.lines))
-        return next((at for at in following if self.lines[at][:1] not in _CONTINUATION), len(self.lines))
+        """The first line after `index` that starts with an owner, or else the end of the block."""
+        for later in range(index + 1, len(self.lines)):
+            if self.lines[later][:1] not in _CONTINUATION:
+                return later
+        return len(self.lines)
 
 
 def words_inside(quoted: str) -> list[str]:
@@ -221,7 +252,7 @@ def words_inside(quoted: str) -> list[str]:
     return words
 
 
-_FAULTS = {
+_CAUSE_AND_FIX = {
     Oddity.CONTROL: ("there is a control character", "remove it, or write it as \\DDD."),
     Oddity.DAMAGED: ("a character was damaged when the file was saved or converted", "type it again."),
     Oddity.CURLY_QUOTES: ("these are curly quotes, as a word processor makes them", 'use straight quotes (").'),
@@ -230,7 +261,7 @@ _FAULTS = {
 
 
 def _oddity_in(word: str) -> Oddity:
-    """For a word that is not all printable ASCII."""
+    """Why a word is not all printable ASCII."""
     is_quoted = word[0] == '"'
     if _CONTROL.search(word) and (not is_quoted or "\0" in word):
         return Oddity.CONTROL

@@ -5,6 +5,7 @@ removal is forgotten only once the file's serial shows that its author knew of i
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import msgspec
 from msgspec import Struct, structs
@@ -15,10 +16,10 @@ from rootward.findings import serving as faults
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding
 from rootward.wire import rdata, rtypes, times
-from rootward.wire.rrset import RRset, distinct, with_serial
+from rootward.wire.rrset import RRset, distinct, subject, with_serial
 from rootward.zone.nodes import Node
 
-_MOST_TTLS = 16
+_MAX_REPLACED_TTLS = 16
 
 
 class RecordUpdate(Struct, frozen=True, array_like=True):
@@ -27,7 +28,7 @@ class RecordUpdate(Struct, frozen=True, array_like=True):
     data: bytes
     is_added: bool
     serial: int
-    """Of the version that it made."""
+    """The serial of the version that the update made."""
     is_in_file: bool
     """Whether the file had the record when it was last loaded."""
     agreed: int | None = None
@@ -35,6 +36,8 @@ class RecordUpdate(Struct, frozen=True, array_like=True):
 
 
 class RRsetUpdates(Struct, frozen=True, array_like=True):
+    """What updates have done to one RRset."""
+
     owner: bytes
     records: list[RecordUpdate]
     ttl: int
@@ -43,7 +46,7 @@ class RRsetUpdates(Struct, frozen=True, array_like=True):
 
 
 NameUpdates = dict[int, RRsetUpdates]
-"""By type."""
+"""What updates have done to one name, by type."""
 
 encode = msgspec.msgpack.Encoder().encode
 decode = msgspec.msgpack.Decoder(NameUpdates).decode
@@ -51,33 +54,60 @@ decode = msgspec.msgpack.Decoder(NameUpdates).decode
 
 def with_update(earlier: NameUpdates, before: Node, after: Node, serial: int) -> NameUpdates:
     """What is to be remembered of a name, once an update has changed it."""
-    before, after = _without_serial(before), _without_serial(after)
+    before = _without_serial(before)
+    after = _without_serial(after)
     updates = dict(earlier)
     for rtype, rrset in (before | after).items():
         if before.get(rtype) != after.get(rtype):
-            known = earlier.get(rtype) or RRsetUpdates(rrset.owner, [], rrset.ttl)
-            updates[rtype] = _with_change(known, rtype, before.get(rtype), after.get(rtype), serial)
+            history = earlier.get(rtype) or RRsetUpdates(rrset.owner, [], rrset.ttl)
+            updates[rtype] = _with_change(history, rtype, before.get(rtype), after.get(rtype), serial)
     return updates
 
 
-def _with_change(known: RRsetUpdates, rtype: int, old: RRset | None, new: RRset | None, serial: int) -> RRsetUpdates:
-    before, after = _by_form(old), _by_form(new)
-    records = {rdata.canonical(rtype, record.data): record for record in known.records}
+def _with_change(history: RRsetUpdates, rtype: int, old: RRset | None, new: RRset | None, serial: int) -> RRsetUpdates:
+    """An RRset's history, with the change from `old` to `new` added."""
+    before = _by_canonical_form(old)
+    after = _by_canonical_form(new)
+    records = {rdata.canonical(rtype, record.data): record for record in history.records}
     for form in sorted(before.keys() ^ after.keys()):
-        last = records.pop(form, None)
-        is_in_file = last.is_in_file if last else form in before
-        records[form] = RecordUpdate((before | after)[form], form in after, serial, is_in_file)
-    passing = [form for form, record in records.items() if not (record.is_added or record.is_in_file)]
-    for form in passing[: -limits.REMEMBERED_REMOVALS.value]:
+        previous = records.pop(form, None)
+        is_in_file = previous.is_in_file if previous else form in before
+        is_added = form in after
+        data = after[form] if is_added else before[form]
+        records[form] = RecordUpdate(data, is_added, serial, is_in_file)
+    # Records that updates both added and removed have no bound but this one.
+    transient = [form for form, record in records.items() if not (record.is_added or record.is_in_file)]
+    for form in transient[: -limits.REMEMBERED_REMOVALS.value]:
         del records[form]
-    replaced = known.replaced_ttls
-    ttl = new.ttl if new else known.ttl
-    last_ttl = old.ttl if old else known.ttl
-    if ttl != last_ttl:
-        replaced = [*(replaced or ()), last_ttl][-_MOST_TTLS:]
+    replaced_ttls = history.replaced_ttls
+    new_ttl = new.ttl if new else history.ttl
+    old_ttl = old.ttl if old else history.ttl
+    if new_ttl != old_ttl:
+        replaced_ttls = [*(replaced_ttls or ()), old_ttl][-_MAX_REPLACED_TTLS:]
     elif old is None:
-        replaced = replaced or []
-    return RRsetUpdates(known.owner, list(records.values()), ttl, replaced)
+        replaced_ttls = replaced_ttls or []
+    return RRsetUpdates(history.owner, list(records.values()), new_ttl, replaced_ttls)
+
+
+class MergedNode(NamedTuple):
+    """The node to serve, and the updates that are still to be remembered."""
+
+    node: Node
+    remembered: NameUpdates
+
+
+class _MergedRRset(NamedTuple):
+    """The RRset to serve, if any record is left, and the updates that are still to be remembered."""
+
+    rrset: RRset | None
+    remembered: RRsetUpdates
+
+
+class _MergedTtl(NamedTuple):
+    """The TTL to serve, and the TTLs that stay replaced by updates."""
+
+    ttl: int
+    replaced_ttls: list[int] | None
 
 
 @dataclass(slots=True)
@@ -85,60 +115,69 @@ class FileMerge:
     """The merging of one version of the file, name by name."""
 
     serial: int
-    """The file's."""
+    """The serial of the file's SOA."""
     is_whole: bool
     """Whether the file has every name that is served, apart from those that updates have changed."""
     warnings: list[Finding] = field(default_factory=list)
     taken_in: int | None = None
     """A file with a lower serial than this would undo an update that is now forgotten."""
 
-    def merge(self, updates: NameUpdates, served: Node, edited: Node) -> tuple[Node, NameUpdates]:
-        """The node to serve, and what is still to be remembered. Raises ZoneError if the two sides contradict."""
-        served, merged = _without_serial(served), _without_serial(edited)
+    def merge(self, updates: NameUpdates, served: Node, edited: Node) -> MergedNode:
+        """Apply a name's updates to its node in the file. Raises ZoneError if the two sides contradict."""
+        served = _without_serial(served)
+        merged = _without_serial(edited)
         remembered = {}
-        for rtype, known in updates.items():
-            rrset, left = self._merge_rrset(rtype, known, served.get(rtype), merged.pop(rtype, None))
+        for rtype, history in updates.items():
+            rrset, remaining = self._merge_rrset(rtype, history, served.get(rtype), merged.pop(rtype, None))
             if rrset:
                 merged[rtype] = rrset
-            if left.records or (rrset and left.replaced_ttls is not None):
-                remembered[rtype] = left
+            if remaining.records or (rrset and remaining.replaced_ttls is not None):
+                remembered[rtype] = remaining
         if rtypes.SOA in merged:
             merged[rtypes.SOA] = with_serial(merged[rtypes.SOA], self.serial)
-        return merged, remembered
+        return MergedNode(merged, remembered)
 
     def _merge_rrset(
-        self, rtype: int, known: RRsetUpdates, served: RRset | None, edited: RRset | None
-    ) -> tuple[RRset | None, RRsetUpdates]:
-        in_file = _by_form(edited)
-        updated = {rdata.canonical(rtype, record.data): record for record in known.records}
-        subject = RRset(known.owner, rtype, 0, ()).subject
-        if _is_conflict(updated, in_file, _by_form(served)):
-            raise ZoneError(faults.EDIT_CONFLICT(*subject))
-        records, left = dict(in_file), []
+        self, rtype: int, history: RRsetUpdates, served: RRset | None, edited: RRset | None
+    ) -> _MergedRRset:
+        in_file = _by_canonical_form(edited)
+        updated = {rdata.canonical(rtype, record.data): record for record in history.records}
+        name_and_type = subject(history.owner, rtype)
+        if _is_conflict(updated, in_file, _by_canonical_form(served)):
+            raise ZoneError(faults.EDIT_CONFLICT(*name_and_type))
+        records = dict(in_file)
+        remaining = []
         for form, record in updated.items():
-            if (kept := self._remembered(record, is_in_file=form in in_file)) is None:
+            remembered = self._remembered(record, is_in_file=form in in_file)
+            if remembered is None:
                 self._note_taken_in(record)
                 continue
-            left.append(kept)
+            remaining.append(remembered)
             if record.is_added:
                 records.setdefault(form, record.data)
-            elif records.pop(form, None) is not None and not record.is_in_file:
-                self.warnings.append(publishing.EDIT_OVERRULED(*subject))
-        ttl, replaced = _merged_ttl(known, edited)
-        owner = edited.owner if edited else known.owner
-        rrset = RRset(owner, rtype, ttl, distinct(rtype, records.values())) if records else None
-        return rrset, RRsetUpdates(known.owner, left, ttl, replaced)
+            elif form in records:
+                del records[form]
+                if not record.is_in_file:
+                    self.warnings.append(publishing.EDIT_OVERRULED(*name_and_type))
+        ttl, replaced_ttls = _merged_ttl(history, edited)
+        rrset = None
+        if records:
+            owner = edited.owner if edited else history.owner
+            rrset = RRset(owner, rtype, ttl, distinct(rtype, records.values()))
+        return _MergedRRset(rrset, RRsetUpdates(history.owner, remaining, ttl, replaced_ttls))
 
     def _remembered(self, record: RecordUpdate, *, is_in_file: bool) -> RecordUpdate | None:
-        """None once the record is the file's to decide."""
-        knew_of_it = not times.serial_lt(self.serial, record.serial)
+        """What is still to be remembered of an update to a record. None once the record is the file's to decide."""
+        file_knows_update = not times.serial_lt(self.serial, record.serial)
         if record.is_added:
-            is_taken_in = is_in_file and (knew_of_it or not record.is_in_file)
-            return None if is_taken_in else structs.replace(record, is_in_file=is_in_file)
+            if is_in_file and (file_knows_update or not record.is_in_file):
+                return None
+            return structs.replace(record, is_in_file=is_in_file)
         if record.agreed is not None and times.serial_lt(record.agreed, self.serial):
             return None
-        agrees = self.is_whole and knew_of_it and not is_in_file
-        return structs.replace(record, is_in_file=is_in_file, agreed=self.serial if agrees else None)
+        file_agrees = self.is_whole and file_knows_update and not is_in_file
+        agreed = self.serial if file_agrees else None
+        return structs.replace(record, is_in_file=is_in_file, agreed=agreed)
 
     def _note_taken_in(self, record: RecordUpdate) -> None:
         serial = self.serial if times.serial_lt(self.serial, record.serial) else record.serial
@@ -147,27 +186,35 @@ class FileMerge:
 
 def _is_conflict(updated: dict[bytes, RecordUpdate], in_file: dict[bytes, bytes], served: dict[bytes, bytes]) -> bool:
     """Whether the file and an update have each replaced the same record, with different ones."""
-    removed_by_both = any(r.is_in_file and not r.is_added and form not in in_file for form, r in updated.items())
+    removed_by_update = {form for form, record in updated.items() if record.is_in_file and not record.is_added}
+    removed_by_both = removed_by_update - in_file.keys()
     added_by_update = {form for form, record in updated.items() if record.is_added and not record.is_in_file}
     added_by_edit = in_file.keys() - served.keys() - updated.keys()
     return bool(removed_by_both and added_by_update and added_by_edit)
 
 
-def _merged_ttl(known: RRsetUpdates, edited: RRset | None) -> tuple[int, list[int] | None]:
-    """With those that stay replaced. If both sides chose a TTL, the lower one holds."""
+def _merged_ttl(history: RRsetUpdates, edited: RRset | None) -> _MergedTtl:
+    """Choose between the file's TTL and that of the updates. If both sides changed it, the lower one holds."""
+    from_updates = _MergedTtl(history.ttl, history.replaced_ttls)
     if edited is None:
-        return known.ttl, known.replaced_ttls
-    if known.replaced_ttls is None or edited.ttl == known.ttl:
-        return edited.ttl, None
-    if edited.ttl in known.replaced_ttls:
-        return known.ttl, known.replaced_ttls
-    return (edited.ttl, None) if edited.ttl < known.ttl else (known.ttl, known.replaced_ttls)
+        return from_updates
+    from_file = _MergedTtl(edited.ttl, None)
+    if history.replaced_ttls is None or edited.ttl == history.ttl:
+        return from_file
+    if edited.ttl in history.replaced_ttls:
+        return from_updates
+    return from_file if edited.ttl < history.ttl else from_updates
 
 
-def _by_form(rrset: RRset | None) -> dict[bytes, bytes]:
-    return {rdata.canonical(rrset.rtype, data): data for data in rrset.rdatas} if rrset else {}
+def _by_canonical_form(rrset: RRset | None) -> dict[bytes, bytes]:
+    if rrset is None:
+        return {}
+    return {rdata.canonical(rrset.rtype, data): data for data in rrset.rdatas}
 
 
 def _without_serial(node: Node) -> Node:
-    """A copy. The serial is no one's edit."""
-    return node | {rtypes.SOA: with_serial(node[rtypes.SOA], 0)} if rtypes.SOA in node else dict(node)
+    """A copy of a node with the serial set to 0, since the serial is no one's edit."""
+    copy = dict(node)
+    if rtypes.SOA in node:
+        copy[rtypes.SOA] = with_serial(node[rtypes.SOA], 0)
+    return copy

@@ -9,17 +9,28 @@ from typing import Protocol, Self
 
 import msgspec
 
+from rootward.wire import rtypes
+from rootward.wire.records import type_covered
 from rootward.wire.rrset import RRset
 
 Node = dict[int, RRset]
-"""By type. It is never empty."""
+"""The RRsets of one owner, by type. It is never empty."""
 
 _encode = msgspec.msgpack.Encoder().encode
 unpack = msgspec.msgpack.Decoder(Node).decode
 
 
 def pack(node: Mapping[int, msgspec.Struct]) -> bytes:
-    return _encode(node if len(node) == 1 else {rtype: node[rtype] for rtype in sorted(node)})
+    """Encode a node, with its types in ascending order so that equal nodes give equal bytes."""
+    if len(node) == 1:
+        return _encode(node)
+    return _encode({rtype: node[rtype] for rtype in sorted(node)})
+
+
+def has_sig_over_soa(apex: Node) -> bool:
+    """Whether a SIG covers the SOA, as in the two older generations of DNSSEC."""
+    sigs = apex.get(rtypes.SIG)
+    return sigs is not None and rtypes.SOA in map(type_covered, sigs.rdatas)
 
 
 def owner_of(node: Node) -> bytes:
@@ -27,7 +38,7 @@ def owner_of(node: Node) -> bytes:
 
 
 class Nodes(Protocol):
-    """What answering a query needs. A key is a name's `sort_key`."""
+    """A zone's nodes, as answering a query needs them. A key is a name's `sort_key`."""
 
     def get(self, key: bytes) -> Node | None: ...
 
@@ -58,7 +69,9 @@ class NodeTable:
 
     def get(self, key: bytes) -> Node | None:
         index = bisect_left(self.keys, key)
-        return unpack(self.packed[index]) if index < len(self.keys) and self.keys[index] == key else None
+        if index < len(self.keys) and self.keys[index] == key:
+            return unpack(self.packed[index])
+        return None
 
     def exists(self, key: bytes) -> bool:
         index = bisect_left(self.keys, key)
@@ -69,7 +82,9 @@ class NodeTable:
         return (unpack(self.packed[index]) for index in range(start, start - len(self.keys), -1))
 
     def between(self, first: bytes, last: bytes) -> dict[bytes, bytes]:
-        start, stop = bisect_left(self.keys, first), bisect_right(self.keys, last)
+        """The packed nodes from the key `first` to the key `last`, both included."""
+        start = bisect_left(self.keys, first)
+        stop = bisect_right(self.keys, last)
         return dict(zip(self.keys[start:stop], self.packed[start:stop], strict=True))
 
 

@@ -23,14 +23,15 @@ RECORDS = secrecy.Language(
 )
 
 
-class Screen:
+class SecretScreen:
     """Notes which files have no record at all, as their blocks go by."""
 
     def __init__(self) -> None:
         self._recordless: dict[str, str] = {}
-        """The start of each."""
+        """The first block of each such file, by the file's name."""
 
     def watching(self, file: str, blocks: Iterator[Block]) -> Iterator[Block]:
+        """Pass the blocks on, looking at them until one has a record."""
         for block in blocks:
             if RECORDS.line.search(block.text):
                 self._recordless.pop(file, None)
@@ -41,8 +42,10 @@ class Screen:
         yield from blocks
 
     def applied_to(self, findings: Iterable[Finding]) -> list[Finding]:
+        """The findings, with those about a file that has no record replaced by ones that quote no secret."""
         kept = list(findings)
         for file, text in self._recordless.items():
-            own = [finding for finding in kept if finding.place and finding.place.file == file]
-            kept = [finding for finding in kept if finding not in own] + secrecy.for_wrong_kind(own, text, RECORDS)
+            about_file = [finding for finding in kept if finding.place and finding.place.file == file]
+            kept = [finding for finding in kept if finding not in about_file]
+            kept += secrecy.for_wrong_kind(about_file, text, RECORDS)
         return kept

@@ -1,4 +1,4 @@
-"""Cut a zone into runs of nodes that can each be worked on alone, and tell what each node is."""
+"""Split a zone into spans, runs of nodes that can each be worked on alone, and tell each node's role."""
 
 from collections.abc import Container, Iterator
 from enum import Enum
@@ -13,7 +13,10 @@ SPAN_SIZE = 1000
 
 
 class NodeRole(Enum):
-    """Its attributes are plain ones because every pass over a zone reads them for every RRset."""
+    """Where a node stands in its zone, which decides what is signed there.
+
+    The attributes are plain ones because every pass over a zone reads them for every RRset.
+    """
 
     AUTHORITATIVE = range(65536), "authoritative"
     DELEGATION = frozenset({rtypes.DS, rtypes.NSEC}), "delegation"
@@ -27,7 +30,7 @@ class NodeRole(Enum):
 
 
 class Cut(Struct, frozen=True):
-    """A delegation or a DNAME, and the standing of what lies below it."""
+    """A delegation or a DNAME, and the role of the nodes below it."""
 
     key: bytes
     owner: bytes
@@ -35,6 +38,8 @@ class Cut(Struct, frozen=True):
 
 
 class Span(Struct, frozen=True):
+    """A run of a zone's packed nodes, in canonical order."""
+
     apex: bytes
     keys: list[bytes]
     packed: list[bytes]
@@ -42,8 +47,9 @@ class Span(Struct, frozen=True):
     """The cut above the first node."""
 
     def __iter__(self) -> Iterator[tuple[bytes, Node, NodeRole, Cut | None]]:
-        """Each node's key, RRsets and standing, and the cut at or above it."""
-        cut, apex_key = self.cut, names.sort_key(self.apex)
+        """Each node's key, RRsets and role, and the cut at or above it."""
+        cut = self.cut
+        apex_key = names.sort_key(self.apex)
         authoritative = NodeRole.AUTHORITATIVE
         for key, packed in zip(self.keys, self.packed, strict=True):
             node = unpack(packed)
@@ -53,14 +59,18 @@ class Span(Struct, frozen=True):
                 yield key, node, authoritative, None
             else:
                 cut = _cut_at(key, node, apex_key)
-                delegates = cut and cut.below is NodeRole.BELOW_DELEGATION
-                yield key, node, NodeRole.DELEGATION if delegates else authoritative, cut
+                if cut and cut.below is NodeRole.BELOW_DELEGATION:
+                    yield key, node, NodeRole.DELEGATION, cut
+                else:
+                    yield key, node, authoritative, cut
 
 
 def _cut_at(key: bytes, node: Node, apex_key: bytes) -> Cut | None:
-    if (ns := node.get(rtypes.NS)) and ns.rdatas and key != apex_key:
+    ns = node.get(rtypes.NS)
+    if ns and ns.rdatas and key != apex_key:
         return Cut(key, ns.owner, NodeRole.BELOW_DELEGATION)
-    if (dname := node.get(rtypes.DNAME)) and dname.rdatas:
+    dname = node.get(rtypes.DNAME)
+    if dname and dname.rdatas:
         return Cut(key, dname.owner, NodeRole.BELOW_DNAME)
     return None
 
@@ -68,35 +78,43 @@ def _cut_at(key: bytes, node: Node, apex_key: bytes) -> Cut | None:
 def role_of(zone: ZoneView, key: bytes, node: Node) -> NodeRole:
     if above := cut_above(zone, owner_of(node)):
         return above.below
-    cut = _cut_at(key, node, names.sort_key(zone.apex)) if rtypes.NS in node else None
-    return NodeRole.DELEGATION if cut and cut.below is NodeRole.BELOW_DELEGATION else NodeRole.AUTHORITATIVE
+    if rtypes.NS in node:
+        cut = _cut_at(key, node, names.sort_key(zone.apex))
+        if cut and cut.below is NodeRole.BELOW_DELEGATION:
+            return NodeRole.DELEGATION
+    return NodeRole.AUTHORITATIVE
 
 
 def cut_above(zone: ZoneView, name: bytes) -> Cut | None:
+    """The highest delegation or DNAME that is strictly above a name."""
     apex_key = names.sort_key(zone.apex)
-    for ancestor in [zone.apex, *names.descent(zone.apex, name)][:-1]:
+    from_apex_down = [zone.apex, *names.descent(zone.apex, name)]
+    for ancestor in from_apex_down[:-1]:
         key = names.sort_key(ancestor)
-        if (node := zone.nodes.get(key)) and (cut := _cut_at(key, node, apex_key)):
+        node = zone.nodes.get(key)
+        if not node:
+            continue
+        if cut := _cut_at(key, node, apex_key):
             return cut
     return None
 
 
 def spans(zone: Zone) -> list[Span]:
-    keys, packed = zone.nodes.keys, zone.nodes.packed
-    return [
-        Span(
-            zone.apex,
-            keys[start : start + SPAN_SIZE],
-            packed[start : start + SPAN_SIZE],
-            cut_above(zone, owner_of(unpack(packed[start]))),
-        )
-        for start in range(0, len(keys), SPAN_SIZE)
-    ]
+    """All of a zone's nodes but those of its NSEC3 records."""
+    result = []
+    for start in range(0, len(zone.nodes), SPAN_SIZE):
+        keys = zone.nodes.keys[start : start + SPAN_SIZE]
+        packed = zone.nodes.packed[start : start + SPAN_SIZE]
+        first_owner = owner_of(unpack(packed[0]))
+        result.append(Span(zone.apex, keys, packed, cut_above(zone, first_owner)))
+    return result
 
 
 def hashed_spans(zone: Zone) -> list[Span]:
-    keys, packed = zone.hashed.keys, zone.hashed.packed
-    return [
-        Span(zone.apex, keys[start : start + SPAN_SIZE], packed[start : start + SPAN_SIZE], None)
-        for start in range(0, len(keys), SPAN_SIZE)
-    ]
+    """The nodes of a zone's NSEC3 records."""
+    result = []
+    for start in range(0, len(zone.hashed), SPAN_SIZE):
+        keys = zone.hashed.keys[start : start + SPAN_SIZE]
+        packed = zone.hashed.packed[start : start + SPAN_SIZE]
+        result.append(Span(zone.apex, keys, packed, cut=None))
+    return result

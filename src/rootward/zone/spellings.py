@@ -1,6 +1,7 @@
-"""Words that Rootward reads, but that make BIND 9.18, Knot 3.2 or NSD 4.6 refuse the file.
+"""Find the words that Rootward reads, but that make BIND 9.18, Knot 3.2 or NSD 4.6 refuse the file.
 
-Each rule is what the server was seen to do.
+Each rule is what the server was seen to do. A function named `of_...` gives the servers that refuse one word, and a
+function named `in_...` gives the refused words in a part of an entry.
 """
 
 import re
@@ -12,7 +13,9 @@ from typing import NamedTuple
 from rootward.wire import fields, old_forms, rare_fields, rdata, rtypes
 from rootward.wire.layouts import KNOWN_TO_ALL, LAYOUTS, Layout
 
-BIND, KNOT, NSD = "BIND", "Knot", "NSD"
+BIND = "BIND"
+KNOT = "Knot"
+NSD = "NSD"
 ALL = (BIND, KNOT, NSD)
 
 Servers = tuple[str, ...]
@@ -20,13 +23,15 @@ Rule = Callable[[str], Servers]
 """Gives the servers that do not read a word."""
 
 
-class Unread(NamedTuple):
+class RefusedWord(NamedTuple):
+    """A word, and the servers that do not read it."""
+
     word: str
     servers: Servers
 
 
-def _reads(*, bind: str = ".*", knot: str = ".*", nsd: str = ".*") -> Rule:
-    """From what each server reads."""
+def _rule_from_patterns(*, bind: str = ".*", knot: str = ".*", nsd: str = ".*") -> Rule:
+    """Make a rule from a pattern for each server, which matches the words that the server reads."""
     patterns = [re.compile(pattern, re.ASCII) for pattern in (bind, knot, nsd)]
 
     @lru_cache(maxsize=256)
@@ -36,7 +41,7 @@ def _reads(*, bind: str = ".*", knot: str = ".*", nsd: str = ".*") -> Rule:
     return rule
 
 
-def _any(_: str) -> Servers:
+def _read_by_all(_: str) -> Servers:
     return ()
 
 
@@ -45,22 +50,27 @@ _IN_PLAIN_NAMES = (string.ascii_letters + string.digits + "_*/.- \t\n").encode()
 
 
 def has_only_plain_names(text: str) -> bool:
-    """A quick proof for a whole block of a large zone, which spares a look at each owner. It may miss."""
+    """Whether a whole block surely has only plain names, which spares a look at each owner. False proves nothing."""
     return text.isascii() and not text.encode().translate(None, _IN_PLAIN_NAMES)
 
 
 def of_name(word: str) -> Servers:
     if is_plain_name(word):
         return ()
-    return (KNOT, NSD) if word.startswith("@") else (KNOT,)
+    if word.startswith("@"):
+        return (KNOT, NSD)
+    return (KNOT,)
 
 
 _of_target = lru_cache(maxsize=1024)(of_name)
-"""Many records share their target."""
+"""`of_name` with a cache, since many records share their target."""
 
 
 def _of_gateway(word: str) -> Servers:
-    return () if ":" in word else of_name(word)
+    is_ipv6_address = ":" in word
+    if is_ipv6_address:
+        return ()
+    return of_name(word)
 
 
 _SPARE_BITS = re.compile(r"[^AQgw=]==|.[^AEIMQUYcgkosw048=]=")
@@ -73,27 +83,36 @@ _has_spare_bits = lru_cache(maxsize=1024)(_SPARE_BITS.fullmatch)
 def _of_base64(word: str) -> Servers:
     if _has_spare_bits(word[-3:]):
         return (BIND, NSD)
-    return (KNOT,) if len(word) % 4 else ()
+    if len(word) % 4:  # Knot takes white space only between whole groups.
+        return (KNOT,)
+    return ()
 
 
 def _of_hex(word: str) -> Servers:
-    return (KNOT,) if len(word) % 2 else ()
+    if len(word) % 2:  # Knot takes white space only between whole bytes.
+        return (KNOT,)
+    return ()
 
 
 def _of_string(word: str) -> Servers:
     """Knot wants a space between `key=` and a quoted string."""
-    return (KNOT,) if word[0] != '"' and '="' in word else ()
+    if word[0] != '"' and '="' in word:
+        return (KNOT,)
+    return ()
 
 
 _KNOWN_TO_NSD = KNOWN_TO_ALL | rtypes.set_of("MD MF MB MG MR NULL WKS X25 ISDN NSAP SIG PX NXT OPT AVC DLV")
 
 
 def _unaware_of(rtype: int) -> Servers:
+    """The servers that do not know a type's mnemonic."""
     if rtype in KNOWN_TO_ALL:
         return ()
     if rtype in _KNOWN_TO_NSD:
         return (KNOT,)
-    return ALL if rtype == rtypes.NXNAME else (KNOT, NSD)
+    if rtype == rtypes.NXNAME:
+        return ALL
+    return (KNOT, NSD)
 
 
 @lru_cache(maxsize=256)
@@ -101,12 +120,17 @@ def _of_type(word: str) -> Servers:
     if word.isdigit():
         return (KNOT, NSD)
     rtype = rtypes.BY_MNEMONIC.get(word.upper())
-    return () if rtype is None else _unaware_of(rtype)
+    if rtype is None:  # TYPEnnn, which all three read.
+        return ()
+    return _unaware_of(rtype)
 
 
 @lru_cache(maxsize=256)
 def _of_listed_type(word: str) -> Servers:
-    return (NSD,) if word == "TYPE0" else _of_type(word)
+    """The servers that refuse a word of a type bitmap."""
+    if word == "TYPE0":
+        return (NSD,)
+    return _of_type(word)
 
 
 _NUMBER = "[0-9]+"
@@ -114,19 +138,21 @@ _ALGORITHMS = (
     "[0-9]+|RSAMD5|DH|DSA|RSASHA(?:1|256|512)|ECDSAP256SHA256|ECDSAP384SHA384|ED25519|ED448|INDIRECT|PRIVATE(?:DNS|OID)"
 )
 _AS_IN_THE_RFCS = f"{_ALGORITHMS}|DSA-NSEC3-SHA1|RSASHA1-NSEC3-SHA1|ECC-GOST"
-_ALGORITHM = _reads(
+_ALGORITHM = _rule_from_patterns(
     bind=f"(?i){_ALGORITHMS}|NSEC3DSA|NSEC3RSASHA1|ECCGOST|ECDSA256|ECDSA384",
     knot=f"(?i){_AS_IN_THE_RFCS}",
     nsd=f"(?i){_AS_IN_THE_RFCS}|ECC",
 )
-_NAMED_IN_BIND = _reads(knot=_NUMBER, nsd=_NUMBER)
+_NAMED_IN_BIND = _rule_from_patterns(knot=_NUMBER, nsd=_NUMBER)
 _BY_FIELD: dict[object, Rule] = {
     fields.NAME: of_name,
     fields.TYPE: _of_type,
     fields.ALGORITHM: _ALGORITHM,
-    fields.DIGEST_TYPE: _reads(bind="(?i)[0-9]+|SHA-?(?:1|256|384)|GOST", knot=_NUMBER, nsd=_NUMBER),
+    fields.DIGEST_TYPE: _rule_from_patterns(bind="(?i)[0-9]+|SHA-?(?:1|256|384)|GOST", knot=_NUMBER, nsd=_NUMBER),
     fields.HASH_ALGORITHM: _NAMED_IN_BIND,
-    fields.TIME: _reads(knot="[0-9]{1,10}|(?:19[7-9].|2[01]..|22[01].|222[0-5])[0-9]{8}[0-5].", nsd="[0-9]{14}"),
+    fields.TIME: _rule_from_patterns(
+        knot="[0-9]{1,10}|(?:19[7-9].|2[01]..|22[01].|222[0-5])[0-9]{8}[0-5].", nsd="[0-9]{14}"
+    ),
     fields.BASE64: _of_base64,
     fields.OPTIONAL_BASE64: _of_base64,
     fields.HEX: _of_hex,
@@ -135,21 +161,21 @@ _BY_FIELD: dict[object, Rule] = {
     fields.BITMAP: _of_listed_type,
     old_forms.KEY_FLAGS: _NAMED_IN_BIND,
     old_forms.KEY_PROTOCOL: _NAMED_IN_BIND,
-    rare_fields.CAA_TAG: _reads(nsd="[a-z0-9]{1,15}"),
+    rare_fields.CAA_TAG: _rule_from_patterns(nsd="[a-z0-9]{1,15}"),
     rare_fields.DOA_DATA: _of_base64,
-    rare_fields.EUI48: _reads(knot="..(?:-..){5}"),
-    rare_fields.EUI64: _reads(knot="..(?:-..){7}"),
-    rare_fields.LOCATOR64: _reads(knot="....(?::....){3}"),
+    rare_fields.EUI48: _rule_from_patterns(knot="..(?:-..){5}"),
+    rare_fields.EUI64: _rule_from_patterns(knot="..(?:-..){7}"),
+    rare_fields.LOCATOR64: _rule_from_patterns(knot="....(?::....){3}"),
 }
 
 _KEY = "mandatory|alpn|no-default-alpn|port|ipv[46]hint|ech|key0|key[1-9][0-9]*"
 _NO_SPARE_BITS = rf'(?!ech=.*(?:{_SPARE_BITS.pattern})"?\Z)'
-_SERVICE_PARAMETER = _reads(
+_SERVICE_PARAMETER = _rule_from_patterns(
     bind=rf'{_NO_SPARE_BITS}(?!mandatory=(?!"?(?:(?:{_KEY}|dohpath),?)+"?\Z))(?:{_KEY}|dohpath)(?:=.*)?',
     knot=rf'(?!ech(?:="")?\Z|no-default-alpn=|mandatory=.*dohpath)(?:{_KEY})(?:=.+)?',
     nsd=rf"{_NO_SPARE_BITS}(?!key[0346]=.*\\)(?:{_KEY}|dohpath)(?:=.*)?",
 )
-_LOC_WORD = _reads(
+_LOC_WORD = _rule_from_patterns(
     bind=r"[NSEW]|-?[0-9]*(?:\.[0-9]{0,3})?m?",
     knot=r"[NSEW]|-?[0-9]+(?:\.[0-9]{0,3})?m?",
     nsd=r"[NSEW]|-?[0-9]+(?:\.[0-9]{1,3})?m?",
@@ -157,29 +183,29 @@ _LOC_WORD = _reads(
 
 
 class Rules(NamedTuple):
-    """For the words of one type's data."""
+    """The rules for one type's data: a rule for each of the first words, and one for all the rest."""
 
     first: tuple[Rule, ...]
-    rest: Rule = _any
+    rest: Rule = _read_by_all
 
 
 def _rules_of(layout: Layout) -> Rules:
-    return Rules(tuple(_BY_FIELD.get(field, _any) for field in layout.fields), _BY_FIELD.get(layout.tail, _any))
+    first = tuple(_BY_FIELD.get(field, _read_by_all) for field in layout.fields)
+    return Rules(first, _BY_FIELD.get(layout.tail, _read_by_all))
 
 
-_DECLARED = {
-    "URI": Rules((_any, _any), _reads(bind='".*')),
+_RULES_OF_GRAMMARS = {
+    "URI": Rules((_read_by_all, _read_by_all), _rule_from_patterns(bind='".*')),
     "LOC": Rules((), _LOC_WORD),
-    "SVCB HTTPS": Rules((_any, of_name), _SERVICE_PARAMETER),
-    "CERT": Rules((_any, _any, _ALGORITHM), _of_base64),
-    "IPSECKEY": Rules((_any, _any, _any, _of_gateway), _of_base64),
-    "HIP": Rules((_any, _any, _of_base64)),
-    "APL": Rules((), _reads(knot="!?[12]:.*", nsd="!?[12]:.*")),
-    "WKS": Rules((_any, _any), _reads(nsd="[^A-Z]*")),
+    "SVCB HTTPS": Rules((_read_by_all, of_name), _SERVICE_PARAMETER),
+    "CERT": Rules((_read_by_all, _read_by_all, _ALGORITHM), _of_base64),
+    "IPSECKEY": Rules((_read_by_all, _read_by_all, _read_by_all, _of_gateway), _of_base64),
+    "HIP": Rules((_read_by_all, _read_by_all, _of_base64)),
+    "APL": Rules((), _rule_from_patterns(knot="!?[12]:.*", nsd="!?[12]:.*")),
+    "WKS": Rules((_read_by_all, _read_by_all), _rule_from_patterns(nsd="[^A-Z]*")),
 }
-_RULES = {rtype: _rules_of(layout) for rtype, layout in LAYOUTS.items()} | {
-    rtype: rules for mnemonics, rules in _DECLARED.items() for rtype in rtypes.set_of(mnemonics)
-}
+_RULES = {rtype: _rules_of(layout) for rtype, layout in LAYOUTS.items()}
+_RULES |= {rtype: rules for mnemonics, rules in _RULES_OF_GRAMMARS.items() for rtype in rtypes.set_of(mnemonics)}
 
 _LOC = rtypes.from_text("LOC")
 _IPSECKEY = rtypes.from_text("IPSECKEY")
@@ -191,78 +217,81 @@ _FEWEST_WORDS: dict[int, tuple[int, Servers]] = {
     rtypes.from_text("AMTRELAY"): (4, ALL),
 }
 _MOST_WORDS_IN_NSD = dict.fromkeys(rtypes.set_of("APL SVCB HTTPS"), 64)
+_TYPES_WITH_RECORD_RULES = frozenset({_LOC, _IPSECKEY, *_FEWEST_WORDS, *_MOST_WORDS_IN_NSD})
 
 
 def of_last_word(rtype: int) -> Rule | None:
-    """For a type that has a layout."""
+    """The rule for the last word of a type that has a layout. None if every server reads any word there."""
     rules = _RULES[rtype]
     rule = rules.rest if LAYOUTS[rtype].tail else rules.first[-1]
     if rule is of_name:
         return _of_target
-    return None if rule is _any else rule
+    if rule is _read_by_all:
+        return None
+    return rule
 
 
 @lru_cache(maxsize=256)
-def in_head(*words: str) -> tuple[Unread, ...]:
-    """`words` are a record's TTL, class and type."""
+def in_head(*words: str) -> tuple[RefusedWord, ...]:
+    """The refused words among a record's TTL, class and type."""
     classes = [word for word in words if word.upper() == "IN" or word.upper().startswith("CLASS")]
-    found = [Unread(word, ALL) for word in classes[1:]]
-    found += [Unread(word, (KNOT,)) for word in classes if word.upper() != "IN"]
+    refused = [RefusedWord(word, ALL) for word in classes[1:]]
+    refused += [RefusedWord(word, (KNOT,)) for word in classes if word.upper() != "IN"]
     if servers := _of_type(words[-1]):
-        found.append(Unread(words[-1], servers))
-    return tuple(found)
+        refused.append(RefusedWord(words[-1], servers))
+    return tuple(refused)
 
 
-def in_fields(rtype: int, words: Sequence[str]) -> list[Unread]:
-    """The words may be only the first of the record's data."""
+def in_fields(rtype: int, words: Sequence[str]) -> list[RefusedWord]:
+    """The words of a record's data that are refused by themselves. `words` may be only the start of the data."""
     first, rest = _RULES.get(rtype) or Rules(())
-    unread = []
+    refused = []
     for rule, word in zip(first, words, strict=False):
-        if rule is not _any and (servers := rule(word)):
-            unread.append(Unread(word, servers))
+        if rule is not _read_by_all and (servers := rule(word)):
+            refused.append(RefusedWord(word, servers))
     tail = words[len(first) :]
     if any(map(rest, tail)):
-        unread += [Unread(word, servers) for word in tail if (servers := rest(word))]
-    return unread
+        refused += [RefusedWord(word, servers) for word in tail if (servers := rest(word))]
+    return refused
 
 
-def in_data(rtype: int, words: Sequence[str]) -> list[Unread]:
+def in_data(rtype: int, words: Sequence[str]) -> list[RefusedWord]:
+    """The refused words of a record's data, and its type if a server does not know that."""
     if rdata.is_generic(rtype, words):
-        return [Unread(word, servers) for word in words[2:] if (servers := _of_hex(word))]
-    unread = in_fields(rtype, words)
+        return [RefusedWord(word, servers) for word in words[2:] if (servers := _of_hex(word))]
+    refused = in_fields(rtype, words)
     if rtype not in KNOWN_TO_ALL:
-        unread.insert(0, Unread(rtypes.to_text(rtype), _unaware_of(rtype)))
-    if rtype in _WITH_RULES_OF_FORM:
-        unread += _in_form(rtype, words)
+        refused.insert(0, RefusedWord(rtypes.to_text(rtype), _unaware_of(rtype)))
+    if rtype in _TYPES_WITH_RECORD_RULES:
+        refused += _in_whole_record(rtype, words)
     elif rtype == rtypes.TXT and words[0] == rdata.GENERIC:
-        unread.append(Unread(words[0], (KNOT,) if words[1:] else (KNOT, NSD)))
-    return unread
+        servers = (KNOT,) if words[1:] else (KNOT, NSD)
+        refused.append(RefusedWord(words[0], servers))
+    return refused
 
 
-_WITH_RULES_OF_FORM = frozenset({_LOC, _IPSECKEY, *_FEWEST_WORDS, *_MOST_WORDS_IN_NSD})
-
-
-def _in_form(rtype: int, words: Sequence[str]) -> Iterator[Unread]:
-    """What no single word shows."""
+def _in_whole_record(rtype: int, words: Sequence[str]) -> Iterator[RefusedWord]:
+    """The refusals that no single word shows, such as those for too few words or too many."""
     fewest, servers = _FEWEST_WORDS.get(rtype, (0, ()))
     if len(words) < fewest:
-        yield Unread(" ".join(words), servers)
+        yield RefusedWord(" ".join(words), servers)
     if len(words) > _MOST_WORDS_IN_NSD.get(rtype, len(words)):
-        yield Unread(words[_MOST_WORDS_IN_NSD[rtype]], (NSD,))
+        yield RefusedWord(words[_MOST_WORDS_IN_NSD[rtype]], (NSD,))
     if rtype == _LOC and not _LOC_IN_BIND.fullmatch(" ".join(words)):
-        yield Unread(" ".join(words), (BIND,))
+        yield RefusedWord(" ".join(words), (BIND,))
     if rtype == _IPSECKEY and words[2] == "0" and words[4:]:
-        yield Unread(words[4], (KNOT,))
+        yield RefusedWord(words[4], (KNOT,))
 
 
-_DATE = _reads(bind="[0-9]{14}", knot="", nsd="")
+_DATE = _rule_from_patterns(bind="[0-9]{14}", knot="", nsd="")
 
 
-def in_directive(words: Sequence[str]) -> Iterator[Unread]:
+def in_directive(words: Sequence[str]) -> Iterator[RefusedWord]:
     name, *arguments = words
     if name.upper() == "$GENERATE":
-        yield Unread(name, (KNOT, NSD))
+        yield RefusedWord(name, (KNOT, NSD))
     elif name.upper() == "$DATE":
-        yield Unread(name, _DATE(" ".join(arguments)) or (BIND,))
+        yield RefusedWord(name, _DATE(" ".join(arguments)) or (BIND,))
     elif name.upper() == "$ORIGIN" and not arguments[0].endswith("."):
-        yield Unread(arguments[0], (KNOT,) if arguments[0] == "@" else (KNOT, NSD))
+        servers = (KNOT,) if arguments[0] == "@" else (KNOT, NSD)
+        yield RefusedWord(arguments[0], servers)

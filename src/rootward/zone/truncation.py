@@ -12,7 +12,7 @@ _MADE_BY_SIGNING = rtypes.set_of("SOA DNSKEY CDS CDNSKEY NSEC NSEC3PARAM ZONEMD 
 
 
 def check_ending(zone: Zone, previous: Zone) -> Iterator[Finding]:
-    """A warning if its file's last line has no newline, and records of the previous version are gone."""
+    """Warn if the last line of the zone's file has no newline, and records of the previous version are gone."""
     if zone.open_end is None:
         return
     place, last_owner = zone.open_end

@@ -1,40 +1,64 @@
 """Write a zone as a master file: a record a line, with absolute names."""
 
+import math
 from collections.abc import Container, Iterator
 from functools import partial
 from itertools import islice
+from typing import Protocol
 
 from rootward.parallel import Workers
 from rootward.wire import names, portable, rtypes
-from rootward.zone.nodes import unpack
-from rootward.zone.spans import SPAN_SIZE
-from rootward.zone.zone import Zone
+from rootward.zone.nodes import NodeTable, unpack
+
+SPAN_SIZE = 1000
+"""How many nodes a worker formats at a time."""
 
 
-def chunks(zone: Zone, workers: Workers | None = None) -> Iterator[bytes]:
+class WritableZone(Protocol):
+    """What the writer reads of a `Zone`."""
+
+    nodes: NodeTable
+    hashed: NodeTable
+    names_old_types: bool
+
+    @property
+    def is_signed_with_sig(self) -> bool: ...
+
+    def packed_nodes(self) -> Iterator[bytes]: ...
+
+
+def chunks(zone: WritableZone, workers: Workers | None = None) -> Iterator[bytes]:
+    """The master file, piece by piece."""
     nodes = zone.packed_nodes()
     batches = iter(lambda: list(islice(nodes, SPAN_SIZE)), [])
-    total = -(-(len(zone.nodes) + len(zone.hashed)) // SPAN_SIZE)
-    format_nodes = partial(_format_nodes, _written_by_name(zone))
-    return (workers or Workers()).map(format_nodes, batches, "Writing", total)
+    batch_count = math.ceil((len(zone.nodes) + len(zone.hashed)) / SPAN_SIZE)
+    format_nodes = partial(_format_nodes, _types_kept_as_text(zone))
+    return (workers or Workers()).map(format_nodes, batches, "Writing", batch_count)
 
 
-def _written_by_name(zone: Zone) -> Container[int]:
+def _types_kept_as_text(zone: WritableZone) -> Container[int]:
     """The types that keep their usual text, although not every server of today reads it."""
     if zone.is_signed_with_sig:
-        return range(1 << 16)  # The servers of its time predate the generic form.
-    return (rtypes.SIG, rtypes.NXT) if zone.names_old_types else ()
+        return range(1 << 16)  # All types: the servers of its time predate the generic form.
+    if zone.names_old_types:
+        return rtypes.SIG, rtypes.NXT
+    return ()
 
 
-def _format_nodes(by_name: Container[int], batch: list[bytes]) -> bytes:
+def _format_nodes(kept_as_text: Container[int], batch: list[bytes]) -> bytes:
     lines: list[str] = []
-    owner, text = b"", ""
+    owner = b""
+    owner_text = ""
     for packed in batch:
         node = unpack(packed)
         if rtypes.SOA in node:
-            node = {rtypes.SOA: node[rtypes.SOA]} | node
+            node = {rtypes.SOA: node[rtypes.SOA]} | node  # The SOA comes first.
         for rrset in node.values():
             if rrset.owner != owner:
-                owner, text = rrset.owner, names.to_portable_text(rrset.owner)
-            lines += rrset.to_lines(text) if rrset.rtype in by_name else portable.to_lines(rrset, text)
+                owner = rrset.owner
+                owner_text = names.to_portable_text(owner)
+            if rrset.rtype in kept_as_text:
+                lines += rrset.to_lines(owner_text)
+            else:
+                lines += portable.to_lines(rrset, owner_text)
     return "\n".join([*lines, ""]).encode()
