@@ -1,5 +1,7 @@
 """The numbers and mnemonics of DNSSEC algorithms (RFC 4034 §A.1 and its successors)."""
 
+from functools import lru_cache
+
 from rootward.wire.errors import is_not
 
 MNEMONICS = {
@@ -26,6 +28,7 @@ _OTHER_SPELLINGS = {"DSANSEC3SHA1": 6, "RSASHA1NSEC3SHA1": 7, "ECDSA256": 13, "E
 _NUMBERS = {word: number for number, word in MNEMONICS.items()} | _OTHER_SPELLINGS
 
 
+@lru_cache(maxsize=64)
 def from_text(text: str) -> int:
     """An algorithm's number, from digits or from a mnemonic in any case. Raises TextError."""
     if text.isascii() and text.isdigit() and len(text) < 20 and int(text) < 256:

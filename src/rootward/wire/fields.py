@@ -98,6 +98,7 @@ def _hash_algorithm(text: str) -> int:
     return number(text, 255)
 
 
+@lru_cache(maxsize=16)
 def _digest_type(text: str) -> int:
     return _DIGEST_TYPES.get(text.upper().replace("-", "")) or number(text, 255)
 
@@ -125,7 +126,9 @@ def unquote_all(words: Sequence[str]) -> list[bytes]:
     """The bytes of each string. `key="value"` is one word for the sake of SVCB, but two strings, as BIND reads it."""
     strings: list[bytes] = []
     for word in words:
-        if pair := _KEY_AND_QUOTED.fullmatch(word):
+        if word.startswith('"'):  # Most words are in quotes, and need no pattern.
+            strings.append(unescape(word[1:-1]))
+        elif pair := _KEY_AND_QUOTED.fullmatch(word):
             strings += map(unquote, pair.groups())
         else:
             strings.append(unquote(word))

@@ -76,7 +76,13 @@ def from_zone_file(rtype: int, words: Sequence[str], origin: bytes | None) -> by
     min_words = count if tail.optional else count + 1
     if len(words) < min_words:
         raise _wrong_count(rtype, layout, words, origin)
-    rdata = _fields_from_words(rtype, origin, *words[:count]) + tail.parse(words[count:], origin)
+    if count == 0:
+        rdata = b""
+    elif count == 1:  # Such as an NSEC's next name. It never repeats, so a cache would only cost time.
+        rdata = layout.fields[0].parse(words[0], origin)
+    else:
+        rdata = _fields_from_words(rtype, origin, *words[:count])
+    rdata += tail.parse(words[count:], origin)
     if len(rdata) > MAX_LENGTH:
         raise _too_long(rdata)
     if rtype == rtypes.NSEC3:

@@ -207,6 +207,25 @@ _RULES_OF_GRAMMARS = {
 _RULES = {rtype: _rules_of(layout) for rtype, layout in LAYOUTS.items()}
 _RULES |= {rtype: rules for mnemonics, rules in _RULES_OF_GRAMMARS.items() for rtype in rtypes.set_of(mnemonics)}
 
+
+class _WordChecks(NamedTuple):
+    """A type's `Rules` without those that refuse nothing, which most are. This spares a call for each such word."""
+
+    by_index: tuple[tuple[int, Rule], ...] = ()
+    rest_start: int = 0
+    rest: Rule | None = None
+
+
+def _checks_of(rules: Rules) -> _WordChecks:
+    by_index = tuple((index, rule) for index, rule in enumerate(rules.first) if rule is not _read_by_all)
+    if rules.rest is _read_by_all:
+        return _WordChecks(by_index)
+    return _WordChecks(by_index, len(rules.first), rules.rest)
+
+
+_CHECKS = {rtype: _checks_of(rules) for rtype, rules in _RULES.items()}
+_NO_CHECKS = _WordChecks()
+
 _LOC = rtypes.from_text("LOC")
 _IPSECKEY = rtypes.from_text("IPSECKEY")
 _LOC_ANGLE = r"[0-9]+(?: 0*[0-5]?[0-9](?: (?:0*[0-5]?[0-9])?(?:\.[0-9]*)?)?)? [NSEW]"
@@ -244,20 +263,23 @@ def in_head(*words: str) -> tuple[RefusedWord, ...]:
 
 def in_fields(rtype: int, words: Sequence[str]) -> list[RefusedWord]:
     """The words of a record's data that are refused by themselves. `words` may be only the start of the data."""
-    first, rest = _RULES.get(rtype) or Rules(())
+    by_index, rest_start, rest_rule = _CHECKS.get(rtype, _NO_CHECKS)
     refused = []
-    for rule, word in zip(first, words, strict=False):
-        if rule is not _read_by_all and (servers := rule(word)):
-            refused.append(RefusedWord(word, servers))
-    tail = words[len(first) :]
-    if any(map(rest, tail)):
-        refused += [RefusedWord(word, servers) for word in tail if (servers := rest(word))]
+    for index, rule in by_index:
+        if index >= len(words):
+            break
+        if servers := rule(words[index]):
+            refused.append(RefusedWord(words[index], servers))
+    if rest_rule:
+        for word in words[rest_start:]:
+            if servers := rest_rule(word):
+                refused.append(RefusedWord(word, servers))
     return refused
 
 
 def in_data(rtype: int, words: Sequence[str]) -> list[RefusedWord]:
     """The refused words of a record's data, and its type if a server does not know that."""
-    if rdata.is_generic(rtype, words):
+    if rdata.GENERIC in words and rdata.is_generic(rtype, words):  # The first test spares a call for most records.
         return [RefusedWord(word, servers) for word in words[2:] if (servers := _of_hex(word))]
     refused = in_fields(rtype, words)
     if rtype not in KNOWN_TO_ALL:
