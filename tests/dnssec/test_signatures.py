@@ -105,9 +105,9 @@ def test_only_a_hash_just_below_the_apex_is_a_hashed_owner(owner):
     assert nsec3.hash_in_owner(names.from_text(owner), APEX) is None
 
 
-@pytest.mark.parametrize(("link", "covered"), [(b"bd", b"c"), (b"db", b"ae"), (b"cc", b"abde")])
-def test_a_link_covers_what_is_strictly_inside_it_and_the_last_wraps(link, covered):
-    assert bytes(value for value in b"abcde" if nsec3.covers(link[:1], link[1:], bytes([value]))) == covered
+@pytest.mark.parametrize(("interval", "covered"), [(b"bd", b"c"), (b"db", b"ae"), (b"cc", b"abde")])
+def test_a_record_covers_what_is_strictly_inside_its_interval_and_the_last_wraps(interval, covered):
+    assert bytes(value for value in b"abcde" if nsec3.covers(interval[:1], interval[1:], bytes([value]))) == covered
 
 
 def test_the_default_anchors_are_the_roots_and_an_empty_list_is_none():

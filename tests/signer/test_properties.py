@@ -86,9 +86,9 @@ def test_any_zone_signs_and_verifies(denial, body, size):
         text = signed_text(body, **DENIALS[denial])
     report = verified(text, anchors=[KEY.ds()])
     assert report.ok and report.signatures == validate_with_dnspython(text)
-    chain, links = expected_chain(body, denial), records(text, "NSEC" if denial == "nsec" else "NSEC3")
-    following = [fields[0] if denial == "nsec" else f"{fields[4]}.example." for *_, fields in links]
-    assert [dns.name.from_text(owner) for owner, *_ in links] == chain
+    chain, denial_records = expected_chain(body, denial), records(text, "NSEC" if denial == "nsec" else "NSEC3")
+    following = [fields[0] if denial == "nsec" else f"{fields[4]}.example." for *_, fields in denial_records]
+    assert [dns.name.from_text(owner) for owner, *_ in denial_records] == chain
     assert [dns.name.from_text(name) for name in following] == chain[1:] + chain[:1]
 
 
@@ -136,7 +136,7 @@ def test_removing_any_one_signed_line_of_an_awkward_zone_is_found(denial):
 )
 @settings(max_examples=600)
 @example("www.example.", 2, -HOUR, 14 * DAY, [KEY], {13}, {})
-def test_the_quick_path_passes_only_what_the_plain_one_does(
+def test_the_fast_path_passes_only_what_the_plain_one_does(
     owner, labels, inception, expiration, keys, algorithms, change
 ):
     rrset, signatures = RRset(names.from_text(owner), 1, 300, (b"abcd",)), []
@@ -144,9 +144,9 @@ def test_the_quick_path_passes_only_what_the_plain_one_does(
         head, data = signer.prepare(rrset, labels, NOW + inception, NOW + expiration)
         signatures.append(head + signer.sign(data))
     rrset = structs.replace(rrset.signed_by(tuple(signatures)), **change)
-    quick, plain = (
+    fast, plain = (
         SignatureAudit(KeySet(APEX, [KEY.dnskey, ED25519.dnskey]), frozenset(algorithms), NOW, None) for _ in range(2)
     )
-    findings = [finding for doubtful in quick.sift([rrset]) for finding in quick.check(doubtful, is_own=True)]
+    findings = [finding for undecided in fast.fast_check([rrset]) for finding in fast.check(undecided, is_own=True)]
     assert findings == list(plain.check(rrset, is_own=True))
-    assert (quick.checked, quick.first_expiration) == (plain.checked, plain.first_expiration)
+    assert (fast.checked, fast.first_expiration) == (plain.checked, plain.first_expiration)

@@ -22,7 +22,7 @@ from support.signing import (
 )
 from support.zones import AWKWARD, zone_text
 
-CUTS = f"""
+ZONE_CUTS = f"""
 Secure NS ns.secure
 secure DS 1 13 2 {"00" * 32}
 secure A 192.0.2.9
@@ -52,11 +52,11 @@ def test_dnspython_validates_what_each_algorithm_signs(algorithm):
 
 def test_a_zone_signed_with_ml_dsa_survives_its_text_form():
     key = new_key(18)
-    assert verified(signed_text(CUTS, [key]), anchors=[key.ds()]).ok
+    assert verified(signed_text(ZONE_CUTS, [key]), anchors=[key.ds()]).ok
 
 
 def test_only_the_zones_own_data_is_signed():
-    signed = {(owner.lower(), fields[0]) for owner, _, _, fields in records(signed_text(CUTS), "RRSIG")}
+    signed = {(owner.lower(), fields[0]) for owner, _, _, fields in records(signed_text(ZONE_CUTS), "RRSIG")}
     assert {entry for entry in signed if entry[1] != "NSEC"} == {
         ("example.", "SOA"),
         ("example.", "NS"),
@@ -69,7 +69,9 @@ def test_only_the_zones_own_data_is_signed():
 
 
 def test_the_nsec_chain_skips_glue_occluded_names_and_empty_non_terminals():
-    assert [f"{owner.lower()} {' '.join(fields)}" for owner, _, _, fields in records(signed_text(CUTS), "NSEC")] == [
+    assert [
+        f"{owner.lower()} {' '.join(fields)}" for owner, _, _, fields in records(signed_text(ZONE_CUTS), "NSEC")
+    ] == [
         "example. moved.example. NS SOA RRSIG NSEC DNSKEY",
         "moved.example. ns.example. DNAME RRSIG NSEC",
         "ns.example. secure.example. A RRSIG NSEC",
@@ -89,7 +91,7 @@ def test_the_nsec3_chain_has_empty_non_terminals_and_opt_out_drops_unsigned_dele
         "wild.example.": "",
         "*.wild.example.": "TXT RRSIG",
     } | ({} if opt_out else {"under.example.": "", "plain.under.example.": "NS"})
-    text = signed_text(CUTS, nsec3=True, opt_out=opt_out)
+    text = signed_text(ZONE_CUTS, nsec3=True, opt_out=opt_out)
     chain = records(text, "NSEC3")
     assert {row[0].lower(): " ".join(row[3][5:]) for row in chain} == {hashed(n): t for n, t in expected.items()}
     assert {tuple(row[3][:4]) for row in chain} == {("1", str(int(opt_out)), "0", "-")}
@@ -112,7 +114,7 @@ def test_odd_but_legal_zones_sign(body, denial):
 
 
 def test_a_signed_input_keeps_its_kind_of_denial_unless_told_otherwise():
-    zone = Zone.from_text(signed_text(CUTS, nsec3=True))
+    zone = Zone.from_text(signed_text(ZONE_CUTS, nsec3=True))
     assert records(rootward.sign_zone(zone, [KEY]).to_text(), "NSEC3")
     assert "NSEC3" not in rootward.sign_zone(zone, [KEY], nsec3=False).to_text()
 

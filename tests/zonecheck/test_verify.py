@@ -44,7 +44,7 @@ def with_nsec3_field(text, name, index, value):
 
 
 def unlinked(text, *names):
-    """The NSEC3 chain closed over some names, and rightly signed."""
+    """The NSEC3 chain closed over some names, and validly signed."""
     for name in names:
         following = records(text, "NSEC3", hashed(name))[0][3][4]
         text = removed(text, "NSEC3", hashed(name))
@@ -114,7 +114,7 @@ def wildcard_expanded():
 
 
 @pytest.mark.parametrize("text", [NSEC, NSEC3, OPT_OUT], ids=["nsec", "nsec3", "opt-out"])
-def test_a_sound_zone_has_no_findings_in_any_order_of_lines(text):
+def test_a_valid_zone_has_no_findings_in_any_order_of_lines(text):
     report = verified("".join(reversed(text.splitlines(True))), anchors=[KEY.ds()])
     assert (report.findings, report.signatures) == ([], len(records(text, "RRSIG")))
 
@@ -206,7 +206,7 @@ def test_a_signature_by_a_malformed_key_is_an_error():
     assert errors(with_www_signature(with_keys(NSEC, KEY.dnskey, broken), 6, str(broken.tag))) == {"key-unusable"}
 
 
-def test_an_outdated_algorithm_is_a_warning_unless_a_policy_is_demanded():
+def test_an_outdated_algorithm_is_a_warning_unless_a_policy_is_given():
     zone = Zone.from_text(signed_text(keys=[new_key(5)], algorithm_policy="sha1"))
     lax, strict = (verify_zone(zone, NOW, Workers(), VerifyOptions(algorithm_policy=p)) for p in (None, policy.CURRENT))
     assert lax.ok and codes(lax) == {"algorithm-outdated"}

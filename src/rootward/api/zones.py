@@ -1,4 +1,4 @@
-"""Sign and verify zones."""
+"""The library's functions to sign and verify zones."""
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
@@ -34,27 +34,28 @@ def sign_zone(
     jobs: int = 1,
     dialect: str | None = None,
 ) -> Zone:
-    """A signed copy of the zone, already verified. Raises ZoneError.
+    """Return a signed copy of the zone, already verified. Raises ZoneError.
 
-    With `previous`, the serial ends above that version's, and its signatures are kept while they are right.
+    With `previous`, the serial ends above that version's, and its signatures are reused while they are valid.
     With `jobs` over 1, guard the main module as `multiprocessing` asks.
-    The `dialect` "rfc2065" or "rfc2535" signs with KEY, SIG and NXT. Without one, a zone loses those.
-    A key signs either with a dialect or without, and never both ways.
+    The `dialect` "rfc2065" or "rfc2535" signs with KEY, SIG and NXT. Without a dialect, a zone loses those records.
+    A key signs either with a dialect or without, never both.
     """
-    timing = Timing.choose(times.or_now(now), validity=_span(validity))
+    timing = Timing.choose(times.or_now(now), validity=_to_seconds(validity))
     settings = Settings(timing, nsec3, opt_out, zonemd, algorithm_policy=policy.named(algorithm_policy))
-    listed = list(keys)
+    key_list = list(keys)
     if dialect:
-        signed = legacy_sign.sign_zone(zone, listed, dialects.named(dialect), settings, previous).zone
-    elif unfit := list(keyring.old_keys_among(listed)):
-        raise ZoneError(*unfit)
+        signed = legacy_sign.sign_zone(zone, key_list, dialects.named(dialect), settings, previous).zone
+    elif findings := list(keyring.old_keys_among(key_list)):
+        raise ZoneError(*findings)
     else:
         with Workers(jobs) as workers:
             earlier = sign.Previous(previous) if previous else None
-            signed = sign.sign_zone(modernised(zone), listed, settings, workers, earlier).zone
-    for key in listed:
+            signed = sign.sign_zone(modernised(zone), key_list, settings, workers, earlier).zone
+    signed_as = rtypes.KEY if dialect else rtypes.DNSKEY
+    for key in key_list:
         if key.record_type == rtypes.DNSKEY:
-            key.used_as.add(rtypes.KEY if dialect else rtypes.DNSKEY)
+            key.used_as.add(signed_as)
     return signed
 
 
@@ -67,23 +68,26 @@ def verify_zone(
     jobs: int = 1,
     dialect: str | None = None,
 ) -> Report:
-    """Everything that is wrong with a signed zone. `anchors` is DS or DNSKEY text that its apex must match.
+    """Report everything that is wrong with a signed zone.
+
+    `anchors` is DS or DNSKEY text that the zone's apex must match.
 
     A zone is judged by KEY, SIG and NXT only if its `dialect` is given.
     """
     if dialect:
         trusted = boot.read_texts(anchors) if anchors else None
         return legacy_verify.verify_zone(
-            zone, dialects.named(dialect), times.or_now(now), trusted, _span(expires_within)
+            zone, dialects.named(dialect), times.or_now(now), trusted, _to_seconds(expires_within)
         )
     with Workers(jobs) as workers:
-        return verify.verify_zone(
-            zone,
-            times.or_now(now),
-            workers,
-            verify.VerifyOptions(trust.from_texts(anchors, zone.apex), _span(expires_within)),
-        )
+        moment = times.or_now(now)
+        options = verify.VerifyOptions(trust.from_texts(anchors, zone.apex), _to_seconds(expires_within))
+        return verify.verify_zone(zone, moment, workers, options)
 
 
-def _span(span: timedelta | float | None) -> int | None:
-    return None if span is None else int(span.total_seconds() if isinstance(span, timedelta) else span)
+def _to_seconds(duration: timedelta | float | None) -> int | None:
+    if duration is None:
+        return None
+    if isinstance(duration, timedelta):
+        return int(duration.total_seconds())
+    return int(duration)

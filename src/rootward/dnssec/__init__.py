@@ -1,1 +1,1 @@
-"""One RRset's signature, NSEC3 hashing, trust anchors and zone digests."""
+"""The parts of DNSSEC that signing and validating share: signatures, denial chains, trust anchors and ZONEMD."""

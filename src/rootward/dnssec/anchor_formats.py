@@ -1,4 +1,4 @@
-"""Turn the other forms of trust anchors into records of a master file."""
+"""Convert trust anchors in IANA's XML, BIND's configuration or Unbound's state file into zone file records."""
 
 import re
 from collections.abc import Iterator
@@ -19,22 +19,27 @@ _UNBOUND_REVOKED = 4
 
 
 class Line(NamedTuple):
+    """A trust anchor as a line of a zone file, with what its source says about it."""
+
     record: str
     is_static: bool = False
+    """Whether RFC 5011 must not update the anchor."""
     is_revoked: bool = False
 
 
 def convert(text: str, now: int) -> list[Line] | None:
-    """None for what is neither form. Raises ValueError."""
+    """The trust anchors in a text, or None if the text has none of the three formats. Raises ValueError."""
     if text.lstrip().startswith("<"):
         return list(_from_xml(text.lstrip(), now))
     if _UNBOUND_STATE.search(text):
         return list(_from_unbound(text))
-    return list(_from_bind(text)) if _HAS_BLOCK.search(text) else None
+    if _HAS_BLOCK.search(text):
+        return list(_from_bind(text))
+    return None
 
 
 def _from_unbound(text: str) -> Iterator[Line]:
-    """An auto-trust-anchor-file has a key on each line, with its state of RFC 5011 §4.2 in a comment."""
+    """Read an auto-trust-anchor-file. It has a key on each line, with its state (RFC 5011 §4.2) in a comment."""
     for line in text.splitlines():
         state = _UNBOUND_STATE.search(line)
         if state is None or int(state[1]) in _UNBOUND_ANCHOR_STATES:
@@ -44,6 +49,7 @@ def _from_unbound(text: str) -> Iterator[Line]:
 
 
 def _from_bind(text: str) -> Iterator[Line]:
+    """Read the trust-anchors, managed-keys and trusted-keys blocks of a named.conf."""
     text = without_bind_comments(text)
     if text.endswith("/*"):
         raise ValueError("a comment that starts with /* is not closed")
@@ -51,15 +57,18 @@ def _from_bind(text: str) -> Iterator[Line]:
         raise ValueError(f"a {unclosed[1]} block is not closed")
     for block, entries in _BLOCK.findall(text):
         for entry in filter(None, map(str.strip, entries.split(";"))):
-            if not (match := _ENTRY.fullmatch(entry)):
-                raise ValueError(f'"{" ".join(entry.split())[:60]}" is not NAME KIND NUMBER NUMBER NUMBER "DATA"')
+            match = _ENTRY.fullmatch(entry)
+            if not match:
+                excerpt = " ".join(entry.split())[:60]
+                raise ValueError(f'"{excerpt}" is not NAME KIND NUMBER NUMBER NUMBER "DATA"')
             name, mode, kind, numbers, data = match.groups()
-            words = [name, "DS" if kind == "ds" else "DNSKEY", *numbers.split(), *data.split()]
-            yield Line(" ".join(words), mode == "static" or block == "trusted-keys")
+            rtype = "DS" if kind == "ds" else "DNSKEY"
+            words = [name, rtype, *numbers.split(), *data.split()]
+            yield Line(" ".join(words), is_static=mode == "static" or block == "trusted-keys")
 
 
 def _from_xml(text: str, now: int) -> Iterator[Line]:
-    """RFC 9718 §2.2."""
+    """Read the entries of IANA's root-anchors.xml that are valid now (RFC 9718 §2.2)."""
     from xml.etree import ElementTree
 
     if "<!DOCTYPE" in text:
@@ -69,15 +78,17 @@ def _from_xml(text: str, now: int) -> Iterator[Line]:
     except ElementTree.ParseError as error:
         raise ValueError(f"its XML is broken ({error})") from None
     for element in root.findall("KeyDigest"):
-        start, end = times.parse_moment(element.get("validFrom", "")), element.get("validUntil")
-        if now < start or (end and times.parse_moment(end) < now):
+        valid_from = times.parse_moment(element.get("validFrom", ""))
+        valid_until = element.get("validUntil")
+        if now < valid_from or (valid_until and times.parse_moment(valid_until) < now):
             continue
-        zone = names.from_text(root.findtext("Zone", "").strip() or "..")
+        zone = names.from_text(root.findtext("Zone", "").strip() or "..")  # ".." is no name, so a missing zone fails.
         words = ["".join(element.findtext(tag, "?").split()) for tag in ("KeyTag", "Algorithm", "DigestType", "Digest")]
         record = Ds.from_wire(rdata.from_words(rtypes.DS, words, None))
-        if (public_key := element.findtext("PublicKey")) and record.digest_type in ds.DIGESTS:
+        public_key = element.findtext("PublicKey")
+        if public_key and record.digest_type in ds.DIGESTS:
             flags = fields.number(element.findtext("Flags", "").strip(), 0xFFFF)
             key = Dnskey(flags, DNSSEC_PROTOCOL, record.algorithm, fields.from_base64("".join(public_key.split())))
-            if ds.make_ds(zone, key, record.digest_type) != record:  # §4.1.2
+            if ds.make_ds(zone, key, record.digest_type) != record:  # RFC 9718 §4.1.2: the two must agree.
                 continue
         yield Line(f"{names.to_text(zone)} DS {' '.join(words)}")

@@ -1,4 +1,4 @@
-"""DS and DNSKEY records as people save them: from `dig`, with or without +short, or copied out of a terminal."""
+"""Read DS and DNSKEY records as people save them: from `dig`, with or without +short, or copied from a terminal."""
 
 import io
 import re
@@ -38,56 +38,57 @@ _QUOTED_OR_COMMENT = re.compile(r'"[^"]*"|\\.|;.*')
 
 
 def read(text: str, source: str, owner: bytes | None, *, at_means_root: bool = False) -> list[RRset]:
-    """`owner` is for the records that lack theirs, if the command knows it. Raises Error.
+    """Read the RRsets in pasted text. Raises Error.
 
-    A `$ORIGIN` line comes before it, and so does the name in a `dig` command above its output. With none
-    of them, `at_means_root` says whether the owner `@` is the root or a fault.
+    A record that lacks its owner takes it from a `dig` command above it, from `$ORIGIN`, or else from `owner`, if the
+    caller knows one. With none of those, `at_means_root` says whether the owner `@` is the root or an error.
     """
     records = "\n".join(_as_records(textwrap.dedent(text), source, owner, at_means_root))
     return read_rrsets(io.BytesIO(records.encode("utf-8", "surrogateescape")), source)
 
 
 def _as_records(text: str, source: str, owner: bytes | None, at_means_root: bool) -> Iterator[str]:
-    """Line for line, so that an error has the right number."""
-    depth = 0
-    default = names.to_text(owner) if owner else None
-    asked: str | None = None
+    """Rewrite the text in zone file syntax, line for line, so that an error has the right line number."""
+    open_parentheses = 0
+    default_owner = names.to_text(owner) if owner else None
+    queried_name: str | None = None
     for number, whole_line in enumerate(text.split("\n"), 1):
         line = _IDENTIFY.sub("", whole_line)
         data = _QUOTED_OR_COMMENT.sub("", line)
         if data.upper().startswith("$ORIGIN"):
-            default = "@"
-            asked = None
+            default_owner = "@"
+            queried_name = None
         place = Place(source, number)
-        if depth > 0:
+        if open_parentheses > 0:
             yield line
         elif command := _COMMAND.match(line):
-            asked = _name_asked(command[1], command[2])
+            queried_name = _queried_name(command[1], command[2])
             yield ""
             continue
         elif _NO_RECORD.match(line):
             yield ""
             continue
         elif rtype := _type_of_short_form(data):
-            yield f"{_named(asked or default, place, f'ZONE. {rtype}')} {rtype} {line}"
-        elif default != "@" and _UNNAMED.match(data):
-            yield f"{_named(default, place, 'ZONE.')} {line}"
+            name = _require_owner(queried_name or default_owner, place, f"ZONE. {rtype}")
+            yield f"{name} {rtype} {line}"
+        elif default_owner != "@" and _UNNAMED.match(data):
+            yield f"{_require_owner(default_owner, place, 'ZONE.')} {line}"
         elif line.startswith(("@ ", "@\t")):
-            origin = "." if default is None and at_means_root else default
-            yield _named(origin, place, "ZONE.") + line[1:]
+            origin = "." if default_owner is None and at_means_root else default_owner
+            yield _require_owner(origin, place, "ZONE.") + line[1:]
         else:
             yield _FROM_NSLOOKUP.sub(r"\1 TYPE\2 ", _FROM_HOST.sub(r"\1 \2 ", line))
-        depth += data.count("(") - data.count(")")
+        open_parentheses += data.count("(") - data.count(")")
 
 
-def _named(owner: str | None, place: Place, start: str) -> str:
-    """`start` is what the line lacks."""
+def _require_owner(owner: str | None, place: Place, start: str) -> str:
+    """Return the owner, or raise an Error that tells the user to put `start` in front of the line."""
     if owner is None:
         raise Error(faults.OWNER_MISSING(start=start).at(place))
     return owner
 
 
-def _name_asked(program: str, arguments: str) -> str | None:
+def _queried_name(program: str, arguments: str) -> str | None:
     """The name in a `dig` command that was copied with its output, if the command can mean no other."""
     words = re.sub(r"(?<!\S)-p +", "-p", arguments).split()
     others = [word for word in words if not _DIG_OPTION.fullmatch(word)]
@@ -99,9 +100,12 @@ def _name_asked(program: str, arguments: str) -> str | None:
 
 
 def _type_of_short_form(data: str) -> str | None:
-    """`dig +short` prints only the data. A DS of algorithm 3 can start as a DNSKEY does, but goes on in hex."""
+    """The type of a line of `dig +short`, which prints only the RDATA. None for any other line."""
     if _SHORT_RRSIG.match(data):
         return "RRSIG"
-    if _SHORT_DNSKEY.match(data) and not (_SHORT_DS.fullmatch(data) and data.split()[2] in ("1", "2", "4")):
-        return "DNSKEY"
-    return "DS" if _SHORT_DS.fullmatch(data) else None
+    looks_like_ds = _SHORT_DS.fullmatch(data)
+    if _SHORT_DNSKEY.match(data):
+        # A DS of algorithm 3 can start as a DNSKEY does, but has a digest type next, and goes on in hex.
+        is_ds = looks_like_ds and data.split()[2] in ("1", "2", "4")
+        return "DS" if is_ds else "DNSKEY"
+    return "DS" if looks_like_ds else None

@@ -1,8 +1,9 @@
-"""The digest of a whole zone (RFC 8976)."""
+"""Compute and check ZONEMD, the digest of a whole zone (RFC 8976)."""
 
 import hashlib
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from rootward.findings import signing as faults
 from rootward.findings.model import Finding
@@ -12,8 +13,18 @@ from rootward.wire.rrset import subject
 from rootward.zone.nodes import unpack
 from rootward.zone.zone import Zone
 
-SIMPLE, SHA384 = 1, 1
-_HASHES = {SHA384: "sha384", 2: "sha512"}
+SIMPLE = 1
+"""The only scheme."""
+SHA384 = 1
+SHA512 = 2
+_HASHES = {SHA384: "sha384", SHA512: "sha512"}
+
+
+class DigestCheck(NamedTuple):
+    """Whether any of a zone's digests matches, and what is wrong with the rest."""
+
+    is_verified: bool
+    findings: list[Finding]
 
 
 def is_known(record: Zonemd) -> bool:
@@ -21,46 +32,56 @@ def is_known(record: Zonemd) -> bool:
 
 
 def digests(zone: Zone, algorithms: Iterable[int]) -> dict[int, bytes]:
-    """RFC 8976 §3.3.1: every record in canonical order, but for the apex's ZONEMD and its signatures."""
+    """The zone's digest by each hash algorithm.
+
+    It covers every record in canonical order, except the apex's ZONEMD and its signatures (RFC 8976 §3.3.1).
+    """
     hashes = {algorithm: hashlib.new(_HASHES[algorithm]) for algorithm in algorithms}
     for index, packed in enumerate(zone.packed_nodes()):
-        parts = []
+        is_apex = index == 0
+        parts = []  # They sort by type, and the RRSIGs among themselves by the type that they cover.
         for rtype, rrset in unpack(packed).items():
-            if index or rtype != rtypes.ZONEMD:
-                parts.append((rtype, 0, rrset.canonical_form(rrset.owner, rrset.ttl)))
-                if rrset.signatures:
-                    signatures = rrset.signature_records()
-                    parts.append((rtypes.RRSIG, rtype + 1, signatures.canonical_form(rrset.owner, signatures.ttl)))
+            if is_apex and rtype == rtypes.ZONEMD:
+                continue
+            parts.append((rtype, 0, rrset.canonical_form(rrset.owner, rrset.ttl)))
+            if rrset.signatures:
+                signatures = rrset.signature_records()
+                parts.append((rtypes.RRSIG, rtype + 1, signatures.canonical_form(rrset.owner, signatures.ttl)))
         data = b"".join([part for _, _, part in sorted(parts)])
-        for state in hashes.values():
-            state.update(data)
-    return {algorithm: state.digest() for algorithm, state in hashes.items()}
+        for hasher in hashes.values():
+            hasher.update(data)
+    return {algorithm: hasher.digest() for algorithm, hasher in hashes.items()}
 
 
-def check(zone: Zone) -> tuple[bool, list[Finding]]:
-    """RFC 8976 §4: whether any digest matches, and what is wrong with the rest. One match is enough."""
+def check(zone: Zone) -> DigestCheck:
+    """Check a zone against its ZONEMD records. One match is enough (RFC 8976 §4)."""
     records = [Zonemd.from_wire(data) for data in zone.apex_rdatas(rtypes.ZONEMD)]
     where = subject(zone.apex, rtypes.ZONEMD)
     known = [record for record in records if is_known(record)]
-    computed = digests(zone, {record.hash_algorithm for record in known}) if known else {}
     copies = Counter(record.hash_algorithm for record in known)
-    causes = [_mismatch(record, zone.serial, computed, copies) for record in known]
-    verified = None in causes
-    mismatches = [faults.ZONEMD_MISMATCH(*where, cause=cause) for cause in dict.fromkeys(causes) if cause]
-    unknown = [
-        faults.ZONEMD_UNKNOWN(*where, scheme=r.scheme, hash=r.hash_algorithm) for r in records if not is_known(r)
-    ]
-    return verified, [finding.as_warning() if verified else finding for finding in mismatches] + unknown
+    computed = digests(zone, copies.keys()) if known else {}
+    causes = [_why_mismatched(record, zone.serial, computed, copies) for record in known]
+    is_verified = None in causes
+
+    findings = [faults.ZONEMD_MISMATCH(*where, cause=cause) for cause in dict.fromkeys(causes) if cause]
+    if is_verified:
+        findings = [finding.as_warning() for finding in findings]
+    for record in records:
+        if not is_known(record):
+            findings.append(faults.ZONEMD_UNKNOWN(*where, scheme=record.scheme, hash=record.hash_algorithm))
+    return DigestCheck(is_verified, findings)
 
 
-def _mismatch(record: Zonemd, serial: int, computed: dict[int, bytes], copies: Counter[int]) -> str | None:
-    name, expected = _HASHES[record.hash_algorithm].upper(), computed[record.hash_algorithm]
+def _why_mismatched(record: Zonemd, serial: int, computed: dict[int, bytes], copies: Counter[int]) -> str | None:
+    """Why a ZONEMD record does not match the zone, or None if it does."""
+    name = _HASHES[record.hash_algorithm].upper()
+    expected = computed[record.hash_algorithm]
     if copies[record.hash_algorithm] > 1:
         return f"there are several {name} digests, so none of them counts"
     if record.serial != serial:
         return f"the digest is for serial {record.serial}, but the zone's is {serial}"
     if len(record.digest) != len(expected):
         return f"a {name} digest has {len(expected)} bytes, not {len(record.digest)}"
-    return (
-        None if record.digest == expected else f"its {name} starts {expected[:8].hex()}, not {record.digest[:8].hex()}"
-    )
+    if record.digest != expected:
+        return f"its {name} starts {expected[:8].hex()}, not {record.digest[:8].hex()}"
+    return None

@@ -1,4 +1,4 @@
-"""The workers' share of signing: a run of nodes with its NSEC records, or a run of NSEC3 records."""
+"""A worker process's share of signing: a span of consecutive nodes with its NSEC records, or of NSEC3 records."""
 
 from msgspec import Struct
 
@@ -15,6 +15,8 @@ _NSEC_TYPES = frozenset({rtypes.NSEC, rtypes.RRSIG})
 
 
 class Denial(Struct, frozen=True):
+    """How to build a zone's NSEC or NSEC3 chain."""
+
     ttl: int
     parameters: Nsec3Param | None
     """None for NSEC."""
@@ -22,89 +24,113 @@ class Denial(Struct, frozen=True):
 
 
 class NodesJob(Struct, frozen=True):
-    plan: Plan
+    """A span of nodes to sign."""
+
+    context: Plan
     denial: Denial
     span: Span
-    following: bytes
+    next_name: bytes
     """The name that the span's last NSEC points to."""
     earlier: dict[bytes, bytes]
+    """The previous version's packed nodes in this span, by sort key."""
 
 
-class HashesJob(Struct, frozen=True):
-    plan: Plan
+class Nsec3Job(Struct, frozen=True):
+    """A span of the NSEC3 chain to build and sign."""
+
+    context: Plan
     denial: Denial
-    links: list[tuple[bytes, bytes]]
-    """Each hash with its bitmap."""
-    following: bytes
+    entries: list[tuple[bytes, bytes]]
+    """Each hash with its type bitmap."""
+    next_hash: bytes
+    """The hash that the span's last NSEC3 points to."""
     earlier: dict[bytes, bytes]
+    """The previous version's packed NSEC3 nodes in this span, by sort key."""
 
 
-class Signed(Struct):
+class SignedSpan(Struct):
+    """The result of a job: the signed nodes, packed, and the signer's figures."""
+
     keys: list[bytes]
     packed: list[bytes]
-    links: dict[bytes, Nsec3Entry]
+    nsec3_entries: dict[bytes, Nsec3Entry]
+    """What the NSEC3 chain must say of these nodes, by hash."""
     made: int
     kept: int
     first_expiration: int
     longest_ttl: int
 
 
-def sign_nodes(job: NodesJob) -> Signed:
-    signer, denial = RRsetSigner(job.plan), job.denial
-    entries = [(key, data, standing) for key, node, standing, _ in job.span if (data := own_data(node))]
-    visible = [(node, standing) for _, node, standing in entries if not standing.is_hidden]
+def sign_nodes(job: NodesJob) -> SignedSpan:
+    """Sign a span's nodes. They get their NSEC records here, while NSEC3 records are left to a second pass."""
+    signer = RRsetSigner(job.context)
+    denial = job.denial
+    entries = []
+    for key, node, role, _ in job.span:
+        if unsigned_node := own_data(node):
+            entries.append((key, unsigned_node, role))
+
+    in_chain = [(node, role) for _, node, role in entries if not role.is_hidden]
     if denial.parameters:
-        links = _nsec3_links(visible, job.span.apex, denial.parameters, opt_out=denial.opt_out)
+        nsec3_entries = _nsec3_entries(in_chain, job.span.apex, denial.parameters, opt_out=denial.opt_out)
     else:
-        links = {}
-        _add_nsec(visible, job.following, denial.ttl)
-    for key, node, standing in entries:
-        if not standing.is_hidden:
-            signer.queue(node, standing.own_types, unpack(job.earlier[key]) if key in job.earlier else {})
+        nsec3_entries = {}
+        _add_nsec(in_chain, job.next_name, denial.ttl)
+
+    for key, node, role in entries:
+        if not role.is_hidden:
+            earlier = unpack(job.earlier[key]) if key in job.earlier else {}
+            signer.queue(node, role.own_types, earlier)
     signer.flush()
-    keys, packed = [key for key, _, _ in entries], [pack(node) for _, node, _ in entries]
-    return Signed(keys, packed, links, signer.made, signer.kept, signer.first_expiration, signer.longest_ttl)
+    keys = [key for key, _, _ in entries]
+    packed = [pack(node) for _, node, _ in entries]
+    return SignedSpan(
+        keys, packed, nsec3_entries, signer.made, signer.kept, signer.first_expiration, signer.longest_ttl
+    )
 
 
-def _add_nsec(nodes: list[tuple[Node, NodeRole]], following: bytes, ttl: int) -> None:
-    """RFC 4035 §2.3. Next names are in lower case, on which old and new validators agree (RFC 6840 §5.1)."""
-    for node, standing in reversed(nodes):
+def _add_nsec(nodes: list[tuple[Node, NodeRole]], next_name: bytes, ttl: int) -> None:
+    """Give each node its NSEC record (RFC 4035 §2.3).
+
+    Next names are in lower case, on which old and new validators agree (RFC 6840 §5.1).
+    """
+    for node, role in reversed(nodes):
         owner = owner_of(node)
-        record = Nsec(following.lower(), listed_types(node, standing) | _NSEC_TYPES)
+        record = Nsec(next_name.lower(), listed_types(node, role) | _NSEC_TYPES)
         node[rtypes.NSEC] = RRset(owner, rtypes.NSEC, ttl, (record.to_wire(),))
-        following = owner
+        next_name = owner
 
 
-def _nsec3_links(
+def _nsec3_entries(
     nodes: list[tuple[Node, NodeRole]], apex: bytes, parameters: Nsec3Param, *, opt_out: bool
 ) -> dict[bytes, Nsec3Entry]:
-    links = Nsec3Entries(apex, parameters)
-    for node, standing in nodes:
-        types = listed_types(node, standing)
-        if not (opt_out and is_unsigned_delegation(types, standing)):
-            links.add(owner_of(node), types, standing)
-    return links.by_hash
+    """The names that need an NSEC3 record, by hash. Opt-out leaves out the unsigned delegations."""
+    entries = Nsec3Entries(apex, parameters)
+    for node, role in nodes:
+        types = listed_types(node, role)
+        if not (opt_out and is_unsigned_delegation(types, role)):
+            entries.add(owner_of(node), types, role)
+    return entries.by_hash
 
 
-def sign_hashes(job: HashesJob) -> Signed:
-    """RFC 5155 §7.1."""
-    signer, denial = RRsetSigner(job.plan), job.denial
-    apex, parameters = job.plan.keyring.dnskeys.owner, denial.parameters or Nsec3Param()
+def sign_nsec3_records(job: Nsec3Job) -> SignedSpan:
+    """Build and sign a span of the NSEC3 chain (RFC 5155 §7.1)."""
+    signer = RRsetSigner(job.context)
+    denial = job.denial
+    apex = job.context.keyring.dnskeys.owner
+    parameters = denial.parameters or Nsec3Param()
+    next_hashes = [digest for digest, _ in job.entries[1:]]
+    next_hashes.append(job.next_hash)
+
     nodes: dict[bytes, Node] = {}
-    next_hashes = [*(digest for digest, _ in job.links[1:]), job.following]
-    for (digest, bitmap), following in zip(job.links, next_hashes, strict=True):
+    for (digest, bitmap), next_hash in zip(job.entries, next_hashes, strict=True):
         owner = nsec3.hashed_owner(digest, apex)
-        record = Nsec3(parameters, int(denial.opt_out), following, bitmaps.decode(bitmap))
+        record = Nsec3(parameters, int(denial.opt_out), next_hash, bitmaps.decode(bitmap))
         key = names.sort_key(owner)
-        nodes[key] = node = {rtypes.NSEC3: RRset(owner, rtypes.NSEC3, denial.ttl, (record.to_wire(),))}
-        signer.queue(node, node, unpack(job.earlier[key]) if key in job.earlier else {})
+        node = {rtypes.NSEC3: RRset(owner, rtypes.NSEC3, denial.ttl, (record.to_wire(),))}
+        nodes[key] = node
+        earlier = unpack(job.earlier[key]) if key in job.earlier else {}
+        signer.queue(node, node, earlier)
     signer.flush()
-    return Signed(
-        list(nodes),
-        list(map(pack, nodes.values())),
-        {},
-        signer.made,
-        signer.kept,
-        signer.first_expiration,
-        signer.longest_ttl,
-    )
+    packed = list(map(pack, nodes.values()))
+    return SignedSpan(list(nodes), packed, {}, signer.made, signer.kept, signer.first_expiration, signer.longest_ttl)

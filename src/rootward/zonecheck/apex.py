@@ -1,4 +1,4 @@
-"""Check the records at a zone's apex: its name servers, its keys, and what it asks of its parent."""
+"""Check the records at a zone's apex: NS, DNSKEY, NSEC3PARAM, and the CDS and CDNSKEY for its parent."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -18,14 +18,19 @@ DELETE_CDNSKEY = Dnskey(0, 3, 0, b"\0")
 
 
 def zone_keys(zone: Zone) -> list[Dnskey]:
+    """The apex's DNSKEY records that have the Zone Key flag."""
     return [key for key in map(Dnskey.from_wire, zone.apex_rdatas(rtypes.DNSKEY)) if key.is_zone_key]
 
 
 def requested_keys(zone: Zone, keys: Iterable[Dnskey]) -> list[Dnskey]:
-    """Those of the keys whose DS the zone asks its parent for, by CDS or CDNSKEY."""
+    """Those of the keys that the zone's CDS or CDNSKEY records name."""
     cds = [Ds.from_wire(data) for data in zone.apex_rdatas(rtypes.CDS)]
     cdnskeys = zone.apex_rdatas(rtypes.CDNSKEY)
-    return [key for key in keys if key.to_wire() in cdnskeys or any(_names_key(one, zone.apex, key) for one in cds)]
+
+    def is_requested(key: Dnskey) -> bool:
+        return key.to_wire() in cdnskeys or any(_names_key(record, zone.apex, key) for record in cds)
+
+    return list(filter(is_requested, keys))
 
 
 def asks_for_deletion(zone: Zone) -> bool:
@@ -38,7 +43,7 @@ def check_apex(zone: Zone) -> Iterator[Finding]:
     if not zone.apex_rdatas(rtypes.NS):
         yield content.APEX_NS_MISSING(*subject(zone.apex, rtypes.NS))
     yield from _check_keys(zone)
-    yield from _check_parent_requests(zone)
+    yield from _check_cds_and_cdnskey(zone)
     for parameters in map(Nsec3Param.from_wire, zone.apex_rdatas(rtypes.NSEC3PARAM)):
         if parameters.hash_algorithm == nsec3.SHA1 and (parameters.iterations or parameters.salt):
             salt = "a salt" if parameters.salt else "no salt"
@@ -46,16 +51,20 @@ def check_apex(zone: Zone) -> Iterator[Finding]:
 
 
 def check_policy(zone: Zone, keys: Iterable[Dnskey], allowed: policy.AlgorithmPolicy) -> Iterator[Finding]:
+    """Report each key that the algorithm policy refuses, with the strictest policy that would allow it."""
     for key in keys:
         if not allowed.allows(key):
-            algorithm, needed = policy.describe_algorithm(key), policy.strictest_allowing(key).name
+            algorithm = policy.describe_algorithm(key)
+            needed = policy.strictest_allowing(key).name
             yield signing.ALGORITHM_REFUSED(
                 zone.origin, "DNSKEY", tag=key.tag, algorithm=algorithm, policy=allowed.name, needed=needed
             )
 
 
 def _check_keys(zone: Zone) -> Iterator[Finding]:
-    keys, where = zone_keys(zone), subject(zone.apex, rtypes.DNSKEY)
+    """Report outdated or unknown algorithms, and key tag collisions."""
+    keys = zone_keys(zone)
+    where = subject(zone.apex, rtypes.DNSKEY)
     for key in keys:
         if not policy.CURRENT.allows(key):
             fault = signing.ALGORITHM_OUTDATED if key.algorithm in ALGORITHMS else signing.ALGORITHM_UNKNOWN
@@ -65,11 +74,12 @@ def _check_keys(zone: Zone) -> Iterator[Finding]:
             yield signing.KEY_TAG_COLLISION(*where, tag=tag, count=count)
 
 
-def _check_parent_requests(zone: Zone) -> Iterator[Finding]:
-    """RFC 7344 §4 and RFC 8078 §4."""
+def _check_cds_and_cdnskey(zone: Zone) -> Iterator[Finding]:
+    """Check what the zone asks its parent to publish (RFC 7344 §4, RFC 8078 §4)."""
     cds = [Ds.from_wire(data) for data in zone.apex_rdatas(rtypes.CDS)]
     cdnskeys = [Dnskey.from_wire(data) for data in zone.apex_rdatas(rtypes.CDNSKEY)]
-    if any(record.algorithm == 0 for record in cds) or any(key.algorithm == 0 for key in cdnskeys):
+    means_deletion = any(record.algorithm == 0 for record in cds) or any(key.algorithm == 0 for key in cdnskeys)
+    if means_deletion:
         if cds not in ([], [DELETE_CDS]):
             yield content.CDS_DELETE_MISUSED(zone.origin, "CDS")
         if cdnskeys not in ([], [DELETE_CDNSKEY]):
@@ -77,17 +87,11 @@ def _check_parent_requests(zone: Zone) -> Iterator[Finding]:
         return
     if cds and cdnskeys:
         yield from _check_agreement(zone.apex, cds, cdnskeys)
-    if keys := zone_keys(zone):
-        published = {
-            "CDS": [(record.algorithm, any(_names_key(record, zone.apex, key) for key in keys)) for record in cds],
-            "CDNSKEY": [(key.algorithm, key in keys) for key in cdnskeys],
-        }
-        for rtype, records in published.items():
-            for algorithm in sorted({number for number, _ in records} - {number for number, found in records if found}):
-                yield content.CDS_WITHOUT_KEY(zone.origin, rtype, algorithm=algorithm_numbers.to_text(algorithm))
+    yield from _check_keys_are_published(zone, cds, cdnskeys)
 
 
 def _check_agreement(apex: bytes, cds: list[Ds], cdnskeys: list[Dnskey]) -> Iterator[Finding]:
+    """Check that CDS and CDNSKEY name the same keys."""
     for record in cds:
         if not any(_names_key(record, apex, key) for key in cdnskeys):
             yield content.CDS_DISAGREES(names.to_text(apex), "CDS", tag=record.key_tag, other="CDNSKEY")
@@ -96,8 +100,21 @@ def _check_agreement(apex: bytes, cds: list[Ds], cdnskeys: list[Dnskey]) -> Iter
             yield content.CDS_DISAGREES(names.to_text(apex), "CDNSKEY", tag=key.tag, other="CDS")
 
 
+def _check_keys_are_published(zone: Zone, cds: list[Ds], cdnskeys: list[Dnskey]) -> Iterator[Finding]:
+    """Check that, for each of their algorithms, CDS and CDNSKEY name at least one key of the DNSKEY RRset."""
+    keys = zone_keys(zone)
+    if not keys:
+        return
+    cds_with_key = [record for record in cds if any(_names_key(record, zone.apex, key) for key in keys)]
+    cdnskeys_with_key = [key for key in cdnskeys if key in keys]
+    for rtype, records, with_key in (("CDS", cds, cds_with_key), ("CDNSKEY", cdnskeys, cdnskeys_with_key)):
+        without_key = {record.algorithm for record in records} - {record.algorithm for record in with_key}
+        for algorithm in sorted(without_key):
+            yield content.CDS_WITHOUT_KEY(zone.origin, rtype, algorithm=algorithm_numbers.to_text(algorithm))
+
+
 def _names_key(record: Ds, owner: bytes, key: Dnskey) -> bool:
-    """A digest of an unknown kind cannot be checked, so its tag must do."""
+    """Whether a CDS names the key. A digest of an unknown type cannot be checked, so the tag and algorithm must do."""
     if record.digest_type in ds.DIGESTS:
         return ds.ds_matches(record, owner, key)
-    return (record.key_tag, record.algorithm) == (key.tag, key.algorithm)
+    return record.key_tag == key.tag and record.algorithm == key.algorithm

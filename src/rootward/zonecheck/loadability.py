@@ -17,7 +17,7 @@ _SERVICE_BINDINGS = rtypes.set_of("SVCB HTTPS")
 _MAILBOX_FIELDS = {rtypes.SOA: slice(1, 2), rtypes.from_text("RP"): slice(1), rtypes.from_text("MINFO"): slice(2)}
 _WITH_HOSTS = _ENDS_WITH_HOST | _SERVICE_BINDINGS | _MAILBOX_FIELDS.keys() | {rtypes.PTR}
 _REVERSE_ZONES = (b"\7in-addr\4arpa\0", b"\3ip6\4arpa\0", b"\3ip6\3int\0")
-_BROWSING = b"\7_dns-sd\4_udp"
+_DNS_SD_BROWSING = b"\7_dns-sd\4_udp"
 _HOST_LABEL = re.compile(rb"[A-Za-z0-9]+(?:-+[A-Za-z0-9]+)*")
 _EXEMPT_OWNERS = {
     rtypes.A: re.compile(rb"\x02gc\x06_msdcs|.*(?:\x04_spf|\x0b_spf_verify|\x09_spf_rate)", re.DOTALL),
@@ -27,7 +27,10 @@ _EXEMPT_OWNERS = {
 
 
 def check_apex(zone: Zone) -> Iterator[Finding]:
-    """With keys, `apex` finds a request that names none of them. The delete form needs no key."""
+    """Report a CDS or CDNSKEY in a zone that has no DNSKEY. The delete form needs no key.
+
+    In a zone that has keys, the module `apex` reports a CDS or CDNSKEY that names none of them.
+    """
     if zone.apex_rdatas(rtypes.DNSKEY):
         return
     for rtype in (rtypes.CDS, rtypes.CDNSKEY):
@@ -37,11 +40,14 @@ def check_apex(zone: Zone) -> Iterator[Finding]:
 
 
 class NodeCheck:
-    """Most names share their parent, and many records their target, so the verdicts on those are remembered."""
+    """Applies BIND's check-names, and its ban on obsolete types, to one node after another.
+
+    Most names share their parent, and many records their target, so the names and RDATA that pass are remembered.
+    """
 
     def __init__(self) -> None:
         self._host_names = {names.ROOT}
-        self._valid: dict[int, set[tuple[bytes, ...]]] = {rtype: set() for rtype in _ENDS_WITH_HOST}
+        self._valid_rdatas: dict[int, set[tuple[bytes, ...]]] = {rtype: set() for rtype in _ENDS_WITH_HOST}
 
     def check(self, node: Node) -> list[Finding]:
         findings = []
@@ -53,7 +59,7 @@ class NodeCheck:
                 elif rrset.rdatas and not self._may_own(rrset):
                     findings.append(_not_a_host_name(rrset, rrset.owner))
             if rtype in _WITH_HOSTS:
-                if rtype not in self._valid or rrset.rdatas not in self._valid[rtype]:
+                if rtype not in self._valid_rdatas or rrset.rdatas not in self._valid_rdatas[rtype]:
                     findings += self._check_data(rrset)
             elif rtype in _OBSOLETE and rrset.rdatas:
                 findings.append(
@@ -64,18 +70,19 @@ class NodeCheck:
     def _check_data(self, rrset: RRset) -> list[Finding]:
         hosts = [host for data in rrset.rdatas for host in _hosts_in(rrset, data)]
         findings = [_not_a_host_name(rrset, host) for host in hosts if not self._is_host_name(host)]
-        if not findings and rrset.rtype in self._valid:
-            self._valid[rrset.rtype].add(rrset.rdatas)
+        if not findings and rrset.rtype in self._valid_rdatas:
+            self._valid_rdatas[rrset.rtype].add(rrset.rdatas)
         return findings
 
     def _may_own(self, rrset: RRset) -> bool:
+        """Whether BIND lets the RRset have an owner that is not a host name: a wildcard, or an exempt name."""
         name = rrset.owner
         if names.is_wildcard(name) and self._is_host_name(names.parent(name)):
             return True
         return rrset.rtype in _EXEMPT_OWNERS and bool(_EXEMPT_OWNERS[rrset.rtype].match(name.lower()))
 
     def _is_host_name(self, name: bytes) -> bool:
-        """RFC 1123 §2.1."""
+        """Whether every label is of letters, digits and inner hyphens (RFC 1123 §2.1)."""
         end = name[0] + 1
         if not (name[1:end].isalnum() or _HOST_LABEL.fullmatch(name, 1, end)):
             return name == names.ROOT
@@ -94,12 +101,16 @@ def _hosts_in(rrset: RRset, data: bytes) -> list[bytes]:
         return [rdata.target(rtype, data)]
     if rtype == rtypes.PTR:
         owner = rrset.owner.lower()
-        return [data] if owner.endswith(_REVERSE_ZONES) and _BROWSING not in owner else []
+        is_reverse_mapping = owner.endswith(_REVERSE_ZONES) and _DNS_SD_BROWSING not in owner
+        return [data] if is_reverse_mapping else []
     if rtype in _SERVICE_BINDINGS:
         return svcb.service_hosts(data)
     parts = rdata.split(rtype, data)
     domains = [names.parent(mailbox) for mailbox in parts[_MAILBOX_FIELDS[rtype]]]
-    return [parts[0], *domains] if rtype == rtypes.SOA else domains
+    if rtype == rtypes.SOA:
+        primary_server = parts[0]
+        return [primary_server, *domains]
+    return domains
 
 
 def _not_a_host_name(rrset: RRset, name: bytes) -> Finding:

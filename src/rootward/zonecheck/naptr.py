@@ -22,7 +22,7 @@ _KNOWN_CLASS = re.compile(rf"\[:(?:{_CLASSES}):\]")
 
 
 class _Malformed(Exception):
-    """Its text says what the expression has that it must not."""
+    """A fault in the expression. The exception's text says what the expression has that it must not."""
 
 
 class _Last(Enum):
@@ -116,7 +116,7 @@ def _check_token(token: re.Match[str], groups: int) -> None:
 
 
 def _check_bracket(members: list[str]) -> None:
-    """The characters, classes and ranges between [ and ]."""
+    """Check the characters, classes and ranges between [ and ]."""
     range_end = None
     for index, member in enumerate(members):
         if member.startswith("[:") and not _KNOWN_CLASS.fullmatch(member):

@@ -10,11 +10,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from enum import Enum, auto
-from itertools import takewhile
 
 from msgspec import Struct
 
 from rootward.dnssec import nsec3
+from rootward.dnssec.affected_names import at_and_below
 from rootward.findings import content as faults
 from rootward.findings.model import Fault, Finding
 from rootward.wire import names, rtypes
@@ -33,7 +33,7 @@ _MAX_TYPES_PER_NAME = 100
 _SURELY_FEW_TYPES = _MAX_TYPES_PER_NAME // 2 - 1
 """So many types fit even when NSEC is added and each gets signatures."""
 
-_WITH_RULES_OF_PLACE = frozenset({rtypes.CNAME, rtypes.DNAME, rtypes.SOA})
+_HAVE_PLACEMENT_RULES = frozenset({rtypes.CNAME, rtypes.DNAME, rtypes.SOA})
 _LEGACY_BESIDE_CNAME = {rtypes.KEY: (KNOT,), rtypes.SIG: (KNOT,), rtypes.NXT: (BIND, KNOT)}
 """RFC 2181 §10.1 allows these types beside a CNAME, but these servers do not."""
 _NOT_LOADED_BY_NSD = frozenset(
@@ -70,7 +70,7 @@ class Refusal(Struct, frozen=True):
         return finding
 
     def identities(self) -> set[tuple[object, ...]]:
-        """What tells it from the other refusals at its name, for each server."""
+        """For each server, what tells this refusal from the others at its name."""
         return {(server, self.fault.code, self.rtype, self.record) for server in self.servers}
 
 
@@ -78,18 +78,20 @@ def signing_of(zone: ZoneView) -> SigningKind:
     apex = zone.nodes.get(names.sort_key(zone.apex)) or {}
     if rtypes.DNSKEY not in apex:
         return SigningKind.UNSIGNED
-    return SigningKind.NSEC3 if rtypes.NSEC3PARAM in apex else SigningKind.NSEC
+    if rtypes.NSEC3PARAM in apex:
+        return SigningKind.NSEC3
+    return SigningKind.NSEC
 
 
-def check_node(node: Node, standing: NodeRole, apex: bytes, signing: SigningKind) -> list[Refusal]:
+def check_node(node: Node, role: NodeRole, apex: bytes, signing: SigningKind) -> list[Refusal]:
     """The refusals that a node shows by itself. Every node passes through here, so rare rules are guarded."""
     refusals = check_rrsets(node.values())
     if rtypes.NS in node and names.is_wildcard(node[rtypes.NS].owner) and node[rtypes.NS].rdatas:
         refusals.append(Refusal(faults.REFUSED_WILDCARD_NS, (BIND,), owner_of(node), rtypes.NS))
-    if not _WITH_RULES_OF_PLACE.isdisjoint(node):
-        refusals += _check_placement(node, standing, apex)
+    if not _HAVE_PLACEMENT_RULES.isdisjoint(node):
+        refusals += _check_placement(node, role, apex)
     may_be_crowded = len(node) > _SURELY_FEW_TYPES or rtypes.SIG in node
-    if may_be_crowded and _count_rrsets(node, standing, signing) > _MAX_TYPES_PER_NAME:
+    if may_be_crowded and _count_rrsets(node, role, signing) > _MAX_TYPES_PER_NAME:
         refusals.append(Refusal(faults.REFUSED_TOO_MANY_TYPES, (BIND,), owner_of(node)))
     return refusals
 
@@ -106,7 +108,7 @@ def check_rrsets(rrsets: Iterable[RRset]) -> list[Refusal]:
 
 
 def check_below_dnames(zone: Zone, dname_keys: Iterable[bytes]) -> Iterator[Finding]:
-    """A finding for each name below one of the DNAMEs. Their keys are in canonical order."""
+    """A finding for each name below one of the DNAMEs. `dname_keys` are their sort keys, in canonical order."""
     keys = zone.nodes.keys
     index = 0
     for dname_key in dname_keys:
@@ -117,7 +119,7 @@ def check_below_dnames(zone: Zone, dname_keys: Iterable[bytes]) -> Iterator[Find
 
 
 def check_change(zone: Editable) -> Iterator[Finding]:
-    """The refusals that a change introduces. One that the zone had before does not block its renewal or repair."""
+    """The refusals that a change introduces. A refusal that the zone had before does not block renewal or repair."""
     signing = signing_of(zone)
     for key, node in _affected_nodes(zone).items():
         if refusals := _check_in_zone(zone, key, node, signing):
@@ -139,13 +141,15 @@ def _check_records(owner: bytes, rtype: int, rdatas: tuple[bytes, ...]) -> list[
         refusals.append(Refusal(faults.REFUSED_TOO_MANY_RECORDS, (BIND,), owner, rtype))
     if rule := portable_rdata.RULES.get(rtype):
         for data in rdatas:
-            if portable_rdata.is_well_formed(rtype, data) and (cause := rule.check(data)):
+            if not portable_rdata.is_well_formed(rtype, data):
+                continue
+            if cause := rule.check(data):
                 refusals.append(Refusal(faults.REFUSED_RECORD_DATA, (rule.server,), owner, rtype, data, cause))
     return refusals
 
 
-def _check_placement(node: Node, standing: NodeRole, apex: bytes) -> Iterator[Refusal]:
-    """Which types may stand together, and where. Secondaries apply these rules below delegations and DNAMEs too."""
+def _check_placement(node: Node, role: NodeRole, apex: bytes) -> Iterator[Refusal]:
+    """Check which types may share a name, and where. Secondaries apply these rules to occluded names too."""
     owner = owner_of(node)
     present = {rtype: rrset.rdatas for rtype, rrset in node.items() if rrset.rdatas}
     if len(owner) == len(apex):
@@ -158,9 +162,9 @@ def _check_placement(node: Node, standing: NodeRole, apex: bytes) -> Iterator[Re
         for rtype in sorted(present.keys() - {rtypes.CNAME, rtypes.NSEC}):
             if rtype in _LEGACY_BESIDE_CNAME:
                 yield Refusal(faults.REFUSED_BESIDE_CNAME, _LEGACY_BESIDE_CNAME[rtype], owner, rtype)
-            elif standing.is_hidden:
+            elif role.is_hidden:
                 yield Refusal(faults.REFUSED_BESIDE_CNAME, (BIND, KNOT), owner, rtype)
-    if standing.is_hidden:
+    if role.is_hidden:
         for rtype in (rtypes.CNAME, rtypes.DNAME):
             if len(present.get(rtype, ())) > 1:
                 yield Refusal(faults.REFUSED_SEVERAL_RECORDS, (BIND, KNOT), owner, rtype)
@@ -169,7 +173,10 @@ def _check_placement(node: Node, standing: NodeRole, apex: bytes) -> Iterator[Re
 
 
 def _check_nsec3_parameters(apex: bytes, rdatas: tuple[bytes, ...]) -> Iterator[Refusal]:
-    """BIND needs one record with a known algorithm. Knot needs there to be only one, and lets algorithm 0 pass."""
+    """Check the NSEC3PARAM RRset.
+
+    BIND needs one record with a known algorithm. Knot needs there to be only one record, and lets algorithm 0 pass.
+    """
     if len(rdatas) > 1:
         yield Refusal(faults.REFUSED_SEVERAL_RECORDS, (KNOT,), apex, rtypes.NSEC3PARAM)
     algorithms = {Nsec3Param.from_wire(data).hash_algorithm for data in rdatas}
@@ -185,14 +192,14 @@ def _largest_group(rtype: int, rdatas: tuple[bytes, ...]) -> int:
     return len(rdatas)
 
 
-def _count_rrsets(node: Node, standing: NodeRole, signing: SigningKind) -> int:
+def _count_rrsets(node: Node, role: NodeRole, signing: SigningKind) -> int:
     """How many RRsets BIND holds at the name once it is signed. The signatures of each type count as one more."""
     with_records = {rtype for rtype, rrset in node.items() if rrset.rdatas}
     with_signatures = {rtype for rtype, rrset in node.items() if rrset.signatures}
-    if signing is SigningKind.NSEC and not standing.is_hidden:
+    if signing is SigningKind.NSEC and not role.is_hidden:
         with_records.add(rtypes.NSEC)
     if signing is not SigningKind.UNSIGNED:
-        with_signatures |= {rtype for rtype in with_records if rtype in standing.own_types}
+        with_signatures |= {rtype for rtype in with_records if rtype in role.own_types}
     covered_by_sig = set(map(type_covered, node[rtypes.SIG].rdatas)) if rtypes.SIG in node else set()
     return len(with_records - {rtypes.SIG}) + len(with_signatures) + len(covered_by_sig)
 
@@ -202,31 +209,27 @@ def _below_dname(node: Node) -> Refusal:
 
 
 def _affected_nodes(zone: Editable) -> dict[bytes, Node]:
-    """By key: the nodes that have changed, and all below a name that has gained or lost a DNAME or a delegation."""
+    """The changed nodes by sort key, and all below a name that has gained or lost a DNAME or a delegation."""
     affected: dict[bytes, Node] = {}
     for key in zone.nodes.touched:
         before = zone.nodes.before(key)
         after = zone.nodes.get(key) or {}
-        if _cuts_of(before) != _cuts_of(after):
-            affected.update(_at_and_below(zone, key))
+        if _occluding_types(before) != _occluding_types(after):
+            affected.update(at_and_below(zone.nodes, key))
         elif after and after != before:
             affected[key] = after
     return affected
 
 
-def _cuts_of(node: Node) -> tuple[bool, bool]:
-    return has_records(node, rtypes.NS), has_records(node, rtypes.DNAME)
-
-
-def _at_and_below(zone: Editable, key: bytes) -> Iterator[tuple[bytes, Node]]:
-    return takewhile(lambda entry: entry[0].startswith(key), zone.nodes.forwards_from(key))
+def _occluding_types(node: Node) -> list[int]:
+    return [rtype for rtype in (rtypes.NS, rtypes.DNAME) if has_records(node, rtype)]
 
 
 def _check_in_zone(zone: ZoneView, key: bytes, node: Node, signing: SigningKind) -> list[Refusal]:
     """All the refusals at one name. Of the rest of the zone, it reads only the name's ancestors."""
-    standing = role_of(zone, key, node)
-    refusals = check_node(node, standing, zone.apex, signing)
-    if standing.is_hidden:
+    role = role_of(zone, key, node)
+    refusals = check_node(node, role, zone.apex, signing)
+    if role.is_hidden:
         ancestors = (zone.nodes.get(above) or {} for above in _keys_above(zone.apex, owner_of(node)))
         if any(has_records(ancestor, rtypes.DNAME) for ancestor in ancestors):
             refusals.append(_below_dname(node))
@@ -238,16 +241,20 @@ def _check_before(zone: Editable, key: bytes) -> list[Refusal]:
     node = zone.nodes.before(key)
     if not node:
         return []
-    lineage = {other: zone.nodes.before(other) for other in [*_keys_above(zone.apex, owner_of(node)), key]}
-    table = NodeTable.of({other: pack(held) for other, held in lineage.items() if held})
-    earlier = Zone(zone.apex, table, NodeTable([], []))
+    name_and_ancestors = {}
+    for sort_key in [*_keys_above(zone.apex, owner_of(node)), key]:
+        if earlier_node := zone.nodes.before(sort_key):
+            name_and_ancestors[sort_key] = pack(earlier_node)
+    earlier = Zone(zone.apex, NodeTable.of(name_and_ancestors), NodeTable([], []))
     return _check_in_zone(earlier, key, node, signing_of(earlier))
 
 
 def _keys_above(apex: bytes, name: bytes) -> list[bytes]:
+    """The sort keys of a name's ancestors, from the apex down."""
     return [names.sort_key(ancestor) for ancestor in [apex, *names.descent(apex, name)][:-1]]
 
 
 def _introduced(refusals: list[Refusal], earlier: list[Refusal]) -> Iterator[Finding]:
+    """A finding for each refusal that is not among the earlier ones."""
     known = {identity for refusal in earlier for identity in refusal.identities()}
     return (refusal.to_finding() for refusal in refusals if not refusal.identities() <= known)

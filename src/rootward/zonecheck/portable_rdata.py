@@ -45,7 +45,7 @@ class Rule(NamedTuple):
 
 
 def _check_dnskey(data: bytes) -> str | None:
-    """RFC 4034 §A.1.1."""
+    """Check that a key of a private algorithm starts with that algorithm's name (RFC 4034 §A.1.1)."""
     key = Dnskey.from_wire(data)
     if key.algorithm == _PRIVATE_DNS:
         try:
@@ -56,21 +56,25 @@ def _check_dnskey(data: bytes) -> str | None:
 
 
 def _check_key(data: bytes) -> str | None:
-    """RFC 2535 §3.1.2."""
+    """Check that a KEY record's flags agree with whether it has a key (RFC 2535 §3.1.2)."""
     key = Dnskey.from_wire(data)
     if key.flags & _NO_KEY == _NO_KEY:
-        return "its flags say that it has no key, but it has one" if key.public_key else None
+        if key.public_key:
+            return "its flags say that it has no key, but it has one"
+        return None
     if not key.public_key:
         return "its flags say that it has a key, but it has none"
     return _check_dnskey(data)
 
 
 def _check_rkey(data: bytes) -> str | None:
-    return "its flags are not 0" if Dnskey.from_wire(data).flags else _check_dnskey(data)
+    if Dnskey.from_wire(data).flags:
+        return "its flags are not 0"
+    return _check_dnskey(data)
 
 
 def _check_rrsig(data: bytes) -> str | None:
-    """RFC 4034 §3.1.3. A zone has many signatures, so only the fields that matter are read."""
+    """Check Type Covered and Labels (RFC 4034 §3.1.3). A zone has many signatures, so no other field is parsed."""
     covered, labels = _RRSIG_COVERED_AND_LABELS.unpack_from(data)
     if not covered:
         return "it covers type 0"
@@ -83,11 +87,15 @@ def _check_sig(data: bytes) -> str | None:
     sig = Rrsig.from_wire(data)
     if not sig.type_covered:
         return "it covers type 0"
-    return None if sig.signature else "it has no signature"
+    if not sig.signature:
+        return "it has no signature"
+    return None
 
 
 def _check_nsec(data: bytes) -> str | None:
-    return "it lists no types" if names.end_of(data, 0) == len(data) else None
+    if names.end_of(data, 0) == len(data):
+        return "it lists no types"
+    return None
 
 
 def _check_nsec3(data: bytes) -> str | None:
@@ -106,13 +114,15 @@ def _check_like_ds(data: bytes) -> str | None:
 
 
 def _check_zonemd(data: bytes) -> str | None:
-    """RFC 8976 §2.2.4."""
+    """Check the size of the digest (RFC 8976 §2.2.4)."""
     zonemd = Zonemd.from_wire(data)
     size = len(zonemd.digest)
     expected = _ZONEMD_SIZES.get(zonemd.hash_algorithm, size)
     if size != expected:
         return f"a digest of hash algorithm {zonemd.hash_algorithm} has {expected} bytes, not {size}"
-    return f"its digest is shorter than {_SHORTEST_ZONEMD} bytes" if size < _SHORTEST_ZONEMD else None
+    if size < _SHORTEST_ZONEMD:
+        return f"its digest is shorter than {_SHORTEST_ZONEMD} bytes"
+    return None
 
 
 def _check_naptr(data: bytes) -> str | None:
@@ -121,7 +131,7 @@ def _check_naptr(data: bytes) -> str | None:
 
 
 def _check_svcb(data: bytes) -> str | None:
-    """RFC 9461 §5, and RFC 9460."""
+    """Check the dohpath (RFC 9461 §5), and the rules of RFC 9460."""
     for key, value in svcb.parameters(data):
         if key == svcb.DOHPATH and not _is_doh_template(value):
             return "its dohpath is not a URI template such as /dns-query{?dns}"
@@ -129,7 +139,7 @@ def _check_svcb(data: bytes) -> str | None:
 
 
 def _is_doh_template(value: bytes) -> bool:
-    """Whether it is a relative URI template (RFC 6570 §2) with the variable `dns`."""
+    """Whether the value is a relative URI template (RFC 6570 §2) with the variable `dns`."""
     try:
         template = value.decode()
     except UnicodeDecodeError:
@@ -140,7 +150,7 @@ def _is_doh_template(value: bytes) -> bool:
 
 
 def _lists_dns(variables: str) -> bool:
-    """BIND overlooks a variable that directly follows one with a length, as in `{?name:5,dns}`."""
+    """Whether BIND finds `dns` among the variables. It overlooks one right after a length, as in `{?name:5,dns}`."""
     previous = ""
     for variable in variables.split(","):
         if variable.rstrip("*").partition(":")[0] == "dns" and ":" not in previous:
@@ -156,32 +166,42 @@ def _check_apl(data: bytes) -> str | None:
 
 
 def _check_cert(data: bytes) -> str | None:
-    return None if data[_CERT_HEAD.size :] else "it has no certificate"
+    if len(data) <= _CERT_HEAD.size:
+        return "it has no certificate"
+    return None
 
 
 def _check_ipseckey(data: bytes) -> str | None:
-    """RFC 4025 §2.4 allows a record without a key, but BIND does not."""
+    """Check that there is a key. RFC 4025 §2.4 allows a record without one, but BIND does not."""
     _, key = grammars.split_ipseckey(data)
-    return None if key else "it has no public key"
+    if not key:
+        return "it has no public key"
+    return None
 
 
 def _check_hip(data: bytes) -> str | None:
-    """RFC 8005 §5."""
+    """Check that both required fields are there (RFC 8005 §5)."""
     tag_size, _, key_size = _HIP_HEAD.unpack_from(data)
-    return None if tag_size and key_size else "its host identity tag or its public key is empty"
+    if not tag_size or not key_size:
+        return "its host identity tag or its public key is empty"
+    return None
 
 
 def _check_wks(data: bytes) -> str | None:
     bitmap = data[_WKS_HEAD.size :]
     if len(bitmap) > _LONGEST_WKS_BITMAP:
         return "it lists a port above 65535"
-    return "its bitmap ends with a zero byte" if bitmap.endswith(b"\0") else None
+    if bitmap.endswith(b"\0"):
+        return "its bitmap ends with a zero byte"
+    return None
 
 
 def _check_x25(data: bytes) -> str | None:
-    """RFC 1183 §3.1."""
+    """Check the form of the PSDN address (RFC 1183 §3.1)."""
     address = data[1:]
-    return None if address.isdigit() and len(address) >= 4 else "its address is not four or more digits"
+    if not address.isdigit() or len(address) < 4:
+        return "its address is not four or more digits"
+    return None
 
 
 def _check_null(data: bytes) -> str | None:
@@ -189,7 +209,10 @@ def _check_null(data: bytes) -> str | None:
 
 
 def is_well_formed(rtype: int, data: bytes) -> bool:
-    """Only a zone file's generic form or a transfer can give other data, and its reader has warned of that."""
+    """Whether the RDATA has the fields of its type.
+
+    Only a zone file's generic form or a transfer can give malformed RDATA, and its reader has warned of that.
+    """
     if rtype in INTERPRETED:
         return True
     try:

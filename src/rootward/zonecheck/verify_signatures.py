@@ -1,4 +1,4 @@
-"""Hold each RRset of a zone to RFC 4035 §2.2. A zone's author is held to more than a validator asks."""
+"""Check each RRset of a zone against RFC 4035 §2.2, which asks more of a zone's signer than a validator does."""
 
 from collections.abc import Iterator
 
@@ -11,29 +11,37 @@ from rootward.keys.algorithms import ALGORITHMS
 from rootward.wire import algorithm_numbers, names, rtypes, times
 from rootward.wire.records import Dnskey, Rrsig
 from rootward.wire.rrset import RRset
-from rootward.zonecheck.fast_verify import sift
+from rootward.zonecheck.fast_verify import pass_valid
 
 _SOON = 3 * times.DAY
 
 
 class SignatureAudit:
-    """Besides its findings, it tallies what it saw."""
+    """Checks the signatures of a zone's RRsets, counts the valid signatures, and notes their first expiration.
+
+    Each of `algorithms` must sign every RRset. A signature that expires within `expires_within` seconds is an error.
+    """
 
     def __init__(self, keys: KeySet, algorithms: frozenset[int], now: int, expires_within: int | None) -> None:
-        self._keys, self._algorithms, self._now, self._expires_within = keys, algorithms, now, expires_within
+        self._keys = keys
+        self._algorithms = algorithms
+        self._now = now
+        self._error_margin = expires_within or 0
+        self._margin = max(_SOON, self._error_margin)
+        """A signature that lasts this long earns neither an error nor a warning."""
         self.checked = 0
         self.first_expiration: int | None = None
 
-    def sift(self, rrsets: list[RRset]) -> list[RRset]:
-        """Of the zone's own RRsets, tally those that are plainly right, and give the rest, which need `check`."""
-        margin = max(_SOON, self._expires_within or 0)
-        doubtful, expirations = sift(rrsets, self._keys, self._algorithms, self._now, margin)
+    def fast_check(self, rrsets: list[RRset]) -> list[RRset]:
+        """Count the authoritative RRsets that are plainly valid, and return the rest, which need `check`."""
+        undecided, expirations = pass_valid(rrsets, self._keys, self._algorithms, self._now, self._margin)
         self.checked += len(expirations)
-        earlier = [] if self.first_expiration is None else [self.first_expiration]
-        self.first_expiration = min(expirations + earlier, default=None)
-        return doubtful
+        if expirations:
+            self._note_expiration(min(expirations))
+        return undecided
 
     def check(self, rrset: RRset, *, is_own: bool) -> Iterator[Finding]:
+        """Check one RRset in full. `is_own` says whether it is authoritative: if not, it must be unsigned."""
         if not is_own or not rrset.rdatas or rrset.rtype == rtypes.RRSIG:
             if rrset.signatures:
                 what = "data that is not the zone's own" if rrset.rdatas else "records that do not exist"
@@ -42,36 +50,42 @@ class SignatureAudit:
         if not rrset.signatures:
             yield faults.SIGNATURE_MISSING(*rrset.subject, zone=names.to_text(self._keys.zone))
             return
+
         rrsigs = [Rrsig.from_wire(data) for data in rrset.signatures]
-        present = {rrsig.algorithm for rrsig in rrsigs if self._may_count(rrsig)}
+        signing_algorithms = {rrsig.algorithm for rrsig in rrsigs if self._names_unrevoked_key(rrsig)}
+        has_every_algorithm = self._algorithms <= signing_algorithms
         for rrsig in rrsigs:
             if rrsig.algorithm in ALGORITHMS:
-                yield from self._check_signature(rrset, rrsig, is_spare=self._algorithms <= present)
-        for algorithm in sorted(self._algorithms - present):
-            if not any(rrsig.algorithm == algorithm and not self._keys.named_by(rrsig) for rrsig in rrsigs):
+                yield from self._check_signature(rrset, rrsig, has_every_algorithm=has_every_algorithm)
+
+        # A signature of a known algorithm whose key is gone has been reported above.
+        by_unknown_key = {rrsig.algorithm for rrsig in rrsigs if not self._keys.named_by(rrsig)}
+        for algorithm in sorted(self._algorithms - signing_algorithms):
+            if algorithm not in by_unknown_key:
                 yield faults.ALGORITHM_MISSING(*rrset.subject, algorithm=algorithm_numbers.to_text(algorithm))
             elif algorithm not in ALGORITHMS:
                 yield faults.SIGNATURE_MISSING(*rrset.subject, zone=names.to_text(self._keys.zone))
 
-    def _may_count(self, rrsig: Rrsig) -> bool:
-        """RFC 5011 §2.1: a revoked key's signature proves nothing but its revocation."""
+    def _names_unrevoked_key(self, rrsig: Rrsig) -> bool:
+        """Whether the signature may count. A revoked key's proves nothing but the revocation (RFC 5011 §2.1)."""
         return any(not key.is_revoked for key in self._keys.named_by(rrsig))
 
-    def _check_signature(self, rrset: RRset, rrsig: Rrsig, *, is_spare: bool) -> Iterator[Finding]:
+    def _check_signature(self, rrset: RRset, rrsig: Rrsig, *, has_every_algorithm: bool) -> Iterator[Finding]:
         try:
             key = self._keys.check(rrset, rrsig, self._now)
         except BogusError as error:
             # RFC 6840 §5.12: validators pass over a signature whose key is gone.
-            is_harmless = is_spare and not self._keys.named_by(rrsig)
-            yield from (finding.as_warning() if is_harmless else finding for finding in error.findings)
+            is_harmless = has_every_algorithm and not self._keys.named_by(rrsig)
+            for finding in error.findings:
+                yield finding.as_warning() if is_harmless else finding
             return
-        if key.is_revoked and rrset.rtype != rtypes.DNSKEY and self._may_count(rrsig):
+        if key.is_revoked and rrset.rtype != rtypes.DNSKEY and self._names_unrevoked_key(rrsig):
             yield _unusable(rrset, key, "it is revoked")
         yield from self.tally(rrset, rrsig)
 
     def tally(self, rrset: RRset, rrsig: Rrsig) -> Iterator[Finding]:
-        """Count a signature that matches, and check what a validator would not."""
-        tag, now = rrsig.key_tag, self._now
+        """Count a signature that has verified, and check what a validator would not: labels, TTLs and time left."""
+        tag = rrsig.key_tag
         self.checked += 1
         if rrsig.labels != signatures.label_count(rrset.owner):
             yield faults.SIGNATURE_LABELS(*rrset.subject, tag=tag, labels=rrsig.labels)
@@ -80,26 +94,34 @@ class SignatureAudit:
                 *rrset.subject, tag=tag, ttl=rrset.ttl, field="Original TTL", other=rrsig.original_ttl
             )
         elif rrset.signature_ttl != rrset.ttl:
-            own_ttl = rrset.signature_ttl  # It is not signed, so the signature is still valid.
-            yield faults.SIGNATURE_TTL(*rrset.subject, tag=tag, ttl=rrset.ttl, field="TTL", other=own_ttl).as_warning()
-        expiration = times.unwrap(rrsig.expiration, now)
+            # The RRSIG's own TTL is not signed, so the signature is still valid.
+            finding = faults.SIGNATURE_TTL(
+                *rrset.subject, tag=tag, ttl=rrset.ttl, field="TTL", other=rrset.signature_ttl
+            )
+            yield finding.as_warning()
+        expiration = times.unwrap(rrsig.expiration, self._now)
+        self._note_expiration(expiration)
+        if expiration - self._now < self._margin:
+            yield from self._check_time_left(rrset, rrsig, expiration)
+
+    def _note_expiration(self, expiration: int) -> None:
         if self.first_expiration is None or expiration < self.first_expiration:
             self.first_expiration = expiration
-        if expiration - now < max(_SOON, self._expires_within or 0):
-            yield from self._check_margin(rrset, rrsig, expiration)
 
-    def _check_margin(self, rrset: RRset, rrsig: Rrsig, expiration: int) -> Iterator[Finding]:
-        left, life = expiration - self._now, expiration - times.unwrap(rrsig.inception, self._now)
-        is_error = left < (self._expires_within or 0)
-        if is_error or left < notice_before_expiry(life):
-            span, when = times.describe_duration(left), times.describe_moment(expiration)
+    def _check_time_left(self, rrset: RRset, rrsig: Rrsig, expiration: int) -> Iterator[Finding]:
+        time_left = expiration - self._now
+        lifetime = expiration - times.unwrap(rrsig.inception, self._now)
+        is_error = time_left < self._error_margin
+        if is_error or time_left < notice_before_expiry(lifetime):
+            span = times.describe_duration(time_left)
+            when = times.describe_moment(expiration)
             finding = faults.SIGNATURE_EXPIRES_SOON(*rrset.subject, tag=rrsig.key_tag, span=span, when=when)
             yield finding.as_error() if is_error else finding
 
 
-def notice_before_expiry(life: int) -> int:
-    """Soon is within three days, or within the last quarter of a short signature's life."""
-    return min(_SOON, life // 4)
+def notice_before_expiry(lifetime: int) -> int:
+    """How long before its expiration a signature earns a warning: three days, or a quarter of a short lifetime."""
+    return min(_SOON, lifetime // 4)
 
 
 def _unusable(rrset: RRset, key: Dnskey, cause: str) -> Finding:
