@@ -1,4 +1,4 @@
-"""Every state that each rollover can reach, held to a model of caches that shares nothing with the planner.
+"""Every state that each rollover can get into, checked against a model of caches that shares nothing with the planner.
 
 Time goes in ticks. Between any two, any of these may happen any number of times: a run; a run that is killed before
 or after its version goes out; the parent following a request, old or new; the operator reporting the parent's DS.
@@ -28,12 +28,12 @@ ROLLOVERS = {
     "ZSK": ("ksk zsk", {"retiring": "zsk"}, {}, [(13, "zsk")], "ksk"),
     "KSK": ("ksk zsk", {"retiring": "ksk"}, {}, [(13, "ksk")], "zsk"),
     "both at once": ("ksk zsk", {"retiring": "ksk zsk"}, {}, [(13, "ksk"), (13, "zsk")], ""),
-    "combined key": ("ksk", {"retiring": "ksk"}, {}, [(13, "ksk")], ""),
+    "CSK": ("ksk", {"retiring": "ksk"}, {}, [(13, "ksk")], ""),
     "emergency": ("ksk", {"retiring": "ksk", "is_emergency": True}, {}, [(13, "ksk")], ""),
     "algorithm": ("ksk", {}, {"algorithm": 15}, [(15, "ksk")], ""),
     "algorithm, split": ("ksk zsk", {}, {"algorithm": 15}, [(15, "ksk"), (15, "zsk")], ""),
     "to split": ("ksk", {}, {"is_split": True}, [(13, "zsk")], "ksk"),
-    "to combined": ("ksk zsk", {}, {"is_split": False}, [], "ksk"),
+    "to CSK": ("ksk zsk", {}, {"is_split": False}, [], "ksk"),
     "trust anchor": ("ksk zsk", {"retiring": "ksk"}, {"is_trust_anchor": True}, [(13, "ksk")], "zsk"),
     "off": ("ksk", {"is_off": True}, {}, [], ""),
     "on": ("", {}, {}, [(13, "ksk")], ""),
@@ -53,7 +53,7 @@ class World(NamedTuple):
     ds_sets: frozenset = frozenset()
 
 
-def is_sound(world):
+def always_validates(world):
     published, key_signers, zone_signers = world.served
     mixes = product(
         {world.ds, *(old for old, _ in world.ds_sets)},
@@ -69,10 +69,10 @@ def is_sound(world):
 
 
 def run(world, policy, *, goes_out=True, is_recorded=True):
-    course = Schedule(SOURCE, list(world.keys), policy, lambda algorithm, role, *_: NEW[algorithm, role])
-    state, (layout, asked), _ = course.decide(world.state, NOW)
+    schedule = Schedule(SOURCE, list(world.keys), policy, lambda algorithm, role, *_: NEW[algorithm, role])
+    state, (layout, asked), _ = schedule.decide(world.state, NOW)
     state = state.about_to_publish(layout, asked, KEY_TTL * TICK, DATA_TTL * TICK)
-    world = world._replace(state=state.published(NOW, policy) if is_recorded else state, keys=tuple(course.keys))
+    world = world._replace(state=state.published(NOW, policy) if is_recorded else state, keys=tuple(schedule.keys))
     if not goes_out:
         return world
     served, (published, key_signers, zone_signers) = structs.astuple(layout), world.served
@@ -80,12 +80,14 @@ def run(world, policy, *, goes_out=True, is_recorded=True):
     return world._replace(
         served=served,
         requests=(*world.requests, asked) if is_new else world.requests,
-        key_sets=held(world.key_sets, (published, key_signers), served[:2], 1 + (KEY_TTL if published else DATA_TTL)),
-        signatures=held(world.signatures, zone_signers, served[2], 1 + DATA_TTL),
+        key_sets=after_replacing(
+            world.key_sets, (published, key_signers), served[:2], 1 + (KEY_TTL if published else DATA_TTL)
+        ),
+        signatures=after_replacing(world.signatures, zone_signers, served[2], 1 + DATA_TTL),
     )
 
 
-def held(cache, old, new, ticks):
+def after_replacing(cache, old, new, ticks):
     return cache if old == new else frozenset({*(entry for entry in cache if entry[0] != old), (old, ticks)})
 
 
@@ -93,7 +95,7 @@ def parent_follows(world):
     if not world.requests:
         return world
     ds, *rest = world.requests
-    return world._replace(ds=ds, requests=tuple(rest), ds_sets=held(world.ds_sets, world.ds, ds, DS_TTL))
+    return world._replace(ds=ds, requests=tuple(rest), ds_sets=after_replacing(world.ds_sets, world.ds, ds, DS_TTL))
 
 
 def report(world, policy):
@@ -117,16 +119,18 @@ def fair_round(world, policy):
 
 
 def explore(name):
-    roles, order, changes, made, kept = ROLLOVERS[name]
+    roles, state_changes, policy_changes, made, kept = ROLLOVERS[name]
     world, policy = World(State(), tuple(OLD[role] for role in roles.split()), (frozenset(),) * 3, frozenset()), POLICY
     for _ in range(8 * bool(roles)):
         world = fair_round(world, policy)
-    order = order | {"retiring": frozenset(OLD[role].dnskey for role in order.get("retiring", "").split())}
-    start, policy = world._replace(state=world.state.but(**order)), replace(policy, **changes)
+    state_changes = state_changes | {
+        "retiring": frozenset(OLD[role].dnskey for role in state_changes.get("retiring", "").split())
+    }
+    start, policy = world._replace(state=world.state.but(**state_changes)), replace(policy, **policy_changes)
     reached, waiting = {start}, [start]
     while waiting:
         world = waiting.pop()
-        assert is_sound(world), world
+        assert always_validates(world), world
         runs = (run(world, policy, goes_out=out, is_recorded=noted) for out, noted in ((1, 1), (1, 0), (0, 0)))
         following = {*runs, parent_follows(world), report(world, policy), tick(world, policy)}
         waiting += following - reached
@@ -149,7 +153,7 @@ def test_validation_never_breaks_and_the_rollover_ends(name):
     assert len(reached) > 20
 
 
-@pytest.mark.parametrize(("name", "rule", "answer"), [("ZSK", "harms", ()), ("combined key", "may_have_ds", True)])
+@pytest.mark.parametrize(("name", "rule", "answer"), [("ZSK", "conflicts", ()), ("CSK", "may_have_ds", True)])
 def test_the_model_catches_a_planner_that_does_not_wait(monkeypatch, name, rule, answer):
     monkeypatch.setattr(planner.safety, rule, lambda *_: answer)
     with pytest.raises(AssertionError):

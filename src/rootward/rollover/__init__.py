@@ -1,1 +1,5 @@
-"""Key states, rollovers and the gate. All of it is pure: state, policy, observations and time go in."""
+"""Key states, rollovers and the pre-publication check.
+
+Nothing here does I/O: the state, the policy, what was seen at the parent and the time are all passed in.
+Start with `state`, then `safety`, `planner` and `schedule`.
+"""

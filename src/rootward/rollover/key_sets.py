@@ -1,4 +1,9 @@
-"""The DNSKEY, CDS and CDNSKEY RRsets that a step calls for (RFC 7344 §4, RFC 8078 §4, RFC 8901 §6)."""
+"""Build the DNSKEY, CDS and CDNSKEY RRsets for a step of a rollover (RFC 7344 §4, RFC 8078 §4, RFC 8901 §6).
+
+`source` is the zone that is to be signed, and `ours` are the keys that this signer manages or has managed.
+"""
+
+from collections.abc import Iterable
 
 from rootward.keys import ds
 from rootward.rollover.planner import Step
@@ -10,48 +15,65 @@ from rootward.wire.rrset import RRset, distinct
 from rootward.zone.zone import Zone
 from rootward.zonecheck.apex import DELETE_CDNSKEY, DELETE_CDS
 
-_REQUESTS = rtypes.CDS, rtypes.CDNSKEY
+_CDS_TYPES = rtypes.CDS, rtypes.CDNSKEY
 
 
 def for_step(source: Zone, step: Step, ours: Keys, ttl: int, policy: Policy) -> list[RRset]:
-    """The DNSKEY RRset is first. Where no others follow, the source's own CDS and CDNSKEY stay as they are."""
-    apex, published = source.apex, step.layout.published
-    dnskeys = RRset(apex, rtypes.DNSKEY, ttl, distinct(rtypes.DNSKEY, (key.to_wire() for key in published)))
-    given_cds = [Ds.from_wire(data) for data in source.apex_rdatas(rtypes.CDS)]
-    given_keys = [Dnskey.from_wire(data) for data in source.apex_rdatas(rtypes.CDNSKEY)]
-    if step.asked is None or not policy.publishes_cds or DELETE_CDS in given_cds or DELETE_CDNSKEY in given_keys:
+    """The DNSKEY RRset, followed by CDS and CDNSKEY. If those two are absent, the source's own stay as they are."""
+    apex = source.apex
+    dnskeys = _rrset(apex, rtypes.DNSKEY, ttl, step.layout.published)
+    source_cds = [Ds.from_wire(data) for data in source.apex_rdatas(rtypes.CDS)]
+    source_cdnskeys = [Dnskey.from_wire(data) for data in source.apex_rdatas(rtypes.CDNSKEY)]
+    source_asks_for_deletion = DELETE_CDS in source_cds or DELETE_CDNSKEY in source_cdnskeys
+    if step.asked is None or not policy.publishes_cds or source_asks_for_deletion:
         return [dnskeys]
-    cds, keys = [DELETE_CDS], [DELETE_CDNSKEY]
+
     if step.asked:
-        other_cds = [record for record in given_cds if not any(ds.ds_matches(record, apex, key) for key in ours)]
-        other_keys, own = [key for key in given_keys if key not in ours], list(step.asked & step.layout.key_signers)
-        # Ours alone would make the parent drop the other provider's DS.
-        is_shared = bool(other_cds or other_keys or carried(source, ours))
-        cds = other_cds + [ds.make_ds(apex, key) for key in own] if other_cds or not is_shared else []
-        keys = other_keys + own if other_keys or not is_shared else []
-    requests = {rtypes.CDS: [record.to_wire() for record in cds], rtypes.CDNSKEY: [key.to_wire() for key in keys]}
-    return [dnskeys, *(RRset(apex, rtype, ttl, distinct(rtype, rdatas)) for rtype, rdatas in requests.items())]
+        cds = [record for record in source_cds if not any(ds.ds_matches(record, apex, key) for key in ours)]
+        cdnskeys = [key for key in source_cdnskeys if key not in ours]
+        # In a multi-signer zone, an RRset with only our keys would make the parent drop the other signer's DS.
+        is_multi_signer = bool(cds or cdnskeys or carried(source, ours))
+        submitted = step.asked & step.layout.key_signers
+        if cds or not is_multi_signer:
+            cds += [ds.make_ds(apex, key) for key in submitted]
+        if cdnskeys or not is_multi_signer:
+            cdnskeys += submitted
+    else:
+        cds = [DELETE_CDS]
+        cdnskeys = [DELETE_CDNSKEY]
+    return [dnskeys, _rrset(apex, rtypes.CDS, ttl, cds), _rrset(apex, rtypes.CDNSKEY, ttl, cdnskeys)]
+
+
+def _rrset(apex: bytes, rtype: int, ttl: int, records: Iterable[Dnskey | Ds]) -> RRset:
+    return RRset(apex, rtype, ttl, distinct(rtype, [record.to_wire() for record in records]))
 
 
 def is_signed(source: Zone) -> bool:
     return bool(source.apex_node()[rtypes.SOA].signatures)
 
 
-def without_own_requests(source: Zone, state: State, ours: Keys) -> Zone:
-    """The apex of a zone that is signed in place has what the last run asked for, which is not the operator's word."""
+def without_our_cds(source: Zone, state: State, ours: Keys) -> Zone:
+    """The source's apex without the CDS and CDNSKEY records that an earlier run added. An unsigned source is returned.
+
+    A zone that is signed in place still has those records, and they must not be taken for the operator's own.
+    """
     if state.asked is None or not is_signed(source):
         return source
-    own = {key.to_wire() for key in ours} | {ds.make_ds(source.apex, key).to_wire() for key in ours}
-    own |= set() if state.asked else {DELETE_CDS.to_wire(), DELETE_CDNSKEY.to_wire()}
+    our_rdatas = {key.to_wire() for key in ours} | {ds.make_ds(source.apex, key).to_wire() for key in ours}
+    if not state.asked:
+        our_rdatas |= {DELETE_CDS.to_wire(), DELETE_CDNSKEY.to_wire()}
     node = dict(source.apex_node())
-    for rtype in node.keys() & _REQUESTS:
-        node[rtype] = RRset(source.apex, rtype, node[rtype].ttl, tuple(d for d in node[rtype].rdatas if d not in own))
+    for rtype in node.keys() & _CDS_TYPES:
+        other_rdatas = tuple(data for data in node[rtype].rdatas if data not in our_rdatas)
+        node[rtype] = RRset(source.apex, rtype, node[rtype].ttl, other_rdatas)
     return Zone.of_apex({rtype: rrset for rtype, rrset in node.items() if rrset.rdatas})
 
 
-def requests_of(source: Zone, ttl: int) -> list[RRset]:
-    return [RRset(source.apex, rtype, ttl, tuple(source.apex_rdatas(rtype))) for rtype in _REQUESTS]
+def cds_rrsets_of(source: Zone, ttl: int) -> list[RRset]:
+    """The source's CDS and CDNSKEY RRsets, even if they are empty."""
+    return [RRset(source.apex, rtype, ttl, tuple(source.apex_rdatas(rtype))) for rtype in _CDS_TYPES]
 
 
 def carried(source: Zone, ours: Keys) -> Keys:
+    """The other signers' keys that the source publishes, as in a multi-signer zone."""
     return frozenset(map(Dnskey.from_wire, source.apex_rdatas(rtypes.DNSKEY))) - ours

@@ -1,12 +1,14 @@
-"""Tell what each key is doing, and what will happen to it, in words."""
+"""The status text: what each key is doing, and what will happen to it. The fields here are also JSON output."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding
+from rootward.keys.key import Key
+from rootward.rollover.key_states import KeyState, states_of
 from rootward.rollover.schedule import Decision, Schedule
-from rootward.rollover.state import NONE, Keys, Propagation, State, in_order
+from rootward.rollover.state import Keys, State, in_order, keys_in
 from rootward.wire import algorithm_numbers, rtypes, times
 from rootward.wire.records import Dnskey
 
@@ -14,20 +16,26 @@ _HORIZON = 10 * 366 * times.DAY
 
 
 class KeyStatus(NamedTuple):
+    """One key's role, the states of its records, and what it is doing."""
+
     tag: int
     algorithm: str
     role: str
-    dnskey: Propagation
-    signatures: Propagation
-    ds: Propagation
+    """KSK, ZSK or CSK."""
+    dnskey: KeyState
+    signatures: KeyState
+    ds: KeyState
     doing: str
+    """The rest of a sentence that starts with the key."""
 
 
 class Event(NamedTuple):
+    """A change to come in a zone's keys."""
+
     when: int
     what: str
     awaits_parent: bool
-    """Whether it comes only that long after the parent has acted."""
+    """Whether the event waits for the parent. If so, it comes later by as long as the parent takes."""
 
 
 class Halt(NamedTuple):
@@ -37,104 +45,145 @@ class Halt(NamedTuple):
     findings: list[Finding]
 
 
-def of_keys(course: Schedule, state: State, now: int) -> list[KeyStatus]:
-    own = {key.dnskey for key in course.keys}
-    has_zsk = any(not key.is_entry_point for key in own - state.retiring)
-    ended = {
-        key.dnskey for key in course.keys if min(key.timing.get(end, now + 1) for end in ("Revoke", "Delete")) <= now
-    }
-    stories = []
-    for key in sorted(
-        own | state.in_caches, key=lambda key: (key not in state.retiring, not key.is_entry_point, key.tag)
-    ):
-        is_combined = key in state.layout.zone_signers or not has_zsk
-        role = "ZSK" if not key.is_entry_point else "CSK" if is_combined else "KSK"
-        stories.append(
-            KeyStatus(
-                key.tag,
-                algorithm_numbers.to_text(key.algorithm),
-                role,
-                doing=_doing(key, state, key in ended),
-                **state.spread(key),
-            )
-        )
-    return stories
+class Timeline(NamedTuple):
+    """The events to come, and the halt that cuts them short, if there is one."""
+
+    events: list[Event]
+    halt: Halt | None
 
 
-def _doing(key: Dnskey, state: State, has_ended: bool) -> str:
+def of_keys(schedule: Schedule, state: State, now: int) -> list[KeyStatus]:
+    """The status of each key of the zone, and of each that caches may hold. Retiring keys come first, then KSKs."""
+    ours = {key.dnskey for key in schedule.keys}
+    has_zsk = any(not key.is_entry_point for key in ours - state.retiring)
+    ended = {key.dnskey for key in schedule.keys if _is_revoked_or_deleted(key, now)}
+
+    def position(key: Dnskey) -> tuple[bool, bool, int]:
+        return key not in state.retiring, not key.is_entry_point, key.tag
+
+    statuses = []
+    for key in sorted(ours | state.in_caches, key=position):
+        if not key.is_entry_point:
+            role = "ZSK"
+        elif key in state.layout.zone_signers or not has_zsk:
+            role = "CSK"
+        else:
+            role = "KSK"
+        algorithm = algorithm_numbers.to_text(key.algorithm)
+        states = states_of(key, state)
+        doing = _doing(key, state, has_ended=key in ended)
+        statuses.append(KeyStatus(key.tag, algorithm, role, states.dnskey, states.signatures, states.ds, doing))
+    return statuses
+
+
+def _is_revoked_or_deleted(key: Key, now: int) -> bool:
+    """Whether the key's Revoke or Delete time has come."""
+    return any(key.timing[field] <= now for field in ("Revoke", "Delete") if field in key.timing)
+
+
+def _doing(key: Dnskey, state: State, *, has_ended: bool) -> str:
     layout = state.layout
     if key in state.carried:
         return "is carried for another signer"
     if key not in layout.published:
-        return "has retired" if has_ended or key in state.retiring | state.in_caches else "waits to be published"
+        if has_ended or key in state.retiring or key in state.in_caches:
+            return "has retired"
+        return "waits to be published"
     if key.is_revoked:
         return "is published as revoked"
-    signed = [
-        what for what, keys in (("the keys", layout.key_signers), ("the zone", layout.zone_signers)) if key in keys
-    ]
-    return (f"signs {' and '.join(signed)}" if signed else "is published") + ", and is being replaced" * (
-        key in state.retiring
-    )
+
+    if key in layout.key_signers and key in layout.zone_signers:
+        doing = "signs the keys and the zone"
+    elif key in layout.key_signers:
+        doing = "signs the keys"
+    elif key in layout.zone_signers:
+        doing = "signs the zone"
+    else:
+        doing = "is published"
+    if key in state.retiring:
+        doing += ", and is being replaced"
+    return doing
 
 
-def timeline(course: Schedule, state: State, now: int, longest_ttl: int) -> tuple[list[Event], Halt | None]:
-    """To the end of the rollover that is under way, or else of the next one."""
+def timeline(schedule: Schedule, state: State, now: int, longest_ttl: int) -> Timeline:
+    """Forecast the events up to the end of the rollover that is under way, or else of the next rollover."""
     events: list[Event] = []
     try:
-        for event in _events(course, state, now, longest_ttl):
+        for event in _events(schedule, state, now, longest_ttl):
             events.append(event)
     except ZoneError as error:
-        return events, Halt(course.decided_at, list(error.findings))
-    return events, None
+        return Timeline(events, Halt(schedule.decided_at, list(error.findings)))
+    return Timeline(events, None)
 
 
-def _events(course: Schedule, state: State, now: int, longest_ttl: int) -> Iterator[Event]:
-    known, awaits_parent, has_rolled = {key.dnskey for key in course.keys} | state.in_caches, False, False
-    for moment, before, decision in course.forecast(state, now, now + _HORIZON, longest_ttl):
-        if has_rolled and not before.retiring & before.layout.published and decision.state.retiring != before.retiring:
+def _events(schedule: Schedule, state: State, now: int, longest_ttl: int) -> Iterator[Event]:
+    existing_keys = frozenset(key.dnskey for key in schedule.keys) | state.in_caches
+    awaits_parent = False
+    has_rollover_begun = False
+    for moment, before, decision in schedule.forecast(state, now, now + _HORIZON, longest_ttl):
+        has_rollover_ended = has_rollover_begun and not before.retiring & before.layout.published
+        starts_rollover = decision.state.retiring != before.retiring
+        if has_rollover_ended and starts_rollover:
             break
-        has_rolled |= bool(decision.state.retiring & before.layout.published)
-        awaits_parent |= state.has_parent(course.policy) and _is_freed_by_parent(state, before, decision)
-        yield from (Event(moment, what, awaits_parent) for what in changes(before, decision, frozenset(known)))
+        if decision.state.retiring & before.layout.published:
+            has_rollover_begun = True
+        if state.has_parent(schedule.policy) and _depends_on_parent(state, before, decision):
+            awaits_parent = True
+        for what in changes(before, decision, existing_keys):
+            yield Event(moment, what, awaits_parent)
 
 
-def _is_freed_by_parent(start: State, before: State, decision: Decision) -> bool:
-    """Whether a key goes whose DS has not yet been seen to go."""
-    gone = before.layout.key_signers - decision.step.layout.key_signers
-    settled = NONE.union(*(one.keys for one in start.ds_sets if one.until is not None))
-    still_open = NONE.union(*(one.keys for one in start.ds_sets if one.until is None))
-    return any(not key.is_revoked and (key in still_open or key not in settled) for key in gone)
+def _depends_on_parent(today: State, before: State, decision: Decision) -> bool:
+    """Whether a decision removes a KSK whose DS has not yet, as of `today`, been seen to leave the parent."""
+    removed = before.layout.key_signers - decision.step.layout.key_signers
+    in_expiring_ds = keys_in(version for version in today.ds_sets if version.until is not None)
+    in_served_ds = keys_in(version for version in today.ds_sets if version.until is None)
+    seen_to_leave = in_expiring_ds - in_served_ds
+    return any(not key.is_revoked for key in removed - seen_to_leave)
 
 
 def changes(before: State, decision: Decision, known: Keys | None) -> Iterator[str]:
-    """A key that is not `known` has yet to be made."""
+    """Describe each change that a decision makes. A key that is not `known` has yet to be made, so it has no tag."""
 
     def named(keys: Keys) -> str:
-        return " and ".join(
-            f"key {key.tag}" if known is None or key in known else "a new key" if key.is_entry_point else "a new ZSK"
-            for key in in_order(keys)
-        )
+        return " and ".join(_name_of(key, known) for key in in_order(keys))
 
-    old, (new, asked) = before.layout, decision.step
+    old = before.layout
+    new = decision.step.layout
     if old.published and not new.published:
         yield "serve the zone unsigned"
         return
-    added, removed = new.published - old.published, old.published - new.published
-    ended = frozenset(key for key in removed if any(other.public_key == key.public_key for other in added))
-    if fresh := frozenset(key for key in added if not key.is_revoked):
-        yield f"publish {named(fresh)}"
+
+    added = new.published - old.published
+    if new_keys := frozenset(key for key in added if not key.is_revoked):
+        yield f"publish {named(new_keys)}"
     if new.zone_signers != old.zone_signers:
         yield f"sign the zone with {named(new.zone_signers)}"
+
+    asked = decision.step.asked
     if asked is not None and asked != before.asked:
-        if not before.is_at_parent(asked):
-            yield f"ask the parent for the DS of {named(asked)}" if asked else "ask the parent to remove the DS"
-        elif asked and any(rrset.rtype == rtypes.CDS and rrset.rdatas for rrset in decision.rrsets):
-            yield f"publish CDS and CDNSKEY for {named(asked)}, whose DS is already in place"
-    if ended:
-        yield f"revoke {named(ended)}"
-    if removed - ended:
-        yield (
-            "withdraw the revoked key"
-            if all(key.is_revoked for key in removed)
-            else f"withdraw {named(removed - ended)}"
-        )
+        publishes_cds = any(rrset.rtype == rtypes.CDS and rrset.rdatas for rrset in decision.rrsets)
+        if before.is_at_parent(asked):
+            if asked and publishes_cds:
+                yield f"publish CDS and CDNSKEY for {named(asked)}, whose DS is already in place"
+        elif asked:
+            yield f"ask the parent for the DS of {named(asked)}"
+        else:
+            yield "ask the parent to remove the DS"
+
+    removed = old.published - new.published
+    added_public_keys = {key.public_key for key in added}
+    revoked = frozenset(key for key in removed if key.public_key in added_public_keys)
+    if revoked:
+        yield f"revoke {named(revoked)}"
+    if withdrawn := removed - revoked:
+        if all(key.is_revoked for key in removed):
+            yield "withdraw the revoked key"
+        else:
+            yield f"withdraw {named(withdrawn)}"
+
+
+def _name_of(key: Dnskey, known: Keys | None) -> str:
+    if known is None or key in known:
+        return f"key {key.tag}"
+    return "a new key" if key.is_entry_point else "a new ZSK"
