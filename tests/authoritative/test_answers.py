@@ -120,7 +120,7 @@ def test_a_dname_that_makes_a_name_over_255_bytes_is_yxdomain(ask, size, expecte
 
 
 @pytest.mark.parametrize("name", ["chain1.example.", "x.grow.example."])
-def test_a_chain_is_followed_through_sixteen_aliases_and_left_to_the_client(ask, name):
+def test_a_chain_is_followed_through_sixteen_cnames_and_left_to_the_client(ask, name):
     assert summary(ask(AUTHORITY, name).answer).count("CNAME") == 17
 
 

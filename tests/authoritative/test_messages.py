@@ -1,4 +1,4 @@
-"""Header bits, EDNS, truncation, and requests that are not sound queries."""
+"""Header bits, EDNS, truncation, and requests that are not valid queries."""
 
 import dns.edns
 import dns.message
@@ -97,7 +97,7 @@ def test_additional_data_that_does_not_fit_is_left_out_without_truncation(ask):
     assert (response.flags & TC, len(response.answer), response.additional) == (0, 1, [])
 
 
-UNSOUND = {
+INVALID = {
     "no question": (patched(PLAIN[:12], 4, b"\0\0"), "FORMERR"),
     "two questions": (patched(PLAIN, 4, b"\0\2") + PLAIN[12:], "FORMERR"),
     "cut short": (PLAIN[:-1], "FORMERR"),
@@ -111,9 +111,9 @@ UNSOUND = {
 }
 
 
-@pytest.mark.parametrize("kind", UNSOUND)
-def test_an_unsound_request_gets_its_error_and_no_data(kind):
-    query, rcode = UNSOUND[kind]
+@pytest.mark.parametrize("kind", INVALID)
+def test_an_invalid_request_gets_its_error_and_no_data(kind):
+    query, rcode = INVALID[kind]
     response = dns.message.from_wire(AUTHORITY.handle(query, tcp=True))
     assert (response.id, dns.rcode.to_text(response.rcode()), response.answer) == (7, rcode, [])
 

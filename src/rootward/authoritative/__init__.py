@@ -1,1 +1,1 @@
-"""Answer queries from zones."""
+"""Answers, zone transfers and dynamic updates for an authoritative server, with no I/O."""

@@ -12,107 +12,142 @@ from rootward.wire.rrset import RRset, negative_ttl
 from rootward.zone.nodes import Node
 from rootward.zone.zone import ZoneView
 
-_WANT_ADDRESSES = frozenset({rtypes.NS, rtypes.MX, rtypes.SRV})
-_MOST_TARGETS = 32
+_TYPES_WITH_ADDITIONAL_ADDRESSES = frozenset({rtypes.NS, rtypes.MX, rtypes.SRV})
+_MAX_ADDITIONAL_TARGETS = 32
 _NOT_READY = extended_error(14, "This zone has not loaded, or has expired.")
 
 
 class Answerer:
-    """Answers one question."""
+    """Builds the response to one question. It is made anew for each query."""
 
     def __init__(self, zone: ZoneView, rtype: int, *, dnssec: bool, tcp: bool) -> None:
-        self._zone, self._rtype, self._dnssec, self._tcp = zone, rtype, dnssec, tcp
+        self._zone = zone
+        self._rtype = rtype
+        self._dnssec = dnssec
+        self._tcp = tcp
         self._apex = apex_node(zone)
         self._proofs = proofs_for(zone, self._apex) if dnssec else Proofs()
         self._response = Response(flags=AA)
 
     def answer(self, name: bytes) -> Response:
-        """Aliases are followed while they stay in the zone and do not loop."""
+        """Build the response for a name. CNAMEs and DNAMEs are followed while they stay in the zone and do not loop.
+
+        Raises CannotProve.
+        """
         if rtypes.SOA not in self._apex:
             return Response(Rcode.SERVFAIL, options=(_NOT_READY,))
-        seen: set[bytes] = set()
+        visited: set[bytes] = set()
         current: bytes | None = name
-        while current and names.is_within(current, self._zone.apex) and current.lower() not in seen:
-            seen.add(current.lower())
-            current = self._step(current) if len(seen) <= limits.ALIASES.value + 1 else None
+        while current and names.is_within(current, self._zone.apex) and current.lower() not in visited:
+            visited.add(current.lower())
+            if len(visited) > limits.ALIASES.value + 1:
+                break
+            current = self._look_up(current)
         return self._response
 
-    def _step(self, name: bytes) -> bytes | None:
-        """Gives the name to go on with."""
+    def _look_up(self, name: bytes) -> bytes | None:
+        """Add what the zone has for one name. Returns the next name to look up, if a CNAME or DNAME gives one."""
         match = self._search(name)
-        self._response.source = self._response.source or (self._zone.apex if match.kind is Kind.MISSING else match.name)
+        if not self._response.source:
+            self._response.source = self._zone.apex if match.kind is Kind.MISSING else match.name
         if match.kind is Kind.DNAME:
-            return self._redirect(name, match.node[rtypes.DNAME])
+            return self._follow_dname(name, match.node[rtypes.DNAME])
         if match.kind is Kind.DELEGATION:
-            self._refer(match)
-        elif match.kind is Kind.MISSING:
+            self._add_referral(match)
+            return None
+        if match.kind is Kind.MISSING:
             self._response.rcode = Rcode.NXDOMAIN
-            self._deny(self._proofs.no_name(name, match.name))
-        else:
-            return self._answer_from(name, match)
-        return None
+            self._add_denial(self._proofs.no_name(name, match.name))
+            return None
+        return self._answer_from(name, match)
 
     def _search(self, name: bytes) -> Match:
         return search(self._zone, self._apex, name, self._rtype)
 
     def _alias_in(self, node: Node) -> RRset | None:
+        """The CNAME to follow at a node that lacks the type asked for."""
         return records(node, rtypes.CNAME)
 
     def _answer_from(self, name: bytes, match: Match) -> bytes | None:
+        """Add the answer, or NODATA, for a name that exists or that a wildcard covers. Returns a CNAME's target."""
         is_wildcard = match.kind is Kind.WILDCARD
         rrsets = self._wanted(match.node)
-        alias = None if rrsets else self._alias_in(match.node)
-        if alias:
-            rrsets = [alias]
+        cname = None if rrsets else self._alias_in(match.node)
+        if cname:
+            rrsets = [cname]
         if not rrsets:
-            self._deny(self._proofs.wildcard_no_data(name, match.name) if is_wildcard else self._proofs.no_data(name))
+            if is_wildcard:
+                self._add_denial(self._proofs.wildcard_no_data(name, match.name))
+            else:
+                self._add_denial(self._proofs.no_data(name))
             return None
         if is_wildcard:
             _add(self._response.authority, self._proofs.wildcard_answer(name, match.name))
         _add(self._response.answer, [rrset.with_owner(name) for rrset in rrsets])
-        if self._rtype in _WANT_ADDRESSES and not alias:
+        if cname:
+            return cname.rdatas[0]
+        if self._rtype in _TYPES_WITH_ADDITIONAL_ADDRESSES:
             self._add_addresses(rrsets[0], None)
-        return alias.rdatas[0] if alias else None
+        return None
 
     def _wanted(self, node: Node) -> list[RRset]:
+        """The RRsets of a node that match the type asked for."""
         if self._rtype == rtypes.RRSIG:
             return [rrset.signature_records() for rrset in node.values() if rrset.signatures]
         if self._rtype == rtypes.ANY:
-            held = [rrset for rrset in node.values() if rrset.rdatas and (self._dnssec or rrset.rtype != rtypes.NSEC)]
-            # RFC 8482 §4.1: over UDP, one RRset is no use for amplifying an attack.
-            return held if self._tcp else sorted(held, key=lambda rrset: rrset.rtype == rtypes.NSEC)[:1]
+            rrsets = [rrset for rrset in node.values() if rrset.rdatas]
+            if not self._dnssec:
+                rrsets = [rrset for rrset in rrsets if rrset.rtype != rtypes.NSEC]
+            if self._tcp:
+                return rrsets
+            # RFC 8482 §4.1: over UDP, one RRset is no use for amplifying an attack. The NSEC is the last choice.
+            rrsets.sort(key=lambda rrset: rrset.rtype == rtypes.NSEC)
+            return rrsets[:1]
         rrset = records(node, self._rtype)
         return [rrset] if rrset else []
 
-    def _redirect(self, name: bytes, dname: RRset) -> bytes | None:
-        """RFC 6672 §3.1: the CNAME is made here, and so is not signed."""
+    def _follow_dname(self, name: bytes, dname: RRset) -> bytes | None:
+        """Add a DNAME and the CNAME that it implies. Returns the next name to look up.
+
+        RFC 6672 §3.1: the CNAME is synthesized here, and so is not signed.
+        """
         _add(self._response.answer, [dname])
         target = names.substitute(name, dname.owner, dname.rdatas[0])
         if target is None:
             self._response.rcode = Rcode.YXDOMAIN
             return None
         _add(self._response.answer, [RRset(name, rtypes.CNAME, dname.ttl, (target,))])
-        return None if self._rtype == rtypes.CNAME else target
+        if self._rtype == rtypes.CNAME:
+            return None
+        return target
 
-    def _refer(self, match: Match) -> None:
-        """RFC 4035 §3.1.4: the NS RRset, then the DS RRset or the proof that there is none."""
-        response, servers = self._response, match.node[rtypes.NS].signed_by(())
+    def _add_referral(self, match: Match) -> None:
+        """Add the NS RRset of a zone cut, then the DS RRset or the proof that there is none (RFC 4035 §3.1.4)."""
+        response = self._response
+        servers = match.node[rtypes.NS].signed_by(())
         if not response.answer:
             response.flags &= ~AA
         response.authority.insert(0, servers)
         if self._dnssec:
-            ds = records(match.node, rtypes.DS)
-            _add(response.authority, [ds] if ds else self._proofs.no_data(match.name))
+            if ds := records(match.node, rtypes.DS):
+                _add(response.authority, [ds])
+            else:
+                _add(response.authority, self._proofs.no_data(match.name))
         self._add_addresses(servers, match.name)
 
-    def _deny(self, proof: list[RRset]) -> None:
+    def _add_denial(self, proof: list[RRset]) -> None:
+        """Add the authority section of NXDOMAIN or NODATA: the SOA, then the proof."""
         soa = self._apex[rtypes.SOA]
         self._response.authority.insert(0, soa.with_ttl(negative_ttl(soa)))
         _add(self._response.authority, proof)
 
     def _add_addresses(self, rrset: RRset, cut: bytes | None) -> None:
-        """Glue is given for name servers only. RFC 9471: that inside the delegated zone must fit."""
-        for data in rrset.rdatas if cut else rrset.rdatas[:_MOST_TARGETS]:
+        """Add the addresses of the hosts that an NS, MX or SRV RRset names. `cut` is the zone cut of a referral.
+
+        Glue is given for name servers only. RFC 9471: glue inside the delegated zone must fit in the response.
+        """
+        rdatas = rrset.rdatas if cut else rrset.rdatas[:_MAX_ADDITIONAL_TARGETS]
+        for data in rdatas:
             target = rdata.target(rrset.rtype, data)
             if not names.is_within(target, self._zone.apex):
                 continue
@@ -120,12 +155,18 @@ class Answerer:
                 node = self._zone.nodes.get(names.sort_key(target)) or {}
             else:
                 match = search(self._zone, self._apex, target, rtypes.A)
-                node = match.node if match.kind is Kind.EXACT else {}
-            section = self._response.glue if cut and names.is_within(target, cut) else self._response.additional
-            _add(section, filter(None, (records(node, rtypes.A), records(node, rtypes.AAAA))))
+                if match.kind is not Kind.EXACT:
+                    continue
+                node = match.node
+            addresses = filter(None, (records(node, rtypes.A), records(node, rtypes.AAAA)))
+            if cut and names.is_within(target, cut):
+                _add(self._response.glue, addresses)
+            else:
+                _add(self._response.additional, addresses)
 
 
 def _add(section: list[RRset], rrsets: Iterable[RRset]) -> None:
+    """Append the RRsets that the section does not have yet."""
     for rrset in rrsets:
         if rrset not in section:
             section.append(rrset)

@@ -1,4 +1,6 @@
-"""Pick the NSEC or NSEC3 records that prove an absence (RFC 4035 §3.1.3, RFC 5155 §7.2)."""
+"""Pick the NSEC or NSEC3 records that prove denial of existence (RFC 4035 §3.1.3, RFC 5155 §7.2)."""
+
+from msgspec import Struct
 
 from rootward.dnssec import nsec3
 from rootward.wire import names, rtypes
@@ -9,38 +11,48 @@ from rootward.zone.zone import ZoneView
 
 
 class CannotProve(Exception):
-    """RFC 5155 §7.2.9 and §7.4: a hash collides, or its algorithm is unknown."""
+    """The NSEC3 chain cannot give a proof: a hash collides, or its algorithm is unknown (RFC 5155 §7.2.9 and §7.4)."""
 
 
 class Proofs:
-    """For an unsigned zone, or a client that did not ask for DNSSEC: none."""
+    """The proofs that a response can need. `encloser` is always the closest encloser of `name`.
+
+    This base class gives none, as is right for an unsigned zone or a query without the DO bit.
+    """
 
     def no_data(self, name: bytes) -> list[RRset]:
-        """Also for a delegation without a DS."""
+        """The proof for NODATA, and for a delegation without a DS."""
         return []
 
     def no_name(self, name: bytes, encloser: bytes) -> list[RRset]:
+        """The proof for NXDOMAIN: neither the name nor a wildcard for it exists."""
         return []
 
     def wildcard_answer(self, name: bytes, encloser: bytes) -> list[RRset]:
+        """The proof that goes with an answer from a wildcard: the name itself does not exist."""
         return []
 
     def wildcard_no_data(self, name: bytes, encloser: bytes) -> list[RRset]:
+        """The proof for NODATA from a wildcard."""
         return []
 
     def for_any_name_below(self, encloser: bytes) -> list[RRset] | None:
-        """What `no_name` has besides `wildcard_answer`. None if that depends on the name."""
+        """The records that `no_name` gives besides those of `wildcard_answer`. None if they depend on the name."""
         return []
 
 
 class NsecProofs(Proofs):
+    """Proofs from an NSEC chain, or from an NXT chain if `rtype` says so."""
+
     def __init__(self, zone: ZoneView, rtype: int = rtypes.NSEC) -> None:
-        self._zone, self._rtype = zone, rtype
+        self._zone = zone
+        self._rtype = rtype
 
     def _at_or_before(self, name: bytes) -> list[RRset]:
-        """RFC 4035 §3.1.3.5. Glue has no NSEC, and is passed over."""
+        """The NSEC that matches or covers a name (RFC 4035 §3.1.3.5). Glue has no NSEC, and is passed over."""
         for node in self._zone.nodes.backwards_from(names.sort_key(name)):
-            if (rrset := node.get(self._rtype)) and rrset.rdatas:
+            rrset = node.get(self._rtype)
+            if rrset and rrset.rdatas:
                 return [rrset]
         return []
 
@@ -59,59 +71,92 @@ class NsecProofs(Proofs):
     wildcard_no_data = no_name
 
 
-class Nsec3Proofs(Proofs):
-    def __init__(self, zone: ZoneView, parameters: Nsec3Param) -> None:
-        self._zone, self._parameters = zone, parameters
+class _Nsec3Lookup(Struct, frozen=True):
+    """The NSEC3 record that matches or covers a name. `rrsets` is empty if the chain has no records."""
 
-    def _find(self, name: bytes) -> tuple[list[RRset], bool]:
-        """The record that matches or covers the name, and whether it matches."""
+    rrsets: list[RRset]
+    is_match: bool
+
+
+class _EncloserProof(Struct, frozen=True):
+    """A name's closest provable encloser, and the records that prove it (RFC 5155 §7.2.1)."""
+
+    encloser: bytes
+    rrsets: list[RRset]
+
+
+class Nsec3Proofs(Proofs):
+    """Proofs from the NSEC3 chain that has these parameters. Each method raises CannotProve."""
+
+    def __init__(self, zone: ZoneView, parameters: Nsec3Param) -> None:
+        self._zone = zone
+        self._parameters = parameters
+
+    def _find(self, name: bytes) -> _Nsec3Lookup:
         if self._parameters.hash_algorithm != nsec3.SHA1 or len(self._zone.apex) > nsec3.LONGEST_APEX:
             raise CannotProve
         owner = nsec3.hashed_owner(nsec3.hash_name(name, self._parameters), self._zone.apex)
         for node in self._zone.hashed.backwards_from(names.sort_key(owner)):
             rrset = node[rtypes.NSEC3]
-            if any(Nsec3.from_wire(data).parameters == self._parameters for data in rrset.rdatas):
-                return [rrset], rrset.owner.lower() == owner.lower()
-        return [], False
+            for data in rrset.rdatas:
+                if Nsec3.from_wire(data).parameters == self._parameters:
+                    return _Nsec3Lookup([rrset], rrset.owner.lower() == owner.lower())
+        return _Nsec3Lookup([], False)
 
     def _covering(self, name: bytes) -> list[RRset]:
-        rrsets, matches = self._find(name)
-        if matches:
+        """The record that covers a name which does not exist. A record that matches it is a hash collision."""
+        lookup = self._find(name)
+        if lookup.is_match:
             raise CannotProve
-        return rrsets
+        return lookup.rrsets
 
-    def _closest_provable(self, name: bytes, start: bytes) -> tuple[bytes, list[RRset]]:
-        """RFC 5155 §7.2.1: the nearest ancestor from `start` up that has a record, and the proof of that."""
+    def _closest_provable(self, name: bytes, start: bytes) -> _EncloserProof:
+        """Find the nearest ancestor of `name`, from `start` upwards, that has an NSEC3 record."""
         encloser = start
-        while not (found := self._find(encloser))[1] and len(encloser) > len(self._zone.apex):
+        lookup = self._find(encloser)
+        while not lookup.is_match and len(encloser) > len(self._zone.apex):
             encloser = names.parent(encloser)
-        next_closer = names.descent(encloser, name)[:1]
-        return encloser, found[0] + (self._covering(next_closer[0]) if next_closer else [])
+            lookup = self._find(encloser)
+        path = names.descent(encloser, name)
+        if not path:
+            return _EncloserProof(encloser, lookup.rrsets)
+        next_closer = path[0]
+        return _EncloserProof(encloser, lookup.rrsets + self._covering(next_closer))
 
     def no_data(self, name: bytes) -> list[RRset]:
-        """RFC 5155 §7.2.3, §7.2.4 and §7.2.7: under opt-out, the name may have no record of its own."""
-        return self._closest_provable(name, name)[1]
+        """The proof for NODATA (RFC 5155 §7.2.3, §7.2.4 and §7.2.7). Under opt-out the name may have no NSEC3."""
+        return self._closest_provable(name, name).rrsets
 
     def no_name(self, name: bytes, encloser: bytes) -> list[RRset]:
-        encloser, rrsets = self._closest_provable(name, encloser)
-        return rrsets + self._find(names.wildcard(encloser))[0]
+        proof = self._closest_provable(name, encloser)
+        return proof.rrsets + self._find(names.wildcard(proof.encloser)).rrsets
 
     def wildcard_answer(self, name: bytes, encloser: bytes) -> list[RRset]:
-        return self._covering(names.descent(encloser, name)[0])
+        next_closer = names.descent(encloser, name)[0]
+        return self._covering(next_closer)
 
     def for_any_name_below(self, encloser: bytes) -> list[RRset] | None:
-        rrsets, matches = self._find(encloser)
-        return rrsets + self._find(names.wildcard(encloser))[0] if matches else None
+        lookup = self._find(encloser)
+        if not lookup.is_match:
+            return None
+        return lookup.rrsets + self._find(names.wildcard(encloser)).rrsets
 
     wildcard_no_data = no_name
 
 
 def proofs_for(zone: ZoneView, apex: Node) -> Proofs:
-    """RFC 5155 §7.3: an NSEC3PARAM without flags names the chain to use."""
-    listed = map(Nsec3Param.from_wire, apex[rtypes.NSEC3PARAM].rdatas if rtypes.NSEC3PARAM in apex else ())
-    chains = sorted(
-        (chain for chain in listed if chain.flags == 0), key=lambda chain: chain.hash_algorithm != nsec3.SHA1
-    )
-    if chains:
-        return Nsec3Proofs(zone, chains[0])
-    return NsecProofs(zone) if rtypes.NSEC in apex else Proofs()
+    """Choose the kind of proof that a zone gives, from the records at its apex.
+
+    RFC 5155 §7.3: an NSEC3PARAM without flags names the chain to use. A chain with a known hash is preferred.
+    """
+    if rtypes.NSEC3PARAM in apex:
+        listed = map(Nsec3Param.from_wire, apex[rtypes.NSEC3PARAM].rdatas)
+        chains = [chain for chain in listed if chain.flags == 0]
+        for chain in chains:
+            if chain.hash_algorithm == nsec3.SHA1:
+                return Nsec3Proofs(zone, chain)
+        if chains:
+            return Nsec3Proofs(zone, chains[0])
+    if rtypes.NSEC in apex:
+        return NsecProofs(zone)
+    return Proofs()

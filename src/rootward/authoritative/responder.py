@@ -1,4 +1,4 @@
-"""Answer a query from the closest of the zones that are held."""
+"""Answer a query from an unsigned zone, or from a zone with modern DNSSEC (RFC 4035)."""
 
 from collections.abc import Callable
 
@@ -11,12 +11,13 @@ from rootward.wire.respond import Response
 from rootward.zone.zone import ZoneView
 
 Finder = Callable[[bytes], ZoneView | None]
-"""Gives the zone with that apex, which is in lower case."""
+"""Returns the zone with that apex, which is in lower case: the `get` of a dictionary of zones."""
 
 _NOT_AUTHORITATIVE = extended_error(20)
 
 
 def answer(query: Message, zone: ZoneView | None, *, tcp: bool) -> Response:
+    """Answer a query from the zone that was chosen for it. With no zone, the query is refused."""
     question = query.questions[0]
     if zone is None:
         return Response(Rcode.REFUSED, options=(_NOT_AUTHORITATIVE,))
@@ -26,13 +27,22 @@ def answer(query: Message, zone: ZoneView | None, *, tcp: bool) -> Response:
         return Response(Rcode.SERVFAIL)
 
 
+def parent_answers(question: Question, zone: ZoneView, parent: ZoneView) -> bool:
+    """Whether `parent`, the nearest zone served above `zone`, answers the question in its place.
+
+    RFC 4035 §3.1.4.1: the DS at a zone's apex is the parent's data. A more distant ancestor could only refer.
+    """
+    if question.rtype != rtypes.DS or len(question.name) != len(zone.apex):
+        return False
+    match = search(parent, apex_node(parent), question.name.lower(), rtypes.DS)
+    return match.kind is not Kind.DELEGATION
+
+
 def zone_for(question: Question, find: Finder) -> ZoneView | None:
-    """The closest zone. RFC 4035 §3.1.4.1: for a DS that is the parent, if it is held too."""
-    name = question.name.lower()
-    held = filter(None, map(find, names.ancestry(name)))
-    closest = next(held, None)
-    if closest and question.rtype == rtypes.DS and len(closest.apex) == len(name):
-        parent = next(held, None)
-        if parent and search(parent, apex_node(parent), name, rtypes.DS).kind is not Kind.DELEGATION:
-            return parent
+    """Choose the zone that answers a question: the closest enclosing zone, or its parent for a DS."""
+    enclosing = filter(None, map(find, names.ancestry(question.name.lower())))
+    closest = next(enclosing, None)
+    parent = next(enclosing, None)
+    if closest and parent and parent_answers(question, closest, parent):
+        return parent
     return closest

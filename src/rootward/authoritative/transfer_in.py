@@ -1,4 +1,4 @@
-"""Take in a zone, or its changes (RFC 5936 §2.2, RFC 1995 §4). Nothing comes of a transfer until it is whole."""
+"""Receive a zone by AXFR (RFC 5936 §2.2) or IXFR (RFC 1995 §4). A transfer has no effect until it is complete."""
 
 from collections.abc import Container
 
@@ -20,13 +20,14 @@ from rootward.zone.nodes import NodeTable
 from rootward.zone.zone import Zone
 
 Step = tuple[bool, Record]
-"""Whether the record is added, or else removed."""
+"""One change of an IXFR: True if the record is added or False if it is removed, and the record."""
 
-_DRAFTS_HELD = 20_000
+_MAX_UNPACKED = 20_000
+"""How much the builder collects before it is packed, which bounds the memory that a large AXFR takes."""
 
 
 class TransferFailed(Exception):
-    """Its text says why."""
+    """A zone transfer cannot be used. The exception's text says why."""
 
 
 class Malformed(TransferFailed):
@@ -34,34 +35,52 @@ class Malformed(TransferFailed):
 
 
 class Inconsistent(TransferFailed):
-    """The whole zone may still be had."""
+    """The changes of an IXFR cannot be applied. An AXFR may still succeed."""
 
 
 def request(ident: int, apex: bytes, soa: RRset | None) -> bytes:
-    """With the SOA of the version that is held, it asks for changes."""
-    composer = Composer([Question(apex, rtypes.IXFR if soa else rtypes.AXFR)], None)
-    composer.add(AUTHORITY, [soa] if soa else [], signatures=False)
+    """Build a transfer request: IXFR if the SOA of the secondary's version is given, and otherwise AXFR."""
+    if soa:
+        composer = Composer([Question(apex, rtypes.IXFR)], None)
+        composer.add(AUTHORITY, [soa], signatures=False)
+    else:
+        composer = Composer([Question(apex, rtypes.AXFR)], None)
     return composer.finish(ident, 0)
 
 
 class Incoming:
-    """When it `is_complete`, there is a `zone`, or there are `steps`, or neither if the primary has nothing newer."""
+    """A zone transfer that is being received. `held` is the serial that the secondary has, if any.
+
+    Once it `is_complete` there is a `zone` (AXFR), or there are `steps` (IXFR), or there is neither because the primary
+    has nothing newer.
+    """
 
     def __init__(self, apex: bytes, held: int | None, *, incremental: bool) -> None:
-        self._apex, self._held, self._incremental = apex, held, incremental
+        self._apex = apex
+        self._own_serial = held
+        self._incremental = incremental
         self.is_complete = False
         self.zone: Zone | None = None
         self.steps: list[Step] = []
         self.soa: Record | None = None
+        """The primary's SOA, which opens the transfer."""
         self.serial = 0
+        """The primary's serial."""
+        self._take = self._take_opening_soa
+        """The state of the transfer, as the method that takes the next record."""
+
+        # For AXFR.
         self._log = FindingLog()
         self._malformed = FindingLog()
-        self._builder, self._tables = Builder(self._log), Tables()
-        self._take = self._first
-        self._is_adding, self._reached = True, held
+        self._builder = Builder(self._log)
+        self._tables = Tables()
+
+        # For IXFR.
+        self._is_adding = True
+        self._serial_reached = held
 
     def feed(self, records: list[Record]) -> None:
-        """Raises TransferFailed."""
+        """Take the answer section of the next message. Raises TransferFailed."""
         try:
             for record in records:
                 if self.is_complete:
@@ -73,60 +92,80 @@ class Incoming:
             raise Malformed(error.finding.message) from None
 
     def _serial_in(self, record: Record) -> int | None:
-        is_soa = record.rtype == rtypes.SOA and record.rclass == IN and record.owner.lower() == self._apex
-        return Soa.from_wire(record.rdata).serial if is_soa else None
+        """The serial, if the record is the zone's SOA."""
+        if record.rtype == rtypes.SOA and record.rclass == IN and record.owner.lower() == self._apex:
+            return Soa.from_wire(record.rdata).serial
+        return None
 
-    def _is_of_the_zone(self, record: Record) -> bool:
+    def _is_zone_data(self, record: Record) -> bool:
+        """Whether the record belongs in the zone, and is not an SOA."""
         is_data = record.rclass == IN and rtypes.is_data(record.rtype) and record.rtype != rtypes.SOA
         return is_data and names.is_within(record.owner, self._apex)
 
-    def _first(self, record: Record) -> None:
-        if (serial := self._serial_in(record)) is None:
+    def _take_opening_soa(self, record: Record) -> None:
+        serial = self._serial_in(record)
+        if serial is None:
             raise TransferFailed("it does not start with the zone's SOA")
-        self.soa, self.serial, self._take = record, serial, self._second
-        self.is_complete = self._held is not None and not times.serial_lt(self._held, serial)
+        self.soa = record
+        self.serial = serial
+        self._take = self._take_second_record
+        is_up_to_date = self._own_serial is not None and not times.serial_lt(self._own_serial, serial)
+        self.is_complete = is_up_to_date
 
-    def _second(self, record: Record) -> None:
-        if self._incremental and self._serial_in(record) == self.serial:
-            raise Inconsistent("it has a new serial, and neither changes nor records")
-        is_changes = self._incremental and self._serial_in(record) is not None
-        self._take = self._change if is_changes else self._whole
+    def _take_second_record(self, record: Record) -> None:
+        """Tell IXFR from AXFR. A primary may answer an IXFR request with either, and a second SOA starts changes."""
+        self._take = self._take_axfr_record
+        if self._incremental:
+            serial = self._serial_in(record)
+            if serial == self.serial:
+                raise Inconsistent("it has a new serial, and neither changes nor records")
+            if serial is not None:
+                self._take = self._take_ixfr_record
         self._take(record)
 
-    def _whole(self, record: Record) -> None:
-        is_end = self._serial_in(record) is not None
-        if is_end and self._serial_in(record) != self.serial:
+    def _take_axfr_record(self, record: Record) -> None:
+        serial = self._serial_in(record)
+        is_closing_soa = serial is not None
+        if is_closing_soa and serial != self.serial:
             raise TransferFailed("its last SOA differs from its first")
-        if is_end or self._is_of_the_zone(record):
+        if is_closing_soa or self._is_zone_data(record):
             if fault := _fault_in(record, self._apex):
                 self._malformed.add(_as_opaque(record, self._apex, fault))
             self._builder.add(record.owner, record.rtype, _ttl_of(record), record.rdata)
-        if is_end or len(self._builder) > _DRAFTS_HELD:
+        if is_closing_soa or len(self._builder) > _MAX_UNPACKED:
             self._tables.absorb(self._builder.take(), self._log)
-        if is_end:
+        if is_closing_soa:
             nodes = NodeTable.of(self._tables.nodes)
-            self.zone = Zone(record.owner, nodes, NodeTable.of(self._tables.hashed), self._malformed.folded())
+            hashed = NodeTable.of(self._tables.hashed)
+            self.zone = Zone(record.owner, nodes, hashed, self._malformed.folded())
             self.is_complete = True
 
-    def _change(self, record: Record) -> None:
+    def _take_ixfr_record(self, record: Record) -> None:
+        """Take a record of a changeset, which is the old SOA, the removals, the new SOA and the additions."""
         serial = self._serial_in(record)
         if serial is None:
-            if self._is_of_the_zone(record):
+            if self._is_zone_data(record):
                 self._add_step(record)
-        elif not self._is_adding:
-            self._is_adding, self._reached = True, serial
-        elif serial != self._reached:
-            raise Inconsistent(f"its changes go on from serial {serial}, not {self._reached}")
-        elif serial == self.serial:
+        elif not self._is_adding:  # The changeset's new SOA.
+            self._is_adding = True
+            self._serial_reached = serial
+        elif serial != self._serial_reached:
+            raise Inconsistent(f"its changes go on from serial {serial}, not {self._serial_reached}")
+        elif serial == self.serial:  # The closing SOA.
             self.steps.append((True, record))
             self.is_complete = True
-        else:
+        else:  # The next changeset's old SOA.
             self._is_adding = False
 
     def _add_step(self, record: Record) -> None:
-        """A faulty record may be removed. If one is added, AXFR follows, so that the whole zone is judged."""
-        if self._is_adding and (fault := _fault_in(record, self._apex)):
-            raise Inconsistent(_describe(record, fault))
+        """Note one change. Adding a faulty record fails the IXFR, so that AXFR follows and the whole zone is checked.
+
+        A faulty record may be removed.
+        """
+        if self._is_adding:
+            fault = _fault_in(record, self._apex)
+            if fault:
+                raise Inconsistent(_describe(record, fault))
         self.steps.append((self._is_adding, record))
 
 
@@ -158,25 +197,31 @@ def _describe(record: Record, cause: str) -> str:
 
 
 def _ttl_of(record: Record) -> int:
+    """The record's TTL. RFC 2181 §8: a TTL with its top bit set counts as 0."""
     return record.ttl if record.ttl <= times.MAX_TTL else 0
 
 
 def apply_steps(zone: Editable, steps: list[Step], ignored: Container[int] = ()) -> None:
-    """Raises Inconsistent if a record to be removed is not there, or if an RRset grows too large."""
+    """Apply the changes of an IXFR to a zone, except to records of the `ignored` types.
+
+    Raises Inconsistent if a record to be removed is not there, or if an RRset grows too large.
+    """
     for is_adding, record in steps:
         if record.rtype in ignored:
             continue
-        covered = type_covered(record.rdata) if record.rtype == rtypes.RRSIG else record.rtype
-        table, key = zone.hashed if covered == rtypes.NSEC3 else zone.nodes, names.sort_key(record.owner)
+        rrset_type = record.rtype
+        if record.rtype == rtypes.RRSIG:  # A signature is stored with the RRset that it covers.
+            rrset_type = type_covered(record.rdata)
+        table = zone.hashed if rrset_type == rtypes.NSEC3 else zone.nodes
+        key = names.sort_key(record.owner)
         node = table.get(key) or {}
-        if record.rtype == rtypes.SOA:
+        if record.rtype == rtypes.SOA:  # The new SOA replaces the old SOA.
             node[rtypes.SOA] = structs.replace(node[rtypes.SOA], rdatas=())
         if is_adding:
             add_record(node, record.owner, record.rtype, _ttl_of(record), record.rdata)
-            if message_size(node[covered]) > limits.RRSET_SIZE.value:
-                raise Inconsistent(too_large(node[covered]).message)
+            if message_size(node[rrset_type]) > limits.RRSET_SIZE.value:
+                raise Inconsistent(too_large(node[rrset_type]).message)
         elif not remove_record(node, record.rtype, record.rdata):
-            raise Inconsistent(
-                "it removes a {1} record that {0} does not have".format(*subject(record.owner, record.rtype))
-            )
+            owner, rtype = subject(record.owner, record.rtype)
+            raise Inconsistent(f"it removes a {rtype} record that {owner} does not have")
         table.put(key, node)
