@@ -127,11 +127,11 @@ def test_a_datagram_that_is_no_query_is_dropped(port, wire):
 
 
 def test_damaged_queries_never_cause_a_failure(port):
-    chance, sound = random.Random(4035), query(id=7, want_dnssec=True).to_wire()
+    chance, valid = random.Random(4035), query(id=7, want_dnssec=True).to_wire()
     marker = query(id=8).to_wire()
     with connection(port, socket.SOCK_DGRAM) as udp:
         for _ in range(500):
-            wire = bytearray(sound)
+            wire = bytearray(valid)
             for _ in range(chance.randint(1, 4)):
                 wire[chance.randrange(2, len(wire))] = chance.randrange(256)
             udp.send(wire[: chance.choice([None, chance.randrange(len(wire))])])

@@ -47,8 +47,8 @@ def test_a_damaged_store_is_reported_and_moving_it_away_is_a_way_back(flags, sta
     for length in (3 * 4096, 0):
         os.truncate(file, length)
         for command in ([*flags, "--listen=127.0.0.1:0"], ["dump", "example", "--state", state]):
-            said = rootward(*command, expect=1).stderr
-            assert "store-damaged" in said and "restore the file from a backup" in said
+            stderr = rootward(*command, expect=1).stderr
+            assert "store-damaged" in stderr and "restore the file from a backup" in stderr
         assert file.stat().st_size == length
     file.rename(state / "damaged")
     with daemon(*flags) as process:

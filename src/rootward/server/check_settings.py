@@ -7,6 +7,7 @@ from pathlib import Path
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding
 from rootward.keymgr import first_key, ignored_policy, policy_file, prepublication, renewal
+from rootward.keymgr.key_directory import KeyDirectory
 from rootward.keymgr.manager import KeyManager
 from rootward.keymgr.prepublication import Requirements
 from rootward.parallel import Workers
@@ -17,7 +18,7 @@ from rootward.server.zones.zone_keys import key_directory
 
 
 def check(rules: Rules, now: int, workers: Workers) -> Iterator[Finding | OSError]:
-    """Every fault, and each file that cannot be opened. One zone's trouble hides no other's."""
+    """Yield every finding, and the error of each file that cannot be opened. A faulty zone does not hide the next."""
     for zone in rules.zones:
         try:
             yield from _check_zone(zone, rules.config.state_directory, now, workers)
@@ -28,6 +29,7 @@ def check(rules: Rules, now: int, workers: Workers) -> Iterator[Finding | OSErro
 
 
 def _check_zone(rules: ZoneRules, state: Path, now: int, workers: Workers) -> Iterator[Finding]:
+    """Run the pre-publication check on the zone's file, if it has one, and then check its keys."""
     apex = rules.apex
     if rules.path:
         zone = primary.read(rules).zone
@@ -43,23 +45,33 @@ def _check_zone(rules: ZoneRules, state: Path, now: int, workers: Workers) -> It
 
 
 def _check_keys(apex: bytes, rules: ZoneRules, state: Path, now: int) -> Iterator[Finding]:
-    """For a catalog to consume, that is the policy which its members share."""
+    """Check a zone's policy, and rehearse the next step of its keys without changing them.
+
+    For a catalog to consume, only the policy is checked, which its members share.
+    """
     directory = key_directory(apex, rules, state)
-    if not rules.config.sign:
-        try:
-            if rules.config.sign is False or directory.read().served is None:
-                return
-        except (Error, OSError):  # The keys of a zone that is not signed here may be closed to this user.
-            return
-    custodian = KeyManager(directory, now, is_real_time=False)
-    policy_file.check_beside(rules.choices, custodian.file, directory.policy_path, now)
-    yield from custodian.policy.check(custodian.name, custodian.dnskey_ttl, custodian.longest_ttl)
-    if not rules.config.catalog:
-        try:
-            course = replace(custodian.course(is_rehearsal=True), allowed=rules.choices.allowed)
-            course.first_algorithms = rules.choices.first_algorithms
-            course.decide(custodian.state, now)
-        except ValueError as fault:
-            yield from renewal.as_findings(custodian.name, fault)
-        else:
-            yield from ignored_policy.of(custodian, course.keys, rules.choices)
+    if not _will_be_signed(rules, directory):
+        return
+    manager = KeyManager(directory, now, is_real_time=False)
+    policy_file.check_beside(rules.choices, manager.file, directory.policy_path, now)
+    yield from manager.policy.check(manager.name, manager.dnskey_ttl, manager.longest_ttl)
+    if rules.config.catalog:
+        return
+    try:
+        schedule = replace(manager.course(is_rehearsal=True), allowed=rules.choices.allowed)
+        schedule.first_algorithms = rules.choices.first_algorithms
+        schedule.decide(manager.state, now)
+    except ValueError as fault:
+        yield from renewal.as_findings(manager.name, fault)
+    else:
+        yield from ignored_policy.of(manager, schedule.keys, rules.choices)
+
+
+def _will_be_signed(rules: ZoneRules, directory: KeyDirectory) -> bool:
+    """Whether signing is turned on, or is left unsaid for a zone whose key directory has a history."""
+    if rules.config.sign is not None:
+        return rules.config.sign
+    try:
+        return directory.read().served is not None
+    except (Error, OSError):  # The keys of a zone that is not signed here may be closed to this user.
+        return False

@@ -1,4 +1,8 @@
-"""Choose the directory for a server's zone store, keep every other server out of it, and watch the store."""
+"""Choose the directory for a server's zone store, keep every other server out of it, and watch the store.
+
+A server that only serves zone files has nothing in its store that it could lose. It uses a disposable copy under
+`copies/`, and leaves the state directory itself to a server that needs it.
+"""
 
 import asyncio
 import contextlib
@@ -25,19 +29,20 @@ from rootward.store.store import Store
 from rootward.wire import names, times
 from rootward.zone.zone import Zone
 
-Found = TypeVar("Found")
+Result = TypeVar("Result")
 
 _log = logging.getLogger(__name__)
-_HANDOVER = 2.0
-"""The workers of a server that was killed need a moment to notice."""
-_UNUSED_FOR = 30 * times.DAY
+_LOCK_TIMEOUT = 2.0
+"""The seconds to wait for the directory. The workers of a server that was killed need a moment to notice."""
+_LOCK_RETRY_INTERVAL = 0.02
+_REMOVE_COPY_AFTER = 30 * times.DAY
 _WATCH_INTERVAL = 0.5
 _REPEAT_FAULT_AFTER = times.HOUR
 
 
 @contextlib.contextmanager
 def claimed(rules: Rules) -> Iterator[HeldFiles]:
-    """The files of the server's store, which is checked for damage, or made if there is none."""
+    """Lock the server's directory, and open the files of its store. The store is checked for damage, or is made."""
     with _claimed_directory(rules) as directory:
         with contextlib.closing(Store(directory)) as store:
             page_size = store.page_size
@@ -50,34 +55,39 @@ def claimed(rules: Rules) -> Iterator[HeldFiles]:
 
 @contextlib.contextmanager
 def _claimed_directory(rules: Rules) -> Iterator[Path]:
-    """A server that only serves files has nothing to lose, and so leaves the usual directory to others."""
+    """Choose and lock the state directory, a disposable copy, or a temporary directory if the copy cannot be used."""
     directory = rules.config.state_directory
-    with contextlib.ExitStack() as held:
+    with contextlib.ExitStack() as stack:
         if rules.config.state or not rules.only_serves_files or _holds_more_than_files(directory, rules):
-            held.enter_context(_locked(directory, _HANDOVER))
+            stack.enter_context(_locked(directory, _LOCK_TIMEOUT))
             integrity.check(directory)
         else:
             copy = _copy_for(rules)
             try:
-                directory = held.enter_context(_locked(copy, 0))
+                directory = stack.enter_context(_locked(copy, 0))
                 _discard_if_damaged(copy)
                 _remove_unused(copy.parent)
             except OSError:
-                directory = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="rootward-")))
+                directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rootward-")))
         yield directory
 
 
 def _copy_for(rules: Rules) -> Path:
+    """The directory of the disposable copy for this list of zone files."""
     digest = hashlib.sha256(b"\0".join(zone.path for zone in rules.zones))
     return rules.config.state_directory / "copies" / digest.hexdigest()[:16]
 
 
 def serials_in_copy(rules: Rules, in_use: Path) -> dict[bytes, int]:
-    """By zone: what these files were served with before the server had more to do than serve them."""
+    """The serial of each zone in the disposable copy, if the server has now moved to the state directory itself."""
 
     def read(store: Store) -> dict[bytes, int]:
+        serials = {}
         with store.view() as view:
-            return {one.apex: one.metadata.serial for one in view.zones() if one.metadata.serial is not None}
+            for version in view.zones():
+                if version.metadata.serial is not None:
+                    serials[version.apex] = version.metadata.serial
+        return serials
 
     copy = _copy_for(rules)
     with contextlib.suppress(Error, OSError):
@@ -87,13 +97,16 @@ def serials_in_copy(rules: Rules, in_use: Path) -> dict[bytes, int]:
 
 
 def _holds_more_than_files(directory: Path, rules: Rules) -> bool:
-    """Whether one of these very files has been updated or signed there."""
+    """Whether the directory's store has a zone from one of these files that was signed, renumbered or updated."""
     paths = {zone.path for zone in rules.zones}
 
     def read(store: Store) -> bool:
         with store.view() as view:
-            ours = [version for version in view.zones() if version.metadata.path in paths]
-            return any(one.metadata.signing or one.metadata.is_renumbered or one.has_updates for one in ours)
+            for version in view.zones():
+                metadata = version.metadata
+                if metadata.path in paths and (metadata.signing or metadata.is_renumbered or version.has_updates):
+                    return True
+        return False
 
     if not Store.exists_in(directory):
         return False
@@ -141,43 +154,49 @@ async def watch(files: HeldFiles, on_overwrite: Callable[[], None]) -> None:
 
 
 @contextlib.contextmanager
-def _locked(directory: Path, patience: float) -> Iterator[Path]:
+def _locked(directory: Path, timeout: float) -> Iterator[Path]:
+    """Make the directory if need be, and hold its lock. Raises OSError if another server keeps the lock."""
     directory.mkdir(mode=0o700, parents=True, exist_ok=True)
     with (directory / "serve.lock").open("w") as file:
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + timeout
         while True:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 break
             except BlockingIOError:
                 if time.monotonic() >= deadline:
-                    raise OSError(
-                        errno.EBUSY, "Another server uses this state directory; give another --state", str(directory)
-                    ) from None
-                time.sleep(0.02)
+                    cause = "Another server uses this state directory; give another --state"
+                    raise OSError(errno.EBUSY, cause, str(directory)) from None
+                time.sleep(_LOCK_RETRY_INTERVAL)
         yield directory
 
 
 def _remove_unused(copies: Path) -> None:
+    """Delete the disposable copies that no server has started on for a long time, and that none is using."""
     for lock in copies.glob("*/serve.lock"):
         with contextlib.suppress(OSError):
-            if os.path.getmtime(lock) < time.time() - _UNUSED_FOR:
+            if os.path.getmtime(lock) < time.time() - _REMOVE_COPY_AFTER:
                 with _locked(lock.parent, 0):
                     shutil.rmtree(lock.parent)
 
 
-def read_stored(directory: Path, apex: bytes, read: Callable[[Store], Found | None]) -> Found:
-    """What `read` finds of a zone in the directory's own store, or else in the copy that was last used."""
-    copies = sorted(directory.glob("copies/*/serve.lock"), key=os.path.getmtime, reverse=True)
-    for place in filter(Store.exists_in, [directory, *(lock.parent for lock in copies)]):
-        integrity.check(place)
-        found = integrity.read_in_child(place, read)
-        if found is not None:
-            return found
+def read_stored(directory: Path, apex: bytes, read: Callable[[Store], Result | None]) -> Result:
+    """Run `read` on the directory's own store and then on its copies, the last used first, until it finds the zone.
+
+    Raises Error if no store has the zone.
+    """
+    locks = sorted(directory.glob("copies/*/serve.lock"), key=os.path.getmtime, reverse=True)
+    copies = [lock.parent for lock in locks]
+    for candidate in filter(Store.exists_in, [directory, *copies]):
+        integrity.check(candidate)
+        result = integrity.read_in_child(candidate, read)
+        if result is not None:
+            return result
     raise Error(faults.NOT_STORED(names.to_text(apex), path=directory))
 
 
 def stored_zone(directory: Path, apex: bytes, *, unsigned: bool) -> Zone:
+    """The current version of a zone, for `rootward dump`. `unsigned` leaves out what the server's signing added."""
     return read_stored(directory, apex, partial(_read_zone, apex, unsigned))
 
 

@@ -1,4 +1,4 @@
-"""How a zone stands in a server's store, for `status`."""
+"""Read the state of a zone from a server's store, for `rootward status`."""
 
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,8 @@ from rootward.wire import names
 
 
 class ZoneStatus(NamedTuple):
+    """What a server serves of a zone, and what is wrong with it."""
+
     apex: bytes
     serial: int | None
     """None if the zone has not loaded, or has expired."""
@@ -21,24 +23,28 @@ class ZoneStatus(NamedTuple):
 
 
 def of(directory: Path, apex: bytes, now: int) -> ZoneStatus:
-    """Raises Error if the store does not know the zone."""
+    """The status of a zone in this state directory. Raises Error if the store does not know the zone."""
     return state_directory.read_stored(directory, apex, partial(_read, apex, now))
 
 
 def _read(apex: bytes, now: int, store: Store) -> ZoneStatus | None:
     name = names.to_text(apex)
+    findings: list[Finding] = []
     with store.view() as view:
         version = view.zone(apex)
         if version is None or not version.metadata.is_active:
             return None
         metadata = version.metadata
-        fault = signature_times.judge(version, now).fault if metadata.serial is not None else None
-    findings = [fault] if fault else []
+        if metadata.serial is not None:
+            fault = signature_times.judge(version, now).fault
+            if fault:
+                findings.append(fault)
     if metadata.refusal:
         findings.append(rollover.VERSION_HELD_BACK(name, cause=metadata.refusal_cause or metadata.refusal))
     if metadata.key_fault:
         findings.append(rollover.KEYS_STAND_STILL(name, "DNSKEY").as_error())
     is_served = metadata.serial is not None and not metadata.is_expired
+    serial = metadata.serial if is_served else None
     if not is_served:
         findings.append(publishing.NOT_SERVED(name))
-    return ZoneStatus(apex, metadata.serial if is_served else None, bool(metadata.signing), findings)
+    return ZoneStatus(apex, serial, bool(metadata.signing), findings)
