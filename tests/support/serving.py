@@ -35,7 +35,7 @@ def key_block(name):
 
 
 def write_config(directory, text):
-    """With a state directory and the keys, in the directory."""
+    """Write a configuration file, with a state directory and the TSIG keys beside it. Returns its path."""
     directory.mkdir(exist_ok=True)
     (directory / "tsig.key").write_text("".join(map(key_block, KEYS)))
     (directory / "serve.toml").write_text(f'state = "state"\ntsig-keys = ["tsig.key"]\n{text}')
@@ -73,25 +73,30 @@ def transferred(port, origin="example.", key=None):
 
 
 class Rig(contextlib.ExitStack):
-    """It serves example. from a file. `zone` and `top` are more TOML, for that zone and for the server."""
+    """A zone manager and a worker in one process, which serve example. from a file.
+
+    `zone` and `top` are more TOML, for that zone and for the server.
+    """
 
     def __init__(self, directory, body="", zone=GRANT, top=""):
         super().__init__()
-        self.directory, self.file, self.now = directory, directory / "example.zone", NOW
+        self.directory = directory
+        self.file = directory / "example.zone"
+        self.now = NOW
         self.file.write_text(zone_text(body))
         self._runner = self.enter_context(asyncio.Runner())
         generation = memoryview(bytearray(8)).cast("Q")
         self.store = Store(directory, on_commit=lambda: generation.__setitem__(0, generation[0] + 1))
         self.callback(self.store.close)
         self.configure(zone, top)
-        privileged = AccessControl(self.store, self, SeenRequests(directory), self.clock)
-        self.worker = Worker(self.store, self.manager.rules, generation, RateLimiter(), privileged, self.clock)
+        access_control = AccessControl(self.store, self, SeenRequests(directory), self.clock)
+        self.worker = Worker(self.store, self.manager.rules, generation, RateLimiter(), access_control, self.clock)
 
     def clock(self):
         return self.now
 
     def configure(self, zone=GRANT, top=""):
-        """As a restart does. Gives the codes of what went wrong."""
+        """Start a new zone manager with these settings, as a restart does. Returns the codes of the errors."""
         path = write_config(self.directory, f'{top}\n[[zone]]\nfile = "example.zone"\n{zone}')
         return self.start_from(path)
 
@@ -112,7 +117,7 @@ class Rig(contextlib.ExitStack):
         return self.manager._tenders[APEX].commit
 
     async def ask(self, request):
-        """It is its own link to the keeper."""
+        """The rig is its own IPC channel to the zone manager."""
         return await self.manager.handle(request)
 
     def exchange(self, wire, address="127.0.0.1", tcp=True):

@@ -1,4 +1,4 @@
-"""What `serve` is told to do, and the rules for each zone that follow from it."""
+"""The settings of `serve`: as they are written (`Config`), and as checked and ready for use (`Rules`)."""
 
 import contextlib
 import os
@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 from msgspec import structs
@@ -18,10 +18,11 @@ from rootward.keys.algorithms import ALGORITHMS
 from rootward.keys.key import Key
 from rootward.keys.policy import POLICIES
 from rootward.legacy import boot
+from rootward.legacy.serving import Certificates
 from rootward.legacy.zone_anchors import ZoneAnchors
 from rootward.net import addresses
 from rootward.net.tls import Session, Tls
-from rootward.server.query import sig0_key_lookup
+from rootward.server import key_lookup_resolver
 from rootward.settings import reader
 from rootward.settings.reader import LOOPBACK, Address, Name, Network, Primary, Section, Size, Span
 from rootward.store.version import ZoneMetadata
@@ -31,84 +32,176 @@ from rootward.transaction.tsig import TsigKey
 from rootward.validator.chain import Clock
 from rootward.wire import algorithm_numbers, names, rtypes
 
+_DEFAULT_ALGORITHM = "ECDSAP256SHA256"
+
 
 class GrantConfig(Section, kw_only=True, frozen=True):
+    """A `[[zone.grant]]` table: who may change what by dynamic update."""
+
     key: Name | None = None
+    """The name of the key that gets this grant, from a file in `tsig-keys`, `sig0-keys` or `update-keys`. A grant needs
+    exactly one of `key`, `signer` and `own-name`."""
     signer: Name | None = None
+    """The name of a SIG(0) client that gets this grant. Its KEY record is at that name, in a zone served here or found
+    through `[key-lookup]`. If this is left out, give `key` or `own-name`."""
     own_name: bool = False
+    """Let each key whose name is in the zone change the records at that name. The key may not make its name a zone cut,
+    unless `types` says so."""
     names: list[Name] = []
+    """The names that may be changed, written in full. With neither `names` nor `subtrees`, the grant covers the whole
+    zone."""
     subtrees: list[Name] = []
+    """Names, written in full, that may be changed together with everything below them."""
     types: list[str] = []
+    """The record types that may be changed. If this is left out, all may be, except those that only the signer
+    changes."""
 
 
 class Defaults(Section, kw_only=True, frozen=True):
-    """What every zone takes. None is for what was not said."""
+    """The `[defaults]` table, which each `[[zone]]` table can override. None stands for a setting that is left out."""
 
     sign: bool | None = None
+    """Sign the zone here (inline signing), and make its first key if it has none. If this is left out, a zone that was
+    signed here before stays signed, and any other is served as it is. `false` ends signing, but not while the zone's DS
+    may still be in use."""
     keys: Path | None = None
+    """The directory for the zone's keys, policy and history. If this is left out, it is `keys` beside the zone file, or
+    `keys` in the state directory if there is no zone file or its directory cannot be written."""
     algorithm: str | int | None = None
+    """The algorithm of a zone's first key, by name or number. It does not change a zone that has keys. If this is left
+    out, it is ECDSAP256SHA256. An algorithm in the zone's policy takes precedence."""
     denial: Literal["nsec", "nsec3", "opt-out"] | None = None
+    """How the zone proves that a name does not exist: NSEC, NSEC3, or NSEC3 with opt-out. If this is left out, the
+    zone's policy decides. Failing that, it is NSEC3 if the last version had NSEC3 or the input has an NSEC3PARAM, and
+    otherwise NSEC."""
     zonemd: bool | None = None
+    """Add a ZONEMD digest of the zone when signing. Each change then takes time in proportion to the zone's size. If
+    this is left out, the zone gets a digest only if its input has one."""
     validity: Span | None = None
+    """How long signatures last. Setting this also sets aside the `refresh` and `jitter` of the zone's policy. If this
+    is left out, the policy decides, or else it is 14 days."""
     refresh: Span | None = None
+    """Renew a signature when it has less than this left. If this is left out, the zone's policy decides, or else it is
+    5 days, and less in proportion under a shorter `validity`."""
     jitter: Span | None = None
+    """Spread the expiry of signatures over this span. If this is left out, the zone's policy decides, or else it is 12
+    hours, and less in proportion under a shorter `validity`."""
     allow_transfer: list[Network] | None = None
+    """The networks that may transfer the zone (AXFR and IXFR). A client must pass each kind of check that is set:
+    network, key and certificate. If none of them is set, nobody may transfer the zone."""
     transfer_keys: list[Name] | None = None
+    """The names of the TSIG or SIG(0) keys that may transfer the zone. The first TSIG key also signs NOTIFY messages.
+    If this and `transfer-signers` are left out, a transfer needs no key."""
     transfer_signers: list[Name] | None = None
+    """The names of SIG(0) clients that may transfer the zone, whose KEY records are in a zone served here or are found
+    through `[key-lookup]`. If this is left out, only `transfer-keys` count as keys."""
     transfer_certificates: list[Name] | None = None
+    """Allow transfers only over TLS, to a client whose certificate comes from `tls-ca` and has one of these names. If
+    this is left out, a client needs no certificate."""
     transfer_tls_only: bool | None = None
+    """Refuse transfers in clear text. This needs `transfer-certificates`, or else both `allow-transfer` and a key. If
+    this is left out, clear text is allowed unless `transfer-certificates` is set."""
     notify: list[Address] | None = None
+    """The secondaries that get a NOTIFY when the zone changes. If this is left out, none is sent."""
     primary_key: Name | None = None
+    """The name of the TSIG key that signs requests to the zone's primaries. A NOTIFY that is signed with it is accepted
+    from any address. If this and `primary-sig0-key` are left out, requests are not signed."""
     primary_sig0_key: Path | None = None
+    """Either file of a key pair, with which requests to the zone's primaries are signed by SIG(0). If this is left out,
+    requests are signed with `primary-key`, or not at all."""
     primary_host_key: Path | None = None
+    """A file with the KEY records of the zone's primaries. A response without a valid SIG(0) by one of them is then an
+    error. It cannot be combined with `primary-key`. If this is left out, responses need no SIG(0)."""
     verify: bool | None = None
+    """Reject a signed zone file or a transfer that `rootward verify` would reject, and go on serving the last version.
+    If this is left out, a zone that is signed elsewhere is not verified."""
     anchors: list[Path] | None = None
+    """Files of trust anchors (DS or DNSKEY records) that the zone's keys must match under `verify`. If this is left
+    out, the zone is verified against its own keys."""
     refuse_shrink: bool | None = None
+    """Reject a version that has lost a third of its names, and at least five. If this is left out, the zone's policy
+    decides, and by default such a version only gets a warning."""
     suit_secondaries: bool | None = None
+    """Reject content that a secondary of another implementation would refuse. If this is left out, it is on for a zone
+    that may be transferred."""
 
 
 class ZoneConfig(Defaults, kw_only=True, frozen=True):
+    """A `[[zone]]` table."""
+
     name: Name | None = None
+    """The zone's name. If this is left out, it is taken from the zone file, so a zone without `file` needs it."""
     file: Path | None = None
+    """The zone file of a primary zone. A zone needs exactly one source: `file`, `primaries` or
+    `catalog = "produce"`."""
     primaries: list[Primary] = []
+    """The servers from which this secondary transfers the zone, and from whose addresses it accepts NOTIFY."""
     catalog: Literal["produce", "consume"] | None = None
+    """Make this a catalog zone (RFC 9432). `"produce"` lists the server's other zones in it. `"consume"` transfers it
+    from `primaries`, and serves its members from the same primaries under this table's settings. If this is left out,
+    it is an ordinary zone."""
     in_catalog: bool = True
+    """Whether the catalogs that are produced here list this zone."""
     grant: list[GrantConfig] = []
+    """Who may change the zone by dynamic update (DDNS), besides the keys in `update-keys`. Only a zone that comes from
+    a file takes updates."""
 
 
 class Config(reader.Daemon, kw_only=True, frozen=True):
+    """The top level of the server's configuration file."""
+
     defaults: Defaults = Defaults()
+    """The `[defaults]` table, with settings for every zone whose own table leaves them out."""
     zone: list[ZoneConfig] = []
+    """One `[[zone]]` table for each zone. The server needs at least one zone."""
     tsig_keys: list[Path] = []
+    """Files of TSIG keys. A key can do nothing until a grant, `transfer-keys` or `primary-key` names it."""
     sig0_keys: list[Path] = []
+    """Files with the public keys (KEY records) of SIG(0) clients, for grants and `transfer-keys`. A name that has a key
+    in a file is never looked for in the DNS."""
     key_lookup: reader.Resolving | None = None
+    """The `[key-lookup]` table, which lets the server resolve and validate the KEY records of SIG(0) clients. If this
+    is left out, their keys are found only in files and in the zones served here."""
     update_keys: list[Path] = []
+    """Files of TSIG or SIG(0) keys that may change anything in every zone that comes from a file."""
     keyfiles: list[Path] = []
+    """For RFC 2065 zones: files with the KEY records of superzones and their SIGs, which the server gives to clients
+    that ask for those keys."""
     cache_size: Size = Size(64_000_000)
+    """The size of the packet cache, for all workers together."""
     rate_limit: Annotated[int, msgspec.Meta(ge=0, le=1_000_000)] = 200
+    """Response rate limiting (RRL): how many like responses a second go by UDP to one /24 or /56. Of those over the
+    limit, half are dropped, and half ask the client to retry by TCP or with a cookie. 0 turns RRL off."""
     rate_limit_exempt: list[Network] = msgspec.field(default_factory=LOOPBACK.copy)
+    """The networks to which `rate-limit` does not apply."""
     cookie_secret: Annotated[str, msgspec.Meta(pattern="^[0-9a-fA-F]{32}$")] | None = None
+    """The secret for DNS cookies, as 32 hex digits. Give the same to all servers that share an address (RFC 9018). If
+    this is left out, a random secret is made and kept in the state directory."""
 
 
 @dataclass(frozen=True, slots=True)
 class ZoneRules:
+    """The settings of one zone, checked, with its keys and trust anchors read."""
+
     config: ZoneConfig
-    """With the defaults filled in."""
+    """The zone's table, with the defaults filled in."""
     apex: bytes | None
-    """None where only the file can tell."""
+    """None where only the zone file can tell."""
     path: bytes
+    """The zone file's absolute path. It is empty if there is no file."""
     grants: Mapping[bytes, list[Grant]]
     """By the key's name."""
     own_name_grants: list[Grant]
     credentials: Credentials
-    """Towards its primaries."""
+    """What signs requests to the zone's primaries, and checks their responses."""
     tls: Tls
     transfer_keys: list[TsigKey]
     transferrers: frozenset[bytes]
-    """The names of the keys, of either kind, that may transfer it."""
+    """The names of the TSIG and SIG(0) keys that may transfer the zone."""
     is_transfer_address: Callable[[str], bool]
     anchors: ZoneAnchors
     choices: Choices
+    """The settings for signing, which override the zone's policy."""
 
     @property
     def takes_updates(self) -> bool:
@@ -116,188 +209,258 @@ class ZoneRules:
 
     @property
     def must_suit_secondaries(self) -> bool:
-        """Unless the operator says, a zone that may be transferred is taken to have secondaries of any make."""
-        return self.may_be_transferred if self.config.suit_secondaries is None else self.config.suit_secondaries
+        """Whether content that some secondary would refuse is rejected.
+
+        Unless the operator says, a zone that may be transferred is taken to have secondaries of any implementation.
+        """
+        if self.config.suit_secondaries is None:
+            return self.may_be_transferred
+        return self.config.suit_secondaries
 
     @property
     def may_be_transferred(self) -> bool:
         return bool(self.config.allow_transfer or self.transferrers or self.config.transfer_certificates)
 
     def anchors_of(self, apex: bytes) -> ZoneAnchors:
-        """A catalog's members share their anchor files."""
+        """The trust anchors for one zone. A catalog's members share their anchor files."""
         return self.anchors.of(apex)
 
     def grants_of(self, key: bytes, apex: bytes) -> list[Grant]:
-        own = [grant.for_own_name(key) for grant in self.own_name_grants if names.is_within(key, apex)]
-        return [*self.grants.get(key, ()), *filter(None, own)]
+        """All that the key with this name may change in the zone."""
+        grants = list(self.grants.get(key, ()))
+        if names.is_within(key, apex):
+            for grant in self.own_name_grants:
+                if narrowed := grant.for_own_name(key):
+                    grants.append(narrowed)
+        return grants
 
     def may_transfer(self, address: str, key: bytes | None, session: Session | None) -> bool:
-        """It takes all that is listed, of networks, keys and certificates."""
-        networks, keys, holders = self.config.allow_transfer, self.transferrers, self.config.transfer_certificates
-        certified = session.names if session else frozenset()
-        return (
-            bool(networks or keys or holders)
-            and (not networks or self.is_transfer_address(address))
-            and (not keys or key in keys)
-            and (not holders or any(name.lower().removesuffix(".") in certified for name in holders))
-        )
+        """Whether a client passes each kind of check that is set: network, key and certificate."""
+        if not self.may_be_transferred:
+            return False
+        if self.config.allow_transfer and not self.is_transfer_address(address):
+            return False
+        if self.transferrers and key not in self.transferrers:
+            return False
+        if not self.config.transfer_certificates:
+            return True
+        if session is None:
+            return False
+        return any(name.lower().removesuffix(".") in session.names for name in self.config.transfer_certificates)
 
     def may_notify(self, address: str, key: bytes | None) -> bool:
-        listed = [addresses.Prefix.from_text(addresses.address_of(primary)) for primary in self.config.primaries]
-        if address and any(primary.holds(address) for primary in listed):
+        """Whether a NOTIFY comes from a primary's address, or is signed with the TSIG key for the primaries."""
+        primaries = [addresses.Prefix.from_text(addresses.address_of(primary)) for primary in self.config.primaries]
+        if not primaries:
+            return False
+        if address and any(primary.holds(address) for primary in primaries):
             return True
-        ours = self.credentials.key
-        return bool(listed) and isinstance(ours, TsigKey) and key == ours.name
+        primary_key = self.credentials.key
+        return isinstance(primary_key, TsigKey) and key == primary_key.name
+
+
+class _ZoneGrants(NamedTuple):
+    """A zone's grants, sorted by whom they are for."""
+
+    by_key: dict[bytes, list[Grant]]
+    own_name: list[Grant]
 
 
 class Rules:
-    """A configuration that has been checked, with its keys read. Making one raises Error and OSError."""
+    """The server's settings, checked, with the files that they name read. Making one raises Error and OSError.
+
+    `source` is the configuration file, for error messages.
+    """
 
     def __init__(self, config: Config, source: Path | None, now: float, clock: Clock = time.time) -> None:
-        self.config, self._source = config, source
+        self.config = config
+        self._source = source
         self.keys: dict[bytes, TsigKey] = {}
+        """The TSIG keys, by name."""
         self.public_keys: dict[bytes, list[Key]] = {}
-        """A name that has a key of either kind here is never looked for in the DNS."""
-        self._updaters = self._take_keys(credentials.read_checking, config.update_keys)
-        self._take_keys(tsig_keys.read, config.tsig_keys)
-        self._take_keys(credentials.read_public, config.sig0_keys)
+        """The SIG(0) keys from files. A name that is here or in `keys` is never looked for in the DNS."""
+        self._update_key_names = self._read_keys(credentials.read_checking, config.update_keys)
+        self._read_keys(tsig_keys.read, config.tsig_keys)
+        self._read_keys(credentials.read_public, config.sig0_keys)
         self.host_key = HostKey(config)
-        self.certificates = boot.read_keyfiles(config.keyfiles)
-        self._tls, lookup = config.read_tls(), config.key_lookup
+        self.certificates = Certificates(boot.read_keyfiles(config.keyfiles))
+        self._tls = config.read_tls()
         if "https" in config.encrypted_by:
             raise reader.mistake(source, "listen: only the recursor answers over HTTPS", "write tls://.")
-        self.resolver = (
-            sig0_key_lookup.engine_for(lookup, config.algorithm_policy, self._tls, clock) if lookup else None
-        )
+        self.resolver = None
+        """The resolver that looks up the keys of SIG(0) clients."""
+        if config.key_lookup:
+            self.resolver = key_lookup_resolver.build(config.key_lookup, config.algorithm_policy, self._tls, clock)
         if not config.zone:
             raise reader.mistake(source, "there is no zone", "add a [[zone]] table.")
         self.zones = [self._rules_for(zone, f"zone[{index}]", now) for index, zone in enumerate(config.zone)]
-        self._known: dict[bytes, ZoneRules] = {}
+        self._by_apex_or_path: dict[bytes, ZoneRules] = {}
         for index, rules in enumerate(self.zones):
-            if self._known.setdefault(rules.apex or rules.path, rules) is not rules:
+            apex_or_path = rules.apex or rules.path
+            if apex_or_path in self._by_apex_or_path:
                 raise reader.mistake(source, f"zone[{index}]: this zone is listed twice", "remove one.")
-
-    def _take_keys(self, read: Callable[[Path], Sequence[TsigKey | Key]], paths: list[Path]) -> list[bytes]:
-        """Gives their names."""
-        taken = []
-        for key in (key for path in paths for key in read(path)):
-            taken.append(name := key.name if isinstance(key, TsigKey) else key.owner)
-            if isinstance(key, Key):
-                self.public_keys.setdefault(name, []).append(key)
-            if (isinstance(key, TsigKey) and self.keys.setdefault(name, key) != key) or (
-                name in self.keys and name in self.public_keys
-            ):
-                raise reader.mistake(
-                    self._source, f"two different keys are called {names.to_text(name)}", "rename one."
-                )
-        return taken
+            self._by_apex_or_path[apex_or_path] = rules
 
     def of(self, metadata: ZoneMetadata) -> ZoneRules | None:
-        """A catalog's members follow its rules."""
-        return self._known.get(metadata.apex) or self._known.get(metadata.path) or self._known.get(metadata.catalog)
+        """The settings of a stored zone. A member of a catalog has the catalog's."""
+        zones = self._by_apex_or_path
+        return zones.get(metadata.apex) or zones.get(metadata.path) or zones.get(metadata.catalog)
 
     @property
     def only_serves_files(self) -> bool:
+        """Whether every zone comes from a file, and is neither updated nor signed here."""
         return all(rules.path and not rules.takes_updates and not rules.config.sign for rules in self.zones)
 
+    def _read_keys(self, read: Callable[[Path], Sequence[TsigKey | Key]], paths: list[Path]) -> list[bytes]:
+        """Add the keys in these files to `keys` and `public_keys`. Returns their names."""
+        return [self._add_key(key) for path in paths for key in read(path)]
+
+    def _add_key(self, key: TsigKey | Key) -> bytes:
+        """Add a key, and return its name. A name may have one TSIG key or several SIG(0) keys, but not both."""
+        if isinstance(key, TsigKey):
+            name = key.name
+            first_of_name = self.keys.setdefault(name, key)
+            is_conflict = first_of_name != key or name in self.public_keys
+        else:
+            name = key.owner
+            self.public_keys.setdefault(name, []).append(key)
+            is_conflict = name in self.keys
+        if is_conflict:
+            raise reader.mistake(self._source, f"two different keys are called {names.to_text(name)}", "rename one.")
+        return name
+
     def _rules_for(self, zone: ZoneConfig, where: str, now: float) -> ZoneRules:
-        unsaid = {
-            key: getattr(self.config.defaults, key) for key in Defaults.__struct_fields__ if getattr(zone, key) is None
-        }
-        zone = structs.replace(zone, **unsaid)
-        apex = names.from_text(zone.name).lower() if zone.name else None
-        self._check_source(zone, where)
-        with self._blaming(f"{where}.algorithm"):
-            algorithm = algorithm_numbers.from_text(str(zone.algorithm or "ECDSAP256SHA256"))
-            if algorithm not in ALGORITHMS.keys() & POLICIES[self.config.algorithm_policy].algorithms:
-                raise ValueError(f"{zone.algorithm} is outside the algorithm policy")
-        transferrers = [self._key(name, f"{where}.transfer-keys") for name in zone.transfer_keys or ()]
+        """Check one `[[zone]]` table. `where` names the table in error messages."""
+        zone = self._with_defaults(zone)
+        apex = _parse_name(zone.name) if zone.name else None
+        if problem := self._problem_in(zone):
+            raise reader.mistake(self._source, f"{where}: {problem}", "correct that table.")
+        choices = self._signing_choices(zone, where)
+        transfer_keys = [self._known_key(name, f"{where}.transfer-keys") for name in zone.transfer_keys or ()]
+        transfer_signers = [_parse_name(name) for name in zone.transfer_signers or ()]
+        grants = self._grants(zone, apex, where)
+        anchored_zone = None if zone.catalog else apex  # A catalog's anchors are for its members.
         rules = ZoneRules(
-            zone,
-            apex,
-            os.fsencode(zone.file.absolute()) if zone.file else b"",
-            *self._grants(zone, apex, where),
-            self._credentials(zone, where),
-            self._tls,
-            [self.keys[name] for name in transferrers if name in self.keys],
-            frozenset([*transferrers, *(names.from_text(name).lower() for name in zone.transfer_signers or ())]),
-            addresses.matcher(zone.allow_transfer or ()),
-            ZoneAnchors.read(zone.anchors or (), int(now), None if zone.catalog else apex),
-            Choices(
-                zone.denial,
-                bool(zone.zonemd),
-                zone.validity,
-                zone.refresh,
-                zone.jitter,
-                allowed=POLICIES[self.config.algorithm_policy],
-                first_algorithms=(algorithm,),
-                refuse_shrink=zone.refuse_shrink,
-            ),
+            config=zone,
+            apex=apex,
+            path=os.fsencode(zone.file.absolute()) if zone.file else b"",
+            grants=grants.by_key,
+            own_name_grants=grants.own_name,
+            credentials=self._credentials(zone, where),
+            tls=self._tls,
+            transfer_keys=[self.keys[name] for name in transfer_keys if name in self.keys],
+            transferrers=frozenset(transfer_keys + transfer_signers),
+            is_transfer_address=addresses.matcher(zone.allow_transfer or ()),
+            anchors=ZoneAnchors.read(zone.anchors or (), int(now), anchored_zone),
+            choices=choices,
         )
         with self._blaming(f"{where}.validity"):
-            rules.choices.settings(int(now))
+            choices.settings(int(now))
         return rules
 
-    def _check_source(self, zone: ZoneConfig, where: str) -> None:
-        is_signed_from_known = zone.allow_transfer and (zone.transfer_keys or zone.transfer_signers)
-        problems = {
-            'a zone has one source: file, primaries, or catalog = "produce"': (
-                bool(zone.file) + bool(zone.primaries) + (zone.catalog == "produce") != 1
-            ),
-            "name is missing": not (zone.name or zone.file),
-            "a catalog to consume needs primaries": zone.catalog == "consume" and not zone.primaries,
-            "only a zone that comes from a file takes updates, and so grants": bool(zone.grant and not zone.file),
-            "transfers over TLS need a tls:// address in listen": bool(
-                (zone.transfer_certificates or zone.transfer_tls_only) and not self.config.encrypted_by
-            ),
-            "transfer-certificates needs tls-ca, the authority that issues them": bool(
-                zone.transfer_certificates and not self.config.tls_ca
-            ),
-            "transfer-tls-only needs transfer-certificates, or both allow-transfer and a key (RFC 9103 §7.5)": bool(
-                zone.transfer_tls_only and not (zone.transfer_certificates or is_signed_from_known)
-            ),
-        }
-        for problem in filter(problems.get, problems):
-            raise reader.mistake(self._source, f"{where}: {problem}", "correct that table.")
+    def _with_defaults(self, zone: ZoneConfig) -> ZoneConfig:
+        left_out = [field for field in Defaults.__struct_fields__ if getattr(zone, field) is None]
+        inherited = {field: getattr(self.config.defaults, field) for field in left_out}
+        return structs.replace(zone, **inherited)
 
-    def _key(self, text: str, where: str) -> bytes:
-        if (name := names.from_text(text).lower()) in self.keys or name in self.public_keys:
+    def _problem_in(self, zone: ZoneConfig) -> str | None:
+        """The first of a zone's settings that is missing, or that does not fit the others."""
+        sources = [bool(zone.file), bool(zone.primaries), zone.catalog == "produce"]
+        if sources.count(True) != 1:
+            return 'a zone has one source: file, primaries, or catalog = "produce"'
+        if not zone.name and not zone.file:
+            return "name is missing"
+        if zone.catalog == "consume" and not zone.primaries:
+            return "a catalog to consume needs primaries"
+        if zone.grant and not zone.file:
+            return "only a zone that comes from a file takes updates, and so grants"
+        if (zone.transfer_certificates or zone.transfer_tls_only) and not self.config.encrypted_by:
+            return "transfers over TLS need a tls:// address in listen"
+        if zone.transfer_certificates and not self.config.tls_ca:
+            return "transfer-certificates needs tls-ca, the authority that issues them"
+        needs_address_and_key = zone.allow_transfer and (zone.transfer_keys or zone.transfer_signers)
+        if zone.transfer_tls_only and not zone.transfer_certificates and not needs_address_and_key:
+            return "transfer-tls-only needs transfer-certificates, or both allow-transfer and a key (RFC 9103 §7.5)"
+        return None
+
+    def _signing_choices(self, zone: ZoneConfig, where: str) -> Choices:
+        policy = POLICIES[self.config.algorithm_policy]
+        with self._blaming(f"{where}.algorithm"):
+            algorithm = algorithm_numbers.from_text(str(zone.algorithm or _DEFAULT_ALGORITHM))
+            if algorithm not in ALGORITHMS or algorithm not in policy.algorithms:
+                raise ValueError(f"{zone.algorithm} is outside the algorithm policy")
+        return Choices(
+            denial=zone.denial,
+            zonemd=bool(zone.zonemd),
+            validity=zone.validity,
+            refresh=zone.refresh,
+            jitter=zone.jitter,
+            allowed=policy,
+            first_algorithms=(algorithm,),
+            refuse_shrink=zone.refuse_shrink,
+        )
+
+    def _known_key(self, text: str, where: str) -> bytes:
+        """The name of a key from a file, in wire form. Raises Error if there is no such key."""
+        name = _parse_name(text)
+        if name in self.keys or name in self.public_keys:
             return name
         fix = "list its file in tsig-keys or sig0-keys, or call it a signer if its KEY is in the DNS."
         raise reader.mistake(self._source, f"{where}: there is no key called {text}", fix)
 
     def _credentials(self, zone: ZoneConfig, where: str) -> Credentials:
+        """The keys for requests to a zone's primaries."""
         with self._blaming(where):
-            shared = self.keys.get(self._key(zone.primary_key, f"{where}.primary-key")) if zone.primary_key else None
-            if zone.primary_key and (zone.primary_sig0_key or not shared):
-                raise ValueError("give either primary-key, which is a TSIG key, or primary-sig0-key")
-            own = credentials.read_private(zone.primary_sig0_key) if zone.primary_sig0_key else None
-            return credentials.choose(shared or own, zone.primary_host_key)
+            key: TsigKey | Key | None = None
+            if zone.primary_key:
+                key = self.keys.get(self._known_key(zone.primary_key, f"{where}.primary-key"))
+                if zone.primary_sig0_key or not key:
+                    raise ValueError("give either primary-key, which is a TSIG key, or primary-sig0-key")
+            elif zone.primary_sig0_key:
+                key = credentials.read_private(zone.primary_sig0_key)
+            return credentials.choose(key, zone.primary_host_key)
 
-    def _grants(self, zone: ZoneConfig, apex: bytes | None, where: str) -> tuple[dict[bytes, list[Grant]], list[Grant]]:
-        grants, own_name = {name: [Grant()] for name in self._updaters if zone.file}, []
-        for index, given in enumerate(zone.grant):
-            with self._blaming(place := f"{where}.grant[{index}]"):
-                owners, subtrees = (
-                    frozenset(names.from_text(n).lower() for n in part) for part in (given.names, given.subtrees)
-                )
-                if outside := [name for name in owners | subtrees if apex and not names.is_within(name, apex)]:
-                    raise ValueError(f"{names.to_text(outside[0])} is outside the zone; write names in full")
-                grant = Grant(owners, subtrees, frozenset(map(rtypes.from_text, given.types)))
-                if not all(map(rtypes.is_data, grant.types)):
-                    raise ValueError("a type is not one of data; leave types out to grant them all")
-                if bool(given.key) + bool(given.signer) + given.own_name != 1:
-                    raise ValueError("a grant is to one of key, signer and own-name")
-            if name := given.key or given.signer:
-                holder = self._key(name, f"{place}.key") if given.key else names.from_text(name).lower()
-                grants.setdefault(holder, []).append(grant)
+    def _grants(self, zone: ZoneConfig, apex: bytes | None, where: str) -> _ZoneGrants:
+        grants = _ZoneGrants({}, [])
+        if zone.file:
+            for name in self._update_key_names:
+                grants.by_key[name] = [Grant()]
+        for index, table in enumerate(zone.grant):
+            place = f"{where}.grant[{index}]"
+            with self._blaming(place):
+                grant = _parse_grant(table, apex)
+            if table.key:
+                grants.by_key.setdefault(self._known_key(table.key, f"{place}.key"), []).append(grant)
+            elif table.signer:
+                grants.by_key.setdefault(_parse_name(table.signer), []).append(grant)
             else:
-                own_name.append(grant)
-        return grants, own_name
+                grants.own_name.append(grant)
+        return grants
 
     @contextlib.contextmanager
     def _blaming(self, where: str) -> Iterator[None]:
+        """Turn a ValueError into an Error that names the setting."""
         try:
             yield
         except ValueError as error:
-            raise reader.mistake(self._source, f"{where}: {error}", "correct that key.") from None
+            raise reader.mistake(self._source, f"{where}: {error}", "correct that setting.") from None
+
+
+def _parse_name(text: str) -> bytes:
+    return names.from_text(text).lower()
+
+
+def _parse_grant(table: GrantConfig, apex: bytes | None) -> Grant:
+    """The names and types that a `[[zone.grant]]` table covers. Raises ValueError."""
+    owners = frozenset(map(_parse_name, table.names))
+    subtrees = frozenset(map(_parse_name, table.subtrees))
+    for name in owners | subtrees:
+        if apex and not names.is_within(name, apex):
+            raise ValueError(f"{names.to_text(name)} is outside the zone; write names in full")
+    types = frozenset(map(rtypes.from_text, table.types))
+    if not all(map(rtypes.is_data, types)):
+        raise ValueError("a type is not one of data; leave types out to grant them all")
+    grantees = [bool(table.key), bool(table.signer), table.own_name]
+    if grantees.count(True) != 1:
+        raise ValueError("a grant is to one of key, signer and own-name")
+    return Grant(owners, subtrees, types)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rootward import Authority, limits
-from rootward.authoritative.cookies import Cookies
+from rootward.authoritative.cookies import CookieReply, Cookies
 from rootward.wire import message, prebuilt
 from support.serving import GRANT, KEYS, Rig, code
 from support.signing import DENIALS
@@ -116,7 +116,7 @@ def test_an_unknown_edns_version_is_badvers_and_an_unknown_option_is_ignored(rig
 
 
 @pytest.mark.parametrize(
-    ("given", "address", "now", "expected", "is_valid"),
+    ("option", "address", "now", "expected", "is_valid"),
     [
         ("2464c4abcf10c957", "198.51.100.100", 1559731985, "2464c4abcf10c957010000005cf79f111f8130c3eee29480", False),
         (
@@ -135,9 +135,9 @@ def test_an_unknown_edns_version_is_badvers_and_an_unknown_option_is_ignored(rig
         ),
     ],
 )
-def test_cookies_are_those_of_rfc_9018(given, address, now, expected, is_valid):
+def test_cookies_are_those_of_rfc_9018(option, address, now, expected, is_valid):
     cookies = Cookies(bytes.fromhex("e5e973e5a6b2a43f48e7dc849e37bfcf"))
-    assert cookies.respond(bytes.fromhex(given), address, now) == (bytes.fromhex(expected), is_valid)
+    assert cookies.respond(bytes.fromhex(option), address, now) == CookieReply(bytes.fromhex(expected), is_valid)
 
 
 @pytest.mark.parametrize("size", [0, 7, 9, 15, 41])
@@ -194,8 +194,8 @@ def test_a_transfer_needs_all_that_is_listed(rig, rules, allowed):
 def soas_in_ixfr(server, serial, tcp=True):
     request = query("example.", "IXFR")
     request.authority.append(dns.rrset.from_text("example.", 0, "IN", "SOA", f". . {serial} 0 0 0 0"))
-    found = [record for wire in server.exchange(request.to_wire(), tcp=tcp) for record in message.parse(wire).answer]
-    return [int.from_bytes(record.rdata[-20:-16]) for record in found if record.rtype == 6]
+    records = [record for wire in server.exchange(request.to_wire(), tcp=tcp) for record in message.parse(wire).answer]
+    return [int.from_bytes(record.rdata[-20:-16]) for record in records if record.rtype == 6]
 
 
 def test_ixfr_gives_the_changes_nothing_or_the_whole_zone(rig):

@@ -29,12 +29,12 @@ FRIEND = "127.0.0.2"
 
 def query(name="big.example.", rdtype="TXT", cookie=CLIENT, key=None, **options):
     cookies = [dns.edns.GenericOption(10, cookie)] if cookie else []
-    made = dns.message.make_query(name or ".", rdtype, **{"use_edns": 0, "options": cookies} | options)
+    request = dns.message.make_query(name or ".", rdtype, **{"use_edns": 0, "options": cookies} | options)
     if not name:
-        made.question = []
+        request.question = []
     if key:
-        made.use_tsig(key)
-    return made
+        request.use_tsig(key)
+    return request
 
 
 def wire_of(request):

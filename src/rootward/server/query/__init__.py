@@ -1,1 +1,1 @@
-"""How a worker process handles one message."""
+"""How a worker process handles one message. Start at `worker.py`."""

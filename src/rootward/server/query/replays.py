@@ -1,4 +1,4 @@
-"""Remember each signed request, so that a captured copy is of no use from another address, or by TCP again."""
+"""Replay protection: remember each signed request, so that a copy is useless from another address, or by TCP again."""
 
 import fcntl
 import hashlib
@@ -19,6 +19,8 @@ _LONGEST_LIFE = 2 * 0xFFFF
 
 
 class Claim(Enum):
+    """Whether a signed request belongs to the address that has just sent it."""
+
     OWN = auto()
     """The request is new, or this address has sent it before, but only by UDP."""
     REPLAY = auto()
@@ -26,11 +28,15 @@ class Claim(Enum):
     SPENT = auto()
     """This address has sent it by TCP already."""
     NO_ROOM = auto()
+    """The table has no free slot for it."""
 
 
 class _Slot(NamedTuple):
+    """One entry of the table."""
+
     expires: int
     request: bytes
+    """A digest of the request."""
     sender: bytes
     """A digest of the request, the address, and whether it has come by TCP."""
 
@@ -39,14 +45,18 @@ _EMPTY = _Slot(0, b"", b"")
 
 
 class SeenRequests:
-    """A hash table in a sparse file, which the workers share and a restart keeps. Any bytes are a valid table."""
+    """The signed requests that are still valid, as a hash table in a sparse file.
+
+    The workers share the file, and a restart keeps it. Any bytes are a valid table.
+    """
 
     def __init__(self, state_directory: Path) -> None:
         self._path = state_directory / FILE_NAME
 
     def claim(self, identity: bytes, address: str, now: int, *, tcp: bool) -> Claim:
-        """`identity` is the request's last valid moment in 8 bytes, then a digest of it. Raises OSError.
+        """Note that an address has sent a request, unless the request is a replay. Raises OSError.
 
+        `identity` is the request's last valid moment in 8 bytes, then a digest of the request.
         A client repeats a datagram that may be lost, and may then move to TCP. After that it signs a new request.
         """
         request = hashlib.sha256(identity).digest()[:16]
@@ -66,7 +76,8 @@ class SeenRequests:
             if slots[place] not in (_EMPTY, by_udp):
                 return Claim.REPLAY
             slot = by_tcp if tcp else by_udp
-            os.pwrite(descriptor, _SLOT.pack(*slot), bucket * _BUCKET_SIZE + place * _SLOT.size)
+            offset = bucket * _BUCKET_SIZE + place * _SLOT.size
+            os.pwrite(descriptor, _SLOT.pack(*slot), offset)
             return Claim.OWN
         finally:
             os.close(descriptor)
@@ -77,16 +88,18 @@ def _digest_of(identity: bytes, sender: str) -> bytes:
 
 
 def _read_bucket(descriptor: int, bucket: int, now: int) -> list[_Slot]:
-    """A slot whose request has expired is empty."""
+    """The slots of one bucket. A slot whose request has expired counts as empty."""
     data = os.pread(descriptor, _BUCKET_SIZE, bucket * _BUCKET_SIZE).ljust(_BUCKET_SIZE, b"\0")
     stored = map(_Slot._make, _SLOT.iter_unpack(data))
-    return [slot if now <= slot.expires <= now + _LONGEST_LIFE else _EMPTY for slot in stored]
+    latest = now + _LONGEST_LIFE
+    return [slot if now <= slot.expires <= latest else _EMPTY for slot in stored]
 
 
 def _place_for(request: bytes, slots: list[_Slot]) -> int | None:
     """Where the request is noted, or else the first empty slot."""
     requests = [slot.request for slot in slots]
-    for wanted in (request, _EMPTY.request):
-        if wanted in requests:
-            return requests.index(wanted)
+    if request in requests:
+        return requests.index(request)
+    if _EMPTY.request in requests:
+        return requests.index(_EMPTY.request)
     return None

@@ -1,21 +1,28 @@
-"""A worker of the authoritative server: every message that comes in, and what goes back."""
+"""A worker of the authoritative server: every message that comes in, and what goes back.
+
+`Worker.handle` tries three paths, the cheapest first:
+
+1. The packet cache has a response to these very bytes.
+2. A plain UDP query is reduced to its general form, without its letter case and cookie. That is looked up in the packet
+   cache, or else answered by `FastNxdomain`, or else answered in full and cached.
+3. Everything else is parsed whole: TCP, TLS, signed messages, transfers, NOTIFY, UPDATE and errors.
+"""
 
 from collections.abc import Awaitable, Generator
 
 from rootward.authoritative import cookies
-from rootward.authoritative.cookies import Cookies
+from rootward.authoritative.cookies import NO_COOKIE, CookieReply, Cookies
 from rootward.daemon.crypto_quota import CryptoQuota
 from rootward.daemon.host_key import sealed
-from rootward.legacy.serving import AnyGeneration
 from rootward.net import addresses
 from rootward.net.listen import Reply, Responses
 from rootward.net.tls import Session
-from rootward.server.query.access_control import AccessControl, Outcome, RestrictedRequest
-from rootward.server.query.rate_limit import RateLimiter
+from rootward.server.query.access_control import AccessControl, needs_its_sig0
+from rootward.server.query.rate_limit import RateLimiter, rrl_key, rrl_key_of
+from rootward.server.query.request import ClientRequest, Outcome, is_restricted
 from rootward.server.query.snapshot import ZoneSnapshot
 from rootward.server.settings import Rules
 from rootward.store.store import Store
-from rootward.store.version import Version
 from rootward.transaction import sig0
 from rootward.transaction.seal import NotAuthentic
 from rootward.transaction.tsig import Exchange
@@ -26,13 +33,19 @@ from rootward.wire.message import AA, TC, Message, Option, Rcode
 from rootward.wire.prebuilt import COOKIE, PlainQuery
 from rootward.wire.respond import NO_RESPONSE, Response
 
-_COOKIE_SIZE = 28
+_COOKIE_OPTION_SIZE = 28
 _SLIP = 2
-"""Of the responses that are held back, one in this many is replaced by a small one that an honest client can act on."""
+"""RRL's slip: one in this many limited responses is not dropped, but replaced by a small one that a client can use."""
+_EVERY_ADDRESS = ("0.0.0.0/0", "::/0")
+_STALE = -1
+"""A generation that the shared counter never has."""
 
 
 class Worker:
-    """`generation` is shared with the keeper, which raises it after each change."""
+    """Answers the messages that one worker process receives.
+
+    `generation` is a counter in shared memory, which the writer process raises after each commit.
+    """
 
     def __init__(
         self,
@@ -40,210 +53,251 @@ class Worker:
         rules: Rules,
         generation: memoryview,
         limiter: RateLimiter,
-        privileged: AccessControl,
+        access_control: AccessControl,
         clock: Clock,
     ) -> None:
-        self._store, self._generation, self._limiter, self._privileged, self._clock = (
-            store,
-            generation,
-            limiter,
-            privileged,
-            clock,
-        )
-        self.queries = self.limited = 0
+        self._store = store
+        self._shared_generation = generation
+        self._limiter = limiter
+        self._access_control = access_control
+        self._clock = clock
+        self.queries = 0
+        """How many messages have come in."""
+        self.limited = 0
+        """How many responses RRL has dropped or replaced."""
         self.quota = CryptoQuota(clock)
-        self._seen, self._served = -1, ZoneSnapshot(store.view(), 0, rules)
+        self._served = ZoneSnapshot(store.view(), 0, rules, clock)
+        self._snapshot_generation = _STALE
         self.follow(rules)
 
     def follow(self, rules: Rules) -> None:
-        config, self._rules = rules.config, rules
-        self._is_listed = rules.host_key.is_listed if config.sign_responses_to else None
-        self._answers = AnyGeneration(rules.certificates, self._clock)
-        self._rate = config.rate_limit
-        self._is_exempt = addresses.matcher(config.rate_limit_exempt if self._rate else ["0.0.0.0/0", "::/0"])
-        self._cookies = Cookies(bytes.fromhex(config.cookie_secret or "") or self._served.view.secret)
-        self._seen = -1  # The next query starts a packet cache of the new size, without answers under the old rules.
+        """Take new settings into use."""
+        config = rules.config
+        self._rules = rules
+        self._gets_signed_responses = rules.host_key.is_listed if config.sign_responses_to else None
+        self._rate_limit = config.rate_limit
+        exempt = config.rate_limit_exempt if config.rate_limit else _EVERY_ADDRESS
+        self._is_exempt = addresses.matcher(exempt)
+        if config.cookie_secret:
+            self._cookies = Cookies(bytes.fromhex(config.cookie_secret))
+        else:
+            self._cookies = Cookies(self._served.view.secret)
+        # The next query starts a packet cache of the new size, without answers under the old settings.
+        self._snapshot_generation = _STALE
 
-    def catch_up(self) -> None:
-        if self._generation[0] != self._seen:
-            generation = self._generation[0]
-            cache_size = self._rules.config.cache_size // self._rules.config.workers
-            served = ZoneSnapshot(self._store.view(), cache_size, self._rules)
-            self._served.view.close()
-            self._served = served
-            self._seen = generation
+    def refresh_snapshot(self) -> None:
+        """Switch to the newest version of the zones, if the writer has committed one."""
+        generation = self._shared_generation[0]
+        if generation == self._snapshot_generation:
+            return
+        cache_size = self._rules.config.cache_size // self._rules.config.workers
+        previous = self._served
+        self._served = ZoneSnapshot(self._store.view(), cache_size, self._rules, self._clock)
+        self._snapshot_generation = generation
+        previous.view.close()
 
     def handle(self, wire: bytes, address: str, tcp: bool) -> Reply:
+        """Answer a message that came by UDP or TCP.
+
+        This is the hottest path. The first two bytes of a message are its ID, and those of a cached packet are its RRL
+        key, so a hit in the packet cache needs no parsing.
+        """
         self.queries += 1
-        if self._generation[0] != self._seen:
-            self.catch_up()
-        if tcp or (self._is_listed and self._is_listed(address)):
-            return self._any(wire, address, tcp)
-        packet = self._served.packets.get(wire[2:])
-        if packet and self._is_exempt(address):
-            return wire[:2] + packet[2:]
-        query = None if packet else prebuilt.read_plain(wire)
-        if query and (not query.cookie or cookies.is_well_formed(query.cookie)):
-            return self._plain(query, address)
+        if self._shared_generation[0] != self._snapshot_generation:  # Tested here too, to save a call.
+            self.refresh_snapshot()
+        if tcp or (self._gets_signed_responses and self._gets_signed_responses(address)):
+            return self._handle_any(wire, address, tcp)
+        packet = self._served.packet_cache.get(wire[2:])
         if packet:
-            return self._held_back(wire, b"") if self._is_over(address, packet[:2]) else wire[:2] + packet[2:]
+            if self._is_exempt(address) or not self._is_over_limit(address, packet[:2]):  # Exempt: one call only.
+                return wire[:2] + packet[2:]
+            return self._drop_or_slip(wire, b"")
+        query = prebuilt.read_plain(wire)
+        if query and (not query.cookie or cookies.is_well_formed(query.cookie)):
+            return self._handle_plain(query, address)
         if prebuilt.seems_to_have_sig0(wire, only_updates=not self._rules.host_key.key):
-            return self.quota.turn_away(wire, address) or self._any(wire, address, tcp)
-        return self._any(wire, address, tcp)
+            refusal = self.quota.turn_away(wire, address)
+            if refusal:
+                return refusal
+        return self._handle_any(wire, address, tcp)
 
     def handle_secured(self, session: Session, wire: bytes, address: str, tcp: bool) -> Reply:
+        """Answer a message that came over TLS."""
         self.queries += 1
-        self.catch_up()
-        return self._any(wire, address, tcp, session)
+        self.refresh_snapshot()
+        return self._handle_any(wire, address, tcp, session)
 
-    def _plain(self, query: PlainQuery, address: str) -> Reply:
-        packet = self._served.packets.get(query.general) or self._make(query)
-        if packet is None or len(packet) + _COOKIE_SIZE * bool(query.cookie) > query.size_limit:
-            return self._any(query.wire, address, False)
-        cookie, is_proven = (
-            self._cookies.respond(query.cookie, address, int(self._clock())) if query.cookie else (b"", False)
-        )
-        if not is_proven and self._is_over(address, packet[:2]):
-            return self._held_back(query.wire, cookie)
-        return prebuilt.addressed(packet, query, cookie)
+    def _handle_plain(self, query: PlainQuery, address: str) -> Reply:
+        """Answer a UDP query that has no EDNS option but a cookie, from the response to its general form."""
+        snapshot = self._served
+        packet = snapshot.packet_cache.get(query.general)
+        if packet is None:
+            packet = snapshot.fast_nxdomain(query) or self._build_packet(query)
+        cookie_size = _COOKIE_OPTION_SIZE if query.cookie else 0
+        if packet is None or len(packet) + cookie_size > query.size_limit:
+            return self._handle_any(query.wire, address, False)
+        cookie = NO_COOKIE
+        if query.cookie:
+            cookie = self._cookies.respond(query.cookie, address, int(self._clock()))
+        if not cookie.proves_address and self._is_over_limit(address, packet[:2]):
+            return self._drop_or_slip(query.wire, cookie.option)
+        return prebuilt.addressed(packet, query, cookie.option)
 
-    def _make(self, query: PlainQuery) -> bytes | None:
-        """The response to the general query, with its kind in place of its ID. None if it cannot be kept."""
-        if denied := self._served.deny_quickly(query):
-            return _kind(Rcode.NXDOMAIN, denied[1], 0) + denied[0][2:]
+    def _build_packet(self, query: PlainQuery) -> bytes | None:
+        """Answer the general form of a query, and put the response in the packet cache. None if it cannot be cached."""
         general = respond.screen(bytes(2) + query.general)
         if isinstance(general, bytes):
             return None
-        response = self._answers.answer(general, self._served.find, tcp=False)
-        if response.options or response.depends_on_time or self._catalog_of(general):
+        snapshot = self._served
+        question = general.questions[0]
+        zone = snapshot.zone_for(question)
+        response = snapshot.responder.answer(general, zone, tcp=False)
+        if response.options or response.depends_on_time or snapshot.restricted_catalog(zone, question):
             return None
-        packet = _kind_of(general, response) + respond.render(general, response, tcp=False)[2:]
-        self._served.keep(query.general, packet)
+        packet = rrl_key_of(general, response) + respond.render(general, response, tcp=False)[2:]
+        snapshot.cache_packet(query.general, packet)
         return packet
 
-    def _catalog_of(self, query: Message) -> Version | None:
-        """The catalog that a query was just answered from, unless the answer is public."""
-        return self._served.catalog_asked_about(query.questions[0]) if self._served.catalogs else None
+    def _is_over_limit(self, address: str, key: bytes) -> bool:
+        """Count a response with this RRL key, and say whether it is one too many."""
+        return not self._is_exempt(address) and self._limiter.count(address, key, self._clock()) > self._rate_limit
 
-    def _is_over(self, address: str, kind: bytes) -> bool:
-        return not self._is_exempt(address) and self._limiter.count(address, kind, self._clock()) > self._rate
+    def _drop_or_slip(self, wire: bytes, cookie: bytes) -> bytes:
+        """What to send in place of a response that is over the rate limit.
 
-    def _held_back(self, wire: bytes, cookie: bytes) -> bytes:
-        """A client can get past the limit by TCP, or with the cookie that it is given (RFC 7873 §5.2.3)."""
+        An honest client gets past the limit by TCP, or with the cookie that it is given (RFC 7873 §5.2.3).
+        """
         self.limited += 1
-        query = respond.read(wire) if self.limited % _SLIP == 0 else NO_RESPONSE
+        if self.limited % _SLIP != 0:
+            return NO_RESPONSE
+        query = respond.read(wire)
         if isinstance(query, bytes):
             return NO_RESPONSE
-        response = Response(Rcode.BADCOOKIE, options=((COOKIE, cookie),)) if cookie else Response(flags=AA | TC)
-        return respond.render(query, response, tcp=False)
+        if cookie:
+            return respond.render(query, Response(Rcode.BADCOOKIE, options=_as_options(cookie)), tcp=False)
+        return respond.render(query, Response(flags=AA | TC), tcp=False)
 
-    def _any(self, wire: bytes, address: str, tcp: bool, session: Session | None = None) -> Reply:
+    def _handle_any(self, wire: bytes, address: str, tcp: bool, session: Session | None = None) -> Reply:
+        """The general path: parse the message, check its TSIG or SIG(0), and answer it without the packet cache."""
         query = respond.read(wire, takes_updates=True)
         if isinstance(query, bytes):
-            return self._unreadable(wire, query, address, tcp)
-        cookie, is_proven = self._cookie_for(query, address)
-        asked = RestrictedRequest(wire, query, address, tcp, _as_options(cookie), session=session)
+            return self._handle_malformed(wire, query, address, tcp)
+        cookie = self._cookie_for(query, address)
+        request = ClientRequest(wire, query, address, tcp, _as_options(cookie.option), session=session)
         try:
-            exchange = Exchange.accept(wire, query, self._rules.keys, self._clock)
+            tsig = Exchange.accept(wire, query, self._rules.keys, self._clock)
             signed = sig0.find(wire, query)
         except WireError:
-            return asked.render(Response(Rcode.FORMERR))
+            return request.render(Response(Rcode.FORMERR))
         except NotAuthentic as error:
-            self._privileged.log_refusal("a request", address, str(error))
-            return error.seal(asked.render(Response(Rcode.NOTAUTH)))
-        if exchange:
-            asked = asked._replace(seal=exchange, key=exchange.key.name, identity=exchange.request)
+            self._access_control.log_refusal("a request", address, str(error))
+            return error.seal(request.render(Response(Rcode.NOTAUTH)))
+
+        if tsig:
+            request = request._replace(seal=tsig, key=tsig.key.name, identity=tsig.request)
         else:
             seal = self._rules.host_key.seal_for(wire, query, address, self._clock)
-            is_needed = signed and AccessControl.needs_its_sig0(asked, self._served, self._rules)
-            if seal or is_needed:
-                refusal = self.quota.refusal(query, address, tcp, asked.options)
-                return refusal or self._with_public_keys(asked._replace(seal=seal), signed if is_needed else None, seal)
-        outcome = self._outcome_of(asked)
-        if not isinstance(outcome, Response):
-            return outcome if isinstance(outcome, Generator) else _reply_later(asked, outcome)
-        if not (tcp or is_proven or exchange) and self._is_over(address, _kind_of(query, outcome)):
-            return self._held_back(wire, cookie)
-        return asked.reply(outcome)
+            if signed and not needs_its_sig0(request, self._served, self._rules):
+                signed = None
+            if seal or signed:
+                if refusal := self.quota.refusal(query, address, tcp, request.options):
+                    return refusal
+                return self._handle_with_sig0(request._replace(seal=seal), signed, seal)
 
-    def _unreadable(self, wire: bytes, error: bytes, address: str, tcp: bool) -> bytes:
-        """What to send for a request that `respond.read` met with `error`."""
-        if not tcp and self._is_over(address, _kind(Rcode.FORMERR, b"", 0)):
+        outcome = self._dispatch(request)
+        if isinstance(outcome, Response):
+            is_address_trusted = tcp or cookie.proves_address or tsig
+            if not is_address_trusted and self._is_over_limit(address, rrl_key_of(query, outcome)):
+                return self._drop_or_slip(wire, cookie.option)
+            return request.reply(outcome)
+        if isinstance(outcome, Generator):
+            return outcome
+        return _reply_later(request, outcome)
+
+    def _handle_malformed(self, wire: bytes, error: bytes, address: str, tcp: bool) -> bytes:
+        """Send the `error` response that `respond.read` gave for a request, with a cookie if one can be read."""
+        if not tcp and self._is_over_limit(address, rrl_key(Rcode.FORMERR, b"", 0)):
             return NO_RESPONSE
-        request = message.salvage(wire) if error else None
-        cookie = self._cookie_for(request, address)[0] if request else b""
-        if request is None or not cookie:
+        salvaged = message.salvage(wire) if error else None
+        if salvaged is None:
             return error
-        return respond.render(request, Response(message.parse(error).rcode, options=_as_options(cookie)), tcp=tcp)
+        cookie = self._cookie_for(salvaged, address).option
+        if not cookie:
+            return error
+        response = Response(message.parse(error).rcode, options=_as_options(cookie))
+        return respond.render(salvaged, response, tcp=tcp)
 
-    def _cookie_for(self, query: Message, address: str) -> tuple[bytes, bool]:
-        """The cookie to send back, which is empty if no well-formed one came, and whether the address is proved."""
-        given = cookies.option_of(query)
-        if given is None or not cookies.is_well_formed(given):
-            return b"", False
-        return self._cookies.respond(given, address, int(self._clock()))
+    def _cookie_for(self, query: Message, address: str) -> CookieReply:
+        option = cookies.option_of(query)
+        if option is None or not cookies.is_well_formed(option):
+            return NO_COOKIE
+        return self._cookies.respond(option, address, int(self._clock()))
 
-    async def _with_public_keys(
-        self, asked: RestrictedRequest, signed: sig0.Signed | None, seal: sig0.Responder | None
+    async def _handle_with_sig0(
+        self, request: ClientRequest, signed: sig0.Signed | None, seal: sig0.Responder | None
     ) -> Responses:
-        async with self.quota.admit(asked.address, asked.tcp):
-            self.catch_up()
-            proved = (
-                await self._privileged.authenticate(asked, signed, self._served, self._rules, self.quota)
-                if signed
-                else asked
-            )
-            self.catch_up()
-            outcome = self._outcome_of(proved) if isinstance(proved, RestrictedRequest) else proved
+        """Answer a request that takes public-key work: to verify its SIG(0), to sign the response, or both.
+
+        That work waits for the crypto quota, and the zones may change during each wait.
+        """
+        async with self.quota.admit(request.address, request.tcp):
+            self.refresh_snapshot()
+            verdict: ClientRequest | Response = request
+            if signed:
+                verdict = await self._access_control.authenticate(
+                    request, signed, self._served, self._rules, self.quota
+                )
+            self.refresh_snapshot()
+            outcome = verdict if isinstance(verdict, Response) else self._dispatch(verdict)
             if not isinstance(outcome, Response | Generator):
                 outcome = await outcome
             if not isinstance(outcome, Response):
                 return outcome
-            wire = asked.render(outcome)
-            return await sealed(wire, asked.query, asked.tcp, seal, self.quota, asked.options) if seal else wire
+            wire = request.render(outcome)
+            if seal:
+                return await sealed(wire, request.query, request.tcp, seal, self.quota, request.options)
+            return wire
 
-    def _outcome_of(self, asked: RestrictedRequest) -> Outcome | Awaitable[Outcome]:
-        query = asked.query
-        rcode = respond.objection(query)
-        if rcode is Rcode.BADVERS:
-            return Response(rcode)
-        given = cookies.option_of(query)
-        if given is not None and not cookies.is_well_formed(given):  # RFC 7873 §5.2.2
+    def _dispatch(self, request: ClientRequest) -> Outcome | Awaitable[Outcome]:
+        """Choose what handles a request, by its kind."""
+        query = request.query
+        error = respond.objection(query)  # None for an ordinary query.
+        if error is Rcode.BADVERS:
+            return Response(error)
+        cookie = cookies.option_of(query)
+        if cookie is not None and not cookies.is_well_formed(cookie):  # RFC 7873 §5.2.2
             return Response(Rcode.FORMERR)
-        if rcode is None:
-            return self._answer(asked)
-        if AccessControl.takes(query):
-            return self._privileged.handle(asked, self._served, self._rules)
-        if given and rcode is Rcode.FORMERR and not (query.questions or query.answer):
-            return self._confirm_cookie(query, given, asked.address)
-        return Response(rcode)
+        if error is None:
+            return self._answer_query(request)
+        if is_restricted(query):
+            return self._access_control.handle(request, self._served, self._rules)
+        if cookie and error is Rcode.FORMERR and not query.questions and not query.answer:
+            return self._answer_cookie_query(query, cookie, request.address)
+        return Response(error)
 
-    def _answer(self, asked: RestrictedRequest) -> Response:
-        response = self._answers.answer(asked.query, self._served.find, tcp=asked.tcp)
-        if catalog := self._catalog_of(asked.query):
-            return self._privileged.refuse_catalog_query(asked, catalog, self._rules) or response
-        return response
+    def _answer_query(self, request: ClientRequest) -> Response:
+        snapshot = self._served
+        question = request.query.questions[0]
+        zone = snapshot.zone_for(question)
+        if catalog := snapshot.restricted_catalog(zone, question):
+            refusal = self._access_control.refuse_catalog_query(request, catalog, self._rules)
+            if refusal:
+                return refusal
+        return snapshot.responder.answer(request.query, zone, tcp=request.tcp)
 
-    def _confirm_cookie(self, query: Message, given: bytes, address: str) -> Response:
+    def _answer_cookie_query(self, query: Message, cookie: bytes, address: str) -> Response:
         """The response to a query that has a cookie and no question (RFC 7873 §5.4)."""
-        _, is_valid = self._cookie_for(query, address)
-        is_bad = cookies.has_server_cookie(given) and not is_valid
-        return Response(Rcode.BADCOOKIE if is_bad else Rcode.NOERROR)
+        if cookies.has_server_cookie(cookie) and not self._cookie_for(query, address).proves_address:
+            return Response(Rcode.BADCOOKIE)
+        return Response(Rcode.NOERROR)
 
 
 def _as_options(cookie: bytes) -> tuple[Option, ...]:
     return ((COOKIE, cookie),) if cookie else ()
 
 
-async def _reply_later(asked: RestrictedRequest, pending: Awaitable[Outcome]) -> Responses:
+async def _reply_later(request: ClientRequest, pending: Awaitable[Outcome]) -> Responses:
     outcome = await pending
-    return asked.reply(outcome) if isinstance(outcome, Response) else outcome
-
-
-def _kind(rcode: int, source: bytes, rtype: int) -> bytes:
-    return (hash((rcode, source, rtype)) & 0xFFFF).to_bytes(2)
-
-
-def _kind_of(query: Message, response: Response) -> bytes:
-    """Answers are alike if they are of one RRset, and denials and referrals if they are from one name."""
-    return _kind(response.rcode, response.source.lower(), query.questions[0].rtype if response.answer else 0)
+    if isinstance(outcome, Response):
+        return request.reply(outcome)
+    return outcome
