@@ -5,7 +5,9 @@ import hashlib
 from rootward.wire import names, rdata, rtypes
 from rootward.wire.records import Dnskey, Ds
 
-SHA1, SHA256, SHA384 = 1, 2, 4
+SHA1 = 1
+SHA256 = 2
+SHA384 = 4
 DIGESTS = {SHA1: "sha1", SHA256: "sha256", SHA384: "sha384"}
 
 
@@ -17,8 +19,11 @@ def make_ds(owner: bytes, key: Dnskey, digest_type: int = SHA256) -> Ds:
 
 
 def ds_matches(ds: Ds, owner: bytes, key: Dnskey) -> bool:
+    """Whether the DS record is a digest of this key. A DS of an unknown digest type matches no key."""
     return ds.algorithm == key.algorithm and ds.digest_type in DIGESTS and ds == make_ds(owner, key, ds.digest_type)
 
 
 def ds_line(owner: bytes, key: Dnskey, digest_type: int = SHA256) -> str:
-    return f"{names.to_text(owner)} IN DS {rdata.to_text(rtypes.DS, make_ds(owner, key, digest_type).to_wire())}"
+    """The key's DS record, as a line of a zone file."""
+    ds = make_ds(owner, key, digest_type)
+    return f"{names.to_text(owner)} IN DS {rdata.to_text(rtypes.DS, ds.to_wire())}"

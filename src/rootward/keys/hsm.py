@@ -1,4 +1,7 @@
-"""Private keys that stay in a token, named by PKCS#11 URIs (RFC 7512). No message may quote one: it can hold a PIN."""
+"""Private keys that stay in an HSM's token, named by PKCS#11 URIs (RFC 7512).
+
+No message may quote a URI, because it can hold a PIN.
+"""
 
 import contextlib
 import errno
@@ -12,9 +15,8 @@ from typing import Any, NamedTuple
 
 from cryptography.exceptions import InvalidSignature
 
-from rootward import limits
 from rootward.keys import pkcs11_uri
-from rootward.keys.algorithms import ALGORITHMS, UnusableKey
+from rootward.keys.algorithms import ALGORITHMS, DEFAULT_RSA_BITS, UnusableKey, check_rsa_size
 from rootward.keys.pkcs11_login import Module, library, module_for
 from rootward.keys.pkcs11_uri import NoMatch, Uri
 from rootward.wire import algorithm_numbers
@@ -29,7 +31,7 @@ class _Curve(NamedTuple):
     """The hash that is applied before the token signs."""
     public_key_size: int
     oid: bytes
-    """In DER. CKA_EC_PARAMS holds either this or the name."""
+    """The curve's OID, in DER. CKA_EC_PARAMS holds either this or the name."""
     name: bytes
 
     def is_named_by(self, parameters: bytes) -> bool:
@@ -53,10 +55,10 @@ class TokenKey:
     uri: str = field(repr=False)
     algorithm: int
     public_key: bytes
-    """As in its DNSKEY. Nothing is signed with a key that is not the other half of this."""
+    """The public key, as in its DNSKEY record. Nothing is signed with a key that is not the other half of this."""
 
     def sign(self, data: bytes) -> bytes:
-        """Raises OSError."""
+        """Have the token sign the data. Raises OSError."""
         try:
             with library() as pkcs11:
                 module = _module_of(self.uri)
@@ -65,7 +67,7 @@ class TokenKey:
             raise OSError(errno.EIO, f"Cannot sign: {error}") from None
 
     def check(self) -> None:
-        """Raises UnusableKey unless the token has the key, or had it earlier in the life of this process."""
+        """Check that the token has the key, or had it earlier in the life of this process. Raises UnusableKey."""
         if self not in _checked:
             _check_supported(self.algorithm)
             with library() as pkcs11:
@@ -73,6 +75,7 @@ class TokenKey:
                 module.run(lambda: self._handle(pkcs11, module))
 
     def _handle(self, pkcs11: Any, module: Module) -> Any:
+        """The token's object for the private key. On first use, it is checked against the public key."""
         if self not in module.handles:
             private = self._find(pkcs11, module)
             if algorithms := _algorithms_of(pkcs11, private):  # Otherwise the test signature decides.
@@ -84,7 +87,10 @@ class TokenKey:
         return module.handles[self]
 
     def _find(self, pkcs11: Any, module: Module) -> Any:
-        """A stale attribute, such as a slot's number, must not stop a zone's signing. The public key is the proof."""
+        """Find the private key by the whole URI, or else by the URI's essential attributes.
+
+        A stale attribute, such as a slot's number, must not stop a zone's signing. The public key is the proof.
+        """
         try:
             uri = pkcs11_uri.parse(self.uri)
             module_for(pkcs11, uri)
@@ -105,7 +111,7 @@ _checked: set[TokenKey] = set()
 
 
 def algorithm_of(uri: str) -> int | None:
-    """The algorithm of the key that the URI names. None if it names only a token."""
+    """The algorithm of the key that the URI names, or None if the URI names only a token."""
     parsed = pkcs11_uri.parse(uri)
     if not parsed.names_a_key:
         return None
@@ -118,7 +124,7 @@ def algorithm_of(uri: str) -> int | None:
 
 
 def find_or_generate(uri: str, zone: str, algorithm: int, bits: int | None) -> TokenKey:
-    """The key that the URI names. A URI that names only a token gets a new key there, which cannot be taken out."""
+    """Find the key that the URI names. If it names only a token, generate a key there that cannot be exported."""
     _check_supported(algorithm)
     if not pkcs11_uri.parse(uri).names_a_key:
         uri = _generate(uri, zone, algorithm, bits)
@@ -131,11 +137,11 @@ def find_or_generate(uri: str, zone: str, algorithm: int, bits: int | None) -> T
 
 def _generate(uri: str, zone: str, algorithm: int, bits: int | None) -> str:
     """Make a key pair in the token, and give its URI."""
-    if algorithm in _RSA_MECHANISMS and bits is not None and not 1024 <= bits <= limits.RSA_MODULUS.value:
-        raise UnusableKey(f"an RSA key needs at least 1,024 bits, and at most {limits.RSA_MODULUS}")
+    if algorithm in _RSA_MECHANISMS:
+        check_rsa_size(bits)
     parsed = pkcs11_uri.parse(uri)
-    ident = secrets.token_bytes(8)
-    label = f"{zone}-{ident.hex()}"
+    object_id = secrets.token_bytes(8)
+    label = f"{zone}-{object_id.hex()}"
     with library() as pkcs11:
         module = module_for(pkcs11, parsed)
         attribute = pkcs11.Attribute
@@ -147,7 +153,7 @@ def _generate(uri: str, zone: str, algorithm: int, bits: int | None) -> str:
 
         session = module.run(live_session)  # Generating is not safe to repeat.
         options = {
-            "id": ident,
+            "id": object_id,
             "label": label,
             "store": True,
             "private_template": {attribute.SENSITIVE: True, attribute.EXTRACTABLE: False},
@@ -158,13 +164,13 @@ def _generate(uri: str, zone: str, algorithm: int, bits: int | None) -> str:
             parameters = session.create_domain_parameters(key_type, {attribute.EC_PARAMS: curve.oid}, local=True)
             parameters.generate_keypair(**options)
         else:
-            session.generate_keypair(pkcs11.KeyType.RSA, bits or 2048, **options)
+            session.generate_keypair(pkcs11.KeyType.RSA, bits or DEFAULT_RSA_BITS, **options)
     return pkcs11_uri.with_object(uri, label)
 
 
 @cache
 def _module_of(uri: str) -> Module:
-    """The module of a key that is in use. Remembered, because every signature needs it."""
+    """The module of a key that is in use. The result is cached, because every signature needs it."""
     with library() as pkcs11:
         with contextlib.suppress(UnusableKey):
             return module_for(pkcs11, pkcs11_uri.parse(uri))
@@ -208,13 +214,14 @@ def _find_public_key(pkcs11: Any, session: Any, uri: Uri, algorithm: int) -> byt
 
 
 def _public_candidates(pkcs11: Any, session: Any, private: Any) -> Iterator[Any]:
-    for link in (pkcs11.Attribute.ID, pkcs11.Attribute.LABEL):
-        template = {pkcs11.Attribute.CLASS: pkcs11.ObjectClass.PUBLIC_KEY, link: private[link]}
+    """The token's public keys that share an ID or a label with the private key."""
+    for attribute in (pkcs11.Attribute.ID, pkcs11.Attribute.LABEL):
+        template = {pkcs11.Attribute.CLASS: pkcs11.ObjectClass.PUBLIC_KEY, attribute: private[attribute]}
         yield from list(session.get_objects(template))  # A search must end before the session signs.
 
 
 def _to_dnskey_form(pkcs11: Any, public: Any, algorithm: int) -> bytes:
-    """RFC 3110 §2, RFC 6605 §4 and RFC 8080 §3."""
+    """Encode a token's public key as a DNSKEY record holds it (RFC 3110 §2, RFC 6605 §4 and RFC 8080 §3)."""
     if curve := _CURVES.get(algorithm):
         return bytes(public[pkcs11.Attribute.EC_POINT][-curve.public_key_size :])
     exponent: bytes = public[pkcs11.Attribute.PUBLIC_EXPONENT].lstrip(b"\0")
@@ -226,11 +233,11 @@ def _algorithms_of(pkcs11: Any, key: Any) -> list[int]:
     """The algorithms that a key's type and curve allow."""
     if key.key_type == pkcs11.KeyType.RSA:
         return list(_RSA_MECHANISMS)
-    return [
-        algorithm
-        for algorithm, curve in _CURVES.items()
-        if key.key_type == pkcs11.KeyType[curve.key_type] and curve.is_named_by(key[pkcs11.Attribute.EC_PARAMS])
-    ]
+    algorithms = []
+    for algorithm, curve in _CURVES.items():
+        if key.key_type == pkcs11.KeyType[curve.key_type] and curve.is_named_by(key[pkcs11.Attribute.EC_PARAMS]):
+            algorithms.append(algorithm)
+    return algorithms
 
 
 def _sign(pkcs11: Any, private: Any, algorithm: int, data: bytes) -> bytes:
@@ -242,6 +249,7 @@ def _sign(pkcs11: Any, private: Any, algorithm: int, data: bytes) -> bytes:
 
 
 def _is_pair(pkcs11: Any, private: Any, algorithm: int, public_key: bytes) -> bool:
+    """Whether a test signature by the private key verifies under the public key."""
     verify = ALGORITHMS[algorithm].verifier(public_key)
     try:
         verify(_sign(pkcs11, private, algorithm, _TEST_DATA), _TEST_DATA)
@@ -255,12 +263,12 @@ def _check_supported(algorithm: int) -> None:
         raise UnusableKey(f"{algorithm_numbers.to_text(algorithm)} is not supported in a token")
 
 
-def _check_algorithm(wanted: int, possible: list[int]) -> None:
+def _check_algorithm(requested: int, possible: list[int]) -> None:
     if not possible:
         raise _unsupported_key()
-    if wanted not in possible:
+    if requested not in possible:
         actual = " or ".join(map(algorithm_numbers.to_text, possible))
-        raise UnusableKey(f"the key in the token is for {actual}, not for {algorithm_numbers.to_text(wanted)}")
+        raise UnusableKey(f"the key in the token is for {actual}, not for {algorithm_numbers.to_text(requested)}")
 
 
 def _unsupported_key() -> UnusableKey:

@@ -1,6 +1,6 @@
 """Find a zone's key files in a directory, by what they hold as well as by BIND's names for them.
 
-A server asks for each of thousands of zones in turn, so what a listing shows is remembered.
+A server asks for each of thousands of zones in turn, so what a listing shows is cached.
 """
 
 import os
@@ -17,32 +17,41 @@ from rootward.wire.errors import TextError
 _USUAL_NAME = re.compile(r"K(.+)\+[0-9]{3}\+[0-9]{5}\.(?:key|private)")
 _HALF = re.compile(r"\.(?:key|private)$", re.IGNORECASE)
 _KEY_RECORD = re.compile(r"^([^\s;]+)\s+(?:\w+\s+){0,2}(?:DNS)?KEY[\s(]+\d+\s+\d+\s+(?!15[7-9]|16[1-5])", re.M | re.I)
-"""The numbers that it leaves out are those of old BIND's TSIG keys."""
+"""A DNSKEY or KEY record, with its owner as the group. It leaves out the algorithm numbers of BIND's TSIG keys."""
 _LARGEST_KEY_FILE = 1 << 16
 _OWN_FILES = (".json", ".toml", "lock")
+"""How the names of Rootward's own files in a key directory end."""
 
 
 class Pair(NamedTuple):
+    """The paths of a key's two files."""
+
     public: Path
     private: Path
 
 
 class _Listing(NamedTuple):
+    """The names of the files in a key directory, by kind."""
+
     usual: dict[bytes, set[str]]
     """The files with names as BIND gives them, by their owner's labels joined with dots."""
     renamed: list[str]
     """The public halves of the other pairs."""
     others: list[str]
+    """The files that are half of no pair."""
 
 
 def pair_of(path: Path) -> Pair:
-    """From either file, or from their common stem."""
+    """The paths of a key's two files, given either path or their common stem."""
     stem = _HALF.sub("", path.name)
-    suffixes = (".KEY", ".PRIVATE") if path.name[len(stem) :].isupper() else (".key", ".private")
-    return Pair(path.with_name(stem + suffixes[0]), path.with_name(stem + suffixes[1]))
+    suffix = path.name[len(stem) :]
+    if suffix.isupper():
+        return Pair(path.with_name(stem + ".KEY"), path.with_name(stem + ".PRIVATE"))
+    return Pair(path.with_name(stem + ".key"), path.with_name(stem + ".private"))
 
 
 def has_usual_name(path: Path) -> bool:
+    """Whether the file is named as BIND names a key's files."""
     return bool(_USUAL_NAME.fullmatch(path.name))
 
 
@@ -50,22 +59,26 @@ def key_paths(directory: Path, owner: bytes) -> list[Path]:
     """The .key file of each of the zone's pairs. Under BIND's names, which come first, either half is enough."""
     if not directory.exists():
         return []
-    listing = _sorted_out(directory.absolute(), tuple(os.listdir(directory)))
-    usual = sorted({pair_of(directory / name).public for name in listing.usual.get(_joined(owner), ())})
-    renamed = (directory / name for name in listing.renamed)
-    return usual + [path for path in renamed if _owner_in(path) == owner.lower() and not _is_link_within(path)]
+    listing = _list(directory)
+    usual_names = listing.usual.get(_joined(owner), ())
+    paths = sorted({pair_of(directory / name).public for name in usual_names})
+    for name in listing.renamed:
+        path = directory / name
+        if _owner_in(path) == owner.lower() and not _is_local_symlink(path):
+            paths.append(path)
+    return paths
 
 
 def stray_paths(directory: Path, owner: bytes) -> list[Path]:
     """The files that may hold a key of the zone, but that cannot sign since they are not half of a pair."""
     if not directory.is_dir():
         return []
-    others = (directory / name for name in _sorted_out(directory.absolute(), tuple(os.listdir(directory))).others)
+    others = (directory / name for name in _list(directory).others)
     return [path for path in others if _owner_in(path) == owner.lower() or _is_lone_private_half(path)]
 
 
 def _is_lone_private_half(path: Path) -> bool:
-    """It does not say whose key it is."""
+    """Whether this is a .private file with no readable .key file. Such a file does not say whose key it is."""
     return path.suffix.lower() == ".private" and _owner_in(pair_of(path).public) is None
 
 
@@ -73,11 +86,15 @@ def _joined(owner: bytes) -> bytes:
     return b".".join(names.labels(owner.lower())) + b"."
 
 
+def _list(directory: Path) -> _Listing:
+    return _classify(directory.absolute(), tuple(os.listdir(directory)))
+
+
 @lru_cache(maxsize=4)
-def _sorted_out(directory: Path, listed: tuple[str, ...]) -> _Listing:
+def _classify(directory: Path, file_names: tuple[str, ...]) -> _Listing:
     listing = _Listing({}, [], [])
-    present = set(listed)
-    for name in sorted(listed):
+    present = set(file_names)
+    for name in sorted(file_names):
         if _USUAL_NAME.fullmatch(name):
             for owner in _owners_of_usual(str(directory), name):
                 listing.usual.setdefault(owner, set()).add(name)
@@ -90,19 +107,26 @@ def _sorted_out(directory: Path, listed: tuple[str, ...]) -> _Listing:
 
 @lru_cache(maxsize=1 << 17)
 def _owners_of_usual(directory: str, name: str) -> set[bytes]:
-    """The one in its name, and the one in its record. Such a file is never rewritten for another zone."""
-    owners = {unquote_to_bytes(name[1:].rsplit("+", 2)[0]).lower()}
-    if name.endswith(".key") and (owner := _read_owner(os.path.join(directory, name))):
-        owners.add(_joined(owner))
+    """The owners of a file that has BIND's name: the owner in that name, and the owner of its record.
+
+    The result can be cached, because such a file is never rewritten for another zone.
+    """
+    owner_in_name = name[1:].rsplit("+", 2)[0]
+    owners = {unquote_to_bytes(owner_in_name).lower()}
+    if name.endswith(".key"):
+        owner = _read_owner(os.path.join(directory, name))
+        if owner:
+            owners.add(_joined(owner))
     return owners
 
 
-def _is_link_within(path: Path) -> bool:
-    """Such a link is a second name for a pair that is found anyway."""
+def _is_local_symlink(path: Path) -> bool:
+    """Whether this is a symlink within its own directory, and so a second name for a pair that is found anyway."""
     return path.is_symlink() and path.resolve().parent == path.parent.resolve()
 
 
 def _owner_in(path: Path) -> bytes | None:
+    """Like `_read_owner`, but cached until the file changes."""
     try:
         status = os.stat(path)
     except OSError:
@@ -116,7 +140,7 @@ def _owner_while_unchanged(path: str, _stamp: tuple[int, ...]) -> bytes | None:
 
 
 def _read_owner(path: str) -> bytes | None:
-    """Of the one key in a file. None if it is some other file, or cannot be read."""
+    """The owner of the only key in a file. None if it is some other file, or cannot be read."""
     try:
         if not os.path.isfile(path) or os.path.getsize(path) > _LARGEST_KEY_FILE:
             return None

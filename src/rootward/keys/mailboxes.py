@@ -1,4 +1,4 @@
-"""The name at which the KEY of an email address is (RFC 2065 §3.3)."""
+"""Turn an email address into the domain name that owns its KEY record (RFC 2065 §3.3)."""
 
 from rootward.wire import names
 from rootward.wire.errors import is_not
@@ -8,13 +8,13 @@ _LONGEST_NAME = 255
 
 
 def is_address(text: str) -> bool:
-    """An @ with a backslash before it is part of a domain name."""
+    """Whether the text is an email address. An @ with a backslash before it is part of a domain name."""
     user, at, _ = text.rpartition("@")
     return bool(at) and not user.endswith("\\")
 
 
 def to_name(text: str) -> bytes:
-    """In lower case. All before the @ is one label, dots included. Raises ValueError."""
+    """The address's domain name, in lower case. All before the @ is one label, dots included. Raises ValueError."""
     user, _, host = text.rpartition("@")
     label = user.encode().lower()
     if label and host:
@@ -25,7 +25,7 @@ def to_name(text: str) -> bytes:
 
 
 def owner_of_key(text: str, role: str) -> bytes:
-    """A user may be named by email address. Raises ValueError."""
+    """The owner of a new key, given as a domain name or, for a user, as an email address. Raises ValueError."""
     if not is_address(text):
         return names.from_text(text)
     if role != "user":

@@ -24,7 +24,7 @@ _lock = threading.RLock()
 
 @contextlib.contextmanager
 def library() -> Iterator[Any]:
-    """The `pkcs11` package, for one thread at a time. Its errors become UnusableKey."""
+    """Give the `pkcs11` package to one thread at a time, and turn its errors into UnusableKey."""
     try:
         import pkcs11
     except ImportError:
@@ -35,7 +35,7 @@ def library() -> Iterator[Any]:
     except pkcs11.UserNotLoggedIn:
         raise UnusableKey("the token needs a PIN; give pin-source in the PKCS#11 URI") from None
     except pkcs11.PKCS11Error as error:
-        if "while loading" in str(error):  # This one has no class of its own.
+        if "while loading" in str(error):  # This error has no class of its own.
             raise UnusableKey("the module cannot be loaded as a PKCS#11 library") from None
         raise UnusableKey(f"the token says {type(error).__name__}") from None
 
@@ -49,9 +49,9 @@ class Module:
         self._loaded: Any = None
         self._process = os.getpid()
         self._sessions: dict[int, Any] = {}
-        """By slot."""
+        """The open sessions, by slot."""
         self._rejected_pins: dict[tuple[str, bytes, str], str] = {}
-        """By a token's label and serial and a PIN: the name of the error that the login met."""
+        """The name of the error that each failed login met, by the token's label and serial and the PIN."""
         self.handles: dict[object, Any] = {}
         """The objects that have been found. They last as long as the sessions."""
 
@@ -75,7 +75,7 @@ class Module:
         return self._sessions[slot]
 
     def _reset(self) -> None:
-        """Many modules notice a token's return only when they are initialized again."""
+        """Forget every session and unload the module. Many modules notice a token's return only after that."""
         self._sessions.clear()
         self.handles.clear()
         self._process = os.getpid()
@@ -88,8 +88,10 @@ class Module:
         self._loaded = self._pkcs11.lib(self._path)
         tokens = [token for token in self._tokens() if uri.matches_token(_describe(self._loaded, token))]
         if not tokens:
-            given = ", ".join(sorted(TOKEN_ATTRIBUTES & uri.attributes.keys()))
-            raise NoMatch(f"no token matches the PKCS#11 URI's {given}" if given else "the module has no token")
+            attributes = ", ".join(sorted(TOKEN_ATTRIBUTES & uri.attributes.keys()))
+            if attributes:
+                raise NoMatch(f"no token matches the PKCS#11 URI's {attributes}")
+            raise NoMatch("the module has no token")
         if len(tokens) > 1:  # Trying the PIN on each could lock the others.
             raise UnusableKey(f"{len(tokens)} tokens match the PKCS#11 URI; name one with token= or serial=")
         return tokens[0]
@@ -104,7 +106,10 @@ class Module:
                 yield token
 
     def _log_in(self, token: Any, pin: str | None) -> None:
-        """A token locks after a few wrong PINs. So none is tried twice, and the last attempt is left to a person."""
+        """Open a session with the token, and log in if there is a PIN.
+
+        A token locks after a few wrong PINs. So no wrong PIN is tried twice, and the last attempt is left to a person.
+        """
         pkcs11 = self._pkcs11
         slot = token.slot.slot_id
         is_writable = not token.flags & pkcs11.TokenFlag.WRITE_PROTECTED
@@ -141,7 +146,7 @@ def module_for(pkcs11: Any, uri: Uri) -> Module:
 
 
 def _describe(module: Any, token: Any) -> dict[str, str]:
-    """RFC 7512 §2.3, table 1."""
+    """The token's value for each attribute by which a URI can select it (RFC 7512 §2.3, table 1)."""
     return {
         "token": token.label,
         "serial": token.serial.rstrip(b"\0 ").decode(errors="replace"),
@@ -157,14 +162,17 @@ def _describe(module: Any, token: Any) -> dict[str, str]:
 
 
 def _module_path(uri: Uri) -> str:
-    """RFC 7512 §2.4."""
+    """Find the file of the module, by module-name, module-path or the environment (RFC 7512 §2.4)."""
     path = uri.text("module-path") or os.environ.get("ROOTWARD_PKCS11_MODULE", "")
     name = uri.text("module-name")
     if name:
-        places = [path] if uri.text("module-path") else [path, *_module_directories()]
-        for candidate in (file for place in places for file in _files_at(place)):
-            if _module_name(candidate) == name.lower():
-                return str(candidate)
+        places = [path]
+        if not uri.text("module-path"):
+            places += _module_directories()
+        for place in places:
+            for candidate in _files_at(place):
+                if _module_name(candidate) == name.lower():
+                    return str(candidate)
         raise NoMatch("no library matches the PKCS#11 URI's module-name; give its file as module-path")
     if not os.path.isfile(path):
         raise UnusableKey("module-path in its URI, or else ROOTWARD_PKCS11_MODULE, must name the token's library")
@@ -184,12 +192,15 @@ def _files_at(place: str) -> list[Path]:
 
 
 def _module_name(path: Path) -> str:
-    """The name of /usr/lib/libmypkcs11.so.1 is mypkcs11."""
+    """A library's module-name: that of /usr/lib/libmypkcs11.so.1 is mypkcs11."""
     return re.sub(r"^lib|\.(so(\.[0-9]+)*|dylib|dll)$", "", path.name.lower())
 
 
 def _read_pin(uri: Uri) -> str | None:
-    """RFC 7512 §2.4. It is read at each login, so a corrected PIN needs no restart."""
+    """Get the PIN from pin-source, pin-value or the environment (RFC 7512 §2.4).
+
+    The PIN is read at each login, so a corrected PIN needs no restart.
+    """
     source = uri.text("pin-source")
     if not source:
         return uri.text("pin-value") or os.environ.get("ROOTWARD_PKCS11_PIN") or None

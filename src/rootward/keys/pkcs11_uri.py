@@ -1,4 +1,4 @@
-"""PKCS#11 URIs (RFC 7512). A URI can hold a PIN, so no message may quote one or any of its values."""
+"""Parse and edit PKCS#11 URIs (RFC 7512). A URI can hold a PIN, so no message may quote a URI or any of its values."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -50,15 +50,15 @@ class Uri:
         return "object" in self.attributes or "id" in self.attributes
 
     def matches_token(self, description: Mapping[str, str]) -> bool:
-        """§2.5: each attribute that is present must match. `description` has all of `TOKEN_ATTRIBUTES`."""
-        return all(
-            _normalized(name, self.text(name) or "") == _normalized(name, description[name])
-            for name in TOKEN_ATTRIBUTES & self.attributes.keys()
-        )
+        """Whether each token attribute of the URI matches (§2.5). `description` has all of `TOKEN_ATTRIBUTES`."""
+        for name in TOKEN_ATTRIBUTES & self.attributes.keys():
+            if _normalized(name, self.text(name) or "") != _normalized(name, description[name]):
+                return False
+        return True
 
 
 def parse(uri: str) -> Uri:
-    """The URI of a token or of a private key. Raises UnusableKey if it is invalid or can match neither.
+    """Parse the URI of a token or of a private key. Raises UnusableKey if it is invalid or can match neither.
 
     A known attribute counts on either side of the "?", since other tools write `pin-value` in the path.
     """
@@ -79,7 +79,7 @@ def parse(uri: str) -> Uri:
 
 
 def parse_essentials(uri: str) -> Uri:
-    """Only the attributes that it takes to reach a key, unchecked. For a key whose public half is known already."""
+    """Parse only the attributes that it takes to find a key, unchecked. For a key whose public half is known."""
     path, query = _split(uri)
     values = {_name_of(part): unquote_to_bytes(part.partition("=")[2]) for part in path + query}
     return Uri({name: value for name, value in values.items() if value and name in _ESSENTIAL_ATTRIBUTES})
@@ -111,7 +111,9 @@ def _split(uri: str) -> tuple[list[str], list[str]]:
 
 def _join(path: list[str], query: list[str]) -> str:
     uri = _SCHEME + ";".join(path)
-    return f"{uri}?{'&'.join(query)}" if query else uri
+    if query:
+        uri += "?" + "&".join(query)
+    return uri
 
 
 def _without(uri: str, unwanted: Collection[str]) -> str:
@@ -138,7 +140,7 @@ def _value_of(part: str) -> bytes:
 
 
 def _check_values(uri: Uri) -> None:
-    """§2.4, and the object's class."""
+    """Check the PIN and module attributes (§2.4), and that the URI can match a private key."""
     if "pin-source" in uri.attributes and "pin-value" in uri.attributes:
         raise _invalid("it has both pin-source and pin-value")
     module = uri.text("module-path")
@@ -149,7 +151,7 @@ def _check_values(uri: Uri) -> None:
 
 
 def _normalized(name: str, value: str) -> str | tuple[int, int]:
-    """§2.6: numbers are compared as numbers, and a version M is M.0."""
+    """A value in the form in which it is compared (§2.6): numbers as numbers, and a version M as M.0."""
     if name not in _NUMBER_FORMS:
         return value
     major, _, minor = value.partition(".")
@@ -157,8 +159,10 @@ def _normalized(name: str, value: str) -> str | tuple[int, int]:
 
 
 def _describe_unknown(part: str) -> str:
-    """What does not look like an attribute may be the rest of a PIN."""
-    return f'its attribute "{_name_of(part)}"' if re.match(r"[a-z_-]+=", part) else "a part of its path"
+    """Name an unknown part of a path for a message. What does not look like an attribute may be the rest of a PIN."""
+    if re.match(r"[a-z_-]+=", part):
+        return f'its attribute "{_name_of(part)}"'
+    return "a part of its path"
 
 
 def _invalid(cause: str) -> UnusableKey:

@@ -9,13 +9,18 @@ from rootward.wire.records import Dnskey
 
 @dataclass(frozen=True, slots=True)
 class AlgorithmPolicy:
+    """The algorithms that are trusted, the smallest modulus, and the most NSEC3 iterations."""
+
     name: str
     algorithms: frozenset[int]
     fewest_bits: int
     most_iterations: int
 
     def allows(self, key: Dnskey) -> bool:
-        return key.algorithm in self.algorithms and (_bits(key) or self.fewest_bits) >= self.fewest_bits
+        if key.algorithm not in self.algorithms:
+            return False
+        bits = _bits(key)
+        return not bits or bits >= self.fewest_bits
 
 
 CURRENT = AlgorithmPolicy("current", frozenset({8, 10, 13, 14, 15, 16, 18}), 1024, 50)
@@ -25,22 +30,35 @@ POLICIES = {policy.name: policy for policy in (CURRENT, SHA1, HISTORIC)}
 
 
 def named(name: str) -> AlgorithmPolicy:
+    """The policy of that name. Raises ValueError."""
     if name not in POLICIES:
         raise ValueError(f'"{name}" is not an algorithm policy; they are {", ".join(POLICIES)}')
     return POLICIES[name]
 
 
 def strictest_allowing(key: Dnskey) -> AlgorithmPolicy:
-    return next((policy for policy in POLICIES.values() if policy.allows(key)), HISTORIC)
+    """The strictest policy that allows the key, or the most lenient policy if none does."""
+    for policy in POLICIES.values():
+        if policy.allows(key):
+            return policy
+    return HISTORIC
 
 
 def describe_algorithm(key: Dnskey) -> str:
-    name, bits = algorithm_numbers.to_text(key.algorithm), _bits(key)
-    return f"{name} with {bits} bits" if bits and bits < CURRENT.fewest_bits else name
+    """The name of the key's algorithm, with the key's size if that is too small for the current policy."""
+    name = algorithm_numbers.to_text(key.algorithm)
+    bits = _bits(key)
+    if bits and bits < CURRENT.fewest_bits:
+        return f"{name} with {bits} bits"
+    return name
 
 
 def _bits(key: Dnskey) -> int | None:
-    """Rounded up to whole bytes: some generators make a modulus one bit short."""
+    """The size of the key's modulus, if any. It is rounded up to whole bytes: some generators fall one bit short."""
     algorithm = ALGORITHMS.get(key.algorithm)
-    bits = algorithm.modulus_bits(key.public_key) if algorithm and key.public_key else None
-    return bits and -(-bits // 8) * 8
+    if not algorithm or not key.public_key:
+        return None
+    bits = algorithm.modulus_bits(key.public_key)
+    if bits is None:
+        return None
+    return (bits + 7) // 8 * 8

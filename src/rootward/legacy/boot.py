@@ -1,4 +1,4 @@
-"""Trusted keys: a boot file's `pubkey` and `keyfile` lines (RFC 2065 §6.2), or plain KEY and DS records."""
+"""Read legacy trust anchors: a boot file's `pubkey` and `keyfile` lines (RFC 2065 §6.2), or KEY and DS records."""
 
 import io
 import re
@@ -21,12 +21,12 @@ _DIRECTIVE = re.compile(r"(?im)^[ \t]*(pubkey|keyfile)[ \t]+([^\s;]+)([^;\n]*)")
 
 @dataclass(slots=True)
 class Trusted:
-    """By names in lower case."""
+    """The trust anchors of a legacy dialect. `keys` and `digests` are by owner, in lower case."""
 
     keys: dict[bytes, list[Dnskey]] = field(default_factory=dict)
     digests: dict[bytes, list[Ds]] = field(default_factory=dict)
     certificates: list[RRset] = field(default_factory=list)
-    """KEY RRsets from key files. They count only while a SIG by one of `keys` is right."""
+    """KEY RRsets from key files. Each counts only while it has a valid SIG by one of `keys`."""
 
 
 def read_files(paths: Iterable[Path]) -> Trusted:
@@ -38,14 +38,16 @@ def read_files(paths: Iterable[Path]) -> Trusted:
 
 def read_texts(texts: Iterable[str]) -> Trusted:
     trusted = Trusted()
-    for text in [texts] if isinstance(texts, str) else texts:
+    if isinstance(texts, str):
+        texts = [texts]
+    for text in texts:
         _add(trusted, text.strip(), "<anchor>", Path())
     return trusted
 
 
 def read_keyfiles(paths: Iterable[Path]) -> list[RRset]:
-    """Their KEY RRsets, with the SIGs attached."""
-    found = []
+    """Read the KEY RRsets in key files, with their SIGs attached. Raises Error and OSError."""
+    key_rrsets = []
     for path in paths:
         nodes: dict[bytes, Node] = {}
         with path.open("rb") as stream:
@@ -54,19 +56,20 @@ def read_keyfiles(paths: Iterable[Path]) -> list[RRset]:
         for owner, node in nodes.items():
             if node.keys() - {rtypes.SIG} != {rtypes.KEY}:
                 raise Error(faults.ANCHOR_FILE(source=path, cause="a key file may hold only KEYs and their SIGs"))
-            found.append(attached(node)[rtypes.KEY].with_owner(owner))
-    return found
+            key_rrsets.append(attached(node)[rtypes.KEY].with_owner(owner))
+    return key_rrsets
 
 
 def _add(trusted: Trusted, text: str, source: str, directory: Path) -> None:
+    """Add the anchors in one text. Its `keyfile` lines are relative to `directory`."""
     directives = _DIRECTIVE.findall(text)
     keyfiles = [directory / name.strip('"') for word, name, _ in directives if word.lower() == "keyfile"]
     records = "\n".join(_as_records(text)) if directives else text
     rrsets = read_rrsets(io.BytesIO(records.encode("utf-8", "surrogateescape")), source)
-    useful = [rrset for rrset in rrsets if rrset.rtype in (rtypes.KEY, rtypes.DNSKEY, rtypes.DS)]
-    if not useful and not keyfiles:
+    anchors = [rrset for rrset in rrsets if rrset.rtype in (rtypes.KEY, rtypes.DNSKEY, rtypes.DS)]
+    if not anchors and not keyfiles:
         raise Error(faults.ANCHOR_FILE(source=source, cause="it has no pubkey line, and no KEY or DS record"))
-    for rrset in useful:
+    for rrset in anchors:
         if rrset.rtype == rtypes.DS:
             trusted.digests.setdefault(rrset.owner.lower(), []).extend(map(Ds.from_wire, rrset.rdatas))
         else:
@@ -75,7 +78,14 @@ def _add(trusted: Trusted, text: str, source: str, directory: Path) -> None:
 
 
 def _as_records(text: str) -> Iterator[str]:
-    """Line for line, so that an error has the right number. A boot file's other directives are not ours."""
+    """Turn each `pubkey` line of a boot file into a KEY record, and every other line into an empty line.
+
+    The lines keep their numbers, for error messages. A boot file's other directives are not about keys.
+    """
     for line in text.split("\n"):
         match = _DIRECTIVE.match(line)
-        yield f"{match[2]} KEY {match[3].replace(chr(34), '')}" if match and match[1].lower() == "pubkey" else ""
+        if match and match[1].lower() == "pubkey":
+            key_data = match[3].replace('"', "")
+            yield f"{match[2]} KEY {key_data}"
+        else:
+            yield ""

@@ -13,13 +13,17 @@ from rootward.wire import names, rtypes
 from rootward.wire.records import Nsec, Nxt
 from rootward.wire.rrset import RRset, subject
 
-_IMPLIED_BY_NSEC, _ABSENT = (rtypes.RRSIG, rtypes.NSEC), 0
-"""An NXT does not imply those types, so they are denied as a type that no bitmap has."""
+_IMPLIED_BY_NSEC = (rtypes.RRSIG, rtypes.NSEC)
+"""The types that an NSEC record implies and an NXT record does not. They are denied as if they were `_ABSENT`."""
+_ABSENT = 0
+"""A type that no bitmap has."""
 
 
-class _EarlyProver(NsecProver):
+class _Rfc2065Prover(NsecProver):
+    """Proves denials as RFC 2065 does."""
+
     def no_name(self, name: bytes) -> Proven:
-        """RFC 2065 §5.3: one NXT is enough, since a name that a wildcard could match lies in the wildcard's own."""
+        """Prove NXDOMAIN (§5.3). One NXT is enough: a name that a wildcard could match lies in the wildcard's NXT."""
         if name not in self._records and self._closest_encloser(name) == name:
             return Proven(is_empty_non_terminal=True)
         self._encloser_of_missing(name)
@@ -27,30 +31,34 @@ class _EarlyProver(NsecProver):
 
 
 def prove(zone: bytes, nxts: Sequence[RRset], reply: Reply, dialect: Dialect, encloser: bytes | None = None) -> Proven:
-    """The reply's denial or, with an `encloser`, that its wildcard applies. Raises BogusError."""
-    name, where = reply.name, subject(reply.name, reply.rtype)
+    """Prove the reply's denial or, with an `encloser`, that its wildcard applies. Raises BogusError."""
+    name = reply.name
+    where = subject(reply.name, reply.rtype)
     if not nxts:
         raise BogusError(legacy.NXT_MISSING(*where, zone=names.to_text(zone)))
-    if dialect is Dialect.RFC2065 and (wildcard := _hiding(name, nxts)):
-        return Proven(doubt=legacy.WILDCARD_HIDES(*where, wildcard=names.to_text(wildcard)))
-    prover = (_EarlyProver if dialect is Dialect.RFC2065 else NsecProver)(
-        zone, [_as_nsec(r, reply.rtype) for r in nxts]
-    )
+    prover_class = NsecProver
+    if dialect is Dialect.RFC2065:
+        if wildcard := _hiding_wildcard(name, nxts):
+            return Proven(doubt=legacy.WILDCARD_HIDES(*where, wildcard=names.to_text(wildcard)))
+        prover_class = _Rfc2065Prover
+    prover = prover_class(zone, [_as_nsec(rrset, reply.rtype) for rrset in nxts])
     try:
         if encloser:
             return prover.no_closer_match(name, encloser)
         if reply.kind is Kind.NO_NAME:
             return prover.no_name(name)
         is_listed = any(reply.rtype in Nxt.from_wire(data).types for rrset in nxts for data in rrset.rdatas)
-        return prover.no_data(name, _ABSENT if reply.rtype in _IMPLIED_BY_NSEC and not is_listed else reply.rtype)
+        if reply.rtype in _IMPLIED_BY_NSEC and not is_listed:
+            return prover.no_data(name, _ABSENT)
+        return prover.no_data(name, reply.rtype)
     except NotProven as error:
         claim = "the wildcard applies" if encloser else "there is no such record"
         cause = str(error).replace("NSEC record", "NXT record").rstrip(".")
         raise BogusError(resolving.PROOF_INVALID(*where, claim=claim, cause=cause)) from None
 
 
-def _hiding(name: bytes, nxts: Sequence[RRset]) -> bytes | None:
-    """RFC 2065 §5.4: the wildcard in whose scope the name lies, if the NXT that covers the name shows one."""
+def _hiding_wildcard(name: bytes, nxts: Sequence[RRset]) -> bytes | None:
+    """The wildcard in whose scope the name lies, if the NXT that covers the name shows one (RFC 2065 §5.4)."""
     for rrset in nxts:
         following = Nxt.from_wire(rrset.rdatas[0]).next_name.lower()
         if covers(names.sort_key(rrset.owner), names.sort_key(following), names.sort_key(name)):
@@ -60,8 +68,11 @@ def _hiding(name: bytes, nxts: Sequence[RRset]) -> bytes | None:
     return None
 
 
-def _as_nsec(rrset: RRset, asked: int) -> RRset:
-    """A CNAME does not stand in for the security types (RFC 2065 §2.3.5), and ANY asks for more than those."""
-    ignored = {rtypes.CNAME} if asked in SECURITY_TYPES else {rtypes.SIG, rtypes.NXT}
+def _as_nsec(rrset: RRset, qtype: int) -> RRset:
+    """Turn an NXT RRset into the NSEC RRset that proves the same about a question of that type.
+
+    A CNAME does not stand in for the security types (RFC 2065 §2.3.5), and ANY asks for more than those.
+    """
+    ignored = {rtypes.CNAME} if qtype in SECURITY_TYPES else {rtypes.SIG, rtypes.NXT}
     records = (Nsec(record.next_name, record.types - ignored) for record in map(Nxt.from_wire, rrset.rdatas))
     return RRset(rrset.owner, rtypes.NSEC, rrset.ttl, tuple(record.to_wire() for record in records))

@@ -18,10 +18,11 @@ from rootward.findings.model import Finding
 from rootward.keys import mailboxes
 from rootward.legacy import key_records
 from rootward.legacy.boot import Trusted
-from rootward.legacy.chain import Chain, ZoneTrust
+from rootward.legacy.chain import Chain
 from rootward.legacy.dialects import SECURITY_TYPES, Dialect
 from rootward.legacy.source import Source
 from rootward.legacy.validator import Validator
+from rootward.legacy.zone_trust import ZoneTrust
 from rootward.resolver.in_flight import InFlightQueries
 from rootward.resolver.resolution import Resolution, Walk
 from rootward.resolver.settings import Settings
@@ -41,11 +42,11 @@ STATES = {
     Security.INDETERMINATE: "Pending",
     Security.BOGUS: "Bad",
 }
-"""RFC 2065 §6."""
+"""RFC 2065 §6's names for the four states of data."""
 
 
 class Resolved(NamedTuple):
-    """Its resolution may have Pending records, but never Bad ones."""
+    """A resolution, with what a caching server needs besides. It may have Pending records, but never Bad ones."""
 
     resolution: Resolution
     authenticated: frozenset[tuple[bytes, int]] = frozenset()
@@ -58,17 +59,26 @@ class Resolved(NamedTuple):
         return self._replace(resolution=structs.replace(self.resolution, answer=answer, authority=authority))
 
 
-def holder_named(text: str) -> tuple[bytes, str | None]:
-    """The name at which the keys of an email address, an IP address or a name are, and the role that they must have."""
+class KeyHolder(NamedTuple):
+    """The name at which someone's KEY records are, and the role that those keys must have, if any."""
+
+    name: bytes
+    role: str | None
+
+
+def holder_named(text: str) -> KeyHolder:
+    """Where to find the keys of an email address, an IP address or a domain name."""
     if mailboxes.is_address(text):
-        return mailboxes.to_name(text), "user"
+        return KeyHolder(mailboxes.to_name(text), "user")
     try:
-        return names.from_text(ipaddress.ip_address(text).reverse_pointer), "host"
+        return KeyHolder(names.from_text(ipaddress.ip_address(text).reverse_pointer), "host")
     except ValueError:
-        return names.from_text(text).lower(), None
+        return KeyHolder(names.from_text(text).lower(), None)
 
 
 class Engine:
+    """A validating, caching resolver for one legacy dialect."""
+
     def __init__(
         self,
         settings: Settings,
@@ -87,27 +97,30 @@ class Engine:
         self._chain = Chain(trusted, dialect, self._source, settings, clock)
         self._validator = Validator(self._chain, self._source, dialect)
         self._answers: Cache[tuple[bytes, int], Resolved] = Cache(settings.cache_size * 55 // 100)
-        self._flights: InFlightQueries[Resolved] = InFlightQueries()
+        self._in_flight: InFlightQueries[Resolved] = InFlightQueries()
 
     @property
     def memory(self) -> int:
         return self._answers.size + self._chain.memory + self._source.memory
 
     async def resolve(self, name: bytes, rtype: int) -> Resolution:
-        """It has records only if they are Authenticated or Insecure."""
-        resolution = (self.cached(name, rtype) or await self.fetch(name, rtype)).resolution
-        return resolution if resolution.verdict.is_usable else Resolution(resolution.verdict)
+        """Resolve a question. The result has records only if they are Authenticated or Insecure."""
+        resolved = self.cached(name, rtype) or await self.fetch(name, rtype)
+        resolution = resolved.resolution
+        if not resolution.verdict.is_usable:
+            return Resolution(resolution.verdict)
+        return resolution
 
     def cached(self, name: bytes, rtype: int) -> Resolved | None:
-        """RFC 2065 §4.4: its TTLs count down, and end with the first SIG of its chain."""
-        kept = self._answers.get((name, rtype))
-        if kept is None or kept.expires <= self.clock():
+        """The cached answer, if any. Its TTLs count down, and end with the first SIG of its chain (RFC 2065 §4.4)."""
+        cached = self._answers.get((name, rtype))
+        if cached is None or cached.expires <= self.clock():
             return None
-        return kept.with_ttl(int(kept.expires - self.clock()))
+        return cached.with_ttl(int(cached.expires - self.clock()))
 
     async def fetch(self, name: bytes, rtype: int) -> Resolved:
-        """For what is not `cached`. Only Authenticated and Insecure data is kept (RFC 2065 §6)."""
-        return await self._flights.run((name, rtype), lambda: self._fetch(name, rtype))
+        """Resolve a question that is not cached. Only Authenticated and Insecure data is then kept (RFC 2065 §6)."""
+        return await self._in_flight.run((name, rtype), lambda: self._fetch(name, rtype))
 
     async def _fetch(self, name: bytes, rtype: int) -> Resolved:
         try:
@@ -125,69 +138,85 @@ class Engine:
         return resolved
 
     async def _follow(self, name: bytes, rtype: int) -> Resolved:
-        walk, budget = Walk(name, rtype, checking=False), Budget(name, rtype)
-        distance, expires = 0, self.clock() + times.DAY
+        """Fetch and judge the reply for the name, and for each CNAME or DNAME target that it leads to."""
+        walk = Walk(name, rtype, checking=False)
+        budget = Budget(name, rtype)
+        distance = 0
+        expires = self.clock() + times.DAY
         authenticated: set[tuple[bytes, int]] = set()
         while walk.next:
             reply = await self._source.fetch(walk.next, rtype, budget)
-            if rtype in SECURITY_TYPES and reply.target and reply.answer[0].rtype == rtypes.CNAME:  # RFC 2065 §2.3.5
+            if rtype in SECURITY_TYPES and reply.target and reply.answer[0].rtype == rtypes.CNAME:
+                # RFC 2065 §2.3.5: a question for KEY, SIG or NXT follows no CNAME.
                 reply = structs.replace(reply, kind=Kind.NO_DATA, answer=(), target=None)
             try:
-                reply, reach = await self._validator.judge(reply, budget)
+                reply, trust = await self._validator.judge(reply, budget)
             except IndeterminateError as error:
-                reach = ZoneTrust().failed(error)
-            if reach.verdict.security is Security.BOGUS:
-                return Resolved(Resolution(reach.verdict))
-            if reach.verdict.security is Security.SECURE:
+                trust = ZoneTrust().failed(error)
+            if trust.verdict.security is Security.BOGUS:
+                return Resolved(Resolution(trust.verdict))
+            if trust.verdict.security is Security.SECURE:
                 authenticated.update((rrset.owner, rrset.rtype) for rrset in reply.answer + reply.authority)
-            distance, expires = max(distance, reach.distance), min(expires, reach.expires, self.clock() + reply.ttl)
-            walk.add(Judged(reply, reach.verdict))
+            distance = max(distance, trust.distance)
+            expires = min(expires, trust.expires, self.clock() + reply.ttl)
+            walk.add(Judged(reply, trust.verdict))
         resolution = walk.resolution()
         if resolution.verdict.is_usable:
             resolution = structs.replace(resolution, distance=distance)
         return Resolved(resolution, frozenset(authenticated), expires)
 
     async def at_cut(self, name: bytes, rtype: int) -> list[RRset]:
-        """The superzone's KEY there, which is controlling (RFC 2065 §2.3.4), or both NXTs (§5.6).
+        """The RRsets at a zone cut: the superzone's KEY, which is controlling (RFC 2065 §2.3.4), or both NXTs (§5.6).
 
-        Empty unless the name is at a cut, and they are Authenticated.
+        The list is empty unless the name is at a zone cut, and the RRsets are Authenticated.
         """
         budget = Budget(name, rtype)
         with contextlib.suppress(TimeoutError, BogusError, IndeterminateError, OverBudget):
             async with asyncio.timeout(self._timeout):
                 if rtype == rtypes.NXT:
-                    return await self._validator.nxts_at_cut(name, budget) if name != names.ROOT else []
-                reach = await self._chain.reach(name, budget)
-                if reach.entry and reach.entry.owner == name:
-                    return [reach.entry.with_ttl(min(reach.entry.ttl, max(int(reach.expires - self.clock()), 0)))]
+                    if name == names.ROOT:
+                        return []
+                    return await self._validator.nxts_at_cut(name, budget)
+                trust = await self._chain.trust_at(name, budget)
+                if trust.entry_keys and trust.entry_keys.owner == name:
+                    return [trust.cap_ttl(trust.entry_keys, self.clock())]
         return []
 
     async def keys_of(self, name: bytes, role: str | None) -> Resolution:
-        """An address that has no host KEY of its own has those of the host that its PTR record names."""
+        """Resolve the KEY records of a name that have the role.
+
+        An address that has no host KEY of its own has those of the host that its PTR record names.
+        """
         resolution = self._with_role(await self.resolve(name, rtypes.KEY), role)
         if role != "host" or resolution.answer or not resolution.verdict.is_usable:
             return resolution
         pointer = await self.resolve(name, rtypes.PTR)
         if not pointer.answer or pointer.answer[-1].rtype != rtypes.PTR:
-            return pointer if not pointer.verdict.is_usable else resolution
-        host = self._with_role(await self.resolve(pointer.answer[-1].rdatas[0].lower(), rtypes.KEY), role)
-        parts = resolution, pointer, host
+            return resolution if pointer.verdict.is_usable else pointer
+        host_name = pointer.answer[-1].rdatas[0].lower()
+        host = self._with_role(await self.resolve(host_name, rtypes.KEY), role)
         verdict = resolution.verdict.combined(pointer.verdict).combined(host.verdict)
-        distance = max(part.distance or 0 for part in parts) if verdict.is_usable else None
+        distance = None
+        if verdict.is_usable:
+            distance = max(part.distance or 0 for part in (resolution, pointer, host))
         return structs.replace(host, verdict=verdict, answer=pointer.answer + host.answer, distance=distance)
 
     def _with_role(self, resolution: Resolution, role: str | None) -> Resolution:
-        def fits(data: bytes) -> bool:
+        """The resolution, without the KEY records that lack the role or hold no key. With no role, all are kept."""
+
+        def has_role(data: bytes) -> bool:
             key = Dnskey.from_wire(data)
             return not key_records.has_no_key(key) and role in key_records.roles(key, self.dialect)
 
-        def chosen(rrset: RRset) -> RRset:
-            rdatas = tuple(filter(fits, rrset.rdatas)) if role and rrset.rtype == rtypes.KEY else rrset.rdatas
-            return structs.replace(rrset, rdatas=rdatas)
-
-        return structs.replace(resolution, answer=tuple(r for r in map(chosen, resolution.answer) if r.rdatas))
+        answer = []
+        for rrset in resolution.answer:
+            if role and rrset.rtype == rtypes.KEY:
+                rrset = structs.replace(rrset, rdatas=tuple(filter(has_role, rrset.rdatas)))
+            if rrset.rdatas:
+                answer.append(rrset)
+        return structs.replace(resolution, answer=tuple(answer))
 
 
 def _pending(*findings: Finding) -> Resolved:
-    """RFC 2065 §6: running out of time or work is no explicit failure of a SIG."""
+    """A Pending result. Running out of time or work is no explicit failure of a SIG (RFC 2065 §6)."""
     return Resolved(Resolution(Verdict(Security.INDETERMINATE, findings)))

@@ -1,4 +1,4 @@
-"""Take the old signing out of a zone, so that it can be signed the modern way (RFC 3755)."""
+"""Take the legacy signing out of a zone, so that it can be signed with DNSKEY, RRSIG and NSEC (RFC 3755)."""
 
 from collections import Counter
 
@@ -14,20 +14,27 @@ from rootward.zone.zone import Zone
 
 
 def modernised(zone: Zone) -> Zone:
-    """Its findings say what was done. Any other zone comes back as it is."""
+    """The zone without its SIGs, NXTs, zone KEYs and no-key KEYs, and with a finding that counts them.
+
+    A zone that is not signed in a legacy dialect comes back as it is.
+    """
     if not has_old_signing(zone.apex_node()):
         return zone
-    table, counts = NodeTable([], []), Counter[str]()
-    for place, packed in zone.nodes:
+    table = NodeTable([], [])
+    counts = Counter(sigs=0, nxts=0, keys=0, kept=0)
+    for sort_key, packed in zone.nodes:
         node = unpack(packed)
         for word, rtype in (("sigs", rtypes.SIG), ("nxts", rtypes.NXT)):
-            counts[word] += len(node.pop(rtype).rdatas) if rtype in node else 0
-        listed = keys_in(node)
-        kept = tuple(key.to_wire() for key in listed if not (key.flags & ZONE_KEY or key_records.has_no_key(key)))
-        counts.update(keys=len(listed) - len(kept), kept=len(kept))
-        if (rrset := node.pop(rtypes.KEY, None)) and kept:
-            node[rtypes.KEY] = structs.replace(rrset, rdatas=kept)
+            if rtype in node:
+                counts[word] += len(node.pop(rtype).rdatas)
+        keys = keys_in(node)
+        kept = tuple(key.to_wire() for key in keys if not (key.flags & ZONE_KEY or key_records.has_no_key(key)))
+        counts.update(keys=len(keys) - len(kept), kept=len(kept))
+        key_rrset = node.pop(rtypes.KEY, None)
+        if key_rrset and kept:
+            node[rtypes.KEY] = structs.replace(key_rrset, rdatas=kept)
         if node:
-            table.keys.append(place)
+            table.keys.append(sort_key)
             table.packed.append(pack(node))
-    return Zone(zone.apex, table, zone.hashed, (*zone.findings, faults.LEGACY_DROPPED(zone.origin, **counts)))
+    summary = faults.LEGACY_DROPPED(zone.origin, **counts)
+    return Zone(zone.apex, table, zone.hashed, (*zone.findings, summary))

@@ -1,16 +1,17 @@
 """Sign a zone in a legacy dialect (RFC 2065 §4, §5 and §7.2; draft §3 to §5)."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from rootward.findings import signing
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import FindingLog
 from rootward.keys.key import Key
-from rootward.legacy import key_records, keyring, signatures, survey
+from rootward.legacy import key_records, keyring, signatures, zone_entries
 from rootward.legacy.dialects import Dialect, keys_in
-from rootward.legacy.record_rules import misfits
-from rootward.legacy.survey import Entry
+from rootward.legacy.record_rules import inexpressible_records
 from rootward.legacy.verify import verify_zone
+from rootward.legacy.zone_entries import Entry
 from rootward.signer.settings import DNSKEY_TTL, Settings, Timing
 from rootward.signer.sign import Outcome
 from rootward.wire import names, rtypes
@@ -28,6 +29,7 @@ _MADE_BY_SIGNING = {
     rtypes.CDNSKEY,
     rtypes.ZONEMD,
 }
+"""The types that an earlier signing, of any generation, may have left. They are dropped before the zone is signed."""
 
 
 def sign_zone(
@@ -40,105 +42,166 @@ def sign_zone(
     hides_names: bool = False,
     key_source: str = "the list of keys",
 ) -> Outcome:
-    """A key that is not the zone's signs what its signatory authority covers. Raises ZoneError and ValueError."""
-    timing, apex = settings.timing, zone.apex.lower()
+    """Sign a zone, and verify the result. Raises ZoneError and ValueError.
+
+    A key that is not the zone's signs what its signatory authority covers.
+    """
+    timing = settings.timing
+    apex = zone.apex.lower()
     if settings.nsec3 or settings.opt_out or settings.zonemd or (hides_names and dialect is not Dialect.RFC2065):
         raise ValueError("a dialect has no NSEC3 and no ZONEMD, and only rfc2065 can hide names")
-    own = [keyring.as_published(key, dialect) for key in keys if key.owner == apex and key.dnskey.flags & ZONE_KEY]
-    active = [key for key in own if key.secret is not None and key.is_active(timing.now)]
-    dnskeys = [*zone.apex_rdatas(rtypes.DNSKEY), *(previous.apex_rdatas(rtypes.DNSKEY) if previous else ())]
-    if shared := list(keyring.modern_keys(keys, map(Dnskey.from_wire, dnskeys))):
-        raise ZoneError(*shared)
+    zone_keys = [
+        keyring.as_published(key, dialect) for key in keys if key.owner == apex and key.dnskey.flags & ZONE_KEY
+    ]
+    active = [key for key in zone_keys if key.secret is not None and key.is_active(timing.now)]
+    _refuse_modern_keys(keys, zone, previous)
+
     serial = settings.serial_for(zone.serial, previous.serial if previous else None)
-    entries = survey.entries(_prepared(zone, own, serial, timing.now, hides_names), dialect)
-    problems = [*keyring.missing_private_keys(zone, previous, keys, key_source), *misfits(entries, dialect)]
-    problems += keyring.oversized_keys(active, dialect)
+    prepared = _prepared(zone, zone_keys, serial, timing.now, hides_names)
+    entries = zone_entries.entries_of(prepared, dialect)
+    problems = [
+        *keyring.missing_private_keys(zone, previous, keys, key_source),
+        *inexpressible_records(entries, dialect),
+        *keyring.oversized_keys(active, dialect),
+    ]
     if not active:
         problems.append(signing.NO_SIGNING_KEY(zone.origin, "KEY", cause="No zone key can sign now", fix="give one."))
     if problems:
         raise ZoneError(*FindingLog(problems).folded())
+
     signer = _Signer(active, dialect, timing)
     if dialect is Dialect.RFC2065:
-        signer.admit(entries, keys)
+        _add_no_key_keys(entries)
+        signer.note_signatories(entries, keys)
     signer.sign(entries)
-    table = NodeTable([entry.key for entry in entries], [pack(signatures.detached(entry.node)) for entry in entries])
-    signed = Zone(zone.apex, table, NodeTable([], []), zone.findings)
+    sort_keys = [entry.sort_key for entry in entries]
+    packed_nodes = [pack(signatures.detached(entry.node)) for entry in entries]
+    signed = Zone(zone.apex, NodeTable(sort_keys, packed_nodes), NodeTable([], []), zone.findings)
+
     report = verify_zone(signed, dialect, timing.now)
     if not report.ok:
         raise ZoneError(*report.findings)
     warnings = [*report.findings, *keyring.aged_keys(active, timing.now)]
-    return Outcome(signed, active, report.first_expiration or timing.expiration, warnings, signer.made)
+    return Outcome(signed, active, report.first_expiration or timing.expiration, warnings, signer.signature_count)
 
 
 def certify(superzone: RRset, keys: Sequence[Key], timing: Timing) -> RRset:
-    """RFC 2065 §6.3: the superzone's KEY signed by this zone, by which a resolver can climb."""
-    bare = superzone.with_ttl(superzone.ttl or DNSKEY_TTL)
-    return bare.signed_by(tuple(signatures.make(key, bare, timing, Dialect.RFC2065) for key in keys))
+    """Sign the superzone's KEY RRset with this zone's keys, so that a resolver can climb to it (RFC 2065 §6.3)."""
+    rrset = superzone.with_ttl(superzone.ttl or DNSKEY_TTL)
+    return rrset.signed_by(tuple(signatures.make(key, rrset, timing, Dialect.RFC2065) for key in keys))
+
+
+def _refuse_modern_keys(keys: Sequence[Key], zone: Zone, previous: Zone | None) -> None:
+    """Raise ZoneError if any key is a modern key, or a DNSKEY of the zone or of its previous version."""
+    dnskeys = list(zone.apex_rdatas(rtypes.DNSKEY))
+    if previous:
+        dnskeys += previous.apex_rdatas(rtypes.DNSKEY)
+    findings = list(keyring.modern_keys(keys, map(Dnskey.from_wire, dnskeys)))
+    if findings:
+        raise ZoneError(*findings)
 
 
 def _prepared(zone: Zone, keys: list[Key], serial: int, now: int, hides_names: bool) -> Zone:
-    nodes = {
-        key: {rtype: rrset for rtype, rrset in unpack(packed).items() if rtype not in _MADE_BY_SIGNING}
-        for key, packed in zone.nodes
-    }
-    apex, managed = nodes[zone.nodes.keys[0]], {key.dnskey.public_key for key in keys}
-    soa = apex[rtypes.SOA] = with_serial(apex[rtypes.SOA], serial)
-    others = [key for key in keys_in(apex) if not (key.flags & ZONE_KEY and key.public_key in managed)]
-    _set_keys(apex, zone.apex, others + [key.dnskey for key in keys if key.is_published(now)], soa.ttl)
-    if hides_names:  # RFC 2065 §5.5
-        node = nodes.setdefault(names.sort_key(owner := names.wildcard(zone.apex)), {})
-        _set_keys(node, owner, keys_in(node) or [Dnskey(key_records.NO_KEY, 0, 0, b"")], soa.ttl)
-    return Zone(zone.apex, NodeTable.of({key: pack(node) for key, node in nodes.items() if node}), NodeTable([], []))
+    """The zone as it is to be signed: without what an earlier signing made, and with its new serial and its KEYs."""
+    nodes: dict[bytes, Node] = {}
+    for sort_key, packed in zone.nodes:
+        nodes[sort_key] = {rtype: rrset for rtype, rrset in unpack(packed).items() if rtype not in _MADE_BY_SIGNING}
+    apex = nodes[zone.nodes.keys[0]]
+    soa = with_serial(apex[rtypes.SOA], serial)
+    apex[rtypes.SOA] = soa
+    managed = {key.dnskey.public_key for key in keys}
+    unmanaged = [key for key in keys_in(apex) if not (key.flags & ZONE_KEY and key.public_key in managed)]
+    published = [key.dnskey for key in keys if key.is_published(now)]
+    _set_keys(apex, zone.apex, unmanaged + published, soa.ttl)
+    if hides_names:  # RFC 2065 §5.5: the NXT of a wildcard below the apex stands for every name in the zone.
+        wildcard = names.wildcard(zone.apex)
+        node = nodes.setdefault(names.sort_key(wildcard), {})
+        _set_keys(node, wildcard, keys_in(node) or [Dnskey(key_records.NO_KEY, 0, 0, b"")], soa.ttl)
+    table = NodeTable.of({sort_key: pack(node) for sort_key, node in nodes.items() if node})
+    return Zone(zone.apex, table, NodeTable([], []))
 
 
-def _set_keys(node: Node, owner: bytes, keys: list[Dnskey], usual_ttl: int) -> None:
-    ttl = node[rtypes.KEY].ttl if rtypes.KEY in node else usual_ttl
+def _add_no_key_keys(entries: list[Entry]) -> None:
+    """Give each subzone that has no zone KEY a no-key KEY, which says that it is unsigned (RFC 2065 §7.2)."""
+    for entry in entries:
+        if not entry.is_cut:
+            continue
+        keys = keys_in(entry.node)
+        if not any(key.flags & ZONE_KEY for key in keys):
+            no_key = Dnskey(key_records.NO_KEY | ZONE_KEY, 0, 0, b"")
+            _set_keys(entry.node, entry.owner, [*keys, no_key], entry.node[rtypes.NS].ttl)
+
+
+def _set_keys(node: Node, owner: bytes, keys: list[Dnskey], default_ttl: int) -> None:
+    """Replace the node's KEY RRset, and keep its TTL if it has one."""
+    ttl = node[rtypes.KEY].ttl if rtypes.KEY in node else default_ttl
     node[rtypes.KEY] = RRset(owner, rtypes.KEY, ttl, distinct(rtypes.KEY, (key.to_wire() for key in keys)))
 
 
-class _Signer:
-    def __init__(self, keys: list[Key], dialect: Dialect, timing: Timing) -> None:
-        self._keys, self._dialect, self._timing = keys, dialect, timing
-        self._entities: dict[bytes, tuple[signatures.Signers, list[Key]]] = {}
-        """Each signatory's public keys, and those that are at hand to sign with."""
-        self.made = 0
+class _Signatory(NamedTuple):
+    """A host or a user that signs its own records."""
 
-    def admit(self, entries: list[Entry], keys: Sequence[Key]) -> None:
-        """Note the signatories, and give each subzone that has no KEY the no-key one (RFC 2065 §7.2)."""
+    public_keys: signatures.Signers
+    private_keys: list[Key]
+    """Those of its keys that are available to sign with."""
+
+
+class _Signer:
+    """Adds the NXT and SIG records to the entries of one zone."""
+
+    def __init__(self, keys: list[Key], dialect: Dialect, timing: Timing) -> None:
+        self._keys = keys
+        self._dialect = dialect
+        self._timing = timing
+        self._signatories: dict[bytes, _Signatory] = {}
+        self.signature_count = 0
+
+    def note_signatories(self, entries: list[Entry], keys: Sequence[Key]) -> None:
+        """Find the zone's signatories, and which of `keys` are theirs."""
         for entry in entries:
-            listed, owner = keys_in(entry.node), entry.owner.lower()
-            if entry.is_cut and not any(key.flags & ZONE_KEY for key in listed):
-                none = Dnskey(key_records.NO_KEY | ZONE_KEY, 0, 0, b"")
-                _set_keys(entry.node, entry.owner, [*listed, none], entry.node[rtypes.NS].ttl)
-            elif entry.own and not entry.is_cut and any(map(key_records.is_signatory, listed)):
+            if entry.own_rrsets and not entry.is_cut and any(map(key_records.is_signatory, keys_in(entry.node))):
+                owner = entry.owner.lower()
                 public = signatures.Signers.of_entity(entry.node[rtypes.KEY])
-                held = [key for key in keys if key.owner == owner and key.secret and key.dnskey in public.keys]
-                self._entities[owner] = public, held
+                private = [key for key in keys if key.owner == owner and key.secret and key.dnskey in public.keys]
+                self._signatories[owner] = _Signatory(public, private)
 
     def sign(self, entries: list[Entry]) -> None:
-        soa, chain = entries[0].node[rtypes.SOA], survey.chain(entries, self._dialect)
+        """Sign the entries in place, and remove those that are left with no records."""
+        soa = entries[0].node[rtypes.SOA]
+        nxt_records = zone_entries.nxt_chain(entries, self._dialect)
         for entry in entries:
-            if record := chain.get(entry.key):
-                entry.node[rtypes.NXT] = RRset(entry.owner, rtypes.NXT, negative_ttl(soa), (record.to_wire(),))
+            if nxt := nxt_records.get(entry.sort_key):
+                entry.node[rtypes.NXT] = RRset(entry.owner, rtypes.NXT, negative_ttl(soa), (nxt.to_wire(),))
             for rtype, rrset in entry.node.items():
                 is_own = rrset.rdatas and rtype in entry.own_types
-                entry.node[rtype] = rrset.signed_by(self._sigs_for(rrset) if is_own else ())
+                sigs = self._sigs_for(rrset) if is_own else ()
+                entry.node[rtype] = rrset.signed_by(sigs)
         entries[:] = [entry for entry in entries if any(rrset.rdatas for rrset in entry.node.values())]
         if self._dialect is Dialect.RFC2065:
-            whole = RRset(soa.owner, rtypes.AXFR, soa.ttl, ())
-            entries[0].node[rtypes.AXFR] = whole.signed_by(self._make(self._keys, whole, survey.axfr_data(entries)))
+            axfr = RRset(soa.owner, rtypes.AXFR, soa.ttl, ())
+            sigs = self._make(self._keys, axfr, zone_entries.axfr_data(entries))
+            entries[0].node[rtypes.AXFR] = axfr.signed_by(sigs)
 
     def _sigs_for(self, rrset: RRset) -> tuple[bytes, ...]:
-        """A signatory signs if its key is at hand, or its SIG stays while it is right. The zone signs the rest."""
+        """The SIGs for one RRset.
+
+        A signatory signs if its private key is available, or else its SIG stays while that is valid. The zone signs
+        the rest.
+        """
+        if not self._signatories:
+            return self._make(self._keys, rrset)
         owner = rrset.owner.lower()
-        above = list(names.ancestry(owner))[1:] if self._entities else []
-        for entity in (owner, *map(names.wildcard, above)):
-            if entity in self._entities and signatures.entity_scope(entity)(owner, rrset.rtype):
-                public, held = self._entities[entity]
-                if sigs := self._make(held, rrset) or tuple(public.right_sigs(rrset, self._timing.now)):
+        ancestors = list(names.ancestry(owner))[1:]
+        for entity in (owner, *map(names.wildcard, ancestors)):
+            if entity in self._signatories and signatures.entity_scope(entity)(owner, rrset.rtype):
+                signatory = self._signatories[entity]
+                sigs = self._make(signatory.private_keys, rrset)
+                if not sigs:
+                    sigs = tuple(signatory.public_keys.valid_sigs(rrset, self._timing.now))
+                if sigs:
                     return sigs
         return self._make(self._keys, rrset)
 
     def _make(self, keys: list[Key], rrset: RRset, records: bytes | None = None) -> tuple[bytes, ...]:
-        self.made += len(keys)
+        self.signature_count += len(keys)
         return tuple(signatures.make(key, rrset, self._timing, self._dialect, records) for key in keys)

@@ -1,4 +1,4 @@
-"""RFC 2065's own transaction and request signatures (§4.1.4 and §4.2)."""
+"""RFC 2065's own transaction and request signatures (§4.1.4 and §4.2), the forerunners of SIG(0)."""
 
 from collections.abc import Iterable
 
@@ -15,14 +15,18 @@ from rootward.wire.message import Message
 from rootward.wire.records import ZONE_KEY, Dnskey
 
 
-def _data(_fields: bytes, message: bytes, query: bytes, previous: bytes) -> bytes:
+def _signed_data(_fields: bytes, message: bytes, query: bytes, previous: bytes) -> bytes:
+    """The bytes that the SIG is made over: the message, and then its query."""
     if previous and not query:
         raise ValueError("rfc2065 does not chain the messages of a stream: give the query with each")
     return message + query
 
 
-def _unfitness(key: Dnskey) -> str | None:
-    """§3.3 and §4.1.4: a host's or a user's key that may authenticate. Its protocol is for other protocols (§3.4)."""
+def _why_unusable(key: Dnskey) -> str | None:
+    """Why a KEY may not authenticate a message, or None if it may (§3.3 and §4.1.4).
+
+    It must be a host's or a user's key. Its protocol field does not matter: that is for other protocols (§3.4).
+    """
     if key.flags & key_records.NO_AUTHENTICATION:
         return "its flags forbid authentication"
     if key.flags & ZONE_KEY:
@@ -32,54 +36,70 @@ def _unfitness(key: Dnskey) -> str | None:
     return None
 
 
-EARLY = Form(_data, rclass=0, unfitness=_unfitness)
-"""The SIG's own fields are not signed, and so neither are its times. The server grants nothing on this form."""
+RFC2065_FORM = Form(_signed_data, rclass=0, why_unusable=_why_unusable)
+"""RFC 2065's format. The SIG's own fields are not signed, and so neither are its times.
+
+A server grants nothing on the strength of such a signature.
+"""
 
 
 def form_of(dialect: str | None) -> Form:
-    return EARLY if dialect and dialects.named(dialect) is dialects.Dialect.RFC2065 else USUAL
+    """The format of transaction signature that a dialect uses. Raises ValueError."""
+    if dialect and dialects.named(dialect) is dialects.Dialect.RFC2065:
+        return RFC2065_FORM
+    return USUAL
 
 
 def may_sign(key: Key) -> bool:
-    return _unfitness(key.dnskey) is None
+    return _why_unusable(key.dnskey) is None
 
 
 def takes_another_sig(parsed: Message) -> bool:
-    """Only a request may have more than one."""
-    return parsed.signature is None or (message.is_early_sig(parsed.signature) and not parsed.flags & message.QR)
+    """Whether a SIG may be added to the message. Only a request may have more than one."""
+    if parsed.signature is None:
+        return True
+    return message.is_early_sig(parsed.signature) and not parsed.flags & message.QR
 
 
 def sign(wire: bytes, key: Key, now: int, query: bytes, previous: bytes) -> bytes:
-    """Each SIG of a request is over the message without any of them. Raises WireError."""
+    """Append a SIG to a message. Each SIG of a request is over the message without any SIG. Raises WireError."""
     unsigned = wire
-    while (parsed := message.parse(unsigned)).signature:
+    parsed = message.parse(unsigned)
+    while parsed.signature:
         unsigned = message.without_signature(unsigned, parsed)
-    record = message.parse(sig0.sign(unsigned, key, now, query, previous, EARLY)).additional[-1]
-    return message.with_signature(wire, names.ROOT, rtypes.SIG, record.rdata, EARLY.rclass)
+        parsed = message.parse(unsigned)
+    signed_alone = sig0.sign(unsigned, key, now, query, previous, RFC2065_FORM)
+    record = message.parse(signed_alone).additional[-1]
+    return message.with_signature(wire, names.ROOT, rtypes.SIG, record.rdata, RFC2065_FORM.rclass)
 
 
 def verify(wire: bytes, keys: Iterable[Key], now: int, query: bytes, previous: bytes) -> Key:
-    """The key that made one of its SIGs, the last if several did. Raises BogusError and WireError."""
-    fit = [key for key in keys if may_sign(key)]
+    """Give the key that made one of the message's SIGs, the last if several did. Raises BogusError and WireError."""
+    usable = [key for key in keys if may_sign(key)]
     errors: list[BogusError] = []
     for signed in _sigs_of(wire, query, previous):
-        wanted = signed.signer, signed.fields.algorithm, signed.fields.key_tag
-        if named := [key for key in fit if (key.owner, key.algorithm, key.tag) == wanted]:
+        if named := signed.named_keys(usable):
             try:
                 signed.check_time(now)
                 return signed.check_signature(named)
             except BogusError as error:
-                errors.insert(0, error)
+                errors.insert(0, error)  # A known key's failure says more than an unknown key does.
         else:
             detail = f"has no key {signed.fields.key_tag} here that may authenticate"
             errors.append(BogusError(faults.KEY_UNKNOWN(signer=names.to_text(signed.signer), detail=detail)))
-    raise errors[0] if errors else BogusError(faults.UNSIGNED(what="message"))
+    if errors:
+        raise errors[0]
+    raise BogusError(faults.UNSIGNED(what="message"))
 
 
 def _sigs_of(wire: bytes, query: bytes, previous: bytes) -> list[Signed]:
-    """From the last to the first."""
-    found = []
-    while signed := sig0.find(wire, parsed := message.parse(wire), query, previous, EARLY):
-        found.append(signed)
+    """The message's SIGs from the last to the first, each with the data of the message without any SIG."""
+    sigs = []
+    while True:
+        parsed = message.parse(wire)
+        signed = sig0.find(wire, parsed, query, previous, RFC2065_FORM)
+        if signed is None:
+            break
+        sigs.append(signed)
         wire = message.without_signature(wire, parsed)
-    return [structs.replace(signed, data=found[-1].data) for signed in found]
+    return [structs.replace(signed, data=sigs[-1].data) for signed in sigs]

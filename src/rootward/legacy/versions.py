@@ -14,12 +14,12 @@ from rootward.zonecheck.verify_signatures import notice_before_expiry
 
 
 def compare_keys(new: Zone, old: Zone) -> Iterator[Finding]:
-    """Each version's data must validate under the other's KEYs. Moving on to modern signing is no fault."""
+    """Check that each version's data validates under the other's KEYs. Moving on to modern signing is no fault."""
     after = recognise(new.apex_node())
     before = recognise(old.apex_node())
     if after and after is before:
-        yield from _unknown_to(old, new, after, "previous")
-        yield from _unknown_to(new, old, after, "new")
+        yield from _check_signed_for(old, new, after, "previous")
+        yield from _check_signed_for(new, old, after, "new")
     elif after and (before or _is_modern(old)):
         yield faults.GENERATION_CHANGED(new.origin, before=_how_signed(old), after=_how_signed(new))
     elif before and not _is_modern(new):
@@ -27,7 +27,7 @@ def compare_keys(new: Zone, old: Zone) -> Iterator[Finding]:
 
 
 def is_current(zone: Zone, now: int) -> bool:
-    """Whether a SIG over its SOA is valid, and not about to expire."""
+    """Whether a SIG over the zone's SOA is within its validity period, and not about to expire."""
     for sig in map(Rrsig.from_wire, attached(zone.apex_node())[rtypes.SOA].signatures):
         inception = times.unwrap(sig.inception, now)
         expiration = times.unwrap(sig.expiration, now)
@@ -49,8 +49,8 @@ def _zone_keys(zone: Zone, dialect: Dialect) -> list[Dnskey]:
     return Signers.of_zone(zone.apex.lower(), keys_in(zone.apex_node()), dialect).keys
 
 
-def _unknown_to(other: Zone, zone: Zone, dialect: Dialect, which: str) -> Iterator[Finding]:
-    """The zone's RRsets that no key of the `other` version has signed. What entities sign is left out."""
+def _check_signed_for(other: Zone, zone: Zone, dialect: Dialect, which: str) -> Iterator[Finding]:
+    """A finding for each RRset of `zone` that no key of the `other` version has signed. Entities' SIGs are left out."""
     apex = zone.apex.lower()
     keys = _zone_keys(zone, dialect)
     own = Signers.of_zone(apex, keys, dialect)

@@ -1,4 +1,7 @@
-"""What an authoritative server gives of each of RFC 2065 §6's four states, and when it sets AD (§6.1)."""
+"""Check the SIGs of an authoritative response before it is sent, as RFC 2065 has a server do.
+
+The four states of data (§6) decide which records are sent, and whether AD is set (§6.1).
+"""
 
 from msgspec import structs
 
@@ -15,31 +18,40 @@ from rootward.wire.records import Rrsig
 from rootward.wire.respond import Response
 from rootward.wire.rrset import RRset
 
+_EDE_DNSSEC_INDETERMINATE = 5
+_EDE_DNSSEC_BOGUS = 6
 _REASONS = {
-    Security.BOGUS: extended_error(6, "The zone's SIG and NXT records for this do not verify."),
-    Security.INDETERMINATE: extended_error(5, "This server cannot check the zone's SIG records for this. Set CD."),
+    Security.BOGUS: extended_error(_EDE_DNSSEC_BOGUS, "The zone's SIG and NXT records for this do not verify."),
+    Security.INDETERMINATE: extended_error(
+        _EDE_DNSSEC_INDETERMINATE, "This server cannot check the zone's SIG records for this. Set CD."
+    ),
 }
 
 
 def checked(query: Message, response: Response, zone: LegacyZone, now: int) -> Response:
-    """Without CD, it has only Authenticated and Insecure data. With CD it may have Pending data, but never Bad."""
-    sifter = _Sifter(zone, response, now, client_checks=bool(query.flags & CD))
-    sifted = structs.replace(
+    """The response as it may be sent, or SERVFAIL.
+
+    Without CD, it has only Authenticated and Insecure data. With CD it may have Pending data, but never Bad data.
+    """
+    checker = _ResponseChecker(zone, response, now, checking_disabled=bool(query.flags & CD))
+    filtered = structs.replace(
         response,
-        answer=sifter.sift(response.answer),
-        authority=sifter.sift(response.authority),
-        glue=sifter.sift(response.glue),
-        additional=sifter.sift(response.additional, is_optional=True),
+        answer=checker.filter(response.answer),
+        authority=checker.filter(response.authority),
+        glue=checker.filter(response.glue),
+        additional=checker.filter(response.additional, is_optional=True),
         depends_on_time=True,
     )
-    if Security.BOGUS in sifter.failures:
+    if Security.BOGUS in checker.failures:
         return _failure(Security.BOGUS)
-    sifter.check_denial(query.questions[0], response)  # A denial that falls short has no Bad record in it.
-    if sifter.failures and not query.flags & CD:
-        return _failure(Security.BOGUS if Security.BOGUS in sifter.failures else Security.INDETERMINATE)
-    if sifter.vouches and not sifter.failures:
-        sifted.flags |= AD
-    return sifted
+    checker.check_denial(query.questions[0], response)  # A denial that falls short has no Bad record in it.
+    if checker.failures and not query.flags & CD:
+        if Security.BOGUS in checker.failures:
+            return _failure(Security.BOGUS)
+        return _failure(Security.INDETERMINATE)
+    if checker.may_set_ad and not checker.failures:
+        filtered.flags |= AD
+    return filtered
 
 
 def _failure(state: Security) -> Response:
@@ -47,67 +59,83 @@ def _failure(state: Security) -> Response:
 
 
 def checked_certificate(keys: RRset, find: Finder, now: int) -> Response:
-    """§6.3: a superzone's KEY from a key file. It is checked if a zone that is served here has signed it."""
-    zones = [zone for zone in map(find, dict.fromkeys(map(signer_of, keys.signatures))) if isinstance(zone, LegacyZone)]
-    checkers = [zone.signers.own.certifying(keys.owner) for zone in zones if zone.signers.own.can_authenticate]
-    right = [Rrsig.from_wire(data) for checker in checkers for data in checker.right_sigs(keys, now)]
-    if right:
-        lasts = max(min(sig.original_ttl, times.unwrap(sig.expiration, now) - now) for sig in right)
-        return Response(flags=AD, answer=[keys.with_ttl(min(keys.ttl, lasts))], depends_on_time=True)
+    """The response that gives a superzone's KEY from a key file (§6.3).
+
+    The KEY is checked if a zone that is served here has signed it.
+    """
+    checkers = []
+    for signer in dict.fromkeys(map(signer_of, keys.signatures)):
+        zone = find(signer)
+        if isinstance(zone, LegacyZone) and zone.signers.own.can_authenticate:
+            checkers.append(zone.signers.own.certifying(keys.owner))
+    valid = [Rrsig.from_wire(data) for checker in checkers for data in checker.valid_sigs(keys, now)]
+    if valid:
+        lifetime = max(min(sig.original_ttl, times.unwrap(sig.expiration, now) - now) for sig in valid)
+        return Response(flags=AD, answer=[keys.with_ttl(min(keys.ttl, lifetime))], depends_on_time=True)
     if checkers:
         return _failure(Security.BOGUS)
     return Response(answer=[keys], depends_on_time=True)
 
 
-class _Sifter:
-    """Goes through one response."""
+class _ResponseChecker:
+    """Judges the RRsets of one response, and notes the failures and whether the response may have AD."""
 
-    def __init__(self, zone: LegacyZone, response: Response, now: int, *, client_checks: bool) -> None:
+    def __init__(self, zone: LegacyZone, response: Response, now: int, *, checking_disabled: bool) -> None:
         self._zone = zone
         self._now = now
-        self._client_checks = client_checks
+        self._checking_disabled = checking_disabled
         self._dnames = [rrset.owner for rrset in response.answer if rrset.rtype == rtypes.DNAME]
-        self.vouches = bool(response.flags & AA)
+        self.may_set_ad = bool(response.flags & AA)
         self.failures: set[Security] = set()
 
-    def sift(self, rrsets: list[RRset], *, is_optional: bool = False) -> list[RRset]:
+    def filter(self, rrsets: list[RRset], *, is_optional: bool = False) -> list[RRset]:
+        """The RRsets of one section that may be sent. An optional RRset that fails is left out, and fails nothing."""
         kept = []
         for rrset in rrsets:
-            judged = self._zone.signers.judge(rrset, self._now)
-            if judged.lasts is not None:  # §4.4
-                kept.append(rrset.with_ttl(min(rrset.ttl, judged.lasts)))
-            elif not self._is_signed_by_zone(rrset):
-                self.vouches = False
+            judgement = self._zone.signers.judge(rrset, self._now)
+            if judgement.lifetime is not None:  # It is Authenticated, and its TTL ends with its SIG (§4.4).
+                kept.append(rrset.with_ttl(min(rrset.ttl, judgement.lifetime)))
+            elif not self._should_be_signed(rrset):
+                self.may_set_ad = False
                 kept.append(rrset)
-            elif judged.state is Security.INSECURE:
+            elif judgement.state is Security.INSECURE:
                 kept.append(self._as_insecure(rrset))
-            elif not is_optional or (self._client_checks and judged.state is Security.INDETERMINATE):
-                self.failures.add(judged.state)
+            elif not is_optional or (self._checking_disabled and judgement.state is Security.INDETERMINATE):
+                self.failures.add(judgement.state)
                 kept.append(rrset)
         return kept
 
     def _as_insecure(self, rrset: RRset) -> RRset:
-        """§6.1: under AD, Insecure data is known by the absence of SIGs. A client that checks may need them."""
-        if self._client_checks and rrset.signatures:
-            self.vouches = False
+        """An Insecure RRset as it is sent (§6.1).
+
+        Under AD, Insecure data is known by the absence of SIGs. A client that sets CD may need them, and gets no AD.
+        """
+        if self._checking_disabled and rrset.signatures:
+            self.may_set_ad = False
             return rrset
         return rrset.signed_by(())
 
-    def _is_signed_by_zone(self, rrset: RRset) -> bool:
-        """All should be but SIGs, what a DNAME implies, delegations, glue, and an apex KEY left to the parent."""
+    def _should_be_signed(self, rrset: RRset) -> bool:
+        """Whether the zone should have signed the RRset.
+
+        It signs everything but SIGs, the CNAME that a DNAME implies, delegations, glue, and an apex KEY that it leaves
+        to the parent.
+        """
         if rrset.rtype == rtypes.KEY and len(rrset.owner) == len(self._zone.apex):
             return bool(only_by(self._zone.apex.lower(), rrset).signatures)
         if rrset.rtype == rtypes.CNAME:
             return not any(names.is_below(rrset.owner, owner) for owner in self._dnames)
-        return rrset.rtype != rtypes.SIG and not self._zone.is_subzones(rrset)
+        return rrset.rtype != rtypes.SIG and not self._zone.belongs_to_subzone(rrset)
 
     def check_denial(self, question: Question, response: Response) -> None:
-        """§5: a denial is only as good as its NXT, which may be missing or may show that a record has been removed."""
+        """Check that a negative response's NXT proves it (§5). The NXT may be missing, or show a removed record."""
         signers = self._zone.signers
         if signers.is_insecure or not any(rrset.rtype == rtypes.SOA for rrset in response.authority):
             return
         nxts = [rrset.with_owner(rrset.owner.lower()) for rrset in response.authority if rrset.rtype == rtypes.NXT]
-        name = (response.answer[-1].rdatas[0] if response.answer else question.name).lower()
+        name = question.name.lower()
+        if response.answer:  # The denial is of the last CNAME's target.
+            name = response.answer[-1].rdatas[0].lower()
         kind = Kind.NO_NAME if response.rcode == Rcode.NXDOMAIN else Kind.NO_DATA
         reply = Reply(name, question.rtype, kind, (), (), signers.own.zone)
         try:

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from rootward.dnssec import anchors
 from rootward.dnssec.anchors import Anchor, Anchors
-from rootward.findings import legacy
+from rootward.findings import legacy as faults
 from rootward.findings.errors import Error
 from rootward.keys import ds
 from rootward.legacy import boot, dialects, verify
 from rootward.legacy.boot import Trusted
-from rootward.legacy.keyring import OF_THEIR_TIME
+from rootward.legacy.keyring import LEGACY_ALGORITHMS
 from rootward.parallel import Workers
 from rootward.zone.zone import Zone
 from rootward.zonecheck.verify import Report, VerifyOptions, verify_zone
@@ -19,74 +19,82 @@ from rootward.zonecheck.verify import Report, VerifyOptions, verify_zone
 
 @dataclass(frozen=True, slots=True)
 class ZoneAnchors:
+    """The trust anchors against which a zone is verified, for modern DNSSEC and for the legacy dialects."""
+
     modern: Anchors = field(default_factory=dict)
-    old: Trusted = field(default_factory=Trusted)
+    legacy: Trusted = field(default_factory=Trusted)
     """KEY records, and the DS records that could have been made in 2002."""
 
     @staticmethod
     def read(paths: Iterable[Path], now: int, owner: bytes | None = None) -> "ZoneAnchors":
-        """`owner` is for records that name none. A file of neither kind is reported as a modern one.
+        """Read anchor files. `owner` is for records that name none.
 
-        Raises Error and OSError.
+        A file of neither kind is reported as a faulty modern file. Raises Error and OSError.
         """
-        listed: list[Anchor] = []
-        old_paths = []
+        modern: list[Anchor] = []
+        legacy_paths = []
         for path in paths:
             try:
-                listed += anchors.read_files([path], now, owner)
+                modern += anchors.read_files([path], now, owner)
             except Error:
-                if not _has_old_keys(path):
+                if not _has_legacy_keys(path):
                     raise
-                old_paths.append(path)
-        old = boot.read_files(old_paths)
-        for anchor in listed:
-            if anchor.ds.digest_type == ds.SHA1 and anchor.ds.algorithm in OF_THEIR_TIME:
-                old.digests.setdefault(anchor.zone, []).append(anchor.ds)
-        return ZoneAnchors(anchors.by_zone(listed), old)
+                legacy_paths.append(path)
+        legacy = boot.read_files(legacy_paths)
+        for anchor in modern:
+            if anchor.ds.digest_type == ds.SHA1 and anchor.ds.algorithm in LEGACY_ALGORITHMS:
+                legacy.digests.setdefault(anchor.zone, []).append(anchor.ds)
+        return ZoneAnchors(anchors.by_zone(modern), legacy)
 
     @property
     def zones(self) -> set[bytes]:
-        return self.modern.keys() | self.old.keys.keys() | self.old.digests.keys()
+        return self.modern.keys() | self.legacy.keys.keys() | self.legacy.digests.keys()
 
     def __bool__(self) -> bool:
         return bool(self.zones)
 
     def of(self, apex: bytes) -> "ZoneAnchors":
-        """Those of one zone."""
-        old = Trusted(
-            {owner: keys for owner, keys in self.old.keys.items() if owner == apex},
-            {owner: records for owner, records in self.old.digests.items() if owner == apex},
+        """Only the anchors of one zone."""
+        legacy = Trusted(
+            {owner: keys for owner, keys in self.legacy.keys.items() if owner == apex},
+            {owner: records for owner, records in self.legacy.digests.items() if owner == apex},
         )
-        return ZoneAnchors({owner: records for owner, records in self.modern.items() if owner == apex}, old)
+        return ZoneAnchors({owner: records for owner, records in self.modern.items() if owner == apex}, legacy)
 
     def verify(self, zone: Zone, now: int, workers: Workers) -> Report:
-        """Under modern anchors alone, a legacy zone is unsigned. Under old ones alone, so is a modern zone."""
+        """Verify a zone in the generation that the anchors allow.
+
+        Under modern anchors alone, a legacy zone is unsigned. Under legacy anchors alone, so is a modern zone.
+        """
         apex = zone.apex_node()
         dialect = dialects.recognise(apex)
-        has_old = bool(self.old.keys or self.old.digests)
-        if has_old and (dialect or not self.modern):
-            return verify.verify_zone(zone, dialects.likeliest(apex), now, self.old)
+        has_legacy = bool(self.legacy.keys or self.legacy.digests)
+        if has_legacy and (dialect or not self.modern):
+            return verify.verify_zone(zone, dialects.likeliest(apex), now, self.legacy)
         if dialect and not self.modern:
             return verify.verify_zone(zone, dialect, now)
         return verify_zone(zone, now, workers, VerifyOptions(self.modern))
 
 
 def read_modern(paths: Iterable[Path] | None, now: int, fix: str) -> list[Anchor]:
-    """The anchors of a reader that knows no dialect, or else the root's. `fix` is for a file of KEYs. Raises Error."""
+    """Read anchor files for a caller that knows no dialect, or give the root's anchors if `paths` is None.
+
+    `fix` is the advice to give for a file of KEY records. Raises Error.
+    """
     if paths is None:
         return anchors.read_texts(None, now)
-    listed: list[Anchor] = []
+    modern: list[Anchor] = []
     for path in paths:
         try:
-            listed += anchors.read_files([path], now)
+            modern += anchors.read_files([path], now)
         except Error:
-            if _has_old_keys(path):
-                raise Error(legacy.ANCHOR_IS_OLD(source=path, fix=fix)) from None
+            if _has_legacy_keys(path):
+                raise Error(faults.ANCHOR_IS_OLD(source=path, fix=fix)) from None
             raise
-    return listed
+    return modern
 
 
-def _has_old_keys(path: Path) -> bool:
+def _has_legacy_keys(path: Path) -> bool:
     try:
         return bool(boot.read_files([path]).keys)
     except (Error, FileNotFoundError):  # FILE#ZONE is not itself a file.

@@ -13,7 +13,7 @@ _REVERSE_TREES = (names.from_text("in-addr.arpa"), names.from_text("ip6.arpa"))
 
 
 def check(record: Record) -> None:
-    """Raises TextError."""
+    """Check the record's owner and target, where its type makes them host names. Raises TextError."""
     owner = record.owner
     if record.rtype in _OWNER_IS_HOST:
         _check_host(names.parent(owner) if names.is_wildcard(owner) else owner)

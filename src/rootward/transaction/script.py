@@ -20,7 +20,10 @@ from rootward.wire.rrset import IN, subject
 from rootward.zone.decoding import Block
 from rootward.zone.lexer import EntryTooLong, Lexer
 
+_DNS_PORT = 53
+_CLASS_NAMES = {IN: "IN", ANY_CLASS: "ANY", NO_CLASS: "NONE"}
 _PREREQUISITES = {"nxdomain": NO_CLASS, "yxdomain": ANY_CLASS, "nxrrset": NO_CLASS, "yxrrset": ANY_CLASS}
+"""The class that stands for each kind of prerequisite, when it has no data (RFC 2136 §2.4)."""
 USAGE = {
     "server": "server HOST [PORT]",
     "local": "local ADDRESS [PORT]",
@@ -42,7 +45,7 @@ _UNSUPPORTED = {
     "oldgsstsig": _NO_KERBEROS,
     "lease": ("update leases are not supported, so these records would never expire", "remove this line."),
 }
-"""The cause and the fix."""
+"""The commands that are refused, each with the cause and the fix."""
 _SWITCH = dict.fromkeys(("on", "yes", "true"), True) | dict.fromkeys(("off", "no", "false"), False)
 _COMMANDS = [*USAGE, *_UNSUPPORTED, *_PREREQUISITES, "add", "del", "delete", "realm", "check-svcb"]
 _SCRIPT = secrecy.Language(
@@ -51,7 +54,7 @@ _SCRIPT = secrecy.Language(
 
 
 class Update(Struct):
-    """What has been said when a `show` or a `send` comes."""
+    """One dynamic update: the settings and records that the script has given when a `show` or a `send` comes."""
 
     server: tuple[str, int] | None = None
     zone: bytes | None = None
@@ -75,22 +78,29 @@ class Update(Struct):
         return composer.finish(ident, UPDATE)
 
     def to_lines(self) -> Iterator[str]:
-        yield from [f"; zone {names.to_text(self.zone)}"] if self.zone else []
+        """The lines that `show` prints."""
+        if self.zone:
+            yield f"; zone {names.to_text(self.zone)}"
         for title, records in (("; prerequisites", self.prerequisites), ("; changes", self.changes)):
-            yield from [title] if records else []
+            if records:
+                yield title
             for record in records:
-                rclass = {IN: "IN", ANY_CLASS: "ANY", NO_CLASS: "NONE"}[record.rclass]
+                rclass = _CLASS_NAMES[record.rclass]
                 data = rdata.to_text(record.rtype, record.rdata) if record.rdata else ""
                 owner, rtype = subject(record.owner, record.rtype)
                 yield f"{owner}\t{record.ttl}\t{rclass}\t{rtype}\t{data}".rstrip()
 
 
 Action = tuple[str, Update]
-"""To `send` it or `show` it, to warn that it was left `unsent`, or to print the last `answer`, `help` or `version`."""
+"""A command to carry out, and its update.
+
+`send` and `show` act on the update, and `unsent` warns that it was never sent.
+`answer`, `help` and `version` only print.
+"""
 
 
 def read(text: str, source: str) -> list[Action]:
-    """Raises Error with every faulty line."""
+    """Parse a script into the actions to carry out. Raises Error with every faulty line."""
     text = _without_prompts(text)
     reader = _Reader()
     findings: list[Finding] = []
@@ -106,11 +116,16 @@ def read(text: str, source: str) -> list[Action]:
             findings.append(faults.SYNTAX(cause=error, fix=error.fix or "correct this line.").at(place))
     if findings:
         raise Error(*secrecy.screened(findings, text, _SCRIPT))
-    return reader.actions + ([("unsent", reader.update)] if reader.update.records else [])
+    if reader.update.records:
+        reader.actions.append(("unsent", reader.update))
+    return reader.actions
 
 
 def _without_prompts(text: str) -> str:
-    """For a session copied from a terminal. A prompt at its end was still waiting, so it does not send."""
+    """Strip the prompts from a script that was copied from a terminal.
+
+    A prompt at the end was still waiting, so it does not send. Nor does a blank line without a prompt.
+    """
     lines = text.rstrip().split("\n")
     if not all(line.startswith(">") for line in lines if line.strip()) or not text.strip():
         return text
@@ -133,12 +148,16 @@ def _words(line: str) -> list[str]:
 
 
 class _Reader:
+    """Collects the actions of a script, one line at a time."""
+
     def __init__(self) -> None:
-        self.update, self.actions = Update(), list[Action]()
+        self.update = Update()
+        self.actions: list[Action] = []
         self._ttl: int | None = None
         self._checks_names = False
 
     def take(self, words: list[str]) -> None:
+        """Take the words of one line. Raises TextError."""
         command, arguments = words[0].lower(), words[1:]
         if command in _UNSUPPORTED:
             cause, fix = _UNSUPPORTED[command]
@@ -153,14 +172,15 @@ class _Reader:
         raise TextError("this command is unknown, or has the wrong arguments", words[0], f"use {', '.join(USAGE)}.")
 
     def _take_setting(self, command: str, arguments: list[str]) -> bool:
-        """Gives whether it was one."""
+        """Apply a command that changes a setting. Gives False for any other command, or for wrong arguments."""
         update = self.update
         match command, arguments:
             case "server", [host, *port] if len(port) < 2:
-                update.server = host, fields.number(port[0], 0xFFFF) if port else 53
+                update.server = (host, _port(port, _DNS_PORT))
             case "local", [address, *port] if len(port) < 2:
-                others = (source for source in update.sources if (":" in source[0]) != (":" in address))
-                update.sources = (*others, (_address(address), fields.number(port[0], 0xFFFF) if port else 0))
+                is_ipv6 = ":" in address
+                other_family = [source for source in update.sources if (":" in source[0]) != is_ipv6]
+                update.sources = (*other_family, (_address(address), _port(port, 0)))
             case "zone", [name]:
                 update.zone = names.from_text(name)
             case "class", [name]:
@@ -170,8 +190,8 @@ class _Reader:
                 self._ttl = None if span.lower() == "none" else _ttl(span)
             case "key", [name, *secret] if secret:
                 algorithm, _, name = name.strip('"').rpartition(":")
-                given = {"algorithm": algorithm or "hmac-md5", "secret": "".join(secret).strip('"')}
-                update.key = tsig_keys.make(name, given)
+                key_fields = {"algorithm": algorithm or "hmac-md5", "secret": "".join(secret).strip('"')}
+                update.key = tsig_keys.make(name, key_fields)
             case "check-names", [word] if word.lower() in _SWITCH:
                 self._checks_names = _SWITCH[word.lower()]
             case "debug", []:
@@ -185,7 +205,7 @@ class _Reader:
         return True
 
     def _take_step(self, command: str, arguments: list[str]) -> bool:
-        """Gives whether it was one."""
+        """Apply a command that adds a record or an action. Gives False for any other, or for wrong arguments."""
         update = self.update
         match command, arguments:
             case kind, [name, *rest] if kind in _PREREQUISITES:
@@ -196,7 +216,8 @@ class _Reader:
                     host_names.check(change)
                 update.changes += (change,)
             case "show" | "send", []:
-                self.actions += [(command, structs.replace(update))] if update.records else []
+                if update.records:
+                    self.actions.append((command, structs.replace(update)))
                 if command == "send":
                     update.prerequisites = update.changes = ()
             case "answer" | "help" | "version", []:
@@ -206,27 +227,41 @@ class _Reader:
         return True
 
     def _change(self, is_adding: bool, owner: bytes, words: list[str]) -> Record:
-        """RFC 2136 §2.5."""
-        has_ttl = bool(words) and words[0][0].isdigit()
-        ttl, words = _ttl(words[0]) if has_ttl else self._ttl, _without_class(words[has_ttl:])
+        """Parse `[TTL] [IN] [TYPE [DATA]]` into a record of the update section (RFC 2136 §2.5)."""
+        ttl = self._ttl
+        if words and words[0][0].isdigit():
+            ttl = _ttl(words[0])
+            words = words[1:]
+        words = _without_class(words)
         rtype = rtypes.from_text(words[0]) if words else rtypes.ANY
+        data_words = words[1:]
         if not is_adding:
-            return Record(owner, rtype, NO_CLASS if words[1:] else ANY_CLASS, 0, _data(rtype, words[1:]))
-        if ttl is None or not words[1:]:
+            rclass = NO_CLASS if data_words else ANY_CLASS
+            return Record(owner, rtype, rclass, 0, _data(rtype, data_words))
+        if ttl is None or not data_words:
             raise TextError("a record to add needs a TTL, a type and data", fix="write update add NAME TTL TYPE DATA.")
-        return Record(owner, rtype, IN, ttl, _data(rtype, words[1:]))
+        return Record(owner, rtype, IN, ttl, _data(rtype, data_words))
 
 
 def _prerequisite(kind: str, owner: bytes, words: list[str]) -> Record:
-    """RFC 2136 §2.4."""
-    if bool(words) != kind.endswith("rrset") or (words[1:] and kind != "yxrrset"):
+    """Parse `[TYPE [DATA]]` into a record of the prerequisite section (RFC 2136 §2.4)."""
+    needs_type = kind.endswith("rrset")
+    data_words = words[1:]
+    if bool(words) != needs_type or (data_words and kind != "yxrrset"):
         raise TextError(
             f"{kind} has the wrong arguments",
             kind,
             "write nxdomain|yxdomain NAME, nxrrset NAME TYPE, or yxrrset NAME TYPE [DATA].",
         )
     rtype = rtypes.from_text(words[0]) if words else rtypes.ANY
-    return Record(owner, rtype, IN if words[1:] else _PREREQUISITES[kind], 0, _data(rtype, words[1:]))
+    rclass = IN if data_words else _PREREQUISITES[kind]
+    return Record(owner, rtype, rclass, 0, _data(rtype, data_words))
+
+
+def _port(words: list[str], default: int) -> int:
+    if not words:
+        return default
+    return fields.number(words[0], 0xFFFF)
 
 
 def _address(text: str) -> str:
@@ -237,14 +272,19 @@ def _address(text: str) -> str:
 
 
 def _without_class(words: list[str]) -> list[str]:
-    return words[1:] if words and words[0].upper() == "IN" else words
+    if words and words[0].upper() == "IN":
+        return words[1:]
+    return words
 
 
 def _data(rtype: int, words: list[str]) -> bytes:
-    return rdata.from_words(rtype, words, names.ROOT) if words else b""
+    if not words:
+        return b""
+    return rdata.from_words(rtype, words, names.ROOT)
 
 
 def _ttl(text: str) -> int:
-    if (ttl := times.parse_duration(text)) > times.MAX_TTL:
+    ttl = times.parse_duration(text)
+    if ttl > times.MAX_TTL:
         raise is_not(text, f"a TTL from 0 to {times.MAX_TTL:,}")
     return ttl

@@ -1,4 +1,4 @@
-"""What TSIG and SIG(0) have in common."""
+"""What TSIG and SIG(0) have in common: the interfaces that sign and check responses, and the error that they raise."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -14,7 +14,7 @@ class Seal(Protocol):
 
     @property
     def size(self) -> int:
-        """Of the record that `sign` adds."""
+        """The size of the record that `sign` adds."""
 
     def sign(self, wire: bytes) -> bytes: ...
 
@@ -26,7 +26,10 @@ class Checker(Protocol):
 
 
 class NotAuthentic(BogusError):
-    """A server's NOTAUTH response goes through `seal`."""
+    """A message's TSIG or SIG(0) is missing or does not verify.
+
+    A server passes its NOTAUTH response through `seal`, which adds the TSIG record that says why.
+    """
 
     def __init__(self, finding: Finding, seal: Callable[[bytes], bytes] = bytes) -> None:
         super().__init__(finding)
@@ -34,6 +37,6 @@ class NotAuthentic(BogusError):
 
 
 def clock_skew(signer: str, seconds: int) -> Finding:
-    return faults.CLOCK_SKEW(
-        signer=signer, span=f"{abs(seconds):,} seconds", direction="ahead" if seconds > 0 else "behind"
-    )
+    """The finding for a signer whose clock is that many seconds ahead, or behind if the number is negative."""
+    direction = "ahead" if seconds > 0 else "behind"
+    return faults.CLOCK_SKEW(signer=signer, span=f"{abs(seconds):,} seconds", direction=direction)

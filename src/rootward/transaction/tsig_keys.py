@@ -28,7 +28,8 @@ _BY_NUMBER = {"157": "md5", "161": "sha1", "162": "sha224", "163": "sha256", "16
 """The private numbers of `dnssec-keygen -a HMAC-...`, which BIND had until 9.12."""
 _BY_NUMBER |= {"158": "sha1", "159": "sha256"}  # ldns-keygen differs in these two.
 _NUMBER = "|".join(_BY_NUMBER)
-_AS_TYPED = str.maketrans("\u201c\u201d\u201e\u2018\u2019'\xa0", '"""""" ')
+_TO_ASCII = str.maketrans("\u201c\u201d\u201e\u2018\u2019'\xa0", '"""""" ')
+"""Turns the other quotation marks and the no-break spaces of pasted text into plain ones."""
 
 _BLOCK = re.compile(r'\bkey\s+"?([^\s"{]+)"?\s*\{([^{}]*)\}', re.IGNORECASE)
 _BLOCK_FIELD = re.compile(r'(algorithm|secret)\s+"?([^";]*)"?\s*(?:;|\Z)', re.IGNORECASE)
@@ -43,6 +44,7 @@ _PRIVATE_SECRET = re.compile(r"^Key:(.*)", re.MULTILINE)
 
 
 def read(path: Path) -> list[TsigKey]:
+    """Read the TSIG keys in a file. Raises Error if it has none, or a faulty key."""
     text = text_files.read(path)
     keys = find(text, path)
     if not keys:
@@ -51,6 +53,7 @@ def read(path: Path) -> list[TsigKey]:
 
 
 def none_in(text: str, path: Path) -> Error:
+    """The error for a file in which `find` found no key."""
     if not text.strip():
         cause = "it is empty"
     elif "Private-key-format:" in text:
@@ -62,9 +65,7 @@ def none_in(text: str, path: Path) -> Error:
 
 def find(text: str, path: Path) -> list[TsigKey]:
     """The keys in a file's text, which are none if it is in no TSIG form. Raises Error for a faulty key."""
-    text = text.translate(_AS_TYPED)
-    forms = _from_blocks(text), _from_sections(text), _from_pair(text, path), _from_lines(text)
-    listed = next(filter(None, map(list, forms)), [])
+    listed = _parse(text.translate(_TO_ASCII), path)
     keys = []
     for number, fields in enumerate(listed, 1):
         try:
@@ -73,6 +74,14 @@ def find(text: str, path: Path) -> list[TsigKey]:
             where = f"in key {number} of {len(listed)}, " if len(listed) > 1 else ""
             raise Error(faults.TSIG_KEY_FILE(path=path, cause=f"{where}{error}")) from None
     return keys
+
+
+def _parse(text: str, path: Path) -> list[_Fields]:
+    """The fields of each key, by the first format in which the text has any."""
+    for parser in (_from_blocks(text), _from_sections(text), _from_pair(text, path), _from_lines(text)):
+        if keys := list(parser):
+            return keys
+    return []
 
 
 def _from_blocks(text: str) -> Iterator[_Fields]:
@@ -90,17 +99,19 @@ def _from_sections(text: str) -> Iterator[_Fields]:
         if section and not _SECTION_FIELD.match(line):
             is_in_key = section[1] == "key"
             keys.append({})
-        for field, quoted, bare in _SECTION_FIELD.findall(line) if is_in_key else ():
+        if not is_in_key:
+            continue
+        for field, quoted, bare in _SECTION_FIELD.findall(line):
             if field == "id":
-                keys.append({})
-            if field != "comment":
-                keys[-1]["name" if field == "id" else field] = quoted or bare
+                keys.append({"name": quoted or bare})
+            elif field != "comment":
+                keys[-1][field] = quoted or bare
     for fields in filter(None, keys):
         yield {"algorithm": _USUAL_ALGORITHM} | fields
 
 
 def _from_pair(text: str, path: Path) -> Iterator[_Fields]:
-    """Either of old BIND's two files. Both hold the secret, but only the .key file holds the name."""
+    """Either of the two files of BIND until 9.12. Both hold the secret, but only the .key file holds the name."""
     for name, number, secret in _RECORD.findall(text):
         yield {"name": name, "algorithm": _BY_NUMBER[number], "secret": secret}
     algorithm = _PRIVATE_ALGORITHM.search(text)
@@ -110,9 +121,12 @@ def _from_pair(text: str, path: Path) -> Iterator[_Fields]:
 
 
 def _name_of_pair(private: Path) -> str:
+    """The name of the key in a .private file: from the .key file beside it, or else from the file's own name."""
     public = key_search.pair_of(private).public
-    if public.exists() and (record := _RECORD.search(text_files.read(public))):
-        return record[1]
+    if public.exists():
+        record = _RECORD.search(text_files.read(public))
+        if record:
+            return record[1]
     stem = re.match(r"K(.+)\+[0-9]{3}\+[0-9]{5}", private.name)
     return stem[1] if stem else ""
 
@@ -124,7 +138,7 @@ def _from_lines(text: str) -> Iterator[_Fields]:
 
 
 def make(name: str, fields: _Fields) -> TsigKey:
-    """Raises TextError."""
+    """Make a key from its name and its `algorithm` and `secret` fields. Raises TextError."""
     digest = fields.get("algorithm", "").strip().lower().partition(".")[0].removeprefix("hmac-")
     algorithm = _ALGORITHMS.get(f"hmac-{digest}")
     if algorithm is None:
@@ -136,6 +150,6 @@ def make(name: str, fields: _Fields) -> TsigKey:
     if not secret:
         raise TextError("the secret is missing, or is not Base64")
     try:
-        return TsigKey(names.from_text(name or "..").lower(), algorithm, secret)
+        return TsigKey(names.from_text(name or "..").lower(), algorithm, secret)  # ".." fails, as a missing name must.
     except TextError:
         raise TextError("the key's name is missing, or is not a domain name") from None
