@@ -36,12 +36,12 @@ RFC4034_KEY = Dnskey(
 def vector(name):
     """The key, and the example's other records by type."""
     rows = [line.split(None, 4) for line in (VECTORS / f"{name}.records").read_text().splitlines()]
-    found = {rtype: dns.rdata.from_text("IN", rtype, text).to_wire() for _, _, _, rtype, text in rows}
-    return Key.from_file(VECTORS / f"{name}.key"), found
+    records = {rtype: dns.rdata.from_text("IN", rtype, text).to_wire() for _, _, _, rtype, text in rows}
+    return Key.from_file(VECTORS / f"{name}.key"), records
 
 
-def www(found):
-    return RRset(names.from_text("www.example.net."), 1, 3600, (found["A"],))
+def www(records):
+    return RRset(names.from_text("www.example.net."), 1, 3600, (records["A"],))
 
 
 def rsa_key(bits, exponent=65537, algorithm=8):
@@ -58,24 +58,24 @@ def test_the_private_keys_of_the_rfcs_give_their_public_keys_and_tags(name):
 
 @pytest.mark.parametrize("name", ["rfc5702-9033", "rfc5702-3740", "rfc6605-55648", "rfc6605-10771"])
 def test_the_signatures_of_the_rfcs_verify_for_their_data_only(name):
-    key, found = vector(name)
-    keys, rrsig = KeySet(key.owner, [key.dnskey]), Rrsig.from_wire(found["RRSIG"])
-    assert keys.check(www(found), rrsig, rrsig.inception) == key.dnskey
+    key, records = vector(name)
+    keys, rrsig = KeySet(key.owner, [key.dnskey]), Rrsig.from_wire(records["RRSIG"])
+    assert keys.check(www(records), rrsig, rrsig.inception) == key.dnskey
     with pytest.raises(BogusError, match="does not match"):
         keys.check(www({"A": bytes(4)}), rrsig, rrsig.inception)
 
 
 @pytest.mark.parametrize("name", ["rfc5702-9033", "rfc5702-3740"])
 def test_rsa_makes_the_very_signatures_of_rfc_5702(name):
-    key, found = vector(name)
-    rrsig = Rrsig.from_wire(found["RRSIG"])
-    assert signature_by(key, www(found), rrsig.inception, rrsig.expiration) == found["RRSIG"]
+    key, records = vector(name)
+    rrsig = Rrsig.from_wire(records["RRSIG"])
+    assert signature_by(key, www(records), rrsig.inception, rrsig.expiration) == records["RRSIG"]
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in VECTORS.glob("rfc[68]*.key")))
 def test_ds_records_are_those_of_rfc_6605_and_8080(name):
-    key, found = vector(name)
-    expected = Ds.from_wire(found["DS"])
+    key, records = vector(name)
+    expected = Ds.from_wire(records["DS"])
     assert ds.make_ds(key.owner, key.dnskey, expected.digest_type) == expected
 
 

@@ -92,7 +92,7 @@ def test_a_zones_keys_are_found_among_those_of_other_zones(tmp_path, name):
     key = Key.generate(name)
     KEY.save(tmp_path)
     assert key.save(tmp_path).parent == tmp_path
-    assert [found.dnskey for found in keyfiles.read_zone_keys(tmp_path, key.owner)] == [key.dnskey]
+    assert [loaded.dnskey for loaded in keyfiles.read_zone_keys(tmp_path, key.owner)] == [key.dnskey]
 
 
 def test_a_key_filed_under_another_zones_name_is_refused(tmp_path):

@@ -11,7 +11,7 @@ from support.legacy import DIALECTS, edited, key, key_data, lacking, plain, pubk
 from support.serving import APEX, Rig
 from support.signing import DAY, NOW, STAMP
 
-EARLY, LATER = DIALECTS
+RFC2065, RFC2535 = DIALECTS
 both = pytest.mark.parametrize("dialect", DIALECTS)
 MODERN_KEY = rootward.Key.generate("example.")
 
@@ -22,7 +22,7 @@ def modern():
 
 def anchor_of(dialect):
     own = key("example.", dialect)
-    return f"example. KEY {key_data(own)}" if dialect == EARLY else own.ds(1)
+    return f"example. KEY {key_data(own)}" if dialect == RFC2065 else own.ds(1)
 
 
 def by_other_keys(dialect, *, with_the_first=False):
@@ -62,7 +62,7 @@ def test_a_transfer_with_an_anchor_must_verify_under_it(transfer, dialect, names
 
 def test_a_modern_anchor_takes_a_modern_transfer_and_never_a_legacy_one(transfer):
     assert transfer(modern(), anchor=MODERN_KEY.ds()) == ""
-    assert "zone-unsigned" in transfer(signed("example.", LATER), anchor=key("example.", LATER).ds(2), expect=1)
+    assert "zone-unsigned" in transfer(signed("example.", RFC2535), anchor=key("example.", RFC2535).ds(2), expect=1)
 
 
 @both
@@ -74,7 +74,7 @@ def test_a_transfer_with_a_dialect_must_be_whole_in_it(transfer, dialect):
 
 
 @both
-def test_a_transfer_that_shows_part_of_an_old_signing_earns_a_warning(transfer, dialect):
+def test_a_transfer_that_shows_part_of_a_legacy_signing_earns_a_warning(transfer, dialect):
     altered = edited(signed("example.", dialect), "192.0.2.80", "192.0.2.81")
     unrecognisable = lacking(altered, ("SIG", "example."), ("NXT", "example."))
     disguised = rootward.Zone.from_text(f"{altered.to_text()}example. 60 DNSKEY 256 3 15 {'A' * 43}=\n")
@@ -95,7 +95,7 @@ def test_verify_compares_a_legacy_zone_with_its_previous_version(run, dialect):
     assert "old-keys-unrelated" in compared(by_other_keys(dialect), first, 1)
     assert "serial-not-raised" in compared(signed("example.", dialect, "new A 192.0.2.1"), first, 0)
     assert "generation-changed" in compared(first, modern(), 1)
-    assert "generation-changed" in compared(first, signed("example.", LATER if dialect == EARLY else EARLY), 1)
+    assert "generation-changed" in compared(first, signed("example.", RFC2535 if dialect == RFC2065 else RFC2065), 1)
     compared(modern(), first, 0)
 
 
@@ -106,7 +106,7 @@ def offer(rig, zone):
 
 @both
 def test_a_server_verifies_a_legacy_zone_against_its_anchors(tmp_path, dialect):
-    (tmp_path / "anchor").write_text(pubkey("example.", dialect) if dialect == EARLY else anchor_of(dialect))
+    (tmp_path / "anchor").write_text(pubkey("example.", dialect) if dialect == RFC2065 else anchor_of(dialect))
     with Rig(tmp_path, zone='verify = true\nanchors = ["anchor"]') as rig:
         assert offer(rig, by_other_keys(dialect)) == ["key-not-trusted"]
         assert offer(rig, modern())
@@ -126,7 +126,7 @@ def test_a_verifying_server_compares_legacy_versions_while_the_last_is_current(t
 
 def test_a_verified_legacy_zone_goes_unsigned_if_the_operator_says_so(tmp_path):
     with Rig(tmp_path, zone="verify = true\nsign = false") as rig:
-        assert [offer(rig, zone) for zone in (signed("example.", EARLY), plain("example."))] == [[], []]
+        assert [offer(rig, zone) for zone in (signed("example.", RFC2065), plain("example."))] == [[], []]
 
 
 @both
@@ -142,7 +142,7 @@ def test_a_server_watches_a_legacy_zones_sigs_run_out(tmp_path, dialect):
 
 def test_the_commands_that_a_dialect_lacks_say_so(run):
     plain("example.").to_file("zone")
-    run("sign", "zone", "--dialect", EARLY)
+    run("sign", "zone", "--dialect", RFC2065)
     for line in ("status example", "roll example", "offline request zone"):
         assert "old-keys-unmanaged" in run(*line.split(), expect=1).stderr
     for file in ("zone.signed", next(Path("keys").glob("*.key"))):

@@ -1,4 +1,4 @@
-"""Rules of the early dialects, on both sides of their boundaries."""
+"""Rules of the legacy dialects, on both sides of their boundaries."""
 
 import re
 

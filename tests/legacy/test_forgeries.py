@@ -1,4 +1,4 @@
-"""What a resolver, a server and a verifier of the early dialects must not believe."""
+"""What a resolver, a server and a verifier of the legacy dialects must not believe."""
 
 import hashlib
 
@@ -30,8 +30,8 @@ from support.legacy import (
 )
 from support.signing import NOW, codes, without
 
-EARLY = "rfc2065"
-HOST = key("host.example.", EARLY, "host", signatory=1)
+RFC2065 = "rfc2065"
+HOST = key("host.example.", RFC2065, "host", signatory=1)
 both = pytest.mark.parametrize("dialect", DIALECTS)
 
 
@@ -66,7 +66,7 @@ def test_a_dname_above_a_configured_key_cannot_redirect_the_names_under_it(diale
     world, dname = World(dialect), dns.rrset.from_text("test.", 60, "IN", "DNAME", "plain.test.")
     world.zones["plain.test."] = plain("plain.test.", "www.one A 203.0.113.66")
     answering(world, "www.one.test.", "A", [dname])
-    anchors = pubkey("one.test.", dialect), "pubkey test. 49408 0 0" if dialect == EARLY else pubkey("x.", dialect)
+    anchors = pubkey("one.test.", dialect), "pubkey test. 49408 0 0" if dialect == RFC2065 else pubkey("x.", dialect)
     assert gist(world.resolver(*anchors), "www.one.test.") == "bad signature-missing"
 
 
@@ -78,8 +78,8 @@ def test_a_dname_at_an_apex_is_followed_for_every_type(dialect):
     world.zones["one.test."] = rootward.sign_zone(
         rootward.Zone.from_text(text, "one.test."), own, dialect=dialect, now=NOW
     )
-    found = [gist(world.resolver(), "www.one.test.", rdtype) for rdtype in ("A", "DS")]
-    assert found == ["secure NOERROR 192.0.2.80", "secure NOERROR"]
+    outcomes = [gist(world.resolver(), "www.one.test.", rdtype) for rdtype in ("A", "DS")]
+    assert outcomes == ["secure NOERROR 192.0.2.80", "secure NOERROR"]
 
 
 @both
@@ -87,8 +87,8 @@ def test_a_zones_key_rrset_is_believed_only_whole_and_no_longer_than_its_ttl(dia
     own, host = key_data(key("one.test.", dialect)), key_data(key("k.", dialect, "host"))
     world = World(dialect)
     world.zones["one.test."] = signed("one.test.", dialect, f"@ KEY {host}")
-    if dialect == EARLY:
-        world.zones["test."] = signed("test.", EARLY, f"{delegation('one.test.', EARLY)}one KEY {host}")
+    if dialect == RFC2065:
+        world.zones["test."] = signed("test.", RFC2065, f"{delegation('one.test.', RFC2065)}one KEY {host}")
 
     def offered(*keys):
         world.hook, resolver = None, world.resolver()
@@ -103,8 +103,8 @@ def test_a_zones_key_rrset_is_believed_only_whole_and_no_longer_than_its_ttl(dia
 
 
 def test_a_parents_wildcard_key_does_not_stand_in_for_a_known_zones():
-    world = World(EARLY)
-    world.zones["test."] = signed("test.", EARLY, delegation("one.test.", EARLY) + "* KEY 49152 0 0")
+    world = World(RFC2065)
+    world.zones["test."] = signed("test.", RFC2065, delegation("one.test.", RFC2065) + "* KEY 49152 0 0")
     query = dns.message.make_query("abc.test.", "KEY").to_wire()
     wire = rootward.Authority([world.zones["test."]], clock=lambda: NOW).handle(query, tcp=True)
     (resolver := world.resolver()).lookup_blocking("www.one.test.")
@@ -131,14 +131,14 @@ def test_a_resolver_takes_no_notice_of_ad_or_of_a_transaction_sig(dialect):
     world = World(dialect)
     world.unaware = {ADDRESSES["bad.test."]}
 
-    async def vouching(query, address, port, *, tcp):
+    async def setting_ad(query, address, port, *, tcp):
         wire = bytearray(await World.transport(world, query, address, port, tcp=tcp))
         wire[3] |= message.AD
         return rootward.sig0.sign(wire, HOST, query=query, now=NOW, dialect=dialect)
 
-    world.transport = vouching
-    found = [gist(world.resolver(), f"www.{zone}.test.") for zone in ("one", "bad")]
-    assert found == ["secure NOERROR 192.0.2.80", "bad signature-invalid"]
+    world.transport = setting_ad
+    outcomes = [gist(world.resolver(), f"www.{zone}.test.") for zone in ("one", "bad")]
+    assert outcomes == ["secure NOERROR 192.0.2.80", "bad signature-invalid"]
 
 
 @pytest.mark.parametrize(
@@ -151,14 +151,14 @@ def test_a_resolver_takes_no_notice_of_ad_or_of_a_transaction_sig(dialect):
     ids=["an unsigned answer", "a KEY added at the apex", "an unsigned CNAME before a DNAME"],
 )
 def test_a_server_vouches_for_no_rrset_of_any_section_that_does_not_verify(question, change):
-    zone = signed("example.", EARLY, f"{BODY}@ MX 1 www\nfirst CNAME x.moved\nmoved DNAME wild")
+    zone = signed("example.", RFC2065, f"{BODY}@ MX 1 www\nfirst CNAME x.moved\nmoved DNAME wild")
     assert ask(zone, *question).rcode == message.Rcode.NOERROR
     assert ask(bad := zone_of(change(zone.to_text())), *question).rcode == message.Rcode.SERVFAIL
     assert not ask(bad, *question, "CD").flags & message.AD
 
 
 def test_a_server_trims_a_ttl_to_the_original_one():
-    zone = edited(signed("example.", EARLY), "short.example.\t60\tIN\tA", "short.example.\t9999\tIN\tA")
+    zone = edited(signed("example.", RFC2065), "short.example.\t60\tIN\tA", "short.example.\t9999\tIN\tA")
     assert [record.ttl for record in ask(zone, "short.example.", "A").answer] == [60, 60]
 
 
@@ -171,7 +171,7 @@ def test_a_sig_over_glue_is_not_sent(dialect):
 
 
 def test_what_the_axfr_sig_leaves_out_of_a_transfer_needs_an_entitys_sig():
-    zone = signed("example.", EARLY, f"host KEY {key_data(HOST)}\nhost A 192.0.2.7", [HOST])
+    zone = signed("example.", RFC2065, f"host KEY {key_data(HOST)}\nhost A 192.0.2.7", [HOST])
     assert check_transfer(zone) == []
     added = zone_of(zone.to_text() + "new.example. 60 A 203.0.113.66\n")
     assert [finding.code for finding in check_transfer(added)] == ["signature-missing"]
@@ -208,7 +208,7 @@ def key_of_primes(p, q):
 
 def test_an_rsa_md5_modulus_has_from_512_to_2552_bits():
     def sign_with(p, q):
-        return rootward.sign_zone(plain("example.", ""), [key_of_primes(p, q)], dialect=EARLY, now=NOW)
+        return rootward.sign_zone(plain("example.", ""), [key_of_primes(p, q)], dialect=RFC2065, now=NOW)
 
     assert sign_with(2**521 - 1, 2**127 - 1)
     with pytest.raises(rootward.ZoneError, match="fewer than 512 bits"):
@@ -226,8 +226,8 @@ def test_a_ds_is_signed_only_if_its_algorithm_is_an_assigned_one_that_signs(algo
 @both
 def test_either_of_two_zone_keys_may_sign(dialect):
     world, second = World(dialect), key("one.test.", dialect, algorithm="RSASHA1")
-    link = f"one KEY {key_data(second)}" if dialect == EARLY else second.ds(1)
-    world.zones["test."] = signed("test.", dialect, delegation("one.test.", dialect) + link)
+    child_key_record = f"one KEY {key_data(second)}" if dialect == RFC2065 else second.ds(1)
+    world.zones["test."] = signed("test.", dialect, delegation("one.test.", dialect) + child_key_record)
     assert gist(world.resolver(), "www.one.test.") == "secure NOERROR 192.0.2.80"
     world.zones["one.test."] = rootward.sign_zone(plain("one.test."), [second], dialect=dialect, now=NOW)
     assert gist(world.resolver(), "www.one.test.") == "secure NOERROR 192.0.2.80"
@@ -252,13 +252,13 @@ def test_each_field_of_a_sig_is_checked(dialect, old, new, code):
 
 def test_the_later_dialect_lets_no_entity_sign():
     body = f"host KEY {key_data(HOST)}\nhost A 192.0.2.7"
-    sig = lines_of(signed("example.", EARLY, body, [HOST]), "host.", "\tSIG\tA ")
+    sig = lines_of(signed("example.", RFC2065, body, [HOST]), "host.", "\tSIG\tA ")
     zone = zone_of(without(signed("example.", "rfc2535", body).to_text(), "SIG A", "host.example.") + sig)
     assert codes(rootward.verify_zone(zone, dialect="rfc2535", now=NOW), "error") == {"signer-wrong"}
 
 
 def test_rfc_2065_refuses_to_chain_a_stream():
     query = dns.message.make_query("example.", "AXFR")
-    first = rootward.sig0.sign(dns.message.make_response(query), HOST, query=query, dialect=EARLY)
+    first = rootward.sig0.sign(dns.message.make_response(query), HOST, query=query, dialect=RFC2065)
     with pytest.raises(ValueError, match="give the query"):
-        rootward.sig0.sign(dns.message.make_response(query), HOST, previous=first, dialect=EARLY)
+        rootward.sig0.sign(dns.message.make_response(query), HOST, previous=first, dialect=RFC2065)

@@ -11,7 +11,7 @@ from support.legacy import DIALECTS, World, delegation, edited, gist, key, key_d
 from support.signing import DAY, NOW, codes, records, without
 
 both = pytest.mark.parametrize("dialect", DIALECTS)
-EARLY = "rfc2065"
+RFC2065 = "rfc2065"
 
 
 def refusal(keys, zone=None, **options):
@@ -30,8 +30,8 @@ def test_the_command_makes_its_own_key_beside_modern_ones(run, dialect):
     run("sign", "zone", "--output", "modern")
     run("sign", "zone", "--dialect", dialect)
     (modern,) = records(Path("modern").read_text(), "DNSKEY")
-    (old,) = records(Path("zone.signed").read_text(), "KEY")
-    assert old[3][-1] != modern[3][-1]
+    (legacy_record,) = records(Path("zone.signed").read_text(), "KEY")
+    assert legacy_record[3][-1] != modern[3][-1]
 
 
 def test_the_command_refuses_a_dnskey_that_was_copied_into_a_key_file(run):
@@ -61,15 +61,15 @@ def test_a_key_of_a_dialect_never_becomes_a_dnskey(tmp_path, dialect):
     first = rootward.sign_zone(plain("example."), [used], dialect=dialect, now=NOW)
     read = rootward.Key.from_file(used.save(tmp_path))
     assert rootward.sign_zone(plain("example."), [read], dialect=dialect, now=NOW).to_text() == first.to_text()
-    for old in (used, read, sha1_key(dialect=dialect)):
-        assert refusal([old], algorithm_policy="sha1") == {"key-is-old"}
+    for legacy_key in (used, read, sha1_key(dialect=dialect)):
+        assert refusal([legacy_key], algorithm_policy="sha1") == {"key-is-old"}
 
 
-@pytest.mark.parametrize(("dialect", "flags"), [(EARLY, "1024"), ("rfc2535", "0")])
+@pytest.mark.parametrize(("dialect", "flags"), [(RFC2065, "1024"), ("rfc2535", "0")])
 def test_a_users_key_is_made_at_the_name_of_the_email_address(run, dialect, flags):
     flags_given = "--dialect", dialect, "--bits", 1024
-    made = run("keygen", "J.User@one.test", "--role", "user", *flags_given).stdout.strip()
-    record = Path(made).read_text().splitlines()[-1]
+    path = run("keygen", "J.User@one.test", "--role", "user", *flags_given).stdout.strip()
+    record = Path(path).read_text().splitlines()[-1]
     assert record.split()[:4] == ["j\\.user.one.test.", "IN", "KEY", flags]
     world = World(dialect)
     zone = plain("one.test.", record)
@@ -88,14 +88,14 @@ def test_the_library_takes_an_email_address_for_a_user_only():
 
 def test_algorithm_253_of_rfc_2065_signs_with_dates_only(run):
     plain("example.").to_file("zone")
-    assert run("sign", "zone", "--dialect", EARLY, "-a", 253).stdout == "example. IN KEY 256 0 253\n"
-    run("sign", "zone", "--dialect", EARLY)
+    assert run("sign", "zone", "--dialect", RFC2065, "-a", 253).stdout == "example. IN KEY 256 0 253\n"
+    run("sign", "zone", "--dialect", RFC2065)
     sigs = [row[3] for row in records(Path("zone.signed").read_text(), "SIG")]
     assert {(words[1], words[-1]) for words in sigs} == {("253", "example.")}
-    said = run("verify", "zone.signed").stdout
-    assert "not-authenticated" in said and "verifies" not in said
+    output = run("verify", "zone.signed").stdout
+    assert "not-authenticated" in output and "verifies" not in output
     assert "signature-expired" in run("verify", "zone.signed", "--now", "20900101000000", expect=1).stdout
-    assert "register_algorithm" in run("keygen", "example", "--dialect", EARLY, "-a", 254, expect=2).stderr
+    assert "register_algorithm" in run("keygen", "example", "--dialect", RFC2065, "-a", 254, expect=2).stderr
 
 
 @pytest.fixture
@@ -115,7 +115,7 @@ def register(monkeypatch):
 @pytest.mark.parametrize(
     ("dialect", "identifier", "number", "prefix"),
     [
-        (EARLY, "1.2.840.113549", 254, b"\6\x2a\x86\x48\x86\xf7\x0d"),
+        (RFC2065, "1.2.840.113549", 254, b"\6\x2a\x86\x48\x86\xf7\x0d"),
         ("rfc2535", "1.3.0", 254, b"\2\x2b\0"),
         ("rfc2535", "Hash.test", 253, b"\4hash\4test\0"),
     ],
@@ -137,18 +137,18 @@ def test_a_registered_private_algorithm_makes_keys_and_signs(register, tmp_path,
 def test_rfc_2065_has_no_private_algorithm_by_domain_name(register):
     register("hash.test")
     with pytest.raises(ValueError, match="by an OID"):
-        rootward.Key.generate("example.", "hash.test", dialect=EARLY)
+        rootward.Key.generate("example.", "hash.test", dialect=RFC2065)
 
 
 def test_a_zone_key_over_four_years_old_earns_a_warning(run):
     plain("example.").to_file("zone")
-    create_key(Path("keys"), b"\7example\0", 1, "zsk", NOW - 1400 * DAY, EARLY, bits=1024).save("keys")
-    assert "key-aged" not in run("sign", "zone", "--dialect", EARLY, "--now", "20260101000000").stderr
-    assert "key-aged" in run("sign", "zone", "--dialect", EARLY, "--now", "20260401000000").stderr
+    create_key(Path("keys"), b"\7example\0", 1, "zsk", NOW - 1400 * DAY, RFC2065, bits=1024).save("keys")
+    assert "key-aged" not in run("sign", "zone", "--dialect", RFC2065, "--now", "20260101000000").stderr
+    assert "key-aged" in run("sign", "zone", "--dialect", RFC2065, "--now", "20260401000000").stderr
 
 
 def test_the_root_signs_its_own_key():
-    zone = rootward.sign_zone(plain(".", delegation("test.", EARLY)), [key(".", EARLY)], dialect=EARLY, now=NOW)
+    zone = rootward.sign_zone(plain(".", delegation("test.", RFC2065)), [key(".", RFC2065)], dialect=RFC2065, now=NOW)
     assert [row[3][7] for row in records(zone.to_text(), "SIG KEY", ".")] == ["."]
     unsigned = rootward.Zone.from_text(without(zone.to_text(), "SIG KEY", "."), ".")
-    assert "apex-key-unsigned" in codes(rootward.verify_zone(unsigned, dialect=EARLY, now=NOW))
+    assert "apex-key-unsigned" in codes(rootward.verify_zone(unsigned, dialect=RFC2065, now=NOW))

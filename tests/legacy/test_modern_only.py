@@ -30,12 +30,12 @@ def test_a_dialect_is_refused_with_the_reason(run, line, reason):
 def test_a_key_anchor_is_refused_without_a_dialect(run, line):
     for text in (pubkey("example.", "rfc2065"), f"example. KEY {key_data(key('example.', 'rfc2535'))}"):
         Path("anchor").write_text(text)
-        said = run(*line.split(), "--anchor", "anchor", expect=1).stderr
-        assert "anchor-is-old" in said and "--dialect" in said
+        output = run(*line.split(), "--anchor", "anchor", expect=1).stderr
+        assert "anchor-is-old" in output and "--dialect" in output
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
-def test_explain_says_that_a_zone_is_signed_the_old_way(run, dialect):
+def test_explain_says_that_a_zone_is_signed_in_a_legacy_dialect(run, dialect):
     signed("example.", dialect, "@ TXT a\n@ MX 1 www\n@ A 192.0.2.1\n@ AAAA ::1\n@ HINFO a b", now=None).to_file(
         "example.zone"
     )
@@ -44,7 +44,7 @@ def test_explain_says_that_a_zone_is_signed_the_old_way(run, dialect):
     with commands.daemon("serve", "example.zone", "expired.zone", "plain.zone") as server:
         for zone in ("example.", "expired.", "plain."):
             Path("anchor").write_text(f"{zone} DS 1 13 2 {'00' * 32}")
-            said = run("explain", f"www.{zone}", f"@{server.endpoints[0]}", "--anchor", "anchor", "--json", expect=1)
-            codes = [finding["code"] for finding in json.loads(said.stdout)["findings"]]
-            assert ("zone-is-old" in codes) is (zone != "plain."), said.stdout
+            result = run("explain", f"www.{zone}", f"@{server.endpoints[0]}", "--anchor", "anchor", "--json", expect=1)
+            codes = [finding["code"] for finding in json.loads(result.stdout)["findings"]]
+            assert ("zone-is-old" in codes) is (zone != "plain."), result.stdout
             assert "too-large-for-udp" not in codes

@@ -63,8 +63,8 @@ def test_the_commands_sign_serve_and_validate_with_an_installed_algorithm(run, i
     assert "already has other keys" in run(*signing[:-1], "1.3.9", expect=1).stderr
     assert "verifies" in run("verify", "zone.signed", "--anchor", "anchor").stdout
     with commands.daemon("serve", "zone.signed") as server:
-        said = run("lookup", "www.example", f"@{server.endpoints[0]}", "--dialect", dialect, "--anchor", "anchor")
-    assert "Authenticated" in said.stdout
+        result = run("lookup", "www.example", f"@{server.endpoints[0]}", "--dialect", dialect, "--anchor", "anchor")
+    assert "Authenticated" in result.stdout
     Path("forged").write_text(Path("zone.signed").read_text().replace("192.0.2.80", "192.0.2.81"))
     assert "signature-invalid" in run("verify", "forged", expect=1).stdout
 

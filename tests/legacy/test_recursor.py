@@ -33,7 +33,7 @@ from support.legacy import (
 )
 from support.signing import DAY, NOW, STAMP
 
-EARLY = "rfc2065"
+RFC2065 = "rfc2065"
 
 
 class Recursor:
@@ -57,9 +57,9 @@ class Recursor:
 
 @pytest.fixture
 def recursor():
-    world, host = World(EARLY), key_data(key("k.", EARLY, "host"))
+    world, host = World(RFC2065), key_data(key("k.", RFC2065, "host"))
     more = f"pc A 192.0.2.7\npc KEY {host}\n*.pool A 192.0.2.9\n*.pool KEY {host}\nout CNAME www.plain.test."
-    world.zones["one.test."] = signed("one.test.", EARLY, BODY + more)
+    world.zones["one.test."] = signed("one.test.", RFC2065, BODY + more)
     return Recursor(world)
 
 
@@ -143,7 +143,7 @@ def test_a_resolver_validates_for_itself_through_the_caching_server(dialect):
     expected = {
         "alias.one.test. A": "secure NOERROR 192.0.2.80",
         "x.wild.one.test. A": "secure NOERROR 192.0.2.2",
-        "x.wild.one.test. MX": "insecure NOERROR" if dialect == EARLY else "secure NOERROR",
+        "x.wild.one.test. MX": "insecure NOERROR" if dialect == RFC2065 else "secure NOERROR",
         "nothing.one.test. A": "secure NXDOMAIN",
         "www.plain.test. A": "insecure NOERROR 192.0.2.80",
         "www.bad.test. A": "pending no-server-answered",
@@ -161,7 +161,7 @@ def test_a_negative_anchor_holds_until_it_ends(dialect):
 
 @pytest.mark.parametrize(("skew", "expected"), [(0, "SERVFAIL"), (60, "NOERROR AD | A SIG(A)")])
 def test_the_clock_skew_is_the_configured_one(skew, expected):
-    (world := World(EARLY)).now = NOW - 3600 - 30
+    (world := World(RFC2065)).now = NOW - 3600 - 30
     assert Recursor(world, clock_skew=skew).ask("www.one.test.") == expected
 
 
@@ -180,11 +180,11 @@ def test_a_setting_that_a_dialect_cannot_have_is_refused(run, text, named):
 
 
 def test_the_command_serves_on_loopback(tmp_path):
-    signed("example.", EARLY).to_file(tmp_path / "example.zone")
-    (tmp_path / "boot").write_text(pubkey("example.", EARLY))
+    signed("example.", RFC2065).to_file(tmp_path / "example.zone")
+    (tmp_path / "boot").write_text(pubkey("example.", RFC2065))
     with contextlib.ExitStack() as servers:
         authority = servers.enter_context(commands.daemon("serve", tmp_path / "example.zone", "--now", STAMP))
-        flags = "--dialect", EARLY, "--anchor", tmp_path / "boot", "--now", STAMP, "--metrics", "127.0.0.1:0"
+        flags = "--dialect", RFC2065, "--anchor", tmp_path / "boot", "--now", STAMP, "--metrics", "127.0.0.1:0"
         server = servers.enter_context(commands.daemon("recursor", "--forward", f"127.0.0.1:{authority.port}", *flags))
         for _ in range(2):
             wire = asyncio.run(exchange(query_for("www.example.", "A", "RD"), "127.0.0.1", server.port, tcp=False))

@@ -1,4 +1,4 @@
-"""Resolving in the early dialects."""
+"""Resolving in the legacy dialects."""
 
 import asyncio
 import contextlib
@@ -38,7 +38,7 @@ from support.legacy import (
 from support.signing import DAY, NOW, STAMP, without
 
 WWW = "secure NOERROR 192.0.2.80"
-EARLY = "rfc2065"
+RFC2065 = "rfc2065"
 OUTCOMES = {
     "www.one.test. A": WWW,
     "alias.one.test. A": WWW,
@@ -80,16 +80,16 @@ def test_the_subzones_key_is_taken_from_a_referral():
         if response.question[0].rdtype == 25 and response.answer:
             response.additional, response.answer = response.answer, []
 
-    (world := World(EARLY)).hook = as_referral
+    (world := World(RFC2065)).hook = as_referral
     assert gist(world.resolver(), "www.one.test.") == WWW
 
 
 def test_there_is_no_step_into_an_unsigned_zone_without_its_parents_word(world):
     world.zones["one.test."] = plain("one.test.")
     assert gist(world.resolver(), "www.one.test.").startswith("bad")
-    link, text = "KEY" if world.dialect == EARLY else "DS", world.zones["test."].to_text()
+    delegation_type, text = "KEY" if world.dialect == RFC2065 else "DS", world.zones["test."].to_text()
     world.zones["test."] = rootward.Zone.from_text(
-        without(without(text, link, "one.test."), f"SIG {link}", "one.test.")
+        without(without(text, delegation_type, "one.test."), f"SIG {delegation_type}", "one.test.")
     )
     assert gist(world.resolver(), "www.one.test.") == "bad signature-missing"
     world.zones["test."] = rootward.Zone.from_text(without(text, "SIG", "plain.test."))
@@ -97,21 +97,21 @@ def test_there_is_no_step_into_an_unsigned_zone_without_its_parents_word(world):
 
 
 @pytest.mark.parametrize(
-    ("link", "expected"),
+    ("child_key", "expected"),
     [("8448 0 1 {}", "insecure"), ("256 0 253", "insecure"), ("49152 0 0", "insecure"), ("256 0 1 {}", "bad")],
 )
-def test_an_experimental_or_expiry_only_key_lets_data_be_unsigned(link, expected):
-    world, material = World(EARLY), key_data(key("one.test.", EARLY)).split()[-1]
+def test_an_experimental_or_expiry_only_key_lets_data_be_unsigned(child_key, expected):
+    world, material = World(RFC2065), key_data(key("one.test.", RFC2065)).split()[-1]
     world.zones["test."] = signed(
-        "test.", EARLY, f"{delegation('one.test.', EARLY, is_signed=False)}one KEY {link.format(material)}"
+        "test.", RFC2065, f"{delegation('one.test.', RFC2065, is_signed=False)}one KEY {child_key.format(material)}"
     )
-    assert gist(world.resolver(), "www.one.test.").split()[0] == ("secure" if "{}" in link else "insecure")
+    assert gist(world.resolver(), "www.one.test.").split()[0] == ("secure" if "{}" in child_key else "insecure")
     world.zones["one.test."] = plain("one.test.")
     assert gist(world.resolver(), "www.one.test.").split()[0] == expected
 
 
 def test_a_denial_in_a_wildcards_scope_is_authenticated_only_in_the_later_dialect(world):
-    expected = "insecure NOERROR" if world.dialect == EARLY else "secure NOERROR"
+    expected = "insecure NOERROR" if world.dialect == RFC2065 else "secure NOERROR"
     assert [gist(world.resolver(), f"{label}.wild.one.test.", "MX") for label in ("x", "near")] == [expected] * 2
 
 
@@ -134,7 +134,7 @@ def test_both_nxts_at_a_cut_are_authenticated(world):
 
 
 def climbing(tmp_path):
-    world = World(EARLY)
+    world = World(RFC2065)
     for signer, name in (("one.test.", "test."), ("test.", ".")):
         (path := tmp_path / f"{signer}keyfile").write_text(certificate(signer, name))
         world.keyfiles[ADDRESSES[signer]] = [path]
@@ -142,7 +142,7 @@ def climbing(tmp_path):
 
 
 def test_a_chain_goes_up_from_a_leafs_key_and_across_to_a_sibling(tmp_path):
-    resolver = climbing(tmp_path).resolver(pubkey("one.test.", EARLY))
+    resolver = climbing(tmp_path).resolver(pubkey("one.test.", RFC2065))
     assert {question: gist(resolver, *question.split()) for question in OUTCOMES} == OUTCOMES
     assert [resolver.lookup_blocking(name).distance for name in ("www.one.test", "ns.test", "www.two.test", "ns")] == [
         0,
@@ -153,25 +153,25 @@ def test_a_chain_goes_up_from_a_leafs_key_and_across_to_a_sibling(tmp_path):
 
 
 def test_without_the_superzones_key_a_sibling_stays_pending_and_with_a_forged_one_it_is_bad(tmp_path):
-    assert gist(World(EARLY).resolver(pubkey("one.test.", EARLY)), "www.two.test.") == "pending superzone-unknown"
+    assert gist(World(RFC2065).resolver(pubkey("one.test.", RFC2065)), "www.two.test.") == "pending superzone-unknown"
     world, path = climbing(tmp_path), tmp_path / "one.test.keyfile"
-    path.write_text(path.read_text().replace(key_data(key("test.", EARLY)), key_data(key("two.test.", EARLY))))
-    assert gist(world.resolver(pubkey("one.test.", EARLY)), "www.two.test.") == "bad signature-invalid"
+    path.write_text(path.read_text().replace(key_data(key("test.", RFC2065)), key_data(key("two.test.", RFC2065))))
+    assert gist(world.resolver(pubkey("one.test.", RFC2065)), "www.two.test.") == "bad signature-invalid"
 
 
 def test_the_nearer_key_wins(tmp_path):
-    world, impostor = climbing(tmp_path), replace(key("other.", EARLY), owner=b"\3two\4test\0")
-    assert world.resolver(pubkey(".", EARLY), pubkey("test.", EARLY)).lookup_blocking("www.two.test").distance == 1
+    world, impostor = climbing(tmp_path), replace(key("other.", RFC2065), owner=b"\3two\4test\0")
+    assert world.resolver(pubkey(".", RFC2065), pubkey("test.", RFC2065)).lookup_blocking("www.two.test").distance == 1
     assert gist(
-        world.resolver(pubkey(".", EARLY), f"pubkey two.test. {key_data(impostor)}"), "www.two.test."
+        world.resolver(pubkey(".", RFC2065), f"pubkey two.test. {key_data(impostor)}"), "www.two.test."
     ).startswith("bad")
-    world.zones["two.test."] = rootward.sign_zone(plain("two.test."), [impostor], dialect=EARLY, now=NOW)
-    assert gist(world.resolver(pubkey(".", EARLY), f"pubkey two.test. {key_data(impostor)}"), "www.two.test.") == WWW
+    world.zones["two.test."] = rootward.sign_zone(plain("two.test."), [impostor], dialect=RFC2065, now=NOW)
+    assert gist(world.resolver(pubkey(".", RFC2065), f"pubkey two.test. {key_data(impostor)}"), "www.two.test.") == WWW
 
 
 def test_a_keyfile_certifies_another_zone_while_its_sig_lasts(tmp_path):
     (path := tmp_path / "cross").write_text(certificate("one.test.", "two.test.", NOW - 13 * DAY))
-    world, boot = World(EARLY), f"primary one.test one.zone\n{pubkey('one.test.', EARLY)} ; ours\nkeyfile {path}"
+    world, boot = World(RFC2065), f"primary one.test one.zone\n{pubkey('one.test.', RFC2065)} ; ours\nkeyfile {path}"
     assert world.resolver(boot).lookup_blocking("www.two.test").distance == 1
     world.now += 2 * DAY
     assert gist(world.resolver(boot), "www.two.test.") == "bad signature-expired"
@@ -179,7 +179,7 @@ def test_a_keyfile_certifies_another_zone_while_its_sig_lasts(tmp_path):
 
 def test_a_boot_files_mistake_is_named_by_its_line():
     with pytest.raises(rootward.Error, match=":2: "):
-        World(EARLY).resolver("cache . root.cache\npubkey test. 256 0 1 !!!")
+        World(RFC2065).resolver("cache . root.cache\npubkey test. 256 0 1 !!!")
 
 
 def test_a_ds_can_be_the_anchor_and_a_name_outside_every_anchor_is_insecure():
@@ -198,9 +198,9 @@ def test_ttls_are_trimmed_to_the_sig_and_count_down_in_the_cache(world):
 
 
 def test_an_entitys_sig_counts_only_within_its_authority():
-    world, entity = World(EARLY), key("*.dyn.one.test.", EARLY, "host", signatory=1)
+    world, entity = World(RFC2065), key("*.dyn.one.test.", RFC2065, "host", signatory=1)
     zone = world.zones["one.test."] = signed(
-        "one.test.", EARLY, f"{BODY}*.dyn KEY {key_data(entity)}\na.dyn A 192.0.2.7", [entity]
+        "one.test.", RFC2065, f"{BODY}*.dyn KEY {key_data(entity)}\na.dyn A 192.0.2.7", [entity]
     )
     assert "of *.dyn.one.test." in world.resolver().lookup_blocking("a.dyn.one.test").chain[-1].detail
     www = RRset(b"\3www\3one\4test\0", 1, 3600, (bytes(4),))
@@ -219,8 +219,8 @@ def test_keys_are_found_by_name_email_address_and_ip_address(world):
     expected = {"J.User@one.test": [user], "pc.one.test": [machine], "192.0.2.1": [machine], "192.0.2.2": [machine]}
     for holder, keys in (expected | {"pc@one.test": [], "192.0.2.3": []}).items():
         answer = asyncio.run(world.resolver().keys_of(holder))
-        found = [rdata.to_text(25, record.to_wire()) for record in answer.rrset or ()]
-        assert (answer.security, found) == ("secure", keys), holder
+        results = [rdata.to_text(25, record.to_wire()) for record in answer.rrset or ()]
+        assert (answer.security, results) == ("secure", keys), holder
 
 
 def test_sig_and_nxt_never_make_a_modern_answer_secure(world):
@@ -266,7 +266,7 @@ def test_no_change_to_the_replies_gives_another_usable_answer(dialect, question,
     world.transport = hostile
     outcome = gist(world.resolver(), *question.split())
     is_wildcards_price = (
-        dialect == EARLY and ".wild." in question and outcome in ("insecure NOERROR", "insecure NXDOMAIN")
+        dialect == RFC2065 and ".wild." in question and outcome in ("insecure NOERROR", "insecure NXDOMAIN")
     )
     assert outcome == OUTCOMES[question] or outcome.startswith(("bad", "pending")) or is_wildcards_price
 
@@ -282,10 +282,17 @@ def test_the_commands_resolve_a_hierarchy_on_loopback(tmp_path, dialect):
         zone.to_file(tmp_path / f"{origin}zone")
     (tmp_path / "hints").write_text(f". 1 NS ns.\nns. 1 A {addresses[0]}\n")
     starts, more = {".": 2}, {}
-    if dialect == EARLY:
-        key("one.test.", EARLY).save(tmp_path / "keys")
-        flags = "--superzone-key", key("test.", EARLY).save(tmp_path), "--now", STAMP, "-f", tmp_path / "one.test.zone"
-        commands.rootward("sign", tmp_path / "one.test.zone", "--dialect", EARLY, *flags)
+    if dialect == RFC2065:
+        key("one.test.", RFC2065).save(tmp_path / "keys")
+        flags = (
+            "--superzone-key",
+            key("test.", RFC2065).save(tmp_path),
+            "--now",
+            STAMP,
+            "-f",
+            tmp_path / "one.test.zone",
+        )
+        commands.rootward("sign", tmp_path / "one.test.zone", "--dialect", RFC2065, *flags)
         starts["one.test."], more[ADDRESSES["one.test."]] = 2, ["--keyfile", tmp_path / "one.test.zone.keyfile"]
     with contextlib.ExitStack() as servers:
         for address in addresses:
@@ -305,7 +312,7 @@ def test_the_commands_resolve_a_hierarchy_on_loopback(tmp_path, dialect):
                 "--now",
                 STAMP,
             )
-            found = [
+            results = [
                 json.loads(
                     commands.rootward(
                         "lookup", f"www.{zone}.test", "--dialect", dialect, "--json", *flags, expect=int(zone == "bad")
@@ -313,10 +320,10 @@ def test_the_commands_resolve_a_hierarchy_on_loopback(tmp_path, dialect):
                 )
                 for zone in ("two", "plain", "bad")
             ]
-            assert [(one["state"], one["distance"]) for one in found] == [
+            assert [(one["state"], one["distance"]) for one in results] == [
                 ("Authenticated", distance),
                 ("Insecure", 514),
-                ("Pending" if dialect == EARLY else "Bad", None),  # RFC 2065's server withholds what is Bad.
+                ("Pending" if dialect == RFC2065 else "Bad", None),  # RFC 2065's server withholds what is Bad.
             ]
         assert (
             "two.test. has zone key"

@@ -1,4 +1,4 @@
-"""Single requirements of the old texts, each with data that breaks only that one."""
+"""Single requirements of the legacy specifications, each with data that breaks only that one."""
 
 import dns.flags
 import dns.rdata
@@ -34,7 +34,7 @@ from support.legacy import (
 )
 from support.signing import DAY, NOW, codes, records
 
-EARLY, LATER = DIALECTS
+RFC2065, RFC2535 = DIALECTS
 both = pytest.mark.parametrize("dialect", DIALECTS)
 WWW = "secure NOERROR 192.0.2.80"
 ADDRESS = RRset(names.from_text("www.one.test."), rtypes.A, 3600, (bytes([192, 0, 2, 80]),))
@@ -77,8 +77,8 @@ def test_a_matching_signature_does_not_excuse_a_wrong_field(dialect, fields, exp
 @both
 def test_a_sig_has_its_rrsets_ttl_and_counts_no_wildcard_label(dialect):
     rows = records(signed("example.", dialect).to_text(), "SIG A")
-    found = {row[0]: (row[1], row[3][2], row[3][3]) for row in rows}
-    assert (found["short.example."], found["*.wild.example."]) == ((60, "2", "60"), (3600, "2", "3600"))
+    by_owner = {row[0]: (row[1], row[3][2], row[3][3]) for row in rows}
+    assert (by_owner["short.example."], by_owner["*.wild.example."]) == ((60, "2", "60"), (3600, "2", "3600"))
 
 
 @both
@@ -95,21 +95,21 @@ def test_a_sig_of_another_class_covers_nothing(dialect):
 
 @pytest.mark.parametrize(("flags", "expected"), [((0x2100, 0x2100), "insecure"), ((0x2100, 0x0100), "bad")])
 def test_one_mandatory_key_outweighs_an_experimental_one(flags, expected):
-    keys = key("one.test.", EARLY), key("two.test.", EARLY)
-    world = World(EARLY)
+    keys = key("one.test.", RFC2065), key("two.test.", RFC2065)
+    world = World(RFC2065)
     world.zones["one.test."] = plain("one.test.")
     anchors = [f"pubkey one.test. {key_data(with_flags(*pair))}" for pair in zip(keys, flags, strict=True)]
     assert gist(world.resolver(*anchors), "www.one.test.").split()[0] == expected
 
 
 def test_a_question_for_a_key_that_an_alias_lacks_does_not_follow_the_cname():
-    zone = signed("example.", EARLY, f"alias CNAME www\nwww KEY {key_data(key('k.', EARLY, 'host'))}")
+    zone = signed("example.", RFC2065, f"alias CNAME www\nwww KEY {key_data(key('k.', RFC2065, 'host'))}")
     assert served(zone, "alias.example.", "KEY") == "NOERROR AD |  | SOA SIG(SOA) NXT SIG(NXT)"
 
 
 def test_a_zones_key_counts_only_as_its_superzone_has_signed_it():
-    world = World(EARLY)
-    own = key_data(key("one.test.", EARLY))
+    world = World(RFC2065)
+    own = key_data(key("one.test.", RFC2065))
     world.zones["test."] = edited(world.zones["test."], own, own.replace("256 ", "8448 ", 1))
     world.zones["one.test."] = plain("one.test.")
     assert gist(world.resolver(), "www.one.test.") == "bad signature-invalid"
@@ -117,19 +117,21 @@ def test_a_zones_key_counts_only_as_its_superzone_has_signed_it():
 
 def test_of_two_chains_to_a_zone_the_shorter_one_gives_its_keys(tmp_path):
     """test. is one step up from the configured key, and two by way of a key file for the root."""
-    world, stale = World(EARLY), key("test.", EARLY, algorithm="RSASHA1")
-    world.zones["."] = signed(".", EARLY, f"{delegation('test.', EARLY, is_signed=False)}test. KEY {key_data(stale)}")
+    world, stale = World(RFC2065), key("test.", RFC2065, algorithm="RSASHA1")
+    world.zones["."] = signed(
+        ".", RFC2065, f"{delegation('test.', RFC2065, is_signed=False)}test. KEY {key_data(stale)}"
+    )
     (up := tmp_path / "up").write_text(certificate("one.test.", "test."))
     (cross := tmp_path / "cross").write_text(certificate("one.test.", "."))
     world.keyfiles[ADDRESSES["one.test."]] = [up]
-    answer = world.resolver(f"{pubkey('one.test.', EARLY)}\nkeyfile {cross}").lookup_blocking("ns.test.")
+    answer = world.resolver(f"{pubkey('one.test.', RFC2065)}\nkeyfile {cross}").lookup_blocking("ns.test.")
     assert (answer.security, answer.distance) == ("secure", 1)
 
 
 def with_ds(*records):
-    world = World(LATER)
+    world = World(RFC2535)
     lines = "".join(f"one DS {rdata.to_text(rtypes.DS, record.to_wire())}\n" for record in records)
-    world.zones["test."] = signed("test.", LATER, delegation("one.test.", LATER, is_signed=False) + lines)
+    world.zones["test."] = signed("test.", RFC2535, delegation("one.test.", RFC2535, is_signed=False) + lines)
     return world
 
 
@@ -139,37 +141,37 @@ def ds_of(one):
 
 @pytest.mark.parametrize("field", [{"key_tag": 1}, {"algorithm": 5}, {"digest": bytes(20)}])
 def test_each_field_of_a_ds_must_match_the_key(field):
-    right = ds_of(key("one.test.", LATER))
+    right = ds_of(key("one.test.", RFC2535))
     wrong = structs.replace(right, **field)
     assert gist(with_ds(wrong).resolver(), "www.one.test.") == "bad key-not-trusted"
     assert gist(with_ds(wrong, right).resolver(), "www.one.test.") == WWW
 
 
 def test_a_ds_vouches_for_no_key_without_the_zone_flag():
-    hostlike = with_flags(key("one.test.", LATER), 0)
+    hostlike = with_flags(key("one.test.", RFC2535), 0)
     world = with_ds(ds_of(hostlike))
-    zone = signed("one.test.", LATER, f"@ KEY {key_data(hostlike)}\nwww A 192.0.2.80")
+    zone = signed("one.test.", RFC2535, f"@ KEY {key_data(hostlike)}\nwww A 192.0.2.80")
     world.zones["one.test."] = zone
     assert gist(world.resolver(), "www.one.test.").startswith("bad")
 
 
 def test_the_key_that_a_ds_names_must_have_signed_the_key_rrset():
-    world, other = World(LATER), key("one.test.", LATER, algorithm="RSASHA1")
-    body = f"@ KEY {key_data(key('one.test.', LATER))}\n@ KEY {key_data(other)}\nwww A 192.0.2.80"
-    world.zones["one.test."] = rootward.sign_zone(plain("one.test.", body), [other], dialect=LATER, now=NOW)
+    world, other = World(RFC2535), key("one.test.", RFC2535, algorithm="RSASHA1")
+    body = f"@ KEY {key_data(key('one.test.', RFC2535))}\n@ KEY {key_data(other)}\nwww A 192.0.2.80"
+    world.zones["one.test."] = rootward.sign_zone(plain("one.test.", body), [other], dialect=RFC2535, now=NOW)
     assert gist(world.resolver(), "www.one.test.") == "bad signature-key-unknown"
 
 
 def test_a_ds_counts_only_as_the_parent_has_signed_it():
-    world, other = World(LATER), key("one.test.", LATER, algorithm="RSASHA1")
-    old, new = (" ".join(one.ds(1).split()[-4:]) for one in (key("one.test.", LATER), other))
+    world, other = World(RFC2535), key("one.test.", RFC2535, algorithm="RSASHA1")
+    old, new = (" ".join(one.ds(1).split()[-4:]) for one in (key("one.test.", RFC2535), other))
     world.zones["test."] = edited(world.zones["test."], old, new)
-    world.zones["one.test."] = rootward.sign_zone(plain("one.test."), [other], dialect=LATER, now=NOW)
+    world.zones["one.test."] = rootward.sign_zone(plain("one.test."), [other], dialect=RFC2535, now=NOW)
     assert gist(world.resolver(), "www.one.test.") == "bad signature-invalid"
 
 
 def test_the_later_dialect_copies_cd_and_do_and_a_resolver_sets_both():
-    world = World(LATER)
+    world = World(RFC2535)
     server = rootward.Authority([world.zones["one.test."]], clock=lambda: NOW)
     wire = server.handle(query_for("www.one.test.", "A", "CD AD", dnssec=True))
     response = message.parse(wire)
@@ -179,5 +181,5 @@ def test_the_later_dialect_copies_cd_and_do_and_a_resolver_sets_both():
 
 
 def test_a_signature_lasts_a_fortnight_unless_told_otherwise():
-    report = rootward.verify_zone(signed("example.", EARLY), dialect=EARLY, now=NOW)
+    report = rootward.verify_zone(signed("example.", RFC2065), dialect=RFC2065, now=NOW)
     assert (report.first_expiration, codes(report)) == (NOW + 14 * DAY, set())

@@ -1,4 +1,4 @@
-"""Serving the early dialects."""
+"""Serving the legacy dialects."""
 
 import asyncio
 

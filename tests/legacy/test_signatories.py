@@ -12,17 +12,17 @@ from rootward.wire.rrset import RRset
 from support.legacy import World, edited, gist, key, key_data, lacking, plain, query_for, served, signed, with_flags
 from support.signing import DAY, NOW, codes, records
 
-EARLY = "rfc2065"
+RFC2065 = "rfc2065"
 ADDRESS = "secure NOERROR 192.0.2.7"
 
 
 def signatory(name, algorithm="RSAMD5"):
-    return key(name, EARLY, "host", algorithm, signatory=1)
+    return key(name, RFC2065, "host", algorithm, signatory=1)
 
 
 def zone_with(entity, more=""):
     owner = names.to_text(entity.owner)
-    return signed("one.test.", EARLY, f"{owner} KEY {key_data(entity)}\n{owner} A 192.0.2.7\n{more}", [entity])
+    return signed("one.test.", RFC2065, f"{owner} KEY {key_data(entity)}\n{owner} A 192.0.2.7\n{more}", [entity])
 
 
 def signed_anew(zone, signer, owner, rdtype, now=NOW):
@@ -36,7 +36,7 @@ def signed_anew(zone, signer, owner, rdtype, now=NOW):
 
 def outcomes(zone, name, rdtype="A"):
     """Of the resolver, and of the server."""
-    world = World(EARLY)
+    world = World(RFC2065)
     world.zones["one.test."] = zone
     return gist(world.resolver(), name, rdtype).split()[0], served(zone, name, rdtype).split()[0]
 
@@ -88,13 +88,13 @@ def test_a_signatory_counts_only_if_the_zone_has_signed_its_key():
 
 
 def test_a_zone_key_that_may_not_authenticate_signs_nothing():
-    forbidden = with_flags(key("one.test.", EARLY), 0x8100)
-    assert gist(World(EARLY).resolver(f"one.test. KEY {key_data(forbidden)}"), "www.one.test.").startswith("bad")
+    forbidden = with_flags(key("one.test.", RFC2065), 0x8100)
+    assert gist(World(RFC2065).resolver(f"one.test. KEY {key_data(forbidden)}"), "www.one.test.").startswith("bad")
 
 
 def test_what_a_signatory_signs_lasts_no_longer_than_the_sig_over_its_key():
-    world, zone = World(EARLY), zone_with(signatory("pc.one.test."))
-    zone = signed_anew(zone, key("one.test.", EARLY), "pc.one.test.", "KEY", NOW - 14 * DAY + 600)
+    world, zone = World(RFC2065), zone_with(signatory("pc.one.test."))
+    zone = signed_anew(zone, key("one.test.", RFC2065), "pc.one.test.", "KEY", NOW - 14 * DAY + 600)
     response = rootward.Authority([zone], clock=lambda: NOW).handle(query_for("pc.one.test."), tcp=True)
     assert message.parse(response).answer[0].ttl == 600
 
@@ -112,7 +112,7 @@ def test_what_a_signatory_signs_lasts_no_longer_than_the_sig_over_its_key():
 def test_what_an_expiry_only_signatory_signs_is_insecure():
     zone = zone_with(signatory("pc.one.test.", "253"))
     assert outcomes(zone, "pc.one.test.") == ("insecure", "NOERROR")
-    report = rootward.verify_zone(zone, dialect=EARLY, now=NOW)
+    report = rootward.verify_zone(zone, dialect=RFC2065, now=NOW)
     assert report.ok and "not-authenticated" in codes(report)
     assert outcomes(signed_anew(zone, signatory("pc.one.test.", "253"), "ns.one.test.", "A"), "ns.one.test.") == BAD
 
@@ -124,7 +124,7 @@ def test_an_expiry_only_sig_does_not_stand_in_for_a_signatory_that_has_a_real_ke
 
 
 def test_a_signatory_in_the_boot_file_needs_no_zone():
-    world, host = World(EARLY), signatory("pc.one.test.")
+    world, host = World(RFC2065), signatory("pc.one.test.")
     anchor = f"pubkey pc.one.test. {key_data(host)}"
     zone = world.zones["one.test."] = zone_with(host)
     assert gist(world.resolver(anchor), "pc.one.test.") == ADDRESS

@@ -36,7 +36,7 @@ from support.legacy import (
 )
 from support.signing import DAY, NOW, codes
 
-EARLY = "rfc2065"
+RFC2065 = "rfc2065"
 WWW = "secure NOERROR 192.0.2.80"
 SIG, KEY, NXT = 24, 25, 30
 both = pytest.mark.parametrize("dialect", DIALECTS)
@@ -45,7 +45,7 @@ UNKNOWN_TAG = 0x0100 + 200
 
 
 def signed_with(origin, own, body=BODY):
-    return rootward.sign_zone(plain(origin, body), [own], dialect=EARLY, now=NOW)
+    return rootward.sign_zone(plain(origin, body), [own], dialect=RFC2065, now=NOW)
 
 
 def with_unknown_sig(zone, tag=UNKNOWN_TAG):
@@ -77,9 +77,9 @@ def omitting_nxts(world, kept=0):
 
 
 def test_insecure_data_is_served_with_ad_and_no_sigs_unless_the_client_checks():
-    dated = signed_with("example.", key("example.", EARLY, algorithm="253"))
+    dated = signed_with("example.", key("example.", RFC2065, algorithm="253"))
     unknown = rootward.Zone.from_text(
-        re.sub(r"(\tSIG\t\S+) 1 ", r"\1 200 ", signed("example.", EARLY).to_text().replace("256 0 1 ", "256 0 200 "))
+        re.sub(r"(\tSIG\t\S+) 1 ", r"\1 200 ", signed("example.", RFC2065).to_text().replace("256 0 1 ", "256 0 200 "))
     )
     for zone in (dated, unknown):
         assert served(zone, "www.example.") == "NOERROR AD | A"
@@ -88,30 +88,30 @@ def test_insecure_data_is_served_with_ad_and_no_sigs_unless_the_client_checks():
 
 
 def test_an_experimental_zone_may_lack_a_sig_but_not_have_a_wrong_one():
-    zone = signed_with("example.", with_flags(key("example.", EARLY), 0x2100))
+    zone = signed_with("example.", with_flags(key("example.", RFC2065), 0x2100))
     unsigned = lacking(zone, ("SIG A", "www.example."))
     assert served(unsigned, "www.example.") == "NOERROR AD | A"
-    assert codes(rootward.verify_zone(unsigned, dialect=EARLY, now=NOW), "error") == {"axfr-signature-wrong"}
+    assert codes(rootward.verify_zone(unsigned, dialect=RFC2065, now=NOW), "error") == {"axfr-signature-wrong"}
     assert served(edited(zone, "192.0.2.80", "192.0.2.81"), "www.example.") == "SERVFAIL"
 
 
 def test_pending_data_goes_only_to_a_client_that_checks():
     zone = with_unknown_sig(
-        signed("example.", EARLY, f"{BODY}@ KEY {UNKNOWN}\n@ KEY {key_data(key('example.', EARLY))}")
+        signed("example.", RFC2065, f"{BODY}@ KEY {UNKNOWN}\n@ KEY {key_data(key('example.', RFC2065))}")
     )
     assert served(zone, "www.example.") == "SERVFAIL"
     assert served(zone, "www.example.", flags="CD") == "NOERROR | A SIG(A)"
 
 
 def test_bad_additional_data_is_left_out_and_the_answer_is_given():
-    zone = edited(signed("example.", EARLY, f"{BODY}@ MX 1 www"), "192.0.2.80", "192.0.2.81")
+    zone = edited(signed("example.", RFC2065, f"{BODY}@ MX 1 www"), "192.0.2.80", "192.0.2.81")
     assert served(zone, "example.", "MX") == "NOERROR AD | MX SIG(MX)"
     assert served(zone, "example.", "MX", "CD") == "NOERROR AD | MX SIG(MX)"
 
 
 def test_pending_additional_data_goes_only_to_a_client_that_checks():
-    keys = f"@ KEY {UNKNOWN}\n@ KEY {key_data(key('example.', EARLY))}"
-    zone = with_unknown_sig(signed("example.", EARLY, f"{BODY}@ MX 1 www\n{keys}"))
+    keys = f"@ KEY {UNKNOWN}\n@ KEY {key_data(key('example.', RFC2065))}"
+    zone = with_unknown_sig(signed("example.", RFC2065, f"{BODY}@ MX 1 www\n{keys}"))
     assert served(zone, "example.", "MX") == "NOERROR AD | MX SIG(MX)"
     assert served(zone, "example.", "MX", "CD") == "NOERROR | MX SIG(MX) |  | A SIG(A)"
 
@@ -126,14 +126,14 @@ def test_pending_additional_data_goes_only_to_a_client_that_checks():
     ],
 )
 def test_a_server_does_not_vouch_for_a_denial_that_no_nxt_proves(question, removed):
-    zone = lacking(signed("example.", EARLY), *removed)
+    zone = lacking(signed("example.", RFC2065), *removed)
     assert served(zone, *question) == "SERVFAIL"
     assert served(zone, *question, "CD").split(" | ")[0] in ("NOERROR", "NXDOMAIN")
 
 
 def test_a_wildcards_address_comes_with_its_host_key():
-    host = key_data(key("k.", EARLY, "host"))
-    zone = signed("example.", EARLY, f"*.pool A 192.0.2.9\n*.pool KEY {host}\nto CNAME a.pool")
+    host = key_data(key("k.", RFC2065, "host"))
+    zone = signed("example.", RFC2065, f"*.pool A 192.0.2.9\n*.pool KEY {host}\nto CNAME a.pool")
     assert served(zone, "a.pool.example.") == "NOERROR AD | A SIG(A) |  | KEY SIG(KEY)"
     assert served(zone, "to.example.").endswith("| KEY SIG(KEY)")
     assert served(zone, "A.pool.example.", "ANY").count("SIG(KEY)") == 1
@@ -141,7 +141,7 @@ def test_a_wildcards_address_comes_with_its_host_key():
 
 def test_the_superzones_key_is_checked_before_it_is_served(tmp_path):
     (path := tmp_path / "keyfile").write_text(certificate("one.test.", "test."))
-    zone = signed("one.test.", EARLY)
+    zone = signed("one.test.", RFC2065)
     assert served(zone, "test.", "KEY", keyfiles=[path]) == "NOERROR AD | KEY SIG(KEY)"
     for flags in ("", "CD"):
         assert served(zone, "test.", "KEY", flags, keyfiles=[path], now=NOW + 15 * DAY) == "SERVFAIL"
@@ -160,18 +160,18 @@ def test_data_whose_sigs_cannot_be_fetched_is_pending(dialect):
 
 
 def test_data_under_a_key_that_cannot_be_fetched_is_pending():
-    world, second = World(EARLY), key("one.test.", EARLY, algorithm="RSASHA1")
-    zone = signed("one.test.", EARLY, others=[second])
+    world, second = World(RFC2065), key("one.test.", RFC2065, algorithm="RSASHA1")
+    zone = signed("one.test.", RFC2065, others=[second])
     text = re.sub(r"(?m)^www.*\tSIG\tA 1 .*\n", "", zone.to_text())
     world.zones["one.test."] = rootward.Zone.from_text(text)
-    assert gist(world.resolver(pubkey("one.test.", EARLY)), "www.one.test.") == WWW
+    assert gist(world.resolver(pubkey("one.test.", RFC2065)), "www.one.test.") == WWW
     failing(world, KEY, "one.test.")
-    assert gist(world.resolver(pubkey("one.test.", EARLY)), "www.one.test.") == "pending no-server-answered"
+    assert gist(world.resolver(pubkey("one.test.", RFC2065)), "www.one.test.") == "pending no-server-answered"
 
 
 def test_a_sig_of_an_unknown_algorithm_is_pending_only_if_the_zone_has_its_key():
-    world = World(EARLY)
-    anchors = pubkey("one.test.", EARLY), f"pubkey one.test. {UNKNOWN}"
+    world = World(RFC2065)
+    anchors = pubkey("one.test.", RFC2065), f"pubkey one.test. {UNKNOWN}"
     world.zones["one.test."] = with_unknown_sig(world.zones["one.test."])
     assert gist(world.resolver(*anchors), "www.one.test.") == "pending signature-unchecked"
     assert gist(world.resolver(anchors[0]), "www.one.test.") == "bad signature-key-unknown"
@@ -195,7 +195,7 @@ def test_the_nxts_that_a_response_omits_are_fetched(dialect, kept):
         "www.one.test. MX": "secure NOERROR",
         "empty.one.test. A": "secure NOERROR",
         "x.wild.one.test. A": "secure NOERROR 192.0.2.2",
-        "x.wild.one.test. MX": "insecure NOERROR" if dialect == EARLY else "secure NOERROR",
+        "x.wild.one.test. MX": "insecure NOERROR" if dialect == RFC2065 else "secure NOERROR",
         "www.plain.test. A": "insecure NOERROR 192.0.2.80",
     }
     assert {question: gist(world.resolver(), *question.split()) for question in expected} == expected
@@ -219,10 +219,10 @@ def test_an_nxt_from_outside_the_zone_is_passed_over_for_the_zones_own(dialect):
 
 
 def test_a_walk_that_runs_out_of_queries_is_pending_and_goes_on_the_next_time():
-    world = World(EARLY)
-    world.zones["one.test."] = signed("one.test.", EARLY, "$GENERATE 1-220 h$ A 192.0.2.1")
+    world = World(RFC2065)
+    world.zones["one.test."] = signed("one.test.", RFC2065, "$GENERATE 1-220 h$ A 192.0.2.1")
     omitting_nxts(world)
-    resolver = world.resolver(pubkey("one.test.", EARLY))
+    resolver = world.resolver(pubkey("one.test.", RFC2065))
     assert [gist(resolver, "zz.one.test.") for _ in range(2)] == ["pending work-limit", "secure NXDOMAIN"]
 
 
@@ -234,7 +234,7 @@ def test_what_an_unaware_server_hides_at_a_cut_leaves_a_denial_pending(dialect):
 
 
 def test_a_subzone_may_hold_its_key_with_the_superzones_sig():
-    world = World(EARLY)
+    world = World(RFC2065)
     world.unaware = {ADDRESSES["test."]}
     assert gist(world.resolver(), "www.one.test.") == "pending record-unobtainable"
     own = world.zones["one.test."].to_text()
@@ -243,9 +243,9 @@ def test_a_subzone_may_hold_its_key_with_the_superzones_sig():
 
 
 def test_an_experimental_zone_that_is_served_unsigned_may_have_subzones():
-    world = World(EARLY)
-    world.zones["test."] = plain("test.", delegation("plain.test.", EARLY, is_signed=False))
-    anchor = f"pubkey test. {key_data(with_flags(key('test.', EARLY), 0x2100))}"
+    world = World(RFC2065)
+    world.zones["test."] = plain("test.", delegation("plain.test.", RFC2065, is_signed=False))
+    anchor = f"pubkey test. {key_data(with_flags(key('test.', RFC2065), 0x2100))}"
     assert gist(world.resolver(anchor), "www.plain.test.") == "insecure NOERROR 192.0.2.80"
 
 
@@ -254,8 +254,8 @@ def test_an_experimental_zone_that_is_served_unsigned_may_have_subzones():
 
 def superzone_with(no_key):
     """Its signer would add a KEY with the zone flag, so the KEY is signed apart from the delegation."""
-    cut = signed("test.", EARLY, delegation("plain.test.", EARLY, is_signed=False))
-    lines = signed("test.", EARLY, f"plain KEY {no_key}").to_text().splitlines(True)
+    cut = signed("test.", RFC2065, delegation("plain.test.", RFC2065, is_signed=False))
+    lines = signed("test.", RFC2065, f"plain KEY {no_key}").to_text().splitlines(True)
     keys = "".join(line for line in lines if re.match(r"plain.*\t(KEY\t|SIG\tKEY)", line))
     return rootward.Zone.from_text(lacking(cut, ("KEY", "plain.test."), ("SIG KEY", "plain.test.")).to_text() + keys)
 
@@ -274,23 +274,23 @@ def superzone_with(no_key):
     ],
 )
 def test_a_no_key_key_certifies_an_unsigned_subzone_only_if_it_speaks_of_the_zone(no_key, certifies):
-    world = World(EARLY)
+    world = World(RFC2065)
     zone = world.zones["test."] = superzone_with(no_key)
     assert gist(world.resolver(), "www.plain.test.").split()[0] == ("insecure" if certifies else "bad")
-    assert ("subzone-key-missing" in codes(rootward.verify_zone(zone, dialect=EARLY, now=NOW))) is not certifies
+    assert ("subzone-key-missing" in codes(rootward.verify_zone(zone, dialect=RFC2065, now=NOW))) is not certifies
 
 
 @pytest.mark.parametrize("owner", ["www", "*"])
 def test_a_plain_no_key_key_away_from_a_delegation_makes_nothing_insecure(owner):
-    world = World(EARLY)
-    zone = world.zones["one.test."] = signed("one.test.", EARLY, f"{BODY}{owner} KEY 49152 0 0")
+    world = World(RFC2065)
+    zone = world.zones["one.test."] = signed("one.test.", RFC2065, f"{BODY}{owner} KEY 49152 0 0")
     assert gist(world.resolver(), "www.one.test.") == WWW
     world.zones["one.test."] = lacking(zone, ("SIG A", "www.one.test."))
     assert gist(world.resolver(), "www.one.test.") == "bad signature-missing"
 
 
 def test_a_forged_nxt_does_not_make_a_delegation_of_a_no_key_key():
-    world = World(EARLY)
-    zone = signed("one.test.", EARLY, f"{BODY}www KEY 49152 0 0")
+    world = World(RFC2065)
+    zone = signed("one.test.", RFC2065, f"{BODY}www KEY 49152 0 0")
     world.zones["one.test."] = edited(zone, "one.test. A TXT SIG KEY NXT", "one.test. A NS TXT SIG KEY NXT")
     assert gist(world.resolver(), "www.one.test.") == "bad signature-invalid"

@@ -1,4 +1,4 @@
-"""Signing and verifying in the early dialects."""
+"""Signing and verifying in the legacy dialects."""
 
 import base64
 import hashlib
@@ -200,8 +200,8 @@ def test_a_private_algorithm_verifies_once_it_is_registered(monkeypatch, number,
 )
 def test_the_later_dialect_reads_only_the_zone_flag_and_wants_protocol_3(flags, protocol, may_sign):
     zone = edited(signed(ORIGIN, "rfc2535"), "KEY\t256 3 ", f"KEY\t{flags} {protocol} ")
-    found = errors(without(zone.to_text(), "SIG KEY"), "rfc2535")
-    assert found == (set() if may_sign else {"apex-key-missing"})
+    error_codes = errors(without(zone.to_text(), "SIG KEY"), "rfc2535")
+    assert error_codes == (set() if may_sign else {"apex-key-missing"})
 
 
 @both
@@ -247,18 +247,21 @@ def test_any_zone_signs_verifies_and_signs_again_to_the_same(dialect, lines):
 @both
 def test_the_commands_sign_recognise_and_then_modernise_a_zone(tmp_path, dialect):
     plain(ORIGIN, f"{BODY}host KEY {key_data(HOST)}\nopen NS ns.elsewhere.").to_file(file := tmp_path / "example.zone")
-    link = commands.rootward("sign", file, "--dialect", dialect).stdout
-    assert (" KEY 256 0 1 " if dialect == "rfc2065" else " 5 1 ") in link
-    (anchor := tmp_path / "anchor").write_text(link)
-    old = tmp_path / "example.zone.signed"
-    assert json.loads(commands.rootward("verify", old, "--anchor", anchor, "--json").stdout)["dialect"] == dialect
-    assert dialect == "rfc2065" or commands.rootward("ds", old).stdout == link
-    commands.rootward("verify", old, "--algorithm-policy", "current", expect=1)
+    for_parent = commands.rootward("sign", file, "--dialect", dialect).stdout
+    assert (" KEY 256 0 1 " if dialect == "rfc2065" else " 5 1 ") in for_parent
+    (anchor := tmp_path / "anchor").write_text(for_parent)
+    legacy_file = tmp_path / "example.zone.signed"
     assert (
-        "private-key-missing" in commands.rootward("sign", old, "--dialect", dialect, "-K", tmp_path, expect=1).stderr
+        json.loads(commands.rootward("verify", legacy_file, "--anchor", anchor, "--json").stdout)["dialect"] == dialect
     )
-    said = commands.rootward("sign", old, "--output", new := tmp_path / "new").stderr
-    assert "Dropped: " in said and "Kept: 1 KEY" in said and "ECDSAP256SHA256" in said
+    assert dialect == "rfc2065" or commands.rootward("ds", legacy_file).stdout == for_parent
+    commands.rootward("verify", legacy_file, "--algorithm-policy", "current", expect=1)
+    assert (
+        "private-key-missing"
+        in commands.rootward("sign", legacy_file, "--dialect", dialect, "-K", tmp_path, expect=1).stderr
+    )
+    stderr = commands.rootward("sign", legacy_file, "--output", new := tmp_path / "new").stderr
+    assert "Dropped: " in stderr and "Kept: 1 KEY" in stderr and "ECDSAP256SHA256" in stderr
     assert [row[0] for kind in ("SIG", "NXT", "KEY") for row in records(new.read_text(), kind)] == ["host.example."]
     assert "as rfc" not in commands.rootward("verify", new).stdout
     assert "modern signing" in commands.rootward("sign", file, "--dialect", dialect, "-f", new, expect=1).stderr
@@ -266,8 +269,8 @@ def test_the_commands_sign_recognise_and_then_modernise_a_zone(tmp_path, dialect
 
 def test_the_commands_make_a_signatory_and_sign_with_it(tmp_path):
     flags = "--dialect", "rfc2065", "-K", tmp_path / "keys"
-    made = commands.rootward("keygen", "*.dyn.example", "--role", "host", "--signatory", 1, "-a", "DSA", *flags)
-    plain(ORIGIN, f"a.dyn A 192.0.2.1\n*.dyn KEY {key_data(rootward.Key.from_file(made.stdout.strip()))}").to_file(
+    keygen = commands.rootward("keygen", "*.dyn.example", "--role", "host", "--signatory", 1, "-a", "DSA", *flags)
+    plain(ORIGIN, f"a.dyn A 192.0.2.1\n*.dyn KEY {key_data(rootward.Key.from_file(keygen.stdout.strip()))}").to_file(
         tmp_path / "zone"
     )
     text = commands.rootward("sign", tmp_path / "zone", "-f", "-", *flags).stdout

@@ -1,4 +1,4 @@
-"""Zones of the early dialects, and a three-level hierarchy of them in memory."""
+"""Zones of the legacy dialects, and a three-level hierarchy of them in memory."""
 
 from dataclasses import replace
 from functools import cache
@@ -66,8 +66,8 @@ def edited(zone, old, new):
 
 def delegation(origin, dialect, *, is_signed=True):
     own = key(origin, dialect)
-    link = f"{origin} KEY {key_data(own)}" if dialect == "rfc2065" else own.ds(1)
-    return f"{origin} NS ns.{origin}\nns.{origin} A {ADDRESSES.get(origin, '192.0.2.54')}\n{link * is_signed}\n"
+    child_key = f"{origin} KEY {key_data(own)}" if dialect == "rfc2065" else own.ds(1)
+    return f"{origin} NS ns.{origin}\nns.{origin} A {ADDRESSES.get(origin, '192.0.2.54')}\n{child_key * is_signed}\n"
 
 
 def certificate(signer, name, now=NOW):
