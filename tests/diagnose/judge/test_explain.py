@@ -105,7 +105,7 @@ def test_a_resolver_that_strips_dnssec_is_found_beside_the_walk_and_in_its_way(e
         assert explain(f"www.{fault}.lab", f"@{lab.recursor}", flags=only_anchor)["codes"] == codes
 
 
-def test_an_alias_is_followed_into_the_zone_that_is_at_fault(explain, dnssec_lab):
+def test_a_cname_is_followed_into_the_zone_that_is_at_fault(explain, dnssec_lab):
     zones = {"a.example": "cdn CNAME x.old\nold DNAME b.test.", "b.test": "* A 192.0.2.7"}
     inside = dnssec_lab(zones)
     assert explain("cdn.a.example", inside=inside)["codes"] == []

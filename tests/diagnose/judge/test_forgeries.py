@@ -1,4 +1,4 @@
-"""What a validator would refuse is never shown as sound, even if another server gives the right answer."""
+"""What a validator would refuse is never shown as valid, even if another server gives the right answer."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -63,33 +63,33 @@ def only_the_zsk_signs_the_keys_rightly(site):
 
 
 @pytest.fixture
-def told(run, explain, dnssec_lab, monkeypatch, tmp_path):
+def explain_fault(run, explain, dnssec_lab, monkeypatch, tmp_path):
     """Gives the JSON, and the text."""
 
-    def told(make):
+    def explain_fault(make):
         monkeypatch.setitem(FAULTS, "own", Fault(make, "", None))
         inside = dnssec_lab({"a.test": "www A 192.0.2.1"}, {"a.test": "own"})
         report = explain("www.a.test", "--save", "saved", inside=inside)
         return report, run("explain", "--load", "saved", expect=1).stdout
 
-    return told
+    return explain_fault
 
 
 @pytest.mark.parametrize("make", [one_server_has_its_own_key, one_server_is_unsigned])
-def test_a_server_whose_keys_the_ds_does_not_lead_to_is_an_error(told, make):
-    report, text = told(make)
+def test_a_server_whose_keys_the_ds_does_not_lead_to_is_an_error(explain_fault, make):
+    report, text = explain_fault(make)
     first = report["findings"][0]
     assert (first["severity"], first["who"]) == ("error", "operator") and SECOND in first["message"]
     assert "XX  www.a.test. A" in text and "203.0.113.66" not in str(report["answer"])
 
 
-def test_data_that_a_revoked_key_signs_is_not_drawn_as_good(told):
-    report, text = told(a_revoked_key_signs)
+def test_data_that_a_revoked_key_signs_is_not_drawn_as_good(explain_fault):
+    report, text = explain_fault(a_revoked_key_signs)
     assert report["security"] == "bogus" and "XX  www.a.test. A" in text
 
 
-def test_a_signature_by_another_key_does_not_excuse_that_of_the_entry_key(told):
-    report, text = told(only_the_zsk_signs_the_keys_rightly)
+def test_a_signature_by_another_key_does_not_excuse_that_of_the_entry_key(explain_fault):
+    report, text = explain_fault(only_the_zsk_signs_the_keys_rightly)
     assert (report["security"], report["codes"][0]) == ("bogus", "signature-invalid") and "XX  DNSKEY" in text
 
 

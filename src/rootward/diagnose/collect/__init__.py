@@ -1,1 +1,1 @@
-"""Ask every server on the way to a name."""
+"""Query every server of every zone from the root down to a name, and record the responses."""

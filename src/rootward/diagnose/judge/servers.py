@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from rootward.diagnose import responses
-from rootward.diagnose.collect.probing import NO_ROUTE
-from rootward.diagnose.survey import Exchange, Host, Survey, ZoneSurvey
+from rootward.diagnose.survey import NO_ROUTE, Exchange, Host, Survey, ZoneSurvey
 from rootward.findings import diagnosis as faults
 from rootward.findings.model import Finding
 from rootward.validator.reply import Kind, Reply
@@ -12,12 +11,29 @@ from rootward.wire import names, rtypes
 from rootward.wire.message import EDNS_SIZE
 from rootward.wire.rrset import RRset, serial_of, subject
 
+_HOSTS_NAMED = 2
 
-def trouble_of(survey: Survey, zone: ZoneSurvey, host: Host) -> Finding | None:
-    """An address for which this machine has no route, as IPv6 may be, is not the zone's fault."""
+
+def check(survey: Survey, zone: ZoneSurvey) -> Iterator[Finding]:
+    """Every finding about a zone's servers, apart from what needs its signatures to be checked."""
+    for host in zone.hosts:
+        if finding := check_server(survey, zone, host):
+            yield finding
+    yield from _check_truncation(survey, zone)
+    soas = responses.answers(survey, zone, zone.apex, rtypes.SOA)
+    if serials := describe_versions(soas, lambda soa: str(serial_of(soa))):
+        yield faults.SERIALS_DIFFER(*subject(zone.apex, rtypes.SOA), versions=serials)
+    if finding := _check_delegation(survey, zone):
+        yield finding
+
+
+def check_server(survey: Survey, zone: ZoneSurvey, host: Host) -> Finding | None:
+    """The gravest fault of one server, if it has any."""
     where = subject(zone.apex, rtypes.NS)
+    if host.silence == NO_ROUTE:
+        return None  # That this machine has no route, as may be so for IPv6, is not the zone's fault.
     if host.silence:
-        return None if host.silence == NO_ROUTE else faults.SERVER_LAME(*where, server=host, cause=host.silence)
+        return faults.SERVER_LAME(*where, server=host, cause=host.silence)
     outcomes = [(exchange, responses.read(survey, zone.apex, host, exchange)) for exchange in host.exchanges]
     for exchange, outcome in outcomes:
         if (exchange.name, exchange.rtype) == (zone.apex, rtypes.SOA):
@@ -30,42 +46,57 @@ def trouble_of(survey: Survey, zone: ZoneSurvey, host: Host) -> Finding | None:
     if host.tcp_fault:
         return faults.TCP_BROKEN(*where, server=host, cause=host.tcp_fault)
     for exchange, outcome in outcomes:
-        is_needed = exchange.rtype in (rtypes.DNSKEY, rtypes.DS) or (
-            exchange.name in survey.targets and exchange.rtype == survey.rtype
-        )
-        if is_needed and isinstance(outcome, str):
-            asked = "{} {}".format(*subject(exchange.name, exchange.rtype))
-            return faults.SERVER_LAME(*where, server=host, cause=f"{outcome} when asked for {asked}")
+        if isinstance(outcome, str) and _is_needed_by_resolvers(survey, exchange):
+            question = " ".join(subject(exchange.name, exchange.rtype))
+            return faults.SERVER_LAME(*where, server=host, cause=f"{outcome} when asked for {question}")
     return None
 
 
-def _judged(survey: Survey, host: Host) -> list[Exchange]:
-    """The question for SIGs only finds out a zone's generation. No resolver asks it, so it shows no fault."""
-    return [exchange for exchange in host.exchanges if exchange.rtype != rtypes.SIG or survey.rtype == rtypes.SIG]
+def _is_needed_by_resolvers(survey: Survey, exchange: Exchange) -> bool:
+    if exchange.rtype in (rtypes.DNSKEY, rtypes.DS):
+        return True
+    return exchange.name in survey.targets and exchange.rtype == survey.rtype
 
 
-def check(survey: Survey, zone: ZoneSurvey) -> Iterator[Finding]:
-    yield from filter(None, (trouble_of(survey, zone, host) for host in zone.hosts))
-    truncated = {
-        (e.name, e.rtype): None for h in zone.hosts for e in _judged(survey, h) if e.was_truncated and not h.edns_fault
-    }
-    yield from (faults.TOO_LARGE(*subject(*question), size=EDNS_SIZE) for question in truncated)
-    if serials := versions(responses.answers(survey, zone, zone.apex, rtypes.SOA), lambda soa: str(serial_of(soa))):
-        yield faults.SERIALS_DIFFER(*subject(zone.apex, rtypes.SOA), versions=serials)
-    for _, rrset in responses.answers(survey, zone, zone.apex, rtypes.NS) if zone.delegated_to else ():
-        if (own := sorted({data.lower() for data in rrset.rdatas})) != zone.delegated_to:
-            parent, child = (" ".join(map(names.to_text, listed)) for listed in (zone.delegated_to, own))
-            yield faults.NS_DIFFER(*rrset.subject, parent=parent, child=child)
-            break
+def _check_truncation(survey: Survey, zone: ZoneSurvey) -> Iterator[Finding]:
+    """A finding for each question whose answer was too large for UDP even with EDNS."""
+    questions = []
+    for host in zone.hosts:
+        for exchange in host.exchanges:
+            # The query for SIGs only finds out a zone's generation. No resolver sends it, so it shows no fault.
+            is_generation_probe = exchange.rtype == rtypes.SIG and survey.rtype != rtypes.SIG
+            if exchange.was_truncated and not host.edns_fault and not is_generation_probe:
+                questions.append((exchange.name, exchange.rtype))
+    for name, rtype in dict.fromkeys(questions):
+        yield faults.TOO_LARGE(*subject(name, rtype), size=EDNS_SIZE)
 
 
-def versions(answers: list[tuple[Host, RRset]], describe: Callable[[RRset], str]) -> str | None:
-    """Each version and who has it, if there is more than one."""
-    holders: dict[str, list[Host]] = {}
+def _check_delegation(survey: Survey, zone: ZoneSurvey) -> Finding | None:
+    """Compare the NS RRset in the parent's referral with the zone's own."""
+    if not zone.delegated_to:
+        return None
+    for _, rrset in responses.answers(survey, zone, zone.apex, rtypes.NS):
+        ns_names = sorted({target.lower() for target in rrset.rdatas})
+        if ns_names != zone.delegated_to:
+            parent = " ".join(map(names.to_text, zone.delegated_to))
+            child = " ".join(map(names.to_text, ns_names))
+            return faults.NS_DIFFER(*rrset.subject, parent=parent, child=child)
+    return None
+
+
+def describe_versions(answers: list[tuple[Host, RRset]], describe: Callable[[RRset], str]) -> str | None:
+    """Say which servers have which version of an RRset. Returns None if they all agree."""
+    hosts_by_version: dict[str, list[Host]] = {}
     for host, rrset in answers:
-        holders.setdefault(describe(rrset), []).append(host)
-    return "; ".join(f"{version} at {some(hosts)}" for version, hosts in holders.items()) if len(holders) > 1 else None
+        hosts_by_version.setdefault(describe(rrset), []).append(host)
+    if len(hosts_by_version) <= 1:
+        return None
+    return "; ".join(f"{version} at {describe_hosts(hosts)}" for version, hosts in hosts_by_version.items())
 
 
-def some(hosts: list[Host]) -> str:
-    return ", ".join(map(str, hosts[:2])) + (f" and {len(hosts) - 2} more" if len(hosts) > 2 else "")
+def describe_hosts(hosts: list[Host]) -> str:
+    """Name the first few hosts, and count the rest."""
+    text = ", ".join(map(str, hosts[:_HOSTS_NAMED]))
+    if len(hosts) > _HOSTS_NAMED:
+        text += f" and {len(hosts) - _HOSTS_NAMED} more"
+    return text

@@ -1,11 +1,12 @@
-"""A diagnosis as one page that needs nothing else."""
+"""A diagnosis as one HTML page, with its styles and script inside it."""
 
 import base64
 import hashlib
 import re
 from xml.etree.ElementTree import Element, tostring
 
-from rootward.diagnose.judge.diagnosis import Cause, Diagnosis
+from rootward.diagnose.judge.causes import Cause
+from rootward.diagnose.judge.diagnosis import Diagnosis
 from rootward.diagnose.render import svg
 from rootward.diagnose.render.graph import Graph, Span, State
 from rootward.diagnose.render.svg import add
@@ -15,8 +16,11 @@ _DS = re.compile(r"((?:\S+ IN DS )?\d+ \d+ \d+ [0-9A-F]{40,})")
 
 
 def document(diagnosis: Diagnosis, graph: Graph) -> bytes:
-    html, script = Element("html", lang="en"), svg.asset("page.js")
-    head, digest = add(html, "head"), base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    """The whole page. Its content security policy allows its own script, and loads nothing from elsewhere."""
+    script = svg.asset("page.js")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    html = Element("html", lang="en")
+    head = add(html, "head")
     add(head, "meta", charset="utf-8")
     allowed = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     add(head, "meta", http_equiv="Content-Security-Policy", content=allowed)
@@ -24,40 +28,41 @@ def document(diagnosis: Diagnosis, graph: Graph) -> bytes:
     add(head, "title", text=f"{diagnosis.question}: {diagnosis.resolution.verdict.security}")
     add(head, "style", text=svg.asset("chain.css") + svg.asset("page.css"))
     body = add(html, "body")
-    _header(add(body, "header"), diagnosis)
+    _add_header(add(body, "header"), diagnosis)
     main = add(body, "main")
     picture = add(main, "section", "picture")
     add(picture, "h2", text="Chain of trust")
     picture.append(svg.element(graph, diagnosis.summary))
     side = add(main, "div", "side")
-    _findings(add(side, "section"), diagnosis.causes)
-    _timeline(add(side, "section"), graph.spans, diagnosis.survey.now)
-    _details(add(side, "section", "details", aria_live="polite"), graph)
+    _add_findings(add(side, "section"), diagnosis.causes)
+    _add_timeline(add(side, "section"), graph.spans, diagnosis.survey.now)
+    _add_details(add(side, "section", "details", aria_live="polite"), graph)
     add(body, "script", text=script)
     return b"<!doctype html>\n" + tostring(html, "unicode", method="html").encode()
 
 
-def _header(header: Element, diagnosis: Diagnosis) -> None:
-    security, bar = diagnosis.resolution.verdict.security, add(header, "div", "bar")
+def _add_header(header: Element, diagnosis: Diagnosis) -> None:
+    security = diagnosis.resolution.verdict.security
+    bar = add(header, "div", "bar")
     add(bar, "span", "stamp", f"Rootward, {times.describe_moment(diagnosis.survey.now)}")
     add(bar, "button", text="Light or dark", id="theme", type="button")
     title = add(header, "h1")
     add(title, "span", "question", diagnosis.question).tail = " "
     add(title, "span", f"badge {security}", security)
     tone = diagnosis.causes[0].finding.severity if diagnosis.causes else security
-    _with_records(add(header, "p", f"summary {tone}"), diagnosis.summary)
+    _set_text(add(header, "p", f"summary {tone}"), diagnosis.summary)
     if diagnosis.causes and diagnosis.outlook:
         add(header, "p", "outlook", f"{diagnosis.outlook[0].upper()}{diagnosis.outlook[1:]}.")
 
 
-def _with_records(element: Element, text: str) -> None:
-    """A DS record is set apart, to be copied."""
+def _set_text(element: Element, text: str) -> None:
+    """Set an element's text. Each DS record in it goes in a <code> element, so that it is easy to copy."""
     element.text, *parts = _DS.split(text)
     for record, rest in zip(parts[::2], parts[1::2], strict=True):
         add(element, "code", text=record).tail = rest
 
 
-def _findings(section: Element, causes: list[Cause]) -> None:
+def _add_findings(section: Element, causes: list[Cause]) -> None:
     add(section, "h2", text="Findings")
     if not causes:
         add(section, "p", "card", "Nothing is wrong.")
@@ -66,66 +71,66 @@ def _findings(section: Element, causes: list[Cause]) -> None:
         card = add(section, "article", f"card finding {finding.severity}")
         heading = add(card, "h3")
         add(heading, "span", "code", f"{finding.severity}: {finding.code}").tail = " "
-        add(
-            heading,
-            "span",
-            "where",
-            f"{finding.name} {finding.type}" + f", and {finding.count - 1} more" * (finding.count > 1),
-        )
+        where = f"{finding.name} {finding.type}"
+        if finding.count > 1:
+            where += f", and {finding.count - 1} more"
+        add(heading, "span", "where", where)
         add(card, "p", text=finding.message)
-        add(fix := add(card, "p"), "b", text=f"For {cause.who}: ")
-        _with_records(add(fix, "span"), finding.fix)
+        fix = add(card, "p")
+        add(fix, "b", text=f"For {cause.who}: ")
+        _set_text(add(fix, "span"), finding.fix)
         if finding.rfc:
             add(card, "p", "rfc", finding.rfc)
 
 
-def _timeline(section: Element, spans: list[Span], now: int) -> None:
+def _add_timeline(section: Element, spans: list[Span], now: int) -> None:
     if not spans:
         return
     add(section, "h2", text="When the signatures are valid")
     card = add(section, "div", "card timeline")
-    first, last = min(now, *(span.start for span in spans)), max(now, *(span.end for span in spans))
-    spare = max((last - first) // 25, 1)
+    first = min(now, *(span.start for span in spans))
+    last = max(now, *(span.end for span in spans))
+    margin = max((last - first) // 25, 1)
 
     def percent(moment: int) -> float:
-        return 100 * (moment - first + spare) / (last - first + 2 * spare)
+        return 100 * (moment - first + margin) / (last - first + 2 * margin)
 
     for span in dict.fromkeys(spans):
         row = add(card, "div", "span", data_node=span.node.ident, tabindex=0, role="button")
         label = add(row, "div", "label")
         add(label, "span", text=span.label)
-        left = times.describe_duration(abs(span.end - now))
-        words = (
-            f"starts in {times.describe_duration(span.start - now)}"
-            if now < span.start
-            else f"{left} left"
-            if now <= span.end
-            else f"expired {left} ago"
-        )
-        add(
-            label,
-            "span",
-            f"left {span.state}",
-            "does not verify" if span.state is State.BROKEN and span.start <= now <= span.end else words,
-        )
+        add(label, "span", f"left {span.state}", _describe_validity(span, now))
         track = add(row, "div", "track")
-        add(
-            track,
-            "div",
-            f"valid {span.state}",
-            style=f"left:{percent(span.start):.2f}%;width:{max(percent(span.end) - percent(span.start), 0):.2f}%",
-        )
+        left = percent(span.start)
+        width = max(percent(span.end) - left, 0)
+        add(track, "div", f"valid {span.state}", style=f"left:{left:.2f}%;width:{width:.2f}%")
         add(track, "div", "now", style=f"left:{percent(now):.2f}%")
     axis = add(card, "div", "axis")
-    for text in (times.describe_moment(first)[:10], "The line is now", times.describe_moment(last)[:10]):
+    for text in (_date_of(first), "The line is now", _date_of(last)):
         add(axis, "span", text=text)
 
 
-def _details(section: Element, graph: Graph) -> None:
+def _date_of(moment: int) -> str:
+    return times.describe_moment(moment)[: len("YYYY-MM-DD")]
+
+
+def _describe_validity(span: Span, now: int) -> str:
+    if now < span.start:
+        return f"starts in {times.describe_duration(span.start - now)}"
+    if now > span.end:
+        return f"expired {times.describe_duration(now - span.end)} ago"
+    if span.state is State.BROKEN:
+        return "does not verify"
+    return f"{times.describe_duration(span.end - now)} left"
+
+
+def _add_details(section: Element, graph: Graph) -> None:
+    """Add a hidden card for each node. The script shows a card when its node is clicked."""
     add(section, "p", "hint", "Choose anything in the chain to see its records.")
     for node in graph.nodes:
         card = add(section, "article", f"card detail {node.state}", id=node.ident, hidden="")
         add(card, "button", "close", "Close", type="button")
         add(card, "h3", text=node.heading)
         for line in node.details:
-            add(card, "p", "record" if " IN " in line or line.startswith(("DS ", "DNSKEY ")) else "", line)
+            is_record = " IN " in line or line.startswith(("DS ", "DNSKEY "))
+            add(card, "p", "record" if is_record else "", line)

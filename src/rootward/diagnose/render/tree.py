@@ -1,4 +1,4 @@
-"""The chain of trust for a terminal. Each line's mark says what its colour does."""
+"""The chain of trust for a terminal. Each line has a mark, so that it can be read without colours."""
 
 from collections.abc import Callable, Iterator
 
@@ -21,21 +21,25 @@ def lines(graph: Graph, paint: Paint) -> Iterator[str]:
     for block in graph.blocks:
         yield f"{block.name}  {paint(block.security, _COLOURS.get(block.security, 'red'))}"
         rows = list(_rows(block))
-        for place, (node, text) in enumerate(rows, 1):
-            yield f"{'`-' if place == len(rows) else '|-'} {paint(*_MARKS[node.state])}  {text}"
+        for number, (node, text) in enumerate(rows, 1):
+            branch = "`-" if number == len(rows) else "|-"
+            mark = paint(*_MARKS[node.state])
+            yield f"{branch} {mark}  {text}"
 
 
 def _rows(block: Block) -> Iterator[tuple[Node, str]]:
-    yield block.servers, ", ".join(filter(None, (block.servers.title, block.servers.note)))
+    """The text of each line below a zone's name, with the node whose state it shows."""
+    yield block.servers, block.servers_label
     if block.anchor:
         yield block.anchor, f"trust anchor: {block.anchor.note}"
-    missing = [key for key in block.keys if key.state in (State.BROKEN, State.WARNING)]
-    for key in missing:
+    missing_keys = [key for key in block.keys if key.state in (State.BROKEN, State.WARNING)]
+    for key in missing_keys:
         yield key, f"{key.title.lower()}: {key.note}"
     if block.key_set:
-        yield (
-            block.key_set,
-            f"DNSKEY ({', '.join(key.title for key in block.keys if key not in missing)}): {block.key_set.note}",
-        )
+        published = ", ".join(key.title for key in block.keys if key not in missing_keys)
+        yield block.key_set, f"DNSKEY ({published}): {block.key_set.note}"
     for node in block.records:
-        yield node, node.heading + ("" if node.heading.startswith(node.note) else f": {node.note}")
+        if node.heading.startswith(node.note):  # The note is only the owner name.
+            yield node, node.heading
+        else:
+            yield node, f"{node.heading}: {node.note}"
