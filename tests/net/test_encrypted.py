@@ -4,7 +4,6 @@ import asyncio
 import base64
 import contextlib
 import dataclasses
-import functools
 import gc
 import ssl
 import weakref
@@ -13,10 +12,10 @@ import dns.message
 import dns.rrset
 import hpack
 import pytest
-import uvloop
 from h2 import events
 from h2.connection import H2Connection
 from hyperframe.frame import HeadersFrame, SettingsFrame
+from net.event_loops import on_both_loops
 
 from rootward import Error, limits
 from rootward.net import http2
@@ -24,25 +23,10 @@ from rootward.net.addresses import Url, parse_server, parse_url
 from rootward.net.encrypted import Dialer, Pipeline
 from rootward.net.listen import Listener, bind_shared
 from rootward.net.tls import ALPN, Tls
-from support.certificates import NAME, Issuer
+from support.certificates import NAME
 
 EACH_SCHEME = pytest.mark.parametrize("scheme", ["tls", "https"])
 POST = {":method": "POST", "content-type": "application/dns-message"}
-
-
-@pytest.fixture(scope="module")
-def issuer(tmp_path_factory):
-    return Issuer(tmp_path_factory.mktemp("ca"))
-
-
-def on_both_loops(test):
-    @functools.wraps(test)
-    def run(**fixtures):
-        for factory in (asyncio.new_event_loop, uvloop.new_event_loop):
-            with asyncio.Runner(loop_factory=factory) as runner:
-                runner.run(asyncio.wait_for(test(**fixtures), 60))
-
-    return run
 
 
 def query(name="example.", ident=7, rtype="TXT"):
@@ -337,7 +321,7 @@ def test_authorities_are_read_in_any_form(issuer, tmp_path, form):
 
 def test_a_wrong_file_is_named(issuer):
     (certificate, key), (_, other) = issuer.issue(), issuer.issue("other.test")
-    for files, words in [((key,), "no sound certificate"), ((None, certificate, other), "not the key of")]:
+    for files, words in [((key,), "no valid certificate"), ((None, certificate, other), "not the key of")]:
         with pytest.raises(Error, match=words):
             Tls(*files)
     with pytest.raises(FileNotFoundError, match="nowhere"):

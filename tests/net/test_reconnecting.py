@@ -2,46 +2,24 @@
 
 import asyncio
 import contextlib
-import functools
 import socket
 import struct
 
 import dns.message
 import pytest
-import uvloop
 from h2 import events
 from h2.config import H2Configuration
 from h2.connection import H2Connection
 from h2.errors import ErrorCodes
 from h2.settings import SettingCodes, Settings
 from hyperframe.frame import GoAwayFrame
+from net.event_loops import on_both_loops
 
 from rootward.net import encrypted
 from rootward.net.tls import ALPN, Tls
-from support.certificates import Issuer
 
 EACH_SCHEME = pytest.mark.parametrize("scheme", ["tls", "https"])
 ANY_STREAM = 2**31 - 1
-
-
-@pytest.fixture(scope="module")
-def issuer(tmp_path_factory):
-    return Issuer(tmp_path_factory.mktemp("ca"))
-
-
-def on_both_loops(test):
-    """Nothing may reach the loop's exception handler, which would print a traceback."""
-
-    @functools.wraps(test)
-    def run(**fixtures):
-        unhandled = []
-        for factory in (asyncio.new_event_loop, uvloop.new_event_loop):
-            with asyncio.Runner(loop_factory=factory) as runner:
-                runner.get_loop().set_exception_handler(lambda _, context: unhandled.append(context))
-                runner.run(asyncio.wait_for(test(**fixtures), 60))
-        assert not unhandled
-
-    return run
 
 
 def query(number):
@@ -310,7 +288,7 @@ async def test_a_repeat_avoids_a_silent_connection_whose_late_answer_is_still_us
             original.cancel()
             await asyncio.wait([original])
         with monkeypatch.context() as patch:
-            patch.setattr(encrypted, "_SIGN_OF_DEATH", 0)
+            patch.setattr(encrypted, "_MAX_SILENCE", 0)
             await server.ask(1)
         repeated.set()
         if not is_cancelled:

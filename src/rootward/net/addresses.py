@@ -1,5 +1,6 @@
-"""Addresses as people write them, and those of the system's resolvers."""
+"""Parse and format addresses, URLs and networks as people write them, and find the system's resolvers."""
 
+import contextlib
 import ipaddress
 import re
 import socket
@@ -12,6 +13,8 @@ from rootward.net import resolv_conf, scopes
 from rootward.wire.errors import TextError, is_not
 
 DNS_PORT = 53
+_MAX_PORT = 65535
+_IPV6_NETWORK_BYTES = 7
 _PORTS = {"tls": 853, "https": 443}
 _HOST = r"[A-Za-z0-9_-]{1,63}(?:\.[A-Za-z0-9_-]{1,63})*"
 _URL = re.compile(
@@ -25,28 +28,33 @@ _ENDPOINT = re.compile(
 
 
 def parse_endpoint(text: str, default_port: int = DNS_PORT) -> tuple[str, int]:
-    """ADDRESS, ADDRESS:PORT, [IPV6]:PORT or ADDRESS#PORT. A host name would need the DNS, so only localhost is one."""
+    """Parse ADDRESS, ADDRESS:PORT, [IPV6]:PORT or ADDRESS#PORT into an address and a port. Raises TextError.
+
+    The only host name allowed is localhost, since any other would need the DNS.
+    """
     if match := _ENDPOINT.fullmatch(text):
-        host, port = match["bracketed"] or match["plain"] or match["ipv6"], int(match["port"] or default_port)
+        host = match["bracketed"] or match["plain"] or match["ipv6"]
+        port = int(match["port"] or default_port)
         if port == _PORTS["tls"]:
             raise TextError(f'"{text}" would put clear text on port 853 (RFC 7858 §3.1); write tls:// before it')
-        try:
-            if port < 65536 and ":" not in host.partition("%")[2]:  # A port would be taken for part of the interface.
-                return str(ipaddress.ip_address("127.0.0.1" if host == "localhost" else host)), port
-        except ValueError:
-            pass
+        if host == "localhost":
+            host = "127.0.0.1"
+        interface = host.partition("%")[2]
+        if port <= _MAX_PORT and ":" not in interface:  # A port would be taken for part of the interface.
+            with contextlib.suppress(ValueError):
+                return str(ipaddress.ip_address(host)), port
     raise is_not(text, "an address such as 127.0.0.1:5300 or [::1]:5300")
 
 
 class Url(NamedTuple):
-    """Of an encrypted service."""
+    """The address of a server for DNS over TLS or HTTPS."""
 
     scheme: str
     host: str
     port: int
     path: str
     name: str
-    """What its certificate must name."""
+    """The name that the server's certificate must have."""
 
 
 def is_url(text: str) -> bool:
@@ -54,45 +62,63 @@ def is_url(text: str) -> bool:
 
 
 def parse_url(text: str) -> Url:
-    """tls://HOST[:PORT][#NAME] or https://HOST[:PORT][/PATH][#NAME]."""
+    """Parse tls://HOST[:PORT][#NAME] or https://HOST[:PORT][/PATH][#NAME]. Raises TextError."""
     match = _URL.fullmatch(text)
-    scheme = match["scheme"].lower() if match else ""
-    if not match or int(match["port"] or 0) > 65535 or (scheme == "tls" and match["path"] not in (None, "/")):
+    if not match or not _is_usable_url(match):
         raise is_not(text, "a URL such as tls://192.0.2.1:853#dns.example or https://dns.example/dns-query")
+    scheme = match["scheme"].lower()
     host = _ipv6_in_url(match["ipv6"]) if match["ipv6"] else match["host"].lower()
-    if (port := int(match["port"] or _PORTS[scheme])) == DNS_PORT:
+    port = int(match["port"] or _PORTS[scheme])
+    if port == DNS_PORT:
         raise TextError(f'"{text}" has port 53, which is for clear text only (RFC 7858 §3.1)')
     if match["name"] and match["name"].isdigit():
         raise TextError(f'in "{text}", what follows # is the name in the certificate; a port follows a colon')
-    path = (match["path"] or "/dns-query") if scheme == "https" else ""
+    path = ""
+    if scheme == "https":
+        path = match["path"] or "/dns-query"
     return Url(scheme, host, port, path, match["name"] or scopes.unscoped(host))
 
 
+def _is_usable_url(match: re.Match[str]) -> bool:
+    if int(match["port"] or 0) > _MAX_PORT:
+        return False
+    return match["scheme"].lower() == "https" or match["path"] in (None, "/")
+
+
 def _ipv6_in_url(text: str) -> str:
-    """The % before an interface may be written as %25 (RFC 6874 §2)."""
+    """Parse the address between a URL's brackets. The % before an interface may be written as %25 (RFC 6874 §2)."""
     address = re.sub(r"%25(?=.)", "%", text, count=1)
     return parse_endpoint(f"[{address}]")[0]
 
 
 def parse_server(text: str, default_port: int = DNS_PORT) -> tuple[str, int]:
-    """An encrypted server's URL stands where its address would, so nothing can send clear text to it."""
-    return (text, parse_url(text).port) if is_url(text) else parse_endpoint(text, default_port)
+    """Parse an address or a URL into an address and a port. Raises TextError.
+
+    An encrypted server's URL stands where its address would, so nothing can send clear text to that server.
+    """
+    if is_url(text):
+        return text, parse_url(text).port
+    return parse_endpoint(text, default_port)
 
 
 def parse_primary(text: str) -> tuple[str, int]:
+    """Parse the address or tls:// URL of a server to transfer a zone from. Raises TextError."""
     if is_url(text) and parse_url(text).scheme != "tls":
         raise TextError(f'a zone cannot be transferred over HTTPS, as "{text}" asks; write tls://')
     return parse_server(text)
 
 
 def primaries_in_order(texts: Iterable[str]) -> list[tuple[str, int]]:
-    """The encrypted ones first, and otherwise as they are listed."""
+    """Parse primaries, and sort them as they are to be tried: encrypted first, and otherwise as they are listed."""
     return [parse_primary(text) for text in sorted(texts, key=lambda text: not is_url(text))]
 
 
 def address_of(server: str) -> str:
-    """Raises TextError for a URL that has a host name instead."""
-    return parse_endpoint(format_endpoint(parse_url(server).host, 0) if is_url(server) else server)[0]
+    """The bare IP address in an address or a URL. Raises TextError for a URL that has a host name instead."""
+    if is_url(server):
+        server = format_endpoint(parse_url(server).host, 0)
+    address, _ = parse_endpoint(server)
+    return address
 
 
 def check_interface(server: str) -> None:
@@ -135,7 +161,9 @@ class Prefix(NamedTuple):
         address, slash, length = text.partition("/")
         address, percent, interface = address.partition("%")
         network = ipaddress.ip_network(address + slash + length, strict=False)
-        return Prefix(network, percent + interface if ipaddress.ip_address(address).is_link_local else "")
+        if ipaddress.ip_address(address).is_link_local:
+            return Prefix(network, percent + interface)
+        return Prefix(network, "")
 
     def __str__(self) -> str:
         return f"{self.network.network_address}{self.scope}/{self.network.prefixlen}"
@@ -147,26 +175,26 @@ class Prefix(NamedTuple):
 
 
 def matcher(networks: Iterable[str]) -> Callable[[str], bool]:
-    """Tells whether an address lies in any of the networks."""
-    listed = [Prefix.from_text(text) for text in networks]
+    """Make a function that tells whether an address lies in any of the networks."""
+    prefixes = [Prefix.from_text(text) for text in networks]
 
     @lru_cache(maxsize=4096)
     def matches(address: str) -> bool:
-        return bool(address) and any(prefix.holds(address) for prefix in listed)
+        return bool(address) and any(prefix.holds(address) for prefix in prefixes)
 
     return matches
 
 
 @lru_cache(maxsize=4096)
 def network_of(address: str) -> object:
-    """Its /24 or its /56, which is what limits are counted by."""
+    """A key for an address's /24 or /56 network, by which rate limits and quotas are counted."""
     if ":" in address:
-        return socket.inet_pton(socket.AF_INET6, scopes.unscoped(address))[:7]
+        return socket.inet_pton(socket.AF_INET6, scopes.unscoped(address))[:_IPV6_NETWORK_BYTES]
     return address.rpartition(".")[0]
 
 
 def system_resolvers() -> list[tuple[str, int]]:
-    """From resolv.conf or the Windows registry. It is empty if there are none."""
+    """The resolvers in resolv.conf or the Windows registry. The list is empty if there are none."""
     if sys.platform != "win32":
         return [(address, DNS_PORT) for address in resolv_conf.name_servers()]
     import dns.exception

@@ -19,17 +19,33 @@ IS_AVAILABLE = sys.platform == "linux" and struct.calcsize("P") == 8 and sys.byt
 Peer = tuple[Any, ...]
 
 _COUNT = 64
+"""The datagrams in a batch. Each has a slot in every buffer."""
 _SIZE = 65536 + 256
 """Room for any datagram. It is no power of two, so that the slots do not compete for the same lines of a CPU cache."""
 _VECTOR = struct.Struct("PN")
+"""struct iovec: where the data is, and its length."""
 _HEADER = struct.Struct("PIPNPNi4xI4x")
 """struct mmsghdr: the address, the vector and the control data, each with its length; flags; the bytes received."""
+_CONTROL_LENGTH_FIELD = 5
 _CONTROL = struct.Struct("Nii")
-_ADDRESS_SIZE, _CONTROL_SIZE = 32, 64
+"""struct cmsghdr: the length, level and type of a control message."""
+_ADDRESS_SIZE = 32
+_CONTROL_SIZE = 64
+# Where the fields are in a struct sockaddr_in or sockaddr_in6.
+_PORT = slice(2, 4)
+_IPV4_ADDRESS = slice(4, 8)
+_IPV6_ADDRESS_AND_INTERFACE = slice(8, 28)
+_IPV6_INTERFACE = slice(24, 28)
 _ADDRESSES_REMEMBERED = 4096
 
 
-def _location(buffer: mmap.mmap) -> int:
+def _allocate(slot_size: int) -> memoryview:
+    """A buffer with a slot for each datagram. Pages that are never touched cost nothing."""
+    return memoryview(mmap.mmap(-1, _COUNT * slot_size, mmap.MAP_PRIVATE))
+
+
+def _location(buffer: memoryview) -> int:
+    """The memory address of a buffer, for a C structure."""
     return ctypes.addressof(ctypes.c_char.from_buffer(buffer))
 
 
@@ -59,7 +75,11 @@ class _Interfaces:
 
 
 class Batches:
-    """`answer` gives a datagram's response. What is not bytes that fit goes to `defer`, with the way back."""
+    """Answers a UDP socket's queries with recvmmsg and sendmmsg.
+
+    `answer` gives a datagram's response. A response that is empty, too large or not yet ready goes to `defer` instead,
+    with the addresses that are needed to send it later.
+    """
 
     def __init__(
         self,
@@ -70,61 +90,90 @@ class Batches:
         *,
         has_pktinfo: bool,
     ) -> None:
-        self._descriptor, self._family = sock.fileno(), sock.family
-        self._answer, self._on_error, self._defer = answer, on_error, defer
+        self._descriptor = sock.fileno()
+        self._family = sock.family
+        self._answer = answer
+        self._on_error = on_error
+        self._defer = defer
         library = ctypes.CDLL(None)
-        self._receive, self._send = library.recvmmsg, library.sendmmsg
+        self._receive = library.recvmmsg
+        self._send = library.sendmmsg
         self._send.argtypes = ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int
         self._receive.argtypes = (*self._send.argtypes, ctypes.c_void_p)
-        sizes = _SIZE, _ADDRESS_SIZE, _CONTROL_SIZE, _VECTOR.size, _HEADER.size
-        buffers = [mmap.mmap(-1, _COUNT * size, mmap.MAP_PRIVATE) for size in sizes]  # Untouched pages cost nothing.
-        self._data, self._peers, self._controls, self._vectors, self._headers = [memoryview(one) for one in buffers]
+        self._data = _allocate(_SIZE)
+        self._peers = _allocate(_ADDRESS_SIZE)
+        self._controls = _allocate(_CONTROL_SIZE)
+        self._vectors = _allocate(_VECTOR.size)
+        self._headers = _allocate(_HEADER.size)
+        self._first_header = _location(self._headers)
+        self._point_headers_at_slots()
+        # Each batch changes the lengths in these two buffers, so they are restored from copies.
+        self._fresh_vectors = bytes(self._vectors)
+        self._fresh_headers = bytes(self._headers)
+        self._received_lengths = self._headers.cast("I")[14::16]  # The msg_len of each header.
+        self._lengths_to_send = self._vectors.cast("Q")[1::2]  # The iov_len of each vector.
+
+        field = _IPV4_ADDRESS if self._family == socket.AF_INET else _IPV6_ADDRESS_AND_INTERFACE
+        self._slots: list[tuple[int, int, slice]] = []
+        """Each slot's number, where its data starts, and where its sender's address is. `serve` computes none."""
         for slot in range(_COUNT):
-            data, peer, control, vector, _ = (
-                _location(one) + slot * size for one, size in zip(buffers, sizes, strict=True)
-            )
+            peer_start = slot * _ADDRESS_SIZE
+            self._slots.append((slot, slot * _SIZE, slice(peer_start + field.start, peer_start + field.stop)))
+        self._texts: dict[bytes, str] = {}
+        """The addresses of recent senders as text, by their packed form."""
+        self._interfaces = None
+        if has_pktinfo:
+            self._interfaces = _Interfaces(self._controls, pktinfo.LAYOUTS[sock.family])
+
+    def _point_headers_at_slots(self) -> None:
+        for slot in range(_COUNT):
+            data = _location(self._data) + slot * _SIZE
+            peer = _location(self._peers) + slot * _ADDRESS_SIZE
+            control = _location(self._controls) + slot * _CONTROL_SIZE
+            vector = _location(self._vectors) + slot * _VECTOR.size
             _VECTOR.pack_into(self._vectors, slot * _VECTOR.size, data, _SIZE)
             _HEADER.pack_into(
                 self._headers, slot * _HEADER.size, peer, _ADDRESS_SIZE, vector, 1, control, _CONTROL_SIZE, 0, 0
             )
-        self._first_header = _location(buffers[-1])
-        self._fresh = bytes(self._vectors), bytes(self._headers)
-        self._received, self._to_send = self._headers.cast("I")[14::16], self._vectors.cast("Q")[1::2]
-        start, end = (4, 8) if self._family == socket.AF_INET else (8, 28)  # For IPv6, with the interface.
-        self._slots = [
-            (slot, slot * _SIZE, slice(slot * _ADDRESS_SIZE + start, slot * _ADDRESS_SIZE + end))
-            for slot in range(_COUNT)
-        ]
-        self._texts: dict[bytes, str] = {}
-        self._interfaces = _Interfaces(self._controls, pktinfo.LAYOUTS[sock.family]) if has_pktinfo else None
 
     def serve(self) -> None:
-        """Each response is written over its query, so it goes back with the same addresses."""
-        self._vectors[:], self._headers[:] = self._fresh
+        """Answer one batch. Each response is written over its query, so it goes back with the same addresses."""
+        self._vectors[:] = self._fresh_vectors
+        self._headers[:] = self._fresh_headers
         count = self._receive(self._descriptor, self._first_header, _COUNT, 0, None)
         if self._interfaces:
             self._interfaces.clear(count)
-        data, received, to_send, answer, texts = self._data, self._received, self._to_send, self._answer, self._texts
-        peers, unsent = self._peers[: count * _ADDRESS_SIZE].tobytes(), 0
-        for slot, start, where in self._slots[: max(count, 0)]:
-            query = data[start : start + received[slot]].tobytes()
-            address = texts.get(peers[where]) or self._to_text(peers[where])
+        # Local names save five attribute look-ups for each query.
+        data = self._data
+        received_lengths = self._received_lengths
+        lengths_to_send = self._lengths_to_send
+        answer = self._answer
+        texts = self._texts
+        peers = self._peers[: count * _ADDRESS_SIZE].tobytes()
+        first_unsent = 0
+        for slot, start, address_at in self._slots[: max(count, 0)]:
+            query = data[start : start + received_lengths[slot]].tobytes()
+            address = texts.get(peers[address_at]) or self._to_text(peers[address_at])
             try:
                 response = answer(query, address, False)
             except Exception as error:  # No packet stops the server.
                 response = self._on_error(query, error)
-            if type(response) is bytes and 0 < (size := len(response)) <= _SIZE:
-                data[start : start + size], to_send[slot] = response, size
-            else:
-                self._flush(unsent, slot)
-                unsent = slot + 1
-                self._defer(query, response, *self._way_back(slot, address))
-        self._flush(unsent, count)
+            if type(response) is bytes:
+                size = len(response)
+                if 0 < size <= _SIZE:
+                    data[start : start + size] = response
+                    lengths_to_send[slot] = size
+                    continue
+            self._flush(first_unsent, slot)
+            first_unsent = slot + 1
+            self._defer(query, response, self._peer_in(slot, address), self._ancillary_in(slot))
+        self._flush(first_unsent, count)
 
     def _flush(self, start: int, end: int) -> None:
-        """A response that cannot be sent is passed over."""
+        """Send the responses in a range of slots. A response that cannot be sent is skipped."""
         while start < end:
-            start += max(1, self._send(self._descriptor, self._first_header + start * _HEADER.size, end - start, 0))
+            sent = self._send(self._descriptor, self._first_header + start * _HEADER.size, end - start, 0)
+            start += max(1, sent)
 
     def _to_text(self, packed: bytes) -> str:
         if len(self._texts) >= _ADDRESSES_REMEMBERED:
@@ -134,11 +183,19 @@ class Batches:
         text = self._texts[packed] = scopes.from_socket((address, 0, 0, interface))
         return text
 
-    def _way_back(self, slot: int, address: str) -> tuple[Peer, Ancillary]:
+    def _peer_in(self, slot: int, address: str) -> Peer:
+        """The sender of a slot's query, as `socket.sendmsg` takes it."""
         raw = self._peers[slot * _ADDRESS_SIZE :]
-        scope = (0, int.from_bytes(raw[24:28], "little")) if self._family == socket.AF_INET6 else ()
-        ancillary = []
-        if _HEADER.unpack_from(self._headers, slot * _HEADER.size)[5]:
-            length, level, kind = _CONTROL.unpack_from(control := self._controls[slot * _CONTROL_SIZE :])
-            ancillary.append((level, kind, control[_CONTROL.size : length].tobytes()))
-        return (scopes.unscoped(address), int.from_bytes(raw[2:4]), *scope), ancillary
+        port = int.from_bytes(raw[_PORT])
+        if self._family == socket.AF_INET6:
+            return scopes.unscoped(address), port, 0, int.from_bytes(raw[_IPV6_INTERFACE], "little")
+        return address, port
+
+    def _ancillary_in(self, slot: int) -> Ancillary:
+        """The control message of a slot, as `socket.sendmsg` takes it."""
+        header = _HEADER.unpack_from(self._headers, slot * _HEADER.size)
+        if not header[_CONTROL_LENGTH_FIELD]:
+            return []
+        control = self._controls[slot * _CONTROL_SIZE :]
+        length, level, kind = _CONTROL.unpack_from(control)
+        return [(level, kind, control[_CONTROL.size : length].tobytes())]

@@ -1,4 +1,4 @@
-"""Send one query over UDP or TCP, or open a stream. The caller sets the timeout."""
+"""Send one query over UDP or TCP, or open a TLS connection. The caller sets the timeout."""
 
 import asyncio
 import contextlib
@@ -24,7 +24,7 @@ class Reader(asyncio.StreamReader):
     """A stream that gives all that arrived before a failure. asyncio's own drops it, and a reset often follows data."""
 
     failure: BaseException | None = None
-    """Why the stream ended, unless it was closed in order."""
+    """Why the stream ended, unless it was closed cleanly."""
 
     def set_exception(self, exc: BaseException | type[BaseException]) -> None:
         self.failure = exc() if isinstance(exc, type) else exc
@@ -32,21 +32,27 @@ class Reader(asyncio.StreamReader):
 
 
 async def exchange(query: bytes, address: str, port: int, *, tcp: bool, source: Source = None) -> bytes:
-    return await (_over_tcp if tcp else _over_udp)(query, address, port, source)
+    """Send a query, and return its response. Raises OSError."""
+    if tcp:
+        return await _over_tcp(query, address, port, source)
+    return await _over_udp(query, address, port, source)
 
 
 async def _over_udp(query: bytes, address: str, port: int, source: Source) -> bytes:
-    """A new socket gives each query a random port, and connecting it shuts out other senders (RFC 5452 §9)."""
+    """Use a new socket, which gives the query a random port. Connecting it shuts out other senders (RFC 5452 §9)."""
     loop = asyncio.get_running_loop()
-    with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM) as sock:
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    with socket.socket(family, socket.SOCK_DGRAM) as sock:
         sock.setblocking(False)
         if source:
             sock.bind(scopes.to_socket(*source))
         sock.connect(scopes.to_socket(address, port))
         sock.send(query)
-        while not belongs_to(query, response := await loop.sock_recv(sock, MAX_SIZE)):
+        while True:
+            response = await loop.sock_recv(sock, MAX_SIZE)
+            if belongs_to(query, response):
+                return response
             await asyncio.sleep(0)
-        return response
 
 
 def belongs_to(query: bytes, response: bytes) -> bool:
@@ -84,7 +90,7 @@ async def _open(host: str, port: int, **options: Any) -> tuple[Reader, asyncio.S
 async def open_secured(
     url: addresses.Url, context: ssl.SSLContext, required: str | None
 ) -> tuple[Reader, asyncio.StreamWriter]:
-    """`required` is the protocol that the server must select. Raises OSError."""
+    """Open a TLS connection. `required` is the protocol that the server must select by ALPN. Raises OSError."""
     try:
         reader, writer = await _open(url.host, url.port, ssl=context, server_hostname=url.name, ssl_shutdown_timeout=1)
     except ssl.SSLError as error:
@@ -105,18 +111,23 @@ async def responses(
     trust: tls.Tls | None = None,
     source: Source = None,
 ) -> AsyncGenerator[bytes, None]:
-    """The messages that come back over TCP, or TLS (RFC 9103). It ends only by raising OSError, or by being closed."""
+    """Send a query over TCP or TLS (RFC 9103), and yield each message that comes back.
+
+    `silence` is how many seconds to wait for each message. The stream ends only by raising OSError, or by being closed.
+    """
     async with asyncio.timeout(silence):
-        reader, writer = await (
-            open_secured(addresses.parse_url(address), (trust or tls.Tls()).for_transfers(), tls.DOT)
-            if addresses.is_url(address)
-            else _open(address, port, local_addr=source)
-        )
+        if addresses.is_url(address):
+            url = addresses.parse_url(address)
+            context = (trust or tls.Tls()).for_transfers()
+            reader, writer = await open_secured(url, context, tls.DOT)
+        else:
+            reader, writer = await _open(address, port, local_addr=source)
     try:
         writer.write(len(query).to_bytes(2) + query)
         while True:
             async with asyncio.timeout(silence):
-                wire = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
+                length = int.from_bytes(await reader.readexactly(2))
+                wire = await reader.readexactly(length)
             yield wire
             await asyncio.sleep(0)
     except asyncio.IncompleteReadError:
@@ -128,7 +139,7 @@ async def responses(
 
 
 def hang_up(writer: asyncio.StreamWriter) -> None:
-    """TLS sends its farewell, and does not wait for the other side's: the event loop may be about to end."""
+    """Close a connection at once. TLS sends close_notify but awaits none, since the event loop may be about to end."""
     if not writer.is_closing():
         writer.close()
     writer.transport.abort()

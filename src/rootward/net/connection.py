@@ -6,64 +6,72 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 from rootward import limits
 from rootward.net import scopes
+from rootward.net.dispatch import Dispatcher, Responses
 from rootward.net.tls import Session
-
-if TYPE_CHECKING:
-    from rootward.net.listen import Listener, Responses
 
 _log = logging.getLogger(__name__)
 _BURST = 64
+"""The queries that one connection may have answered in one turn of the event loop."""
 
 
 class Connection(asyncio.Protocol, ABC):
-    """Only a whole query counts as activity, so a client that trickles bytes is closed like an idle one."""
+    """What every kind of client connection has: flow control, an idle timeout, and a place in the connection limit.
 
-    def __init__(self, listener: "Listener") -> None:
-        self._listener, self._handler = listener, listener.handler
+    Only a whole query counts as activity, so a client that trickles bytes is closed like an idle one.
+    """
+
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self._dispatcher = dispatcher
+        self._handler = dispatcher.handler
         self._buffer = bytearray()
         self._pending = 0
+        """How many queries await their responses."""
         self._writable = asyncio.Event()
         self._writable.set()
-        self._has_ended = self._is_secured = self._is_draining = False
+        self._has_ended = False
+        """Whether no more is to be read. The connection closes once all that is due has been sent."""
+        self._is_secured = False
+        self._is_draining = False
+        """Whether the buffer is being processed, so that `advance` does not start on it a second time."""
         self._timer: asyncio.TimerHandle | None = None
 
     @abstractmethod
-    def carry_on(self) -> None:
-        """Do whatever has become possible."""
+    def advance(self) -> None:
+        """Read and write whatever has become possible. It is called after every event."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._address = scopes.from_socket(transport.get_extra_info("peername") or ("",))
         if secured := transport.get_extra_info("ssl_object"):
             self._is_secured = True
-            if handler := self._listener.secured_handler:
+            if handler := self._dispatcher.secured_handler:
                 self._handler = partial(handler, Session.of(secured))
         else:
-            self._listener.make_room()
+            self._dispatcher.make_room()
         self._mark_active()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._listener.connections.pop(self, None)
+        self._dispatcher.connections.pop(self, None)
         if self._timer:
             self._timer.cancel()
 
     def close(self) -> None:
         self.connection_lost(None)
         if self._is_secured and not self._transport.is_closing():
-            self._transport.close()  # It sends TLS's farewell.
+            self._transport.close()  # This sends TLS's close_notify.
         self._transport.abort()
 
     def data_received(self, data: bytes) -> None:
         self._buffer += data
-        self.carry_on()
+        self.advance()
 
     def eof_received(self) -> bool:
         self._has_ended = True
-        self.carry_on()
+        self.advance()
         return not self._is_secured
 
     def pause_writing(self) -> None:
@@ -71,16 +79,21 @@ class Connection(asyncio.Protocol, ABC):
 
     def resume_writing(self) -> None:
         self._writable.set()
-        self.carry_on()
+        self.advance()
 
-    def _ask(self, query: bytes, send: Callable[["Responses"], None]) -> None:
+    def _dispatch(self, query: bytes, send: Callable[[Responses], None]) -> None:
         self._pending += 1
-        self._listener.deliver(query, self._listener.answer(self._handler, query, self._address, True), send)
+        reply = self._dispatcher.answer(self._handler, query, self._address, True)
+        self._dispatcher.deliver(query, reply, send)
 
     def _read_or_finish(self, *, has_backlog: bool) -> None:
+        """Pause or resume reading, and close the connection if it has ended and nothing more is due."""
         if self._transport.is_closing():
             return
-        (self._transport.pause_reading if has_backlog or self._has_ended else self._transport.resume_reading)()
+        if has_backlog or self._has_ended:
+            self._transport.pause_reading()
+        else:
+            self._transport.resume_reading()
         if self._has_ended and not self._pending and not has_backlog:
             # uvloop cannot abort what is closing, so a client that never reads would keep its socket.
             if self._transport.get_write_buffer_size():
@@ -89,8 +102,9 @@ class Connection(asyncio.Protocol, ABC):
                 self._transport.close()
 
     def _mark_active(self) -> None:
+        """Restart the idle timer, and make this the last connection to be closed for lack of room."""
         self.connection_lost(None)
-        self._listener.connections[self] = self.close
+        self._dispatcher.connections[self] = self.close
         self._timer = asyncio.get_running_loop().call_later(limits.TCP_IDLE_TIME.value, self._time_out)
 
     def _time_out(self) -> None:
@@ -101,9 +115,9 @@ class Connection(asyncio.Protocol, ABC):
 
 
 class DnsConnection(Connection):
-    """Each message follows its length."""
+    """DNS over TCP or TLS, where each message follows its length in two bytes (RFC 1035 §4.2.2)."""
 
-    def carry_on(self) -> None:
+    def advance(self) -> None:
         """Answer the queries that have arrived, and read no more while the client is behind."""
         if self._is_draining or self._transport.is_closing():
             return
@@ -114,9 +128,9 @@ class DnsConnection(Connection):
             end = 2 + int.from_bytes(self._buffer[:2])
             query = bytes(self._buffer[2:end])
             del self._buffer[:end]
-            self._ask(query, self._send)
+            self._dispatch(query, self._send)
         else:
-            asyncio.get_running_loop().call_soon(self.carry_on)
+            asyncio.get_running_loop().call_soon(self.advance)
         self._is_draining = False
         self._read_or_finish(has_backlog=self._has_query())
 
@@ -126,9 +140,9 @@ class DnsConnection(Connection):
     def _has_query(self) -> bool:
         return len(self._buffer) >= 2 + int.from_bytes(self._buffer[:2])
 
-    def _send(self, response: "Responses") -> None:
+    def _send(self, response: Responses) -> None:
         if not isinstance(response, bytes):
-            self._listener.spawn(self._stream(response))
+            self._dispatcher.spawn(self._stream(response))
             return
         self._pending -= 1
         if self._transport.is_closing():
@@ -136,13 +150,16 @@ class DnsConnection(Connection):
         if response:
             self._transport.write(len(response).to_bytes(2) + response)
             self._mark_active()
-        else:
+        else:  # The handler drops the query, and so the connection.
             self._has_ended = True
             self._buffer.clear()
-        self.carry_on()
+        self.advance()
 
     async def _stream(self, responses: Generator[bytes, None, None]) -> None:
-        """Each is made only when the client has taken the last, and other clients are served in between."""
+        """Send a zone transfer's messages.
+
+        Each is made only when the client has taken the previous message, and other clients are served in between.
+        """
         try:
             with contextlib.closing(responses):
                 for response in responses:
@@ -157,4 +174,4 @@ class DnsConnection(Connection):
             _log.warning("a transfer to %s broke off: %s", self._address, str(error) or "the client stopped reading")
             self.close()
         self._pending -= 1
-        self.carry_on()
+        self.advance()

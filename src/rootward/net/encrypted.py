@@ -13,13 +13,15 @@ from rootward.net import addresses, client, tls
 from rootward.net.client import Unanswered
 
 KEEPS_OPEN = "rootward: an open connection"
-"""The name of the tasks that nobody needs to wait for."""
+"""The name of the tasks that keep connections open. Nobody needs to wait for them."""
 _IDLE_TIME = 8
+"""A connection with no queries is closed after this many seconds."""
+_MAX_UNSENT_BYTES = 1 << 20
 _SLICE = 2048
 """The bytes taken from a server in one turn of the loop."""
-_SIGN_OF_DEATH = 2
+_MAX_SILENCE = 2
 """A connection that is silent for this many seconds after a query gets no new queries."""
-_FRUITLESS_CONNECTIONS = 3
+_MAX_FAILED_CONNECTIONS = 3
 """A query fails once this many connections in a row have ended without answering any query."""
 _CLOSED = "it closed the connection"
 
@@ -30,52 +32,63 @@ class Framing(Protocol):
     is_ending: bool
     """Whether new queries need another connection. Those that were sent may still be answered."""
 
-    def has_room(self, query: bytes) -> bool: ...
+    def has_room(self, query: bytes) -> bool:
+        """Whether this query can be sent now."""
 
     def send(self, query: bytes) -> int:
-        """Gives the number by which its response is known."""
+        """Queue a query. Returns the handle by which its response will be known."""
 
-    def abandon(self, number: int) -> None: ...
+    def abandon(self, handle: int) -> None:
+        """Stop waiting for a response."""
 
-    def receive(self, data: bytes) -> Iterable[tuple[int, bytes | OSError]]: ...
+    def receive(self, data: bytes) -> Iterable[tuple[int, bytes | OSError]]:
+        """Take bytes from the server. Gives the handle and the outcome of each query that they finish."""
 
-    def outgoing(self) -> bytes: ...
+    def outgoing(self) -> bytes:
+        """Take the bytes that are queued for the server."""
 
 
 class Pipeline:
-    """RFC 7858 §3.3: responses come in any order, and are matched by ID and question."""
+    """The framing of DNS over TLS. Responses come in any order, and are matched by ID and question (RFC 7858 §3.3)."""
 
     is_ending = False
 
     def __init__(self) -> None:
         self._open: dict[int, bytes] = {}
-        self._numbers, self._in, self._out = count(), bytearray(), b""
+        self._handles = count()
+        self._in = bytearray()
+        self._out = b""
 
     def has_room(self, query: bytes) -> bool:
         """RFC 7766 §6.2.1: no two queries in flight on a connection have one ID."""
         return not any(other.startswith(query[:2]) for other in self._open.values())
 
     def send(self, query: bytes) -> int:
-        self._open[number := next(self._numbers)] = query
+        handle = next(self._handles)
+        self._open[handle] = query
         self._out += len(query).to_bytes(2) + query
-        return number
+        return handle
 
-    def abandon(self, number: int) -> None:
-        self._open.pop(number, None)
+    def abandon(self, handle: int) -> None:
+        self._open.pop(handle, None)
 
     def receive(self, data: bytes) -> Iterator[tuple[int, bytes]]:
         self._in += data
-        while len(self._in) >= (end := 2 + int.from_bytes(self._in[:2])):
+        while True:
+            end = 2 + int.from_bytes(self._in[:2])
+            if len(self._in) < end:
+                return
             response = bytes(self._in[2:end])
             del self._in[:end]
-            for number, query in self._open.items():
+            for handle, query in self._open.items():
                 if client.belongs_to(query, response):
-                    del self._open[number]
-                    yield number, response
+                    del self._open[handle]
+                    yield handle, response
                     break
 
     def outgoing(self) -> bytes:
-        data, self._out = self._out, b""
+        data = self._out
+        self._out = b""
         return data
 
 
@@ -93,48 +106,51 @@ class _Channel:
         self._writer: asyncio.StreamWriter | None = None
         self._changed = asyncio.Event()
         self._silent_since: float | None = None
-        """When the first query was sent after which nothing has come."""
-        self._end: OSError | None = None
-        """What a query gets that has not been sent, once no more are."""
+        """When the oldest query was sent since which the server has sent nothing."""
+        self._end_reason: OSError | None = None
+        """Why the connection takes no more queries. A query that was not yet sent fails with this error."""
         self.has_answered = False
         self.task = asyncio.create_task(self._run(url, trust), name=KEEPS_OPEN)
 
     def takes_queries(self) -> bool:
-        """A silence is judged here, since a query that is cancelled early or kept waiting never shows it."""
-        if self._silent_since is not None and self._loop.time() >= self._silent_since + _SIGN_OF_DEATH:
+        """Whether new queries may use this connection.
+
+        A silence is judged here, since a query that is cancelled early or kept waiting never shows it.
+        """
+        if self._silent_since is not None and self._loop.time() >= self._silent_since + _MAX_SILENCE:
             self._retire(Unanswered(0, "its connection fell silent"))
-        return self._end is None
+        return self._end_reason is None
 
     @property
     def may_yet_answer(self) -> bool:
         return any(not future.done() for future in self._waiting.values())
 
     async def ask(self, query: bytes) -> bytes:
-        """Raises Unanswered where another connection may do better, and otherwise OSError."""
-        while not (self._end or (self._writer and self._framing.has_room(query))):
+        """Send a query and await its response. Raises Unanswered if another connection may do better, else OSError."""
+        while not (self._end_reason or (self._writer and self._framing.has_room(query))):
             await self._changed.wait()
-        outcome = self._end or await self._exchange(query)
+        outcome = self._end_reason or await self._exchange(query)
         if isinstance(outcome, OSError):
             raise copy.copy(outcome)  # Many queries share it, and each would add to its traceback.
         return outcome
 
     async def _exchange(self, query: bytes) -> bytes | OSError:
-        number = self._framing.send(query)
-        self._waiting[number] = self._loop.create_future()
+        handle = self._framing.send(query)
+        self._waiting[handle] = self._loop.create_future()
         if self._silent_since is None:
             self._silent_since = self._loop.time()
         # One write for all that is asked in this turn. If the server closes after its first answer, a later
         # write would fail, and the answer would be dropped unread.
         self._loop.call_soon(self._flush)
         try:
-            return await self._waiting[number]
+            return await self._waiting[handle]
         except asyncio.CancelledError:
-            self._framing.abandon(number)
+            self._framing.abandon(handle)
             self._loop.call_soon(self._flush)
-            self._announce()
+            self._wake_unsent_queries()
             raise
         finally:
-            del self._waiting[number]
+            del self._waiting[handle]
             self._close_if_drained()
 
     def _flush(self) -> None:
@@ -142,18 +158,18 @@ class _Channel:
         if data and self._writer and not self._writer.is_closing():
             self._writer.write(data)
 
-    def _announce(self) -> None:
+    def _wake_unsent_queries(self) -> None:
         self._changed.set()
         self._changed.clear()
 
     def _retire(self, end: OSError) -> None:
         """Take no more queries, but go on waiting for the answers to those that were sent."""
-        self._end = self._end or end
-        self._announce()
+        self._end_reason = self._end_reason or end
+        self._wake_unsent_queries()
         self._close_if_drained()
 
     def _close_if_drained(self) -> None:
-        if self._end and not self._waiting:
+        if self._end_reason and not self._waiting:
             self.task.cancel()
 
     async def _run(self, url: addresses.Url, trust: tls.Tls) -> None:
@@ -163,24 +179,24 @@ class _Channel:
             async with asyncio.timeout(limits.TLS_HANDSHAKE_TIME.value):
                 required = protocol if url.scheme == "https" else None
                 reader, self._writer = await client.open_secured(url, trust.for_queries(protocol), required)
-            self._announce()
+            self._wake_unsent_queries()
             end = await self._read_to_the_end(reader, self._writer)
         except TimeoutError:
             end = OSError(0, f"it went past {limits.TLS_HANDSHAKE_TIME}")
         except OSError as error:
             end = error
         finally:
-            self._end = self._end or end
+            self._end_reason = self._end_reason or end
             if self._writer:
                 client.hang_up(self._writer)
-            self._settle((number, end) for number in self._waiting)
+            self._settle((handle, end) for handle in self._waiting)
 
     async def _read_to_the_end(self, reader: client.Reader, writer: asyncio.StreamWriter) -> Unanswered:
-        """Gives the reason for which the connection ended."""
+        """Read responses until the connection ends, and return why it did."""
         try:
             while data := await self._next_slice(reader):
-                self._take(data)
-                if writer.transport.get_write_buffer_size() > 1 << 20:
+                self._receive(data)
+                if writer.transport.get_write_buffer_size() > _MAX_UNSENT_BYTES:
                     return Unanswered(0, "it does not read what it is sent")
                 await asyncio.sleep(0)
         except OSError as error:
@@ -190,7 +206,7 @@ class _Channel:
         return Unanswered(0, getattr(reader.failure, "strerror", None) or _CLOSED)
 
     async def _next_slice(self, reader: client.Reader) -> bytes:
-        """It is empty once the connection has ended, or is idle."""
+        """The next bytes from the server. There are none once the connection has ended, or is idle."""
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_IDLE_TIME):
@@ -198,7 +214,7 @@ class _Channel:
             if not self._waiting:
                 return b""
 
-    def _take(self, data: bytes) -> None:
+    def _receive(self, data: bytes) -> None:
         self._silent_since = None
         outcomes = list(self._framing.receive(data))
         if any(isinstance(outcome, bytes) for _, outcome in outcomes):
@@ -209,14 +225,16 @@ class _Channel:
             self._retire(Unanswered(0, _CLOSED))
 
     def _settle(self, outcomes: Iterable[tuple[int, bytes | OSError]]) -> None:
-        for number, outcome in outcomes:
-            if (future := self._waiting.get(number)) and not future.done():
+        """Give each waiting query its outcome."""
+        for handle, outcome in outcomes:
+            future = self._waiting.get(handle)
+            if future and not future.done():
                 future.set_result(outcome)
-        self._announce()
+        self._wake_unsent_queries()
 
 
 class Dialer:
-    """A transport for any server: one whose address is a URL is only ever asked through TLS."""
+    """A transport for any server. A server whose address is a URL is only ever asked through TLS."""
 
     def __init__(self, trust: tls.Tls | None = None) -> None:
         self._trust = trust or tls.Tls()
@@ -228,23 +246,30 @@ class Dialer:
         return await client.exchange(query, address, port, tcp=tcp)
 
     async def _ask(self, query: bytes, url: str) -> bytes:
-        """RFC 7766 §6.2.4, RFC 9113 §8.7: a server may end a connection at any time, and is then asked again."""
-        fruitless = 0
+        """Ask an encrypted server, and ask again if it ends the connection (RFC 7766 §6.2.4, RFC 9113 §8.7)."""
+        failed_connections = 0
         while True:
             channel = self._channel(url)
             try:
                 return await channel.ask(query)
             except Unanswered:
                 if channel.has_answered:
-                    fruitless = 0
+                    failed_connections = 0
                 elif not channel.may_yet_answer:
-                    fruitless += 1
-                if fruitless == _FRUITLESS_CONNECTIONS:
+                    failed_connections += 1
+                if failed_connections == _MAX_FAILED_CONNECTIONS:
                     raise
 
     def _channel(self, url: str) -> _Channel:
+        """The open connection to a server on this event loop, or else a new connection."""
         key = asyncio.get_running_loop(), url
-        if (channel := self._channels.get(key)) is None or not channel.takes_queries():
-            self._channels[key] = channel = _Channel(addresses.parse_url(url), self._trust)
-            channel.task.add_done_callback(lambda _: self._channels.get(key) is channel and self._channels.pop(key))
+        channel = self._channels.get(key)
+        if channel is None or not channel.takes_queries():
+            channel = _Channel(addresses.parse_url(url), self._trust)
+            self._channels[key] = channel
+            channel.task.add_done_callback(lambda _: self._forget(key, channel))
         return channel
+
+    def _forget(self, key: tuple[asyncio.AbstractEventLoop, str], channel: _Channel) -> None:
+        if self._channels.get(key) is channel:  # A newer connection may have taken its place.
+            del self._channels[key]

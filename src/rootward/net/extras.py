@@ -9,7 +9,10 @@ _EXTRAS = {"doh": ("rootward.net.http2", "DNS over HTTPS"), "redis": ("rootward.
 
 
 def require(extra: str) -> None:
-    """While the settings are read, so that the lack shows at once and the import precedes any loss of privileges."""
+    """Import what an optional feature needs. Raises Error if the package is not installed.
+
+    Call this while the settings are read: the error then shows at once, and the import precedes any loss of privileges.
+    """
     module, feature = _EXTRAS[extra]
     try:
         importlib.import_module(module)

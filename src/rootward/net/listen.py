@@ -3,39 +3,44 @@
 import asyncio
 import contextlib
 import errno
-import logging
 import socket
 import ssl
 import sys
-from collections.abc import Awaitable, Callable, Coroutine, Generator
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 from rootward import limits
 from rootward.net import batches, pktinfo, scopes
 from rootward.net.addresses import Url, format_endpoint, format_socket
 from rootward.net.batches import Peer
 from rootward.net.connection import Connection, DnsConnection
+from rootward.net.dispatch import Dispatcher, Handler, Reply, Responses, SecuredHandler, internal_error
 from rootward.net.pktinfo import Ancillary
-from rootward.net.tls import Session
-from rootward.wire import respond
-from rootward.wire.message import HEADER, MAX_SIZE, Rcode
+from rootward.wire.message import MAX_SIZE
 
-Responses = bytes | Generator[bytes, None, None]
-"""An empty response is not sent. Only over TCP can there be a series of them."""
-Reply = Responses | Awaitable[Responses]
+__all__ = [
+    "Endpoint",
+    "Handler",
+    "Listener",
+    "Reply",
+    "Responses",
+    "SecuredEndpoint",
+    "SecuredHandler",
+    "bind",
+    "bind_shared",
+]
 
-Handler = Callable[[bytes, str, bool], Reply]
-"""Takes a message, its sender's address and whether it came by TCP."""
-SecuredHandler = Callable[[Session, bytes, str, bool], Reply]
-
-_log = logging.getLogger(__name__)
 _BURST = 64
+"""The datagrams that are read in one turn of the event loop."""
+_BIND_ATTEMPTS = 20
 _RECEIVE_BUFFER = 1 << 20
 _ANCILLARY_SIZE = 64
 
 
 class Endpoint(NamedTuple):
+    """A UDP and a TCP socket that are bound to one address and port."""
+
     udp: socket.socket
     tcp: socket.socket
 
@@ -44,6 +49,8 @@ class Endpoint(NamedTuple):
 
 
 class SecuredEndpoint(NamedTuple):
+    """A listening socket for DNS over TLS or HTTPS."""
+
     url: Url
     tcp: socket.socket
 
@@ -55,27 +62,28 @@ class SecuredEndpoint(NamedTuple):
 def bind_shared(address: str, port: int, count: int, url: Url | None = None) -> list[Endpoint | SecuredEndpoint]:
     """An endpoint for each of several processes. Linux spreads the clients over them; elsewhere they share one."""
 
-    def one(is_shared: bool) -> Endpoint | SecuredEndpoint:
+    def bind_one(is_shared: bool) -> Endpoint | SecuredEndpoint:
         if url:
-            return SecuredEndpoint(url, _bound(address, port, socket.SOCK_STREAM, is_shared))
+            return SecuredEndpoint(url, _bound_socket(address, port, socket.SOCK_STREAM, is_shared))
         return bind(address, port, is_shared=is_shared)
 
-    first = one(False)  # On its own, so that it fails if another server is there.
+    first = bind_one(is_shared=False)  # On its own, so that it fails if another server is there.
     if count == 1 or sys.platform != "linux":
         return [first] * count
     port = first.tcp.getsockname()[1]
-    for sock in first if isinstance(first, Endpoint) else [first.tcp]:
-        sock.close()
-    return [one(True) for _ in range(count)]
+    if isinstance(first, Endpoint):
+        first.udp.close()
+    first.tcp.close()
+    return [bind_one(is_shared=True) for _ in range(count)]
 
 
 def bind(address: str, port: int, *, is_shared: bool = False) -> Endpoint:
-    """Port 0 finds one that is free for both protocols."""
-    for attempts_left in reversed(range(1 if port else 20)):
+    """Bind a UDP and a TCP socket to one port. Port 0 finds a port that is free for both protocols."""
+    for attempts_left in reversed(range(1 if port else _BIND_ATTEMPTS)):
         with contextlib.ExitStack() as opened:
             try:
-                udp = opened.enter_context(_bound(address, port, socket.SOCK_DGRAM, is_shared))
-                tcp = opened.enter_context(_bound(address, udp.getsockname()[1], socket.SOCK_STREAM, is_shared))
+                udp = opened.enter_context(_bound_socket(address, port, socket.SOCK_DGRAM, is_shared))
+                tcp = opened.enter_context(_bound_socket(address, udp.getsockname()[1], socket.SOCK_STREAM, is_shared))
             except OSError as error:
                 if error.errno == errno.EADDRINUSE and attempts_left:
                     continue
@@ -85,7 +93,7 @@ def bind(address: str, port: int, *, is_shared: bool = False) -> Endpoint:
     return Endpoint(udp, tcp)
 
 
-def _bound(address: str, port: int, kind: int, is_shared: bool) -> socket.socket:
+def _bound_socket(address: str, port: int, kind: int, is_shared: bool) -> socket.socket:
     sock = socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, kind)
     try:
         if sock.family == socket.AF_INET6:
@@ -106,71 +114,70 @@ def _bound(address: str, port: int, kind: int, is_shared: bool) -> socket.socket
     return sock
 
 
-class Listener:
+class Listener(Dispatcher):
+    """Reads queries from any number of endpoints on the running event loop, and sends the handler's responses."""
+
     def __init__(self, handler: Handler, secured_handler: SecuredHandler | None = None) -> None:
-        self.handler, self.secured_handler = handler, secured_handler
-        self._read: list[socket.socket] = []
+        super().__init__(handler, secured_handler)
+        self._watched_sockets: list[socket.socket] = []
         self._servers: list[asyncio.Server] = []
-        self._tasks: set[asyncio.Future[None]] = set()
-        self.connections: dict[object, Callable[[], object]] = {}
-        """Each, or its handshake, with what closes it. The one that has been idle longest is first."""
 
     async def start(self, endpoint: Endpoint, *, tcp: bool = True) -> None:
         loop = asyncio.get_running_loop()
-        self._read.append(endpoint.udp)
+        self._watched_sockets.append(endpoint.udp)
         loop.add_reader(endpoint.udp, self._reader_for(endpoint.udp))
         if not tcp:
             endpoint.tcp.close()
             return
         backlog = limits.TCP_CONNECTIONS.value
-        self._servers.append(await loop.create_server(lambda: DnsConnection(self), sock=endpoint.tcp, backlog=backlog))
+        server = await loop.create_server(lambda: DnsConnection(self), sock=endpoint.tcp, backlog=backlog)
+        self._servers.append(server)
 
     def start_secured(self, endpoint: SecuredEndpoint, context: Callable[[str], ssl.SSLContext]) -> None:
-        """It accepts for itself, since the event loop would hide handshakes from the limit on connections."""
-        speaker: Callable[[], Connection] = partial(DnsConnection, self)
+        """Listen for DNS over TLS or HTTPS. `context` gives the current TLS context for a URL's scheme.
+
+        Connections are accepted here, since the event loop would hide handshakes from the limit on connections.
+        """
+        new_connection: Callable[[], Connection] = partial(DnsConnection, self)
         if endpoint.url.scheme == "https":
             from rootward.net.http2 import HttpConnection
 
-            speaker = partial(HttpConnection, self, endpoint.url.path)
+            new_connection = partial(HttpConnection, self, endpoint.url.path)
 
         def accept() -> None:
             with contextlib.suppress(OSError):
-                self.spawn(self._shake_hands(endpoint.tcp.accept()[0], speaker, context(endpoint.url.scheme)))
+                sock, _ = endpoint.tcp.accept()
+                self.spawn(self._shake_hands(sock, new_connection, context(endpoint.url.scheme)))
 
-        self._read.append(endpoint.tcp)
+        self._watched_sockets.append(endpoint.tcp)
         asyncio.get_running_loop().add_reader(endpoint.tcp, accept)
 
     async def _shake_hands(
-        self, sock: socket.socket, speaker: Callable[[], Connection], context: ssl.SSLContext
+        self, sock: socket.socket, new_connection: Callable[[], Connection], context: ssl.SSLContext
     ) -> None:
-        loop, patience = asyncio.get_running_loop(), limits.TLS_HANDSHAKE_TIME.value
+        loop = asyncio.get_running_loop()
+        timeout = limits.TLS_HANDSHAKE_TIME.value
         self.make_room()
         self.connections[sock] = cast("asyncio.Task[None]", asyncio.current_task()).cancel
         try:
             await loop.connect_accepted_socket(
-                speaker, sock, ssl=context, ssl_handshake_timeout=patience, ssl_shutdown_timeout=patience
+                new_connection, sock, ssl=context, ssl_handshake_timeout=timeout, ssl_shutdown_timeout=timeout
             )
         except OSError:  # Clear text, a port scan, or a client that does not trust us.
             sock.close()
         finally:
             self.connections.pop(sock, None)
 
-    def make_room(self) -> None:
-        if len(self.connections) >= limits.TCP_CONNECTIONS.value:
-            self.connections.pop(next(iter(self.connections)))()
-
     def close(self) -> None:
-        for sock in self._read:
+        for sock in self._watched_sockets:
             asyncio.get_running_loop().remove_reader(sock)
             sock.close()
         for server in self._servers:
             server.close()
-        for close in list(self.connections.values()):
-            close()
-        for task in self._tasks:
-            task.cancel()
+        super().close()
 
     def _read_datagrams(self, sock: socket.socket) -> None:
+        """Answer datagrams with a system call for each, on systems where `batches` is not available."""
         for _ in range(_BURST):
             try:
                 query, destination, _flags, peer = sock.recvmsg(MAX_SIZE, _ANCILLARY_SIZE)
@@ -178,50 +185,21 @@ class Listener:
                 return
             source = pktinfo.for_response(sock.family, destination) if destination else []
             response = self.answer(self.handler, query, scopes.from_socket(peer), False)
-            self.deliver(query, response, partial(_send, sock, peer, source))
-
-    @staticmethod
-    def answer(handler: Handler, query: bytes, address: str, tcp: bool) -> Reply:
-        try:
-            return handler(query, address, tcp)
-        except Exception as error:  # No packet stops the server.
-            return _failure(query, error)
-
-    def deliver(self, query: bytes, response: Reply, send: Callable[[Responses], None]) -> None:
-        if isinstance(response, bytes | Generator):
-            send(response)
-        else:
-            self.spawn(_finish(query, response, send))
-
-    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
-        task = asyncio.get_running_loop().create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+            self.deliver(query, response, partial(_send_datagram, sock, peer, source))
 
     def _reader_for(self, sock: socket.socket) -> Callable[[], None]:
+        """The function that answers a UDP socket's queries whenever it is readable."""
+
         def defer(query: bytes, response: Reply, peer: Peer, source: Ancillary) -> None:
-            self.deliver(query, response, partial(_send, sock, peer, source))
+            self.deliver(query, response, partial(_send_datagram, sock, peer, source))
 
         has_pktinfo = pktinfo.enable(sock)
         if batches.IS_AVAILABLE:
-            return batches.Batches(sock, self.handler, _failure, defer, has_pktinfo=has_pktinfo).serve
+            return batches.Batches(sock, self.handler, internal_error, defer, has_pktinfo=has_pktinfo).serve
         return partial(self._read_datagrams, sock)
 
 
-def _send(sock: socket.socket, peer: Peer, source: Ancillary, response: Responses) -> None:
+def _send_datagram(sock: socket.socket, peer: Peer, source: Ancillary, response: Responses) -> None:
     if response and isinstance(response, bytes):
         with contextlib.suppress(OSError):
             sock.sendmsg([response], source, 0, peer)
-
-
-async def _finish(query: bytes, pending: Awaitable[Responses], send: Callable[[Responses], None]) -> None:
-    try:
-        response = await pending
-    except Exception as error:
-        response = _failure(query, error)
-    send(response)
-
-
-def _failure(query: bytes, error: Exception) -> bytes:
-    _log.error("internal error on the query %s: %r", query[:300].hex(), error)
-    return respond.bare_error(query, Rcode.SERVFAIL) if len(query) >= HEADER.size else respond.NO_RESPONSE

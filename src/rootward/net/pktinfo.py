@@ -34,7 +34,7 @@ LAYOUTS = {
 
 
 def enable(sock: socket.socket) -> bool:
-    """Ask for the control message, if the socket is on a wildcard address. Gives whether it will come."""
+    """Ask for the control message, if the socket is on a wildcard address. Returns whether it will come."""
     address = sock.getsockname()[0]
     if address == "::":
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)

@@ -12,7 +12,10 @@ from rootward.net.tls import Tls
 
 
 class TrustingConnection(SSLConnection):
-    """The redis package takes no context, and always adds the system's authorities to the one that it makes."""
+    """A Redis connection that uses our own TLS context.
+
+    The redis package takes no context, and always adds the system's authorities to the context that it makes.
+    """
 
     def __init__(self, *, trust: Tls, **options: Any) -> None:
         super().__init__(**options)

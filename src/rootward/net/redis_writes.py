@@ -8,19 +8,21 @@ from typing import NamedTuple
 from redis.exceptions import NoPermissionError, OutOfMemoryError, ReadOnlyError
 
 _log = logging.getLogger(__name__)
-_SHORTEST_PROOF = 1
-_LONGEST_PROOF = 300
+_MIN_QUIET_TIME = 1
+_MAX_QUIET_TIME = 300
 """The seconds without a refusal that count as a recovery. They double with each relapse, since a Redis that is full
 takes a few writes whenever an entry expires."""
 
 
 class Refusal(NamedTuple):
+    """Why Redis refuses writes, and what to do about it."""
+
     cause: str
     fix: str
 
 
 def _explain(error: Exception) -> Refusal:
-    """Never in the server's own words, which may quote a command or a password."""
+    """Describe a refusal, but never in the server's own words, which may quote a command or a password."""
     if isinstance(error, OutOfMemoryError):
         return Refusal("it is full", "set its maxmemory-policy to allkeys-lru, or raise its maxmemory.")
     if isinstance(error, ReadOnlyError):
@@ -34,15 +36,15 @@ def _explain(error: Exception) -> Refusal:
     return Refusal("it answers SET with an error", "try a SET with redis-cli as the same user, to see that error.")
 
 
-class WriteHealth:
-    """Whether Redis takes what one worker writes."""
+class WriteMonitor:
+    """Tracks whether Redis accepts one worker's writes."""
 
     def __init__(self, where: str) -> None:
         self._where = where
         self._reported: set[Refusal] = set()
         self._refused_at = -math.inf
         self._recovered_at = -math.inf
-        self._proof = _SHORTEST_PROOF
+        self._quiet_time = _MIN_QUIET_TIME
 
     @property
     def is_refused(self) -> bool:
@@ -53,15 +55,15 @@ class WriteHealth:
         errors = [result for result in results if isinstance(result, Exception)]
         for error in errors:
             self._note_refusal(_explain(error), now)
-        if results and self.is_refused and now >= self._refused_at + self._proof:
+        if results and self.is_refused and now >= self._refused_at + self._quiet_time:
             self._reported.clear()
             self._recovered_at = now
             _log.info("the shared cache at %s accepts writes again", self._where)
 
     def _note_refusal(self, refusal: Refusal, now: float) -> None:
         if not self.is_refused:
-            is_relapse = now < self._recovered_at + _LONGEST_PROOF
-            self._proof = min(2 * self._proof, _LONGEST_PROOF) if is_relapse else _SHORTEST_PROOF
+            is_relapse = now < self._recovered_at + _MAX_QUIET_TIME
+            self._quiet_time = min(2 * self._quiet_time, _MAX_QUIET_TIME) if is_relapse else _MIN_QUIET_TIME
         self._refused_at = now
         if refusal not in self._reported:
             self._reported.add(refusal)

@@ -1,4 +1,4 @@
-"""A client's requests that may be signed: one message, or a zone transfer."""
+"""Send a request that may be signed with TSIG or SIG(0): one message, or a zone transfer."""
 
 import asyncio
 import contextlib
@@ -21,26 +21,32 @@ from rootward.wire.errors import WireError
 from rootward.wire.message import HEADER, OPCODE, PLAIN_UDP_SIZE, QR, TC, Message, Rcode
 from rootward.wire.rrset import RRset, serial_of
 
-_SILENCE = 30
-_UDP_WAITS = (2, 4, 8)
-_TCP_PATIENCE = 60
+# In seconds.
+_TRANSFER_SILENCE = 30
+_UDP_TIMEOUTS = (2, 4, 8)
+_TCP_TIMEOUT = 60
 
 
 def _is_truncated(wire: bytes) -> bool:
-    """That needs no signature: all that it can do is to send the client to TCP."""
+    """Whether TC is set. Such a response needs no signature: all that it can do is to send the client to TCP."""
     return len(wire) >= HEADER.size and bool(HEADER.unpack_from(wire)[1] & TC)
 
 
 def _accept(request: bytes, wire: bytes, checker: Checker | None, *, is_transfer: bool = False) -> Message:
+    """Parse a response, and check that it answers the request and is authentic. Raises WireError and NotAuthentic."""
     response = message.parse(wire, is_transfer=is_transfer)
-    if wire[:2] != request[:2] or response.flags & (QR | OPCODE) != QR | HEADER.unpack_from(request)[1] & OPCODE:
+    opcode = HEADER.unpack_from(request)[1] & OPCODE
+    if wire[:2] != request[:2] or response.flags & (QR | OPCODE) != QR | opcode:
         raise WireError("it answered another request")
     if checker:
         try:
             checker.check_response(wire, response, is_last=True)
         except NotAuthentic as error:
-            claim = f"; it claims {message.rcode_to_text(response.rcode)}" * bool(response.rcode)
-            raise NotAuthentic(replace(error.findings[0], message=error.findings[0].message + claim)) from None
+            finding = error.findings[0]
+            if response.rcode:
+                claim = message.rcode_to_text(response.rcode)
+                finding = replace(finding, message=f"{finding.message}; it claims {claim}")
+            raise NotAuthentic(finding) from None
     return response
 
 
@@ -53,21 +59,28 @@ async def send(
     tcp: bool,
     source: client.Source = None,
 ) -> Message:
-    """Every try has the same bytes, so that a server can tell that it is one request.
+    """Sign and send a request, over UDP if it fits and else over TCP, and return the checked response.
+
+    Every try has the same bytes, so that a server can tell that it is one request.
 
     Raises OSError, WireError and NotAuthentic.
     """
     request, checker = credentials.seal(request, clock)
     exchange = partial(client.exchange, request, *server, source=source)
-    for wait in () if tcp or len(request) > PLAIN_UDP_SIZE else _UDP_WAITS:
-        with contextlib.suppress(TimeoutError):
-            if _is_truncated(wire := await asyncio.wait_for(exchange(tcp=False), wait)):
-                break
-            return _accept(request, wire, checker)
-    return _accept(request, await asyncio.wait_for(exchange(tcp=True), _TCP_PATIENCE), checker)
+    if not tcp and len(request) <= PLAIN_UDP_SIZE:
+        for timeout in _UDP_TIMEOUTS:
+            with contextlib.suppress(TimeoutError):
+                wire = await asyncio.wait_for(exchange(tcp=False), timeout)
+                if _is_truncated(wire):
+                    break
+                return _accept(request, wire, checker)
+    wire = await asyncio.wait_for(exchange(tcp=True), _TCP_TIMEOUT)
+    return _accept(request, wire, checker)
 
 
 def sealed_transport(transport: Transport, credentials: Credentials, clock: Clock) -> Transport:
+    """Wrap a transport so that it signs each query, and checks the signature of each response."""
+
     async def exchange(query: bytes, address: str, port: int, *, tcp: bool) -> bytes:
         request, checker = credentials.seal(query, clock)
         wire = await transport(request, address, port, tcp=tcp)
@@ -91,17 +104,21 @@ async def transfer(
     incremental: bool = False,
     trust: Tls | None = None,
 ) -> Incoming:
-    """`soa` is that of the version which is held. Raises TransferFailed."""
-    ident, incremental = secrets.randbits(16), incremental and soa is not None
-    request, checker = credentials.seal(transfer_in.request(ident, apex, soa if incremental else None), clock)
-    incoming, size, records = Incoming(apex, serial_of(soa) if soa else None, incremental=incremental), 0, 0
+    """Fetch a zone by AXFR or IXFR. `soa` is that of the version which the caller has. Raises TransferFailed."""
+    incremental = incremental and soa is not None
+    query = transfer_in.request(secrets.randbits(16), apex, soa if incremental else None)
+    request, checker = credentials.seal(query, clock)
+    serial = serial_of(soa) if soa else None
+    incoming = Incoming(apex, serial, incremental=incremental)
+    size = 0
+    records = 0
     with _as_transfer_failures():
-        stream = client.responses(request, *server, _SILENCE, trust)
+        stream = client.responses(request, *server, _TRANSFER_SILENCE, trust)
         async with asyncio.timeout(limits.TRANSFER_TIME.value), contextlib.aclosing(stream):
             while not incoming.is_complete:
-                if (
-                    size := size + len(wire := await _next_of(stream, is_alone=incremental and records == 1))
-                ) > limits.TRANSFER_SIZE.value:
+                wire = await _next_message(stream, has_only_soa=incremental and records == 1)
+                size += len(wire)
+                if size > limits.TRANSFER_SIZE.value:
                     raise TransferFailed(f"it is past {limits.TRANSFER_SIZE}")
                 response = _accept(request, wire, None, is_transfer=True)
                 if response.rcode:
@@ -115,12 +132,12 @@ async def transfer(
     return incoming
 
 
-async def _next_of(stream: AsyncIterator[bytes], *, is_alone: bool) -> bytes:
-    """A primary that has no changes to give may send only its newer SOA, as it would over UDP."""
+async def _next_message(stream: AsyncIterator[bytes], *, has_only_soa: bool) -> bytes:
+    """Await more of a transfer. A primary with no changes to give may send only its newer SOA, as over UDP."""
     try:
         return await anext(stream)
     except OSError:
-        if is_alone:
+        if has_only_soa:
             raise Inconsistent("it sent only its SOA") from None
         raise
 

@@ -13,18 +13,18 @@ _NAME_SERVER = re.compile(r"^[^\S\n]*nameserver[^\S\n]+([^\s#;]+)", re.MULTILINE
 
 
 def name_servers() -> list[str]:
-    """As in the C library, a line that cannot be read is passed over. A missing file has none."""
+    """The addresses in the file. As in the C library, a faulty line is skipped, and a missing file has none."""
     import dns.exception
     import dns.resolver
 
     resolver = dns.resolver.Resolver(configure=False)
     with contextlib.suppress(dns.exception.DNSException, ValueError):
-        resolver.read_resolv_conf(io.StringIO("".join(_sound_lines())))
+        resolver.read_resolv_conf(io.StringIO("".join(_valid_lines())))
     return list(dict.fromkeys(map(str, resolver.nameservers)))
 
 
-def _sound_lines() -> list[str]:
-    """dnspython gives up on the whole file at one odd line, so it is shown only those that name an address."""
+def _valid_lines() -> list[str]:
+    """The `nameserver` lines that have a valid address. dnspython would give up on the whole file at any other."""
     import dns.inet
 
     try:

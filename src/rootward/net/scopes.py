@@ -29,7 +29,7 @@ def interface_index(address: str) -> int:
 
 
 def is_on_same_interface(address: str, other: str) -> bool:
-    """One may give the interface's name, and the other its index."""
+    """Whether two addresses name the same interface, whether by its name or by its index."""
     try:
         return interface_index(address) == interface_index(other)
     except OSError:
@@ -37,7 +37,7 @@ def is_on_same_interface(address: str, other: str) -> bool:
 
 
 def to_socket(address: str, port: int) -> SocketAddress:
-    """What to bind or connect to. Raises OSError."""
+    """An address and port as `bind` and `connect` take them. Raises OSError."""
     if "%" in address:
         return unscoped(address), port, 0, interface_index(address)
     if address.startswith("fe80:"):

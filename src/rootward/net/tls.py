@@ -25,32 +25,39 @@ class Session(NamedTuple):
 
     protocol: str | None
     names: frozenset[str]
-    """Those of its certificate, if it gave one that is trusted."""
+    """The DNS names in the client's certificate, if it gave a certificate that is trusted."""
 
     @staticmethod
     def of(secured: ssl.SSLObject) -> "Session":
-        listed = (secured.getpeercert() or {}).get("subjectAltName", ())
-        names = frozenset(str(entry[1]).lower() for entry in listed if entry[0] == "DNS")
+        certificate = secured.getpeercert() or {}
+        alt_names = certificate.get("subjectAltName", ())
+        names = frozenset(str(entry[1]).lower() for entry in alt_names if entry[0] == "DNS")
         return Session(secured.selected_alpn_protocol(), names)
 
 
 class Tls:
-    """It reads the files at once, while privileges last. Raises Error and OSError.
+    """The certificate authorities to trust and the certificate to show, with the TLS contexts made from them.
+
+    The files are read at once, before a daemon drops its privileges. Raises Error and OSError.
 
     `ca` replaces the system's authorities. The certificate is shown to clients, and to a primary that asks for one.
     """
 
     def __init__(self, ca: Path | None = None, certificate: Path | None = None, key: Path | None = None) -> None:
-        self._authorities, self._certificate, self._key = _read_authorities(ca) if ca else None, certificate, key
+        self._authorities = _read_certificates(ca) if ca else None
+        self._certificate = certificate
+        self._key = key
         # Not `functools.cache`: its cycle would keep a megabyte for each reload, in a process that seldom collects.
         self._contexts: dict[str | None, ssl.SSLContext] = {}
         if certificate:
             self.for_transfers()
 
     def for_queries(self, protocol: str) -> ssl.SSLContext:
+        """The client context for queries, with `protocol` as its ALPN name."""
         return self._contexts.get(protocol) or self._contexts.setdefault(protocol, self._client(protocol))
 
     def for_transfers(self) -> ssl.SSLContext:
+        """The client context for zone transfers."""
         return self._contexts.get(None) or self._contexts.setdefault(None, self._transfer_client())
 
     def new_client_context(self) -> ssl.SSLContext:
@@ -66,12 +73,13 @@ class Tls:
         return context
 
     def _transfer_client(self) -> ssl.SSLContext:
-        """RFC 9103 §7.1 and §7.2."""
+        """Zone transfers need the ALPN name "dot" and TLS 1.3 (RFC 9103 §7.1 and §7.2)."""
         context = self._client(DOT)
         context.minimum_version = ssl.TLSVersion.TLSv1_3
-        return self._identified(context)
+        return self._with_certificate(context)
 
     def for_listening(self, protocol: str, *, serves_transfers: bool = False) -> ssl.SSLContext:
+        """A server context. With `serves_transfers` and a `ca`, it asks clients for their certificates."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.minimum_version = ssl.TLSVersion.TLSv1_3 if serves_transfers else ssl.TLSVersion.TLSv1_2
         context.options |= ssl.OP_NO_RENEGOTIATION
@@ -80,36 +88,41 @@ class Tls:
             context.verify_mode = ssl.CERT_OPTIONAL
             context.verify_flags = _VERIFY_FLAGS
             context.load_verify_locations(cadata=self._authorities)
-        return self._identified(context)
+        return self._with_certificate(context)
 
-    def _identified(self, context: ssl.SSLContext) -> ssl.SSLContext:
-        if not (certificate := self._certificate):
+    def _with_certificate(self, context: ssl.SSLContext) -> ssl.SSLContext:
+        certificate = self._certificate
+        if not certificate:
             return context
-        _read_authorities(certificate)
-        (key := self._key or certificate).open("rb").close()  # OpenSSL's error would not name the file.
+        _read_certificates(certificate)
+        key = self._key or certificate
+        key.open("rb").close()  # OpenSSL's error would not name the file.
         try:
             context.load_cert_chain(certificate, key, password=b"")
         except ssl.SSLError as error:
-            is_another = error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED")
-            unreadable = f"this key, or {certificate}, is not plain PEM text that OpenSSL accepts"
-            cause = f"this is not the key of {certificate}" if is_another else unreadable
+            if error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED"):
+                cause = f"this is not the key of {certificate}"
+            else:
+                cause = f"this key, or {certificate}, is not plain PEM text that OpenSSL accepts"
             wanted = "the certificate and its private key, which must have no passphrase"
             raise Error(faults.TLS_FILE(path=key, cause=cause, wanted=wanted)) from None
         return context
 
 
-def _read_authorities(path: Path) -> str | bytes:
+def _read_certificates(path: Path) -> str | bytes:
+    """Read a PEM or DER file, in the form that `ssl` takes as `cadata`. Raises Error and OSError."""
     content = text_files.read_bytes(path)
     is_der = content.startswith(b"\x30\x82")
     data = content if is_der else "\n".join(_PEM.findall(text_files.decoded(content)))
     try:
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=data)
     except (ssl.SSLError, ValueError):
-        raise Error(faults.TLS_FILE(path=path, cause="it holds no sound certificate", wanted="certificates")) from None
+        raise Error(faults.TLS_FILE(path=path, cause="it holds no valid certificate", wanted="certificates")) from None
     return data
 
 
 def in_words(error: ssl.SSLError) -> OSError:
+    """Turn OpenSSL's error into one that an operator can act on."""
     if isinstance(error, ssl.SSLCertVerificationError):
         return OSError(0, f"its certificate is not trusted: {error.verify_message.rstrip('.')}; see tls-ca and #NAME")
     return OSError(0, f"TLS failed: {str(error.reason or 'it broke off').lower().replace('_', ' ')}")
