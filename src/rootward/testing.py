@@ -14,14 +14,14 @@ from rootward.zone.zone import Zone
 __all__ = ["FAULTS", "Lab"]
 
 FAULTS: Mapping[str, str] = MappingProxyType({name: fault.about for name, fault in _faults.FAULTS.items()})
-"""The name of each, and what it does to a zone."""
+"""The name of each fault, and what it does to a zone."""
 
 with contextlib.suppress(ImportError):
     import pytest
 
     @pytest.fixture
     def dnssec_lab() -> Iterator[Callable[..., Lab]]:
-        """Call it as `Lab`. What it starts is stopped after the test."""
+        """A function that starts a `Lab` with the given zones and faults. Each lab is stopped after the test."""
 
         def start(zones: Mapping[str, str | Zone] | None = None, faults: Mapping[str, str] | None = None) -> Lab:
             return labs.enter_context(Lab(zones, faults))

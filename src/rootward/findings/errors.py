@@ -25,11 +25,11 @@ class BogusError(Error):
 
 
 class IndeterminateError(Error):
-    """The records needed for an answer or for its verdict could not be had."""
+    """The records needed for an answer or for its verdict could not be obtained."""
 
 
 def cause_of(error: Exception) -> str:
-    """Any exception as a clause, for a finding."""
+    """Describe any exception in a clause, for the `cause` of a finding."""
     if isinstance(error, OSError) and error.filename:
         return redacted(f"{error.filename}: {error.strerror}")
     return str(error).rstrip(".") or repr(error)

@@ -1,4 +1,4 @@
-"""What a finding is, and how many of them are gathered."""
+"""A finding, the catalogue of faults that findings are made from, and a log that gathers them."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -10,6 +10,8 @@ FOLD_ABOVE = 10
 
 
 class Severity(StrEnum):
+    """How grave a finding is."""
+
     ERROR = "error"
     WARNING = "warning"
 
@@ -23,7 +25,9 @@ def printable(text: str) -> str:
 
 def _escape(char: str) -> str:
     is_undecoded_byte = 0xDC80 <= ord(char) <= 0xDCFF
-    return f"\\x{ord(char) & 0xFF:02x}" if is_undecoded_byte else ascii(char)[1:-1]
+    if is_undecoded_byte:
+        return f"\\x{ord(char) & 0xFF:02x}"
+    return ascii(char)[1:-1]
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,8 +52,10 @@ class Finding:
     fix: str
     rfc: str = ""
     ede: int | None = None
+    """The Extended DNS Error code (RFC 8914)."""
     place: Place | None = None
     count: int = 1
+    """How many like findings this one stands for."""
 
     @property
     def is_error(self) -> bool:
@@ -72,7 +78,9 @@ class Finding:
         return result
 
     def __str__(self) -> str:
-        where = f"{printable(self.place.file)}:{self.place.line}" if self.place else f"{self.name} {self.type}".strip()
+        if self.place:
+            return f"{printable(self.place.file)}:{self.place.line}: {self.message}"
+        where = f"{self.name} {self.type}".strip()
         return f"{where}: {self.message}" if where else self.message
 
 
@@ -103,15 +111,17 @@ def _register(fault: Fault) -> Fault:
 
 
 def error(code: str, message: str, fix: str, rfc: str = "", ede: int | None = None) -> Fault:
+    """Add a fault to the catalogue, as an error. `message` and `fix` are format strings."""
     return _register(Fault(code, Severity.ERROR, message, fix, rfc, ede))
 
 
 def warning(code: str, message: str, fix: str, rfc: str = "", ede: int | None = None) -> Fault:
+    """Add a fault to the catalogue, as a warning. `message` and `fix` are format strings."""
     return _register(Fault(code, Severity.WARNING, message, fix, rfc, ede))
 
 
 class FindingLog:
-    """Gathers findings in bounded memory, folding like ones."""
+    """Gathers findings in bounded memory. Many findings with one code are folded into the first, with a count."""
 
     def __init__(self, findings: Iterable[Finding] = ()) -> None:
         self._kept: dict[object, list[Finding]] = {}
@@ -119,8 +129,9 @@ class FindingLog:
         self.extend(findings)
 
     def add(self, finding: Finding) -> None:
-        # Each faulty line needs its own edit, so those are never folded.
-        kind = finding if finding.place and finding.is_error else (finding.code, finding.severity)
+        kind: object = finding.code, finding.severity
+        if finding.place and finding.is_error:
+            kind = finding  # Each faulty line needs its own edit, so those are never folded.
         self._counts[kind] += finding.count
         kept = self._kept.setdefault(kind, [])
         if len(kept) < FOLD_ABOVE:
@@ -131,11 +142,14 @@ class FindingLog:
             self.add(finding)
 
     def folded(self) -> tuple[Finding, ...]:
-        """Errors first, each kind in the order that it was met."""
+        """The findings, with errors first, and each kind in the order in which it was first added."""
         result: list[Finding] = []
         for kind, kept in self._kept.items():
             count = self._counts[kind]
-            result += [replace(kept[0], count=count)] if count > FOLD_ABOVE else kept
+            if count > FOLD_ABOVE:
+                result.append(replace(kept[0], count=count))
+            else:
+                result += kept
         return tuple(sorted(result, key=lambda finding: not finding.is_error))
 
 

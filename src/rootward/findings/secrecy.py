@@ -31,7 +31,7 @@ _SECRET_LINES = {
         r"|^(?:\S+[ \t]+){1,2}(?:[A-Za-z0-9+/]{22,}=+|[A-Za-z0-9+/]{64})[ \t]*$"
     ),
 }
-"""By what the line is part of."""
+"""Patterns for the lines that are secret, by the kind of secret."""
 _FLAGS = re.IGNORECASE | re.MULTILINE
 _SECRET_LINE = re.compile("|".join(_SECRET_LINES.values()), _FLAGS)
 _SECRET_VALUE = re.compile(
@@ -47,15 +47,15 @@ _SECRET_VALUE = re.compile(
 _WORD = re.compile(r"[^\W_]{4,}")
 _LABELS = frozenset({"secret", "algorithm", "name", "hmac", "sha1", "sha224", "sha256", "sha384", "sha512"})
 """Words that stand beside a secret, and that a message may use as well."""
-_TELLING_LENGTH = 8
+_PREFIX_LENGTH = 8
 """A message may cut a word short, so only its start is looked for."""
 
 
 class Language(NamedTuple):
-    """What a reader reads."""
+    """The kind of file that a parser expects."""
 
     content: str
-    """In words, as in "DNS records"."""
+    """What such a file holds, in words, as in "DNS records"."""
     line: re.Pattern[str]
     """Matches a line that is meant to be in this language, even if it is faulty."""
 
@@ -68,10 +68,13 @@ def screened(findings: Iterable[Finding], text: str, language: Language) -> Sequ
 
 
 def for_wrong_kind(findings: Iterable[Finding], text: str, language: Language) -> list[Finding]:
-    """For a text with no line in the language. Nothing of it is quoted, since a bare PIN cannot be recognised."""
-    listed = list(findings)
-    others = [_without_line(finding) for finding in listed if finding.code != SYNTAX.code]
-    first = next((finding for finding in listed if finding.code == SYNTAX.code), None)
+    """The findings about a text that has no line in the language, with its syntax errors reduced to one.
+
+    Nothing of the text is quoted, since a bare PIN cannot be recognised.
+    """
+    findings = list(findings)
+    others = [_without_line(finding) for finding in findings if finding.code != SYNTAX.code]
+    first = next((finding for finding in findings if finding.code == SYNTAX.code), None)
     if first is None:
         return others
     kind = next((kind for kind, pattern in _SECRET_LINES.items() if re.search(pattern, text, _FLAGS)), None)
@@ -81,15 +84,21 @@ def for_wrong_kind(findings: Iterable[Finding], text: str, language: Language) -
 
 
 def without_secret_lines(findings: Iterable[Finding], text: str, language: Language) -> tuple[Finding, ...]:
-    """If the text holds a secret, only those of its lines that are in the language are quoted."""
-    listed = tuple(findings)
-    if not any(finding.place for finding in listed) or not _SECRET_LINE.search(text):
-        return listed
-    return tuple(finding if _is_harmless(finding.place, language) else _without_line(finding) for finding in listed)
+    """The findings, quoting only lines that are in the language if the text holds a secret anywhere."""
+    findings = tuple(findings)
+    if not any(finding.place for finding in findings) or not _SECRET_LINE.search(text):
+        return findings
+    safe_findings = []
+    for finding in findings:
+        if _is_harmless(finding.place, language):
+            safe_findings.append(finding)
+        else:
+            safe_findings.append(_without_line(finding))
+    return tuple(safe_findings)
 
 
 def redacted(message: str) -> str:
-    """Without any PIN, password or TSIG secret."""
+    """The message, with any PIN, password or TSIG secret hidden."""
     return _SECRET_VALUE.sub(lambda match: "".join(match.groups("")) + "(hidden)", message)
 
 
@@ -98,13 +107,14 @@ def _is_harmless(place: Place | None, language: Language) -> bool:
 
 
 def _without_line(finding: Finding) -> Finding:
-    """The cause and the fix are kept if they repeat nothing of the line."""
-    if (place := finding.place) is None:
+    """The finding without its quoted line. Its message and fix are kept only if they repeat nothing of the line."""
+    place = finding.place
+    if place is None:
         return finding
     bare = finding.at(Place(place.file, place.line))
-    said = f"{finding.message} {finding.fix}".lower()
+    wording = f"{finding.message} {finding.fix}".lower()
     words = set(_WORD.findall(place.text.lower())) - _LABELS
-    if not place.culprit and not any(word[:_TELLING_LENGTH] in said for word in words):
+    if not place.culprit and not any(word[:_PREFIX_LENGTH] in wording for word in words):
         return bare
     message = "this line is faulty, and is not shown because it may hold a secret"
     return replace(bare, message=message, fix="correct the line, or remove it if it belongs in another file.")

@@ -1,4 +1,4 @@
-"""Each way in which a zone of the lab can be made, healthy or broken."""
+"""The named faults that a zone of the lab can have. A few of them are variants of a healthy zone."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,46 +7,60 @@ from msgspec import structs
 
 from rootward.keys import ds
 from rootward.keys.key import Key, generate
-from rootward.lab.site import NO_EDNS, NO_TCP, Site, edited
+from rootward.lab.site import ECDSAP256SHA256, NO_EDNS, NO_TCP, Site, edited
 from rootward.wire import names, rtypes
 from rootward.wire.records import Nsec, Nsec3Param, Rrsig
 from rootward.wire.rrset import RRset
 from rootward.wire.times import DAY
 
-_PLUMBING = frozenset({rtypes.SOA, rtypes.NS, rtypes.DNSKEY, rtypes.NSEC})
-_ED25519, _RSASHA1 = 15, 5
+_INFRASTRUCTURE_TYPES = frozenset({rtypes.SOA, rtypes.NS, rtypes.DNSKEY, rtypes.NSEC})
+_RSASHA1 = 5
+_ED25519 = 15
 
 
 class Fault(NamedTuple):
-    """`make` changes the site. If it serves nothing, the zone is signed as usual."""
+    """One recipe for a zone."""
 
     make: Callable[[Site], None]
+    """Changes the site. If it gives the servers no zone, the zone is then signed and served as usual."""
     about: str
     code: str | None
-    """Of the finding that `explain` leads with. None if the zone is healthy."""
+    """The code of the finding that `explain` leads with. None if the zone is healthy."""
 
 
 FAULTS: dict[str, Fault] = {}
 
 
 def _fault(name: str, about: str, code: str | None = None) -> Callable[[Callable[[Site], None]], None]:
-    return lambda make: FAULTS.update({name: Fault(make, about, code)})
+    """A decorator that adds its function to FAULTS."""
+
+    def register(make: Callable[[Site], None]) -> None:
+        FAULTS[name] = Fault(make, about, code)
+
+    return register
 
 
 def _change_data(site: Site, change: Callable[[RRset], RRset | None]) -> None:
-    site.serve(
-        edited(
-            site.signed(), lambda rrset: rrset if rrset.rtype in _PLUMBING or not rrset.signatures else change(rrset)
-        )
-    )
+    """Serve the signed zone, with `change` applied to every signed RRset but SOA, NS, DNSKEY and NSEC."""
+
+    def changed(rrset: RRset) -> RRset | None:
+        if rrset.rtype in _INFRASTRUCTURE_TYPES or not rrset.signatures:
+            return rrset
+        return change(rrset)
+
+    site.serve(edited(site.signed(), changed))
 
 
 def _change_nsec(site: Site, change: Callable[[bytes, Nsec], Nsec]) -> None:
+    """Serve the signed zone, with every NSEC record changed and then validly signed."""
+
     def changed(rrset: RRset) -> RRset:
+        if rrset.rtype != rtypes.NSEC:
+            return rrset
         record = change(rrset.owner, Nsec.from_wire(rrset.rdatas[0]))
         return site.signed_again(structs.replace(rrset, rdatas=(record.to_wire(),)))
 
-    site.serve(edited(site.signed(), lambda rrset: changed(rrset) if rrset.rtype == rtypes.NSEC else rrset))
+    site.serve(edited(site.signed(), changed))
 
 
 @_fault("healthy", "signed with one key and NSEC")
@@ -63,8 +77,8 @@ def _nsec3(site: Site) -> None:
 @_fault("rollover", "six keys, in the middle of an algorithm rollover")
 def _rollover(site: Site) -> None:
     for role, algorithm, is_idle in (
-        ("zsk", 13, False),
-        ("zsk", 13, True),
+        ("zsk", ECDSAP256SHA256, False),
+        ("zsk", ECDSAP256SHA256, True),
         ("ksk", _ED25519, False),
         ("zsk", _ED25519, False),
         ("zsk", _ED25519, True),
@@ -90,9 +104,10 @@ def _not_yet_valid(site: Site) -> None:
 
 @_fault("bad-signature", "the signatures over its data are wrong", "signature-invalid")
 def _bad_signature(site: Site) -> None:
-    _change_data(
-        site, lambda rrset: rrset.signed_by(tuple(data[:-1] + bytes([data[-1] ^ 1]) for data in rrset.signatures))
-    )
+    def flip_last_bit(rrset: RRset) -> RRset:
+        return rrset.signed_by(tuple(data[:-1] + bytes([data[-1] ^ 1]) for data in rrset.signatures))
+
+    _change_data(site, flip_last_bit)
 
 
 @_fault("no-signature", "its data has no signatures", "signature-missing")
@@ -112,17 +127,20 @@ def _no_dnskey(site: Site) -> None:
 
 @_fault("missing-algorithm", "one of its two algorithms does not sign its data", "algorithm-missing")
 def _missing_algorithm(site: Site) -> None:
+    def drop_ed25519(rrset: RRset) -> RRset:
+        return rrset.signed_by(tuple(data for data in rrset.signatures if Rrsig.from_wire(data).algorithm != _ED25519))
+
     site.keys.append(site.new_key("ksk", _ED25519))
-    _change_data(
-        site, lambda r: r.signed_by(tuple(data for data in r.signatures if Rrsig.from_wire(data).algorithm != _ED25519))
-    )
+    _change_data(site, drop_ed25519)
 
 
 @_fault("colliding-tags", "two of its keys share a tag", "key-tag-collision")
 def _colliding_tags(site: Site) -> None:
     by_tag: dict[int, Key] = {}
-    while by_tag.setdefault((key := site.new_key(is_idle=True)).tag, key) is key:
-        pass
+    key = site.new_key(is_idle=True)
+    while key.tag not in by_tag:
+        by_tag[key.tag] = key
+        key = site.new_key(is_idle=True)
     site.keys += [by_tag[key.tag], key]
 
 
@@ -153,7 +171,8 @@ def _wrong_proof(site: Site) -> None:
 
 @_fault("bad-bitmap", "its NSEC records deny types that exist", "bitmap-denies-type")
 def _bad_bitmap(site: Site) -> None:
-    _change_nsec(site, lambda _, record: Nsec(record.next_name, record.types & (_PLUMBING | {rtypes.RRSIG, rtypes.DS})))
+    kept_types = _INFRASTRUCTURE_TYPES | {rtypes.RRSIG, rtypes.DS}
+    _change_nsec(site, lambda _, record: Nsec(record.next_name, record.types & kept_types))
 
 
 @_fault("keys-differ", "each server has a ZSK that the other lacks", "servers-disagree-keys")
