@@ -61,7 +61,8 @@ CDS_DISAGREES = error(
 )
 CDS_WITHOUT_KEY = error(
     "cds-without-key",
-    "No {rtype} of algorithm {algorithm} names a DNSKEY of the zone, so a parent that followed it would break it.",
+    "No {rtype} of algorithm {algorithm} names a DNSKEY of the zone, so a parent that followed it would break the "
+    "zone.",
     "publish the key first, or remove the {rtype}.",
     "RFC 7344 §4.1",
 )
@@ -74,7 +75,7 @@ GLUE_MISSING = warning(
 OCCLUDED = warning(
     "occluded",
     "This is hidden by the {cause} at {cut}, so it is neither signed nor given as an answer.",
-    "remove it, or move it to the zone that it belongs to.",
+    "remove these records, or move them to the zone that they belong to.",
     "RFC 5936 §3.5",
 )
 FORGOTTEN_DOT = warning(
@@ -98,7 +99,7 @@ UNUSABLE_AT_APEX = error(
 REFUSED_WILDCARD_NS = warning(
     "refused-wildcard-ns",
     "A {servers} secondary refuses the zone, because this wildcard has NS records.",
-    "delegate each name by itself.",
+    "remove the wildcard's NS records, and delegate each name separately.",
     "RFC 4592 §4.2",
 )
 REFUSED_BELOW_DNAME = warning(
@@ -138,12 +139,12 @@ REFUSED_HIDDEN_SOA = warning(
 REFUSED_TOO_MANY_RECORDS = warning(
     "refused-too-many-records",
     "A {servers} secondary refuses the zone, because this RRset has more than 100 records.",
-    "spread them over several names. BIND's limit is max-records-per-type.",
+    "spread the records over several names. BIND's limit is max-records-per-type.",
 )
 REFUSED_TOO_MANY_TYPES = warning(
     "refused-too-many-types",
     "A {servers} secondary refuses the zone, because this name has more than 100 RRsets, counting their signatures.",
-    "spread them over several names. BIND's limit is max-types-per-name.",
+    "spread the RRsets over several names. BIND's limit is max-types-per-name.",
 )
 REFUSED_NSEC3_ALGORITHM = warning(
     "refused-nsec3-algorithm",
@@ -159,7 +160,7 @@ REFUSED_RECORD_DATA = warning(
 
 
 def malformed_data(name: str, rtype: str, cause: object) -> Finding:
-    """For data that a zone keeps although it is not valid for its type."""
+    """The finding for data that a zone keeps although it is not valid for its type."""
     return REFUSED_RECORD_DATA(name, rtype, servers="BIND", cause=f"{cause}; Knot or NSD may refuse it too")
 
 

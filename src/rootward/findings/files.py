@@ -21,7 +21,7 @@ FILE_CUT_SHORT = warning(
     "check that the file is whole, and end it with a newline.",
 )
 UNUSUAL_SPELLING = warning(
-    "unusual-spelling", "{word} is read as {reading}; not every server reads it so", "{fix}.", "RFC 1035 §5.1"
+    "unusual-spelling", "{word} is read as {reading}; not every server reads it that way", "{fix}.", "RFC 1035 §5.1"
 )
 ODD_CHARACTER = warning(
     "odd-character", "{what}; the bytes are kept as they are, as in BIND", "{fix}.", "RFC 1035 §5.1"
@@ -49,7 +49,7 @@ INCLUDE_FAILED = error("include-failed", 'cannot include "{path}": {cause}', "co
 STRING_SPLIT = warning(
     "string-split",
     "a {rtype} string of {size} bytes was split into strings of at most 255",
-    "nothing, if its reader joins the strings as SPF and DKIM do; otherwise split it yourself.",
+    "nothing, if the application joins the strings, as SPF and DKIM do; otherwise split the string yourself.",
     "RFC 1035 §3.3",
 )
 NOT_UTF8 = warning(
@@ -64,7 +64,7 @@ TTL_DIFFERS = warning(
     "ttl-differs",
     "The records of this RRset have different TTLs; the lowest, {ttl}, is used for all. "
     "BIND uses the first of adjacent records, Knot uses the last, and NSD keeps each.",
-    "give them one TTL.",
+    "give all the records of the RRset the same TTL.",
     "RFC 2181 §5.2",
 )
 OUT_OF_ZONE = warning(
@@ -73,13 +73,14 @@ OUT_OF_ZONE = warning(
 SOA_MISSING = error(
     "soa-missing",
     "There is no SOA record at the apex{elsewhere}.",
-    "add one, or name the right zone with --origin.",
+    "add an SOA record, or name the right zone with --origin.",
     "RFC 1035 §5.2",
 )
 ORIGIN_GUESSED = warning(
     "origin-guessed",
-    "This name is a guess, from {source}. A key and a DS are of use only under the zone's real name.",
-    "if the name is wrong, submit no DS, and give the right one with --origin, or as `name` in a server's [[zone]].",
+    "This name is a guess, from {source}. A key and a DS work only under the zone's real name.",
+    "if the name is wrong, do not submit the DS. Give the right name with --origin, or as `name` in a server's "
+    "[[zone]].",
 )
 OWNER_MISSING = error(
     "owner-missing",
@@ -96,7 +97,7 @@ OWNER_DIFFERS = error(
 KEY_UNPAIRED = warning(
     "key-unpaired",
     "{path} may hold a key of this zone, but is not used: a key is a pair of files, NAME.key and NAME.private.",
-    "if the parent's DS is for that key, publish nothing yet: give its files such names, and sign again.",
+    "if the parent's DS is for that key, publish nothing yet: rename its files to that form, and sign again.",
 )
 NO_DNSKEY = error(
     "no-dnskey",

@@ -1,4 +1,4 @@
-"""What is particular to KEY, SIG and NXT."""
+"""Faults that only zones signed with KEY, SIG and NXT (RFC 2065 and RFC 2535) can have."""
 
 from rootward.findings.model import error, warning
 
@@ -6,7 +6,7 @@ NOT_IN_DIALECT = error("not-in-dialect", "The dialect {dialect} {cause}.", "{fix
 KEY_IS_MODERN = error(
     "key-is-modern",
     "Key {tag} is a DNSKEY, so a SIG that it made would also be a valid RRSIG.",
-    "sign with a key of the dialect's own, from `rootward keygen --dialect` or from Key.generate(dialect=...).",
+    "sign with a key that was made for the dialect, by `rootward keygen --dialect` or Key.generate(dialect=...).",
     "RFC 4034 §3.1.8.1",
 )
 KEY_IS_OLD = error(
@@ -30,7 +30,7 @@ ZONE_IS_OLD = warning(
 KEY_AGED = warning(
     "key-aged",
     "Key {tag} was made {age} ago, and no zone key should last much over four years.",
-    "make another with `rootward keygen --dialect`, and give it to the parent.",
+    "make a new key with `rootward keygen --dialect`, and give it to the parent.",
     "RFC 2065 §7.4",
 )
 KEY_WEAK = warning(
@@ -47,7 +47,7 @@ RECORD_FORBIDDEN = warning(
 OLD_SIGNING_INCOMPLETE = warning(
     "old-signing-incomplete",
     "The zone has {what}, but is not wholly signed in {dialect}, so it may have been altered.",
-    "if it should be signed, give --dialect and --anchor to have it refused.",
+    "if the zone should be signed, give --dialect and --anchor, so that it is refused unless it verifies.",
     "RFC 2065 §4.1.3",
 )
 OLD_KEYS_UNMANAGED = error(
@@ -58,7 +58,7 @@ OLD_KEYS_UNMANAGED = error(
 OLD_KEYS_UNRELATED = error(
     "old-keys-unrelated",
     "This is signed only by key {tags}, which the {other} version lacks, so caches cannot mix the two.",
-    "publish and sign with both the old and the new key, until the caches have let go of the previous version.",
+    "publish and sign with both the old and the new key, until the previous version has expired from caches.",
     "RFC 2065 §3",
 )
 GENERATION_CHANGED = error(
@@ -76,12 +76,12 @@ APEX_KEY_MISSING = error(
 APEX_KEY_UNSIGNED = warning(
     "apex-key-unsigned",
     "The zone does not sign its own KEY, so only a resolver that is given that very key can trust it.",
-    "nothing, in an old zone: this was usual.",
+    "nothing, if this is an old zone: that was usual at the time.",
     "RFC 3658 §2.2.3.2",
 )
 KEY_NOT_TRUSTED = error(
     "key-not-trusted",
-    "None of the zone's keys ({found}) is one of the trusted ones, or is signed for by one.",
+    "None of the zone's keys ({found}) is a trusted key, or is signed by a trusted key.",
     "give a KEY of this zone, or its DS.",
     "RFC 2065 §6.2",
 )
@@ -108,7 +108,7 @@ SIGNATURE_UNCHECKED = error(
 NOT_AUTHENTICATED = warning(
     "not-authenticated",
     "{signer} has no key that can authenticate anything here ({algorithms}), so this is Insecure.",
-    "nothing, if that is meant. Otherwise sign with another algorithm.",
+    "nothing, if that is intended. Otherwise sign with another algorithm.",
     "RFC 2065 §6",
 )
 AXFR_SIGNATURE_MISSING = error(
@@ -125,9 +125,9 @@ AXFR_SIGNATURE_WRONG = error(
 )
 LEGACY_DROPPED = warning(
     "legacy-dropped",
-    "The zone was signed the old way. Dropped: {sigs:,} SIG, {nxts:,} NXT, and {keys:,} zone or no-key KEY records. "
-    "Kept: {kept:,} KEY records of hosts and users.",
-    "nothing here; each signed subzone needs a DS for a DNSKEY of its own, and must have no other.",
+    "The zone was signed with KEY, SIG and NXT. Dropped: {sigs:,} SIG, {nxts:,} NXT, and {keys:,} zone or no-key KEY "
+    "records. Kept: {kept:,} KEY records of hosts and users.",
+    "nothing in this zone. Each signed subzone needs a DS for a DNSKEY of its own, and must have no other DS.",
     "RFC 3755 §3",
 )
 
@@ -146,19 +146,20 @@ EXPERIMENTAL = warning(
 WILDCARD_HIDES = warning(
     "wildcard-hides",
     "The NXT of {wildcard} stands for every name in its scope, so it cannot prove what does not exist there.",
-    "nothing: that is the price of a wildcard in this dialect.",
+    "nothing: every wildcard has this effect in this dialect.",
     "RFC 2065 §5.4",
 )
 NXT_MISSING = error(
     "nxt-missing",
-    "{zone} is signed, but no NXT record of it could be had to prove what does not exist.",
+    "{zone} is signed, but its servers gave no NXT record to prove what does not exist.",
     "verify the zone, and serve it from a server that knows its dialect.",
     "RFC 2065 §5",
     12,
 )
 RECORD_UNOBTAINABLE = error(
     "record-unobtainable",
-    "The servers of {zone} do not give their own records at this delegation, so what needs them stays Pending.",
+    "The servers of {zone} do not give their own records at this delegation, so data that depends on those records "
+    "stays Pending.",
     "serve that zone from a server that knows its dialect.",
     "RFC 2065 §5.6",
     22,

@@ -1,10 +1,10 @@
-"""Why an answer is insecure, bogus or not to be had. `ede` is the code of RFC 8914."""
+"""Why an answer is insecure, bogus or unobtainable. A number after the RFC is an Extended DNS Error (RFC 8914)."""
 
 from rootward.findings.model import error, warning
 
 NO_ANCHOR = warning(
     "no-anchor",
-    "No trust anchor covers this name, so nothing can vouch for it.",
+    "No trust anchor covers this name, so it cannot be validated.",
     "configure a trust anchor for it or for a zone above it.",
     "RFC 4035 §4.3",
 )
@@ -17,7 +17,7 @@ ANCHOR_UNUSABLE = warning(
 NEGATIVE_ANCHOR = warning(
     "negative-anchor",
     "Validation is turned off at and below this name.",
-    "remove the name from the insecure zones once it is fixed.",
+    "once the zone is fixed, remove this negative trust anchor from the list of insecure zones.",
     "RFC 7646 §2",
 )
 UNSIGNED_DELEGATION = warning(
@@ -28,7 +28,7 @@ UNSIGNED_DELEGATION = warning(
 )
 OPT_OUT = warning(
     "opt-out",
-    "{zone} opts out of proving anything about this name, which may be an unsigned delegation.",
+    "{zone} uses NSEC3 opt-out, so it proves nothing about this name, which may be an unsigned delegation.",
     "a zone here needs a DS in {zone} to be secure.",
     "RFC 5155 §9.2",
 )
@@ -48,7 +48,8 @@ DIGEST_UNSUPPORTED = warning(
 )
 NSEC3_ITERATIONS = warning(
     "nsec3-iterations",
-    "{zone} hashes names with {iterations} extra iterations; over {most}, its proofs count only as insecure.",
+    "{zone} hashes names with {iterations} extra iterations; with more than {most}, its NSEC3 proofs are treated as "
+    "insecure.",
     "the zone's operator should use 0 iterations.",
     "RFC 9276 §3.2",
     27,
@@ -68,7 +69,7 @@ STALE_ANSWER = warning(
 )
 STALE_DENIAL = warning(
     "stale-denial",
-    "This denial has outlived its TTL, and is given because no server answered in time.",
+    "This negative answer has outlived its TTL, and is given because no server answered in time.",
     "check the zone's name servers.",
     "RFC 8767 §4",
     19,
@@ -90,14 +91,15 @@ DNSKEY_MISSING = error(
 PROOF_MISSING = error(
     "proof-missing",
     "{zone} is signed, but the response has no signed NSEC or NSEC3 record to prove that {claim}.",
-    "sign the zone again; if its servers do send one, something on the way strips DNSSEC records.",
+    "sign the zone again; if its servers do send such a record, a resolver or firewall in between strips DNSSEC "
+    "records.",
     "RFC 4035 §5.4",
     12,
 )
 PROOF_INVALID = error(
     "proof-invalid",
     "The response does not prove that {claim}: {cause}.",
-    "verify the zone and sign it again; if it is sound, the response is forged.",
+    "verify the zone and sign it again; if the zone is valid, the response is forged.",
     "RFC 4035 §5.4",
     6,
 )
@@ -110,7 +112,7 @@ WILDCARD_MISUSED = error(
 )
 DNAME_CONTRADICTED = error(
     "dname-contradicted",
-    "The response gives {found} as its alias, but the signed DNAME above it leads to {expected}",
+    "The response gives {found} as its CNAME target, but the signed DNAME above it leads to {expected}",
     "the response is forged, or its server is broken.",
     "RFC 6672 §5.3.1",
     6,
@@ -118,14 +120,14 @@ DNAME_CONTRADICTED = error(
 WORK_LIMIT = error(
     "work-limit",
     "Answering this would go past {limit}.",
-    "the zones on the way need fewer aliases, or name servers that are easier to find.",
+    "the zones involved need shorter CNAME chains, or name servers whose addresses take fewer queries to find.",
     "RFC 1034 §5.3.3",
     0,
 )
 VALIDATION_LIMIT = error(
     "validation-limit",
     "Validating this would go past {limit}.",
-    "the zones on the way need fewer keys and signatures, and no broken ones.",
+    "the zones involved need fewer keys and signatures, and no invalid ones.",
     "RFC 4035 §5.4",
     6,
 )
@@ -140,8 +142,15 @@ NO_SERVER_ANSWERED = error(
     22,
 )
 OVERLOADED = error(
-    "overloaded", "This query gave way to a newer one, under {limit}.", "ask again, or add workers.", ede=0
+    "overloaded",
+    "This query was dropped to make room for a newer one, under {limit}.",
+    "ask again, or add workers.",
+    ede=0,
 )
 ALIAS_LOOP = error(
-    "alias-loop", "The aliases from this name lead back to {again}", "remove one of them.", "RFC 1034 §3.6.2", 0
+    "alias-loop",
+    "The CNAME or DNAME records from this name lead back to {again}",
+    "remove one of those records.",
+    "RFC 1034 §3.6.2",
+    0,
 )

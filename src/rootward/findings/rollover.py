@@ -1,4 +1,4 @@
-"""Why a step of the keys is unsafe, and what keys need from their operator."""
+"""Why a step in a key rollover is unsafe, and what key management needs from the operator."""
 
 from rootward.findings.model import error, warning
 
@@ -7,8 +7,8 @@ _FORCE = " `sign --force` goes ahead, at the price of an outage."
 DS_MISMATCH = error(
     "ds-mismatch",
     "The parent's DS, as seen {when}, names key {expected}, but the DNSKEY RRset would be signed by {found}.",
-    "restore that key, or have the DS changed. Then, or if that was never the parent's DS, give what it publishes "
-    "to `rootward roll {name} --ds-seen FILE`.",
+    "restore that key, or have the DS changed. After the change, or if that was never the parent's DS, give the "
+    "parent's current DS records to `rootward roll {name} --ds-seen FILE`.",
     "RFC 4035 §5.2",
     9,
 )
@@ -28,25 +28,27 @@ KEY_WITHDRAWN_EARLY = error(
 )
 KEY_USED_EARLY = error(
     "key-used-early",
-    "Caches may hold a DNSKEY RRset without key {tags} {until}, and this is signed by no other.",
-    "go on signing with the old key until the new one has been published for a TTL. If another signer made the "
-    "last version, give this one the same keys.",
+    "Caches may hold a DNSKEY RRset without key {tags} {until}, and no other key signs these records.",
+    "go on signing with the old key until the new key has been published for a TTL. If another signer made the last "
+    "version, give this signer the same keys.",
     "RFC 6781 §4.1.1",
     9,
 )
 ENTRY_KEY_REPLACED = error(
     "entry-key-replaced",
     "The previous DNSKEY RRset is signed by key {before} and the new one by key {after}, so one DS cannot fit both.",
-    "sign it with both keys until the DS has changed. If the parent has both, give its DS RRset as --anchor.",
+    "sign the DNSKEY RRset with both keys until the DS has changed. If the parent has a DS for each, give its DS "
+    "RRset as --anchor.",
     "RFC 6781 §4.1.2",
     9,
 )
-POLICY_UNSAFE = error("policy-unsafe", "The policy cannot be kept: {cause}.", "{fix}", "RFC 7583 §3")
+POLICY_UNSAFE = error("policy-unsafe", "The policy cannot be followed: {cause}.", "{fix}", "RFC 7583 §3")
 ROLL_REFUSED = error("roll-refused", "No rollover was started, because {cause}.", "{fix}")
 KEY_STATE = error(
     "key-state",
     "The key state in {path} cannot be read: {cause}.",
-    "restore it from a backup. Without it the keys are adopted afresh, and a rollover stops where it is.",
+    "restore the file from a backup. Without it the keys are treated as newly found, and any rollover stops where it "
+    "is.",
 )
 KEY_STATE_UNWRITABLE = warning(
     "key-state-unwritable",
@@ -56,25 +58,27 @@ KEY_STATE_UNWRITABLE = warning(
 KEYS_UNUSABLE = error("keys-unusable", "The zone's keys cannot be used: {cause}.", "fix that file, directory or token.")
 KEYS_STAND_STILL = warning(
     "keys-stand-still",
-    "Signatures are renewed under the last good policy, but no key changes until that fault is fixed.",
-    "fix it. `rootward status {name}` shows it.",
+    "Signatures are renewed under the last good policy, but no key changes until the fault that stopped key "
+    "management is fixed.",
+    "run `rootward status {name}` to see the fault, and fix it.",
     "RFC 6781 §4.4.2",
 )
 HISTORY_UNWRITTEN = warning(
     "history-unwritten",
     "The zone's history cannot be kept up to date ({cause}), "
     "so its serial would fall if the state directory were lost.",
-    "make {path} writable, or give other --keys.",
+    "make {path} writable, or point --keys at another directory.",
 )
 POLICY_MISSING = warning(
     "policy-missing",
-    "The policy file has gone from {directory}, so the last one stays in force.",
-    "restore it. For the defaults, write an empty policy.toml.",
+    "The policy file has gone from {directory}, so the last policy stays in force.",
+    "restore the file. For the defaults, write an empty policy.toml.",
 )
 SERVER_BEHIND = warning(
     "server-behind",
     "`rootward serve` last served other keys, and its secondaries may do so until {until}. The rollover waits.",
-    "start or reload it. If it is gone for good and this output is served in its place, sign once with --take-over.",
+    "start or reload that server. If it is gone for good and this output is served in its place, sign once with "
+    "--take-over.",
     "RFC 6781 §4.1",
 )
 SIGNED_IN_THE_FUTURE = error(
@@ -92,7 +96,7 @@ DS_NOT_SAFE = error(
 )
 UNSIGNED_CACHED = warning(
     "unsigned-cached",
-    "If the zone was live unsigned, caches may hold that until {until}.",
+    "If the zone was served unsigned before, caches may hold its unsigned records until {until}.",
     "add no DS before then.",
     "RFC 6781 §4.1.2",
 )
@@ -104,8 +108,8 @@ DS_UNCERTAIN = warning(
 )
 CLOCK_JUMPED = warning(
     "clock-jumped",
-    "The clock has jumped {direction} by {span} since the last run. No wait is cut short by that.",
-    "check the clock: signatures that are made under a wrong one do not validate.",
+    "The clock has jumped {direction} by {span} since the last run. No wait in a rollover is cut short by that.",
+    "check the clock: signatures that are made while it is wrong do not validate.",
 )
 CLOCK_UNSET = error(
     "clock-unset",
@@ -119,7 +123,9 @@ SIGNING_STOPPED = error(
     "RFC 6781 §4.4.2",
 )
 NEVER_SIGNED = error(
-    "never-signed", "This zone has not been signed from the directory {directory}.", "sign it, or give its --keys."
+    "never-signed",
+    "This zone has not been signed from the directory {directory}.",
+    "sign the zone, or point --keys at its key directory.",
 )
 VERSION_HELD_BACK = error(
     "version-held-back",
@@ -129,11 +135,14 @@ VERSION_HELD_BACK = error(
 DS_CHANGE_WANTED = warning(
     "ds-change-wanted",
     "The parent has not yet been seen to publish {what}.",
-    "{how} Then give what it publishes to `rootward roll {name} --ds-seen FILE`, or set check-parent in the policy.",
+    "{how} Then give the parent's DS records to `rootward roll {name} --ds-seen FILE`, or set check-parent in the "
+    "policy.",
     "RFC 7344 §4",
 )
 PARENT_UNCLEAR = warning(
-    "parent-unclear", "Nothing was learnt from the parent, because {cause}.", "if this lasts, check its servers."
+    "parent-unclear",
+    "The parent's DS records could not be determined, because {cause}.",
+    "if this lasts, check the parent's name servers.",
 )
 OFFLINE_UNSIGNED = error(
     "offline-unsigned",

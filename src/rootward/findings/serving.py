@@ -4,13 +4,13 @@ from rootward.findings.model import error, warning
 
 EDIT_CONFLICT = error(
     "edit-conflict",
-    "The zone file and a dynamic update have each replaced the same record, with different ones.",
+    "The zone file and a dynamic update have each replaced the same record, with different data.",
     "make them agree, by another update or in the file. `rootward dump --unsigned` shows what is served.",
 )
 UPDATES_UNSIGNED = error(
     "updates-unsigned",
     "The zone file is signed elsewhere, but the server holds dynamic updates that the file lacks.",
-    "let the server sign the zone, or take the updates into the file with `rootward dump --unsigned`.",
+    "let the server sign the zone, or copy the updates into the file with `rootward dump --unsigned`.",
 )
 SERIAL_NOT_RAISED = warning(
     "serial-not-raised",
@@ -19,12 +19,15 @@ SERIAL_NOT_RAISED = warning(
     "RFC 1034 §4.3.5",
 )
 CATALOG_BROKEN = error(
-    "catalog-broken", "This catalog is not followed, because {cause}.", "fix it at its producer.", "RFC 9432 §5.1"
+    "catalog-broken",
+    "This catalog is not followed, because {cause}.",
+    "fix the catalog zone on the server that produces it.",
+    "RFC 9432 §5.1",
 )
 ROOT_COPY = error(
     "root-copy-unusable",
     "This copy of the root zone is not used, because {cause}.",
-    "get a current one, with its ZONEMD and signatures. Meanwhile the root's own servers are asked.",
+    "get a current copy, with its ZONEMD and signatures. Until then, queries go to the root servers.",
     "RFC 8806 §2",
 )
 STORE_VERSION = error(

@@ -1,4 +1,4 @@
-"""Faults in keys, signatures, denial chains and digests. `ede` is the code of RFC 8914."""
+"""Faults in keys, signatures, NSEC chains and digests. A number after the RFC is an Extended DNS Error (RFC 8914)."""
 
 from rootward.findings.model import error, warning
 
@@ -34,14 +34,14 @@ SIGNATURE_INVALID = error(
 SIGNATURE_MISSING = error(
     "signature-missing",
     "This has no signature, but {zone} is a signed zone.",
-    "sign the zone again; if it is signed, something on the way strips DNSSEC records.",
+    "sign the zone again; if it is signed, a resolver or firewall in between strips DNSSEC records.",
     "RFC 4035 §2.2",
     10,
 )
 SIGNATURE_KEY_UNKNOWN = error(
     "signature-key-unknown",
     "The signature names key {tag} ({algorithm}), which is not a usable zone key of {zone}",
-    "publish that key, or sign the zone again with one that is published.",
+    "publish that key, or sign the zone again with a key that is published.",
     "RFC 4035 §5.3.1",
     9,
 )
@@ -124,7 +124,7 @@ ZONE_UNSIGNED = error(
 ANCHOR_MISMATCH = error(
     "anchor-mismatch",
     "No key that signs the DNSKEY RRset matches {source} (key {expected}); the zone's keys are {found}.",
-    "sign the DNSKEY RRset with that key, or have {source} changed to a key that does.",
+    "sign the DNSKEY RRset with that key, or have {source} changed to match a key that signs it.",
     "RFC 4035 §5.2",
     9,
 )
@@ -135,8 +135,8 @@ ANCHOR_ELSEWHERE = error(
 NO_SIGNING_KEY = error("no-signing-key", "{cause}.", "{fix}", "RFC 4035 §2.2")
 PRIVATE_KEY_MISSING = error(
     "private-key-missing",
-    "{source} shows key {tags}, but {directory} has no private half for it. "
-    "Signing with another key would break the zone for everyone who has its DS.",
+    "{source} shows key {tags}, but {directory} has no private key for it. Signing with another key would break the "
+    "zone for everyone who has its DS.",
     "point --keys at the right directory, or restore the key. To start afresh, have the parent remove the DS, then "
     "{afresh}.",
 )
@@ -177,6 +177,6 @@ ZONEMD_MISMATCH = error(
 ZONEMD_UNKNOWN = warning(
     "zonemd-unknown",
     "The digest with scheme {scheme} and hash {hash} is of an unknown kind, and is not checked.",
-    "publish one with scheme 1 and hash 1 (SHA-384).",
+    "publish a ZONEMD record with scheme 1 and hash 1 (SHA-384).",
     "RFC 8976 §4",
 )

@@ -20,7 +20,7 @@ CLOCK_SKEW = error(
 BRACKET_TOO_LONG = error(
     "message-bracket",
     "the signature by {signer} is valid for {span}, which is past {limit}",
-    "sign for five minutes before and after now.",
+    "have the sender sign with a validity period from five minutes before now to five minutes after.",
     "RFC 2931 §3.3",
 )
 SIGNATURE_WRONG = error(
@@ -45,7 +45,7 @@ SIGNED_THE_OLD_WAY = error(
 KEY_UNFIT = error(
     "key-unfit",
     "{source} cannot authenticate a message: {cause}.",
-    "make a key with `rootward keygen NAME --role host`. A key of RFC 2065 needs that dialect to be given.",
+    "make a key with `rootward keygen NAME --role host`. To use a key of RFC 2065, give that dialect.",
     "RFC 2535 §3.1.2",
 )
 REQUEST_FAILED = error("request-failed", "{server}: {cause}.", "{fix}")

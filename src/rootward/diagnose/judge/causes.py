@@ -201,5 +201,5 @@ def _with_clock_blamed(causes: list[Cause], reports: list[ZoneReport]) -> list[C
     affected_zones = {cause.zone for cause in causes if cause.finding.code == first.finding.code}
     if first.finding.code not in _TIME_CODES or not signed_zones <= affected_zones:
         return causes
-    fix = "set it right: by it, the signatures of every zone on the way are wrong."
+    fix = "set the clock: by its time, no zone from the root down has valid signatures."
     return [Cause(replace(first.finding, fix=fix), first.zone, Actor.CLOCK), *causes[1:]]

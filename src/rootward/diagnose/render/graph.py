@@ -22,7 +22,7 @@ _FAULT_WORDS = {
     "signature-not-yet-valid": "not yet valid",
     "signature-key-unknown": "unknown key",
     "signature-invalid": "bad signature",
-    "anchor-mismatch": "no way in",
+    "anchor-mismatch": "DS mismatch",
     "algorithm-missing": "algorithm missing",
     "bitmap-denies-type": "also denied",
 }
