@@ -15,7 +15,7 @@ from manual.markdown import escaped, table
 from rootward.keymgr.policy_file import PolicyFile
 from rootward.recursor import settings as recursor
 from rootward.server import settings as server
-from rootward.settings import reader
+from rootward.settings import daemons, values
 from rootward.wire import times
 
 HEAD = """# Settings
@@ -27,12 +27,12 @@ option on the command line overrides the file.
 """
 SECTIONS = [
     (PolicyFile, "A zone's policy", "The file `ZONE.toml` in the key directory. `sign` and `serve` both read it."),
-    (reader.Daemon, "Both daemons", "At the top of the file that `serve --config` or `recursor --config` names."),
+    (daemons.Daemon, "Both daemons", "At the top of the file that `serve --config` or `recursor --config` names."),
     (server.Config, "The server", "At the top of the server's file."),
     (server.Defaults, "The server: `[defaults]`", "For every zone. A `[[zone]]` table can override each of them."),
     (server.ZoneConfig, "The server: `[[zone]]`", "One table for each zone."),
     (server.GrantConfig, "The server: `[[zone.grant]]`", "Who may change what by dynamic update."),
-    (reader.Resolving, "The server: `[key-lookup]`", "How the server looks up the KEY records of SIG(0) clients."),
+    (daemons.Resolving, "The server: `[key-lookup]`", "How the server looks up the KEY records of SIG(0) clients."),
     (recursor.Config, "The recursor", "At the top of the recursor's file."),
     (recursor.SharedCacheConfig, "The recursor: `[shared-cache]`", "A cache in Redis that several recursors share."),
     (recursor.LocalRootConfig, "The recursor: `[local-root]`", "A local copy of the root zone (RFC 8806)."),
@@ -46,15 +46,15 @@ PLAIN_TYPES = {
     datetime: "date and time",
 }
 VALUE_TYPES = {
-    reader.Address: "address",
-    reader.Server: "server",
-    reader.Primary: "primary",
-    reader.Listened: "listener",
-    reader.Network: "network",
-    reader.Name: "name",
-    reader.Span: "duration",
-    reader.Lifetime: "lifetime",
-    reader.Size: "size",
+    values.Address: "address",
+    values.Server: "server",
+    values.Primary: "primary",
+    values.Listened: "listener",
+    values.Network: "network",
+    values.Name: "name",
+    values.Span: "duration",
+    values.Lifetime: "lifetime",
+    values.Size: "size",
 }
 
 
@@ -81,7 +81,7 @@ def type_in_words(kind):
         return f"list of {type_in_words(arguments[0])}"
     if origin is dict:
         return f"table: {type_in_words(arguments[0])} = {type_in_words(arguments[1])}"
-    if issubclass(kind, reader.Section):
+    if issubclass(kind, values.Section):
         return "table"
     return (PLAIN_TYPES | VALUE_TYPES)[kind]
 
@@ -91,11 +91,11 @@ def default_in_words(field):
     if field.required:
         return "required"
     default = field.default_factory() if field.default is msgspec.NODEFAULT else field.default
-    if default in (None, [], {}) or isinstance(default, reader.Section):
+    if default in (None, [], {}) or isinstance(default, values.Section):
         return ""
-    if isinstance(default, reader.Span):
+    if isinstance(default, values.Span):
         return times.describe_duration(default)
-    if isinstance(default, reader.Size):
+    if isinstance(default, values.Size):
         return f"{default / 1_000_000:g} MB"
     return f"`{json.dumps(default)}`"
 

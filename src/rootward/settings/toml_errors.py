@@ -3,10 +3,11 @@
 import difflib
 import re
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import msgspec
 
-_KINDS = {
+_TYPES_IN_WORDS = {
     "str": "text",
     "int": "a whole number",
     "float": "a number",
@@ -17,7 +18,7 @@ _KINDS = {
     "date": "a date",
     "time": "a time of day",
 }
-_PYTHON_NAMES = {"list": "array", "dict": "object"}
+_MSGSPEC_NAMES = {"list": "array", "dict": "object"}
 _FIXES = {
     "str": 'put the value in quotes, as in {name} = "...".',
     "int": "write a whole number without quotes, as in {name} = 1.",
@@ -27,45 +28,53 @@ _FIXES = {
     "object": "write it as a table: a line [{name}], with its settings below.",
     "datetime": "write it without quotes, as in 2030-01-31T00:00:00Z.",
 }
-_WRONG_TYPE = re.compile(r"Expected `(.+)`, got `(.+)`")
-_OUT_OF_RANGE = re.compile(r"Expected `(?:int|float)` ([<>])= (.+)")
+_UNKNOWN_FIELD = re.compile(r"Object contains unknown field `(.*)`", re.DOTALL)
+_MISSING_FIELD = re.compile(r"Object missing required field `(.*)`")
+_WRONG_TYPE = re.compile(r"Expected `(?P<expected>.+)`, got `(?P<actual>.+)`")
+_OUT_OF_RANGE = re.compile(r"Expected `(?:int|float)` (?P<sign>[<>])= (?P<bound>.+)")
+_NOT_HEX = re.compile(r"Expected `str` matching regex '\^\[0-9a-fA-F\]\{(?P<digits>[0-9]+)\}\$'")
 
 
-def explain(complaint: str, kind: type, table: Mapping[str, object]) -> tuple[str, str]:
-    """The cause and the fix. `table` is what could not be converted to `kind`."""
-    cause, _, place = complaint.partition(" - at `")
-    key = place.rstrip("`").rpartition("$")[2].lstrip(".")
-    info = msgspec.inspect.type_info(kind)
-    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
-        return f"{key}{'.' * bool(key)}{unknown[1]}: there is no such key", _fix_for_unknown(unknown[1], info)
-    if missing := re.fullmatch(r"Object missing required field `(.*)`", cause):
-        return f"{key}{'.' * bool(key)}{missing[1]}: it is missing", "add it."
-    setting = _type_of(info, key)
-    words = (
-        ", ".join(f'"{word}"' for word in setting.values) if isinstance(setting, msgspec.inspect.LiteralType) else ""
-    )
-    if _is_blank(_value_of(table, key)):
-        wanted_value = f"one of {words}" if words else "a value"
-        return f"{key}: it is empty", f"write {wanted_value}, or remove it to get the default."
-    if cause.startswith("Invalid enum value") and words:
-        return f"{key}: {cause.removeprefix('Invalid enum value ')} is none of {words}", "write one of those."
-    if wrong := _WRONG_TYPE.fullmatch(cause):
-        wanted = [one for one in wrong[1].split(" | ") if one in _FIXES] or ["str"]
-        found = _PYTHON_NAMES.get(wrong[2], wrong[2])
-        cause = f"{key}: it must be {' or '.join(_KINDS[one] for one in wanted)}, but it is {_KINDS.get(found, found)}"
-        if words:
-            return cause, f"write one of {words}."
-        return cause, _fix_for_type(key, wanted[0], setting)
+class Explanation(NamedTuple):
+    """What is wrong with a setting, and how to fix it."""
+
+    cause: str
+    fix: str
+
+
+def explain(complaint: str, kind: type, table: Mapping[str, object]) -> Explanation:
+    """Explain msgspec's complaint that `table` could not be converted to `kind`."""
+    cause, _, location = complaint.partition(" - at `")
+    setting = location.rstrip("`").rpartition("$")[2].lstrip(".")
+    schema = msgspec.inspect.type_info(kind)
+    if unknown := _UNKNOWN_FIELD.fullmatch(cause):
+        name = unknown[1]
+        return Explanation(f"{_dotted(setting, name)}: there is no such key", _fix_for_unknown(name, schema))
+    if missing := _MISSING_FIELD.fullmatch(cause):
+        return Explanation(f"{_dotted(setting, missing[1])}: it is missing", "add it.")
+    setting_type = _type_of(schema, setting)
+    keywords = _keywords_of(setting_type)
+    if _is_blank(_value_of(table, setting)):
+        expected = f"one of {keywords}" if keywords else "a value"
+        return Explanation(f"{setting}: it is empty", f"write {expected}, or remove it to get the default.")
+    if cause.startswith("Invalid enum value") and keywords:
+        value = cause.removeprefix("Invalid enum value ")
+        return Explanation(f"{setting}: {value} is none of {keywords}", "write one of those.")
+    if wrong_type := _WRONG_TYPE.fullmatch(cause):
+        return _explain_wrong_type(setting, setting_type, wrong_type["expected"], wrong_type["actual"])
     cause = in_plain_words(cause)
-    return f"{key}: {cause}" if key else cause, "correct that key."
+    if setting:
+        cause = f"{setting}: {cause}"
+    return Explanation(cause, "correct that setting.")
 
 
 def in_plain_words(cause: str) -> str:
-    """For a value of the right type."""
-    if bound := _OUT_OF_RANGE.fullmatch(cause):
-        return f"it must be at {'most' if bound[1] == '<' else 'least'} {bound[2]}"
-    if digits := re.fullmatch(r"Expected `str` matching regex '\^\[0-9a-fA-F\]\{([0-9]+)\}\$'", cause):
-        return f"it must be {digits[1]} hex digits"
+    """Reword msgspec's complaint about a value that has the right type. An unfamiliar complaint stays as it is."""
+    if out_of_range := _OUT_OF_RANGE.fullmatch(cause):
+        side = "most" if out_of_range["sign"] == "<" else "least"
+        return f"it must be at {side} {out_of_range['bound']}"
+    if not_hex := _NOT_HEX.fullmatch(cause):
+        return f"it must be {not_hex['digits']} hex digits"
     if cause == "Expected `array` of length >= 1":
         return "the list must not be empty"
     if cause.startswith("Invalid RFC3339"):
@@ -73,62 +82,95 @@ def in_plain_words(cause: str) -> str:
     return cause
 
 
+def _explain_wrong_type(
+    setting: str, setting_type: msgspec.inspect.Type | None, expected: str, actual: str
+) -> Explanation:
+    """Explain a value of the wrong type. `expected` and `actual` are as msgspec writes them, such as `int | null`."""
+    allowed = [name for name in expected.split(" | ") if name in _FIXES] or ["str"]
+    allowed_in_words = " or ".join(_TYPES_IN_WORDS[name] for name in allowed)
+    actual = _MSGSPEC_NAMES.get(actual, actual)
+    cause = f"{setting}: it must be {allowed_in_words}, but it is {_TYPES_IN_WORDS.get(actual, actual)}"
+    if keywords := _keywords_of(setting_type):
+        return Explanation(cause, f"write one of {keywords}.")
+    return Explanation(cause, _fix_for_type(setting, allowed[0], setting_type))
+
+
+def _dotted(table: str, name: str) -> str:
+    return f"{table}.{name}" if table else name
+
+
+def _keywords_of(setting_type: msgspec.inspect.Type | None) -> str:
+    """The keywords that a setting takes, quoted and listed. Empty for any other kind of setting."""
+    if not isinstance(setting_type, msgspec.inspect.LiteralType):
+        return ""
+    return ", ".join(f'"{keyword}"' for keyword in setting_type.values)
+
+
 def _is_blank(value: object) -> bool:
     return isinstance(value, str) and not value.strip()
 
 
-def _fix_for_unknown(name: str, info: msgspec.inspect.Type) -> str:
-    close = difflib.get_close_matches(name, list(_keys_of(info)), 1)
-    return f"write {close[0]}, if that is what is meant." if close and close != [name] else "remove it, or move it."
+def _fix_for_unknown(name: str, schema: msgspec.inspect.Type) -> str:
+    similar = difflib.get_close_matches(name, list(_setting_names(schema)), 1)
+    if similar and similar != [name]:
+        return f"write {similar[0]}, if that is what is meant."
+    return "remove it, or move it."
 
 
-def _fix_for_type(key: str, wanted: str, setting: msgspec.inspect.Type | None) -> str:
-    name = re.sub(r"\[[^\]]*\]", "", key)
-    is_list = isinstance(setting, msgspec.inspect.ListType)
-    if isinstance(setting, msgspec.inspect.ListType):
-        setting = setting.item_type
-    is_item = key.endswith("]")
-    if isinstance(setting, msgspec.inspect.StructType) and (is_list or is_item):
+def _fix_for_type(setting: str, expected: str, setting_type: msgspec.inspect.Type | None) -> str:
+    name = re.sub(r"\[[^\]]*\]", "", setting)  # Without the indexes.
+    is_list = isinstance(setting_type, msgspec.inspect.ListType)
+    if isinstance(setting_type, msgspec.inspect.ListType):
+        setting_type = setting_type.item_type
+    is_item = setting.endswith("]")
+    if isinstance(setting_type, msgspec.inspect.StructType) and (is_list or is_item):
         return f"start each with a line [[{name}]], in double brackets, with its settings below."
-    if wanted == "object":
-        return _FIXES[wanted].format(name=name)
-    if is_item and wanted == "str":
+    if expected == "object":
+        return _FIXES[expected].format(name=name)
+    if is_item and expected == "str":
         return "put each value in quotes."
-    return _FIXES[wanted].format(name=name.rpartition(".")[2])
+    return _FIXES[expected].format(name=name.rpartition(".")[2])
 
 
-def _steps(key: str) -> list[str]:
-    """`zone[0].denial` gives `zone`, `[0]` and `denial`."""
-    return re.findall(r"\[[^\]]*\]|[^.\[]+", key)
+def _steps(setting: str) -> list[str]:
+    """Split the path to a setting: `zone[0].denial` gives `zone`, `[0]` and `denial`."""
+    return re.findall(r"\[[^\]]*\]|[^.\[]+", setting)
 
 
-def _value_of(table: object, key: str) -> object:
-    for step in _steps(key):
-        if isinstance(table, list) and step[1:-1].isdigit():
-            table = table[int(step[1:-1])]
+def _value_of(table: object, setting: str) -> object:
+    value = table
+    for step in _steps(setting):
+        if isinstance(value, list) and step[1:-1].isdigit():
+            value = value[int(step[1:-1])]
+        elif isinstance(value, dict):
+            value = value.get(step)
         else:
-            table = table.get(step) if isinstance(table, dict) else None
-    return table
+            return None
+    return value
 
 
-def _type_of(info: msgspec.inspect.Type | None, key: str) -> msgspec.inspect.Type | None:
-    for step in _steps(key):
-        if isinstance(info, msgspec.inspect.StructType):
-            info = next((field.type for field in info.fields if field.encode_name == step), None)
+def _type_of(schema: msgspec.inspect.Type | None, setting: str) -> msgspec.inspect.Type | None:
+    """The declared type of a setting. For an optional setting, this is the type that it has when it is present."""
+    for step in _steps(setting):
+        if isinstance(schema, msgspec.inspect.StructType):
+            schema = next((field.type for field in schema.fields if field.encode_name == step), None)
+        elif isinstance(schema, msgspec.inspect.ListType):
+            schema = schema.item_type
         else:
-            info = info.item_type if isinstance(info, msgspec.inspect.ListType) else None
-        if isinstance(info, msgspec.inspect.UnionType):
-            info = next(member for member in info.types if not isinstance(member, msgspec.inspect.NoneType))
-    return info
+            return None
+        if isinstance(schema, msgspec.inspect.UnionType):
+            schema = next(member for member in schema.types if not isinstance(member, msgspec.inspect.NoneType))
+    return schema
 
 
-def _keys_of(info: msgspec.inspect.Type) -> Iterator[str]:
-    if isinstance(info, msgspec.inspect.StructType):
-        for field in info.fields:
+def _setting_names(schema: msgspec.inspect.Type) -> Iterator[str]:
+    """The names of the settings in a table and in all the tables below it."""
+    if isinstance(schema, msgspec.inspect.StructType):
+        for field in schema.fields:
             yield field.encode_name
-            yield from _keys_of(field.type)
-    elif isinstance(info, msgspec.inspect.ListType):
-        yield from _keys_of(info.item_type)
-    elif isinstance(info, msgspec.inspect.UnionType):
-        for member in info.types:
-            yield from _keys_of(member)
+            yield from _setting_names(field.type)
+    elif isinstance(schema, msgspec.inspect.ListType):
+        yield from _setting_names(schema.item_type)
+    elif isinstance(schema, msgspec.inspect.UnionType):
+        for member in schema.types:
+            yield from _setting_names(member)
