@@ -15,7 +15,7 @@ import typer
 import rootward
 from rootward.cli.app import app
 from rootward.daemon.metrics import Exporter, Series
-from rootward.recursor import main as recursor
+from rootward.recursor import metrics as recursor
 from rootward.server import main as serve
 from support import manual, peers
 from support.certificates import Issuer
@@ -30,7 +30,7 @@ LOOPBACK_ONLY = ("recursor", "--forward=127.0.0.1:9", "--metrics=127.0.0.1:0")
 
 
 @pytest.mark.parametrize("name", ["rootward-serve.service", "rootward-recursor.service"])
-def test_systemd_finds_the_units_sound_and_hardened(tmp_path, name):
+def test_systemd_finds_the_units_valid_and_hardened(tmp_path, name):
     (unit := tmp_path / name).write_text(
         (DEPLOY / name).read_text().replace("/opt/rootward/bin/rootward", sys.executable)
     )
@@ -83,7 +83,7 @@ def test_a_server_is_healthy_once_it_has_any_zone(tmp_path):
         wait_until(lambda: page_of(process, "/health")[0] == 200)
 
 
-def test_the_alert_rules_are_sound_and_name_real_metrics():
+def test_the_alert_rules_are_valid_and_name_real_metrics():
     values = [value for module in (recursor, serve) for value in vars(module).values()]
     values += [member for value in values if isinstance(value, dict) for member in value.values()]
     used = set(re.findall(r"rootward_\w+", (DEPLOY / "alerts.yml").read_text()))
@@ -91,7 +91,7 @@ def test_the_alert_rules_are_sound_and_name_real_metrics():
     peers.run("promtool", "check", "rules", DEPLOY / "alerts.yml")
 
 
-def test_the_manuals_fleet_is_sound(run, tmp_path):
+def test_the_manuals_fleet_is_valid(run, tmp_path):
     issuer = Issuer(tmp_path)
     for made, name in zip(issuer.issue(), ("cert.pem", "key.pem"), strict=True):
         Path(made).rename(tmp_path / name)

@@ -32,10 +32,10 @@ def become(user):
     real(user)
     sys.meta_path.insert(0, Finder())
 
-from rootward.server import daemon
+from rootward.daemon import lifecycle
 late = os.open(os.environ["LATE_IMPORTS"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
-real = daemon._become
-daemon._become = become
+real = lifecycle._become
+lifecycle._become = become
 """
 
 

@@ -19,7 +19,7 @@ from support.serving import look_up
 from support.zones import zone_text
 
 BODY = delegation("test.", TLD)
-SOUND = zone(".", BODY, zonemd=True).to_text()
+VALID = zone(".", BODY, zonemd=True).to_text()
 
 
 class Rig:
@@ -49,7 +49,7 @@ def rig(tmp_path):
 
 
 def test_the_root_is_not_asked_until_the_copy_expires(rig):
-    rig.load(SOUND)
+    rig.load(VALID)
     rig.net.now += 14 * DAY - 1
     assert not rig.asks_the_root() and not rig.asks_the_root("no-such-tld.")
     rig.net.now += 1
@@ -57,7 +57,7 @@ def test_the_root_is_not_asked_until_the_copy_expires(rig):
 
 
 def test_a_file_dated_in_the_future_expires_as_one_written_now(rig):
-    rig.load(SOUND, age=-10 * DAY)
+    rig.load(VALID, age=-10 * DAY)
     rig.net.now += 14 * DAY
     assert rig.asks_the_root()
 
@@ -68,7 +68,7 @@ def test_a_file_that_could_not_be_read_is_tried_again(rig, monkeypatch):
 
     with monkeypatch.context() as patched, pytest.raises(OSError):
         patched.setattr(type(rig.path), "read_bytes", fail)
-        rig.load(SOUND)
+        rig.load(VALID)
     rig.copy.read(rig.engine())
     assert not rig.asks_the_root()
 
@@ -80,7 +80,7 @@ def test_a_copy_ends_with_its_signatures_however_new_its_file(rig):
 
 
 FAULTY = {
-    "altered glue": (SOUND.replace(TLD, "192.0.2.66"), 0, "does not verify"),
+    "altered glue": (VALID.replace(TLD, "192.0.2.66"), 0, "does not verify"),
     "no digest": (zone(".", BODY).to_text(), 0, "no ZONEMD"),
     "another key": (
         zone(".", BODY, zonemd=True, keys=[key_of(".", "ECDSAP256SHA256")]).to_text(),
@@ -89,7 +89,7 @@ FAULTY = {
     ),
     "unsigned": (zone(".", BODY, keys=()).to_text(), 0, "does not verify"),
     "expired signatures": (zone(".", BODY, zonemd=True, now=NOW - 40 * DAY).to_text(), 0, "does not verify"),
-    "an old file": (SOUND, 15 * DAY, "older than"),
+    "an old file": (VALID, 15 * DAY, "older than"),
     "another zone": (zone_text(), 0, "SOA"),
 }
 
@@ -102,8 +102,8 @@ def test_a_faulty_copy_is_not_used(rig, case):
 
 
 def test_a_faulty_or_older_file_leaves_the_last_good_copy(rig):
-    rig.load(zone(".", BODY, zonemd=True, previous=Zone.from_text(SOUND)).to_text())
-    for text, words in [(SOUND, "is below"), (FAULTY["altered glue"][0], "does not verify")]:
+    rig.load(zone(".", BODY, zonemd=True, previous=Zone.from_text(VALID)).to_text())
+    for text, words in [(VALID, "is below"), (FAULTY["altered glue"][0], "does not verify")]:
         with pytest.raises(Error, match=words):
             rig.load(text)
     assert not rig.asks_the_root()

@@ -12,7 +12,7 @@ import pytest
 
 from rootward import limits
 from rootward.client import assembly
-from rootward.recursor.main import Worker
+from rootward.recursor.worker import Worker
 from rootward.resolver.settings import Settings
 from support import manual, peers
 from support.commands import children_of, daemon, metrics_of, rootward, wait_until

@@ -7,7 +7,7 @@ from msgspec import structs
 from rootward.daemon.crypto_quota import CryptoQuota
 from rootward.legacy.transactions import form_of
 from rootward.net import addresses
-from rootward.settings import reader
+from rootward.settings import daemons
 from rootward.transaction import credentials, sig0
 from rootward.validator.chain import Clock
 from rootward.wire import respond, rtypes
@@ -15,17 +15,25 @@ from rootward.wire.message import HEADER, TC, Message, Option
 
 
 class HostKey:
-    """Making one raises Error and OSError."""
+    """A daemon's host key, if it has one, and the clients whose responses are always signed.
 
-    def __init__(self, config: reader.Daemon) -> None:
+    Making one reads the key, and raises Error and OSError.
+    """
+
+    def __init__(self, config: daemons.Daemon) -> None:
         self._form = form_of(config.host_key_dialect)
         self.key = credentials.read_private(config.host_key, self._form) if config.host_key else None
         self.is_listed = addresses.matcher(config.sign_responses_to)
 
     def seal_for(self, wire: bytes, query: Message, address: str, clock: Clock) -> sig0.Responder | None:
-        """A request's own SIG(0) is not checked for this: a signed response gives nothing away."""
-        is_wanted = query.signature.rtype == rtypes.SIG if query.signature else self.is_listed(address)
-        return sig0.Responder(self.key, wire, clock, self._form) if self.key and is_wanted else None
+        """The signer for the response to this request, or None if the response gets no SIG(0).
+
+        The request's own SIG(0) is not verified for this, since a signed response gives nothing away.
+        """
+        should_sign = query.signature.rtype == rtypes.SIG if query.signature else self.is_listed(address)
+        if self.key and should_sign:
+            return sig0.Responder(self.key, wire, clock, self._form)
+        return None
 
 
 async def sealed(
@@ -36,10 +44,10 @@ async def sealed(
     quota: CryptoQuota,
     options: tuple[Option, ...] = (),
 ) -> bytes:
-    """The response with its SIG(0), truncated if that needs the room (RFC 2931 §3). A truncated one has `options`.
+    """Add a SIG(0) to a response, which is truncated if the signature needs the room (RFC 2931 §3).
 
-    The signature has priority even over the OPT record. A post-quantum signature fits no datagram, so then the client
-    is sent to TCP without one.
+    A truncated response carries the EDNS `options`. The signature has priority even over the OPT record. A
+    post-quantum signature fits no datagram, so then the client is sent to TCP with an unsigned response.
     """
     room = respond.size_limit(query, tcp=tcp) - seal.size
     flags = HEADER.unpack_from(response)[1]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from rootward.findings.files import SETTING_IGNORED
 from rootward.findings.model import Finding
-from rootward.settings import reader
+from rootward.settings import daemons
 
 _log = logging.getLogger(__name__)
 _SINGULAR_FLAGS = {"update-keys": "--update-key", "keyfiles": "--keyfile", "anchors": "--anchor"}
@@ -23,7 +23,7 @@ class Reason(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """Where a daemon's settings came from: the arguments of `config.load`."""
+    """Where a daemon's settings came from: the arguments of `settings.reader.load`."""
 
     path: Path | None = None
     flags: Mapping[str, Any] = field(default_factory=dict)
@@ -37,9 +37,10 @@ class Source:
         return self._as_flag(setting) is not None
 
     def _as_flag(self, setting: str) -> str | None:
+        """The flag with which a setting was given, or None if it was not given on the command line."""
         table, _, name = setting.rpartition(".")
-        given = self.flags.get(table, {}) if table else self.flags
-        value = given.get(name)
+        flags = self.flags.get(table, {}) if table else self.flags
+        value = flags.get(name)
         if value is None or value == []:
             return None
         if name == "denial":
@@ -49,8 +50,11 @@ class Source:
         return _SINGULAR_FLAGS.get(name, f"--{name}")
 
 
-def in_either_daemon(config: reader.Daemon, *, transfers_over_tls: bool) -> Iterator[tuple[str, Reason]]:
-    """The settings that both daemons take, and that have no effect. A primary may ask for the certificate."""
+def in_either_daemon(config: daemons.Daemon, *, transfers_over_tls: bool) -> Iterator[tuple[str, Reason]]:
+    """Find the settings that have no effect, among those that both daemons take.
+
+    With `transfers_over_tls` the certificate counts as used, since a primary may ask for it.
+    """
     if config.host_key_dialect and not config.host_key:
         yield "host-key-dialect", Reason("there is no key to sign responses with", "give host-key, or remove it.")
     if not config.encrypted_by and not transfers_over_tls:
@@ -61,9 +65,12 @@ def in_either_daemon(config: reader.Daemon, *, transfers_over_tls: bool) -> Iter
             yield "tls-key", unused
 
 
-def awaiting_restart(running: reader.Daemon, reread: reader.Daemon, fields: Iterable[str]) -> list[Finding]:
-    """A warning that names those of the fields that have changed, if any has."""
-    changed = [name.replace("_", "-") for name in fields if getattr(running, name) != getattr(reread, name)]
+def awaiting_restart(running: daemons.Daemon, reread: daemons.Daemon, fields: Iterable[str]) -> list[Finding]:
+    """The warning that some of these fields have changed and need a restart. Empty if none has changed."""
+    changed = []
+    for name in fields:
+        if getattr(running, name) != getattr(reread, name):
+            changed.append(name.replace("_", "-"))
     if not changed:
         return []
     cause = f"a change to {', '.join(changed)} takes a restart"

@@ -8,6 +8,7 @@ import socketserver
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from http import HTTPStatus
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rootward.net import scopes
@@ -16,13 +17,16 @@ from rootward.net.addresses import format_endpoint
 if TYPE_CHECKING:
     from prometheus_client import Metric
 
-_INTERVAL = 0.25
+_PUBLISH_INTERVAL = 0.25
 _STALLED_AFTER = 5
+"""The seconds without a heartbeat after which a worker counts as not answering."""
 _MOST_CLIENTS = 32
+_CELL_SIZE = 8
+"""A cell of shared memory holds a C double."""
 
 
 class Series(NamedTuple):
-    """It is a counter if its name ends in _total, and otherwise a gauge."""
+    """A Prometheus time series. It is a counter if its name ends in _total, and otherwise a gauge."""
 
     name: str
     help: str
@@ -30,41 +34,52 @@ class Series(NamedTuple):
 
 
 Samples = Iterable[tuple[Series, float]]
-Ailments = Callable[[], list[str]]
+HealthCheck = Callable[[], list[str]]
+"""Gives a line for each reason why the daemon is unhealthy."""
 
 
 class MetricsTable:
-    """Made before the processes are. Each has a row."""
+    """The workers' metrics in shared memory: a row for each worker, and a column for each series.
+
+    The table must be made before the workers are forked.
+    """
 
     def __init__(self, series: Sequence[Series], rows: int) -> None:
-        self._columns = {one: column for column, one in enumerate(series)}
-        self._cells = memoryview(mmap.mmap(-1, 8 * len(series) * rows)).cast("d")
-        self._beats = memoryview(mmap.mmap(-1, 8 * rows)).cast("d")
+        self._columns = dict(zip(series, range(len(series)), strict=True))
+        self._cells = memoryview(mmap.mmap(-1, _CELL_SIZE * len(series) * rows)).cast("d")
+        self._heartbeats = memoryview(mmap.mmap(-1, _CELL_SIZE * rows)).cast("d")
 
     async def publish(self, row: int, sample: Callable[[], Mapping[Series, float]]) -> None:
-        """Runs until it is cancelled. A process that replaces another carries its counters on."""
-        cell = {one: row * len(self._columns) + column for one, column in self._columns.items()}
-        base = {one: self._cells[at] for one, at in cell.items() if one.name.endswith("_total")}
+        """Keep a worker's row up to date, until cancelled. A worker that replaces another carries its counters on."""
+        row_start = row * len(self._columns)
+        cell_of = {series: row_start + column for series, column in self._columns.items()}
+        inherited = {series: self._cells[cell] for series, cell in cell_of.items() if series.name.endswith("_total")}
         while True:
-            for one, value in sample().items():
-                self._cells[cell[one]] = base.get(one, 0) + value
-            self._beats[row] = time.monotonic()
-            await asyncio.sleep(_INTERVAL)
+            for series, value in sample().items():
+                self._cells[cell_of[series]] = inherited.get(series, 0) + value
+            self._heartbeats[row] = time.monotonic()
+            await asyncio.sleep(_PUBLISH_INTERVAL)
 
     def stalled(self) -> list[str]:
-        since = time.monotonic() - _STALLED_AFTER
-        return [
-            f"worker {row + 1} is not answering" for row, beat in enumerate(self._beats) if not beat or beat < since
-        ]
+        """A line for each worker that has not started yet, or has not updated its row lately."""
+        cutoff = time.monotonic() - _STALLED_AFTER
+        lines = []
+        for row, heartbeat in enumerate(self._heartbeats):
+            if not heartbeat or heartbeat < cutoff:
+                lines.append(f"worker {row + 1} is not answering")
+        return lines
 
     def totals(self) -> Samples:
-        return [(one, sum(self._cells[column :: len(self._columns)])) for one, column in self._columns.items()]
+        """Each series, summed over the workers."""
+        width = len(self._columns)
+        return [(series, sum(self._cells[column::width])) for series, column in self._columns.items()]
 
 
 class _Server(socketserver.ThreadingTCPServer):
-    """Each client takes a thread, so when there are too many the oldest gives way."""
+    """The exporter's TCP server. Each client takes a thread, so when there are too many the oldest is cut off."""
 
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address = True
+    daemon_threads = True
     request_queue_size = 128
 
     def __init__(self, address: str, port: int, handler: type[socketserver.BaseRequestHandler]) -> None:
@@ -80,26 +95,31 @@ class _Server(socketserver.ThreadingTCPServer):
         super().process_request(request, client_address)
 
     def handle_error(self, *_: object) -> None:
-        """A client that goes away is no news."""
+        """Log nothing for a client that goes away."""
 
 
 class Exporter:
-    """It binds at once, and answers when `run` runs."""
+    """The HTTP server for /metrics and /health. It binds at once, and answers once `run` is running."""
 
-    def __init__(self, address: str, port: int, samples: Callable[[], Samples], ailments: Ailments) -> None:
+    def __init__(self, address: str, port: int, samples: Callable[[], Samples], health_check: HealthCheck) -> None:
         from prometheus_client import CollectorRegistry, MetricsHandler
 
         class Handler(MetricsHandler):
-            timeout, registry = 10, CollectorRegistry()
+            """Answers /health itself, and leaves every other path to Prometheus's handler."""
+
+            timeout = 10
+            registry = CollectorRegistry()
 
             def do_GET(self) -> None:
                 if self.path.partition("?")[0] != "/health":
-                    return super().do_GET()
-                self.send_response(503 if (found := ailments()) else 200)
+                    super().do_GET()
+                    return
+                problems = health_check()
+                self.send_response(HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK)
                 self.send_header("Content-Type", "text/plain; charset=utf-8")
                 self.end_headers()
-                self.wfile.write("".join(f"{line}\n" for line in found or ["ok"]).encode())
-                return None
+                lines = problems or ["ok"]
+                self.wfile.write("".join(f"{line}\n" for line in lines).encode())
 
         self._samples = samples
         Handler.registry.register(self)
@@ -110,15 +130,18 @@ class Exporter:
         self.url = f"http://{format_endpoint(address, self._server.server_address[1])}/metrics"
 
     def collect(self) -> Iterator["Metric"]:
+        """The present samples, grouped by metric. Prometheus's registry calls this for each scrape."""
         from prometheus_client import Metric
 
         families: dict[str, Metric] = {}
-        for one, value in self._samples():
-            stem = one.name.removesuffix("_total")
-            family = families.setdefault(stem, Metric(stem, one.help, "gauge" if stem == one.name else "counter"))
-            family.add_sample(one.name, dict(one.labels), value)
+        for series, value in self._samples():
+            stem = series.name.removesuffix("_total")
+            kind = "gauge" if stem == series.name else "counter"
+            family = families.setdefault(stem, Metric(stem, series.help, kind))
+            family.add_sample(series.name, dict(series.labels), value)
         return iter(families.values())
 
     async def run(self) -> None:
+        """Answer until cancelled."""
         threading.Thread(target=self._server.serve_forever, daemon=True).start()
         await asyncio.Event().wait()

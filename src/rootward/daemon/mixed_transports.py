@@ -8,6 +8,7 @@ from rootward.net.addresses import is_url
 
 
 def check(setting: str, servers: Sequence[str]) -> Iterator[Finding]:
+    """Give a warning if some of the setting's servers are encrypted and some are not."""
     plain = [server for server in servers if not is_url(server)]
     if 0 < len(plain) < len(servers):
         yield MIXED_TRANSPORTS(setting=setting, plain=", ".join(plain))

@@ -24,10 +24,10 @@ _PACKAGES = (
     "pkcs11",
     "uvloop",
 )
-"""Each is imported with all of its modules, since it imports some of them only on first use."""
+"""These packages are imported with all of their modules, since they import some only on first use."""
 
 _MODULES = ("_strptime", "dns.resolver", "prometheus_client", "xml.etree.ElementTree")
-"""Those that some function imports when it is called."""
+"""The modules that some function imports only when it is called."""
 
 _LEFT_OUT = frozenset(
     {
@@ -53,7 +53,7 @@ def import_everything() -> None:
 def _import_package(name: str) -> None:
     if name in _LEFT_OUT or name.endswith(".__main__"):
         return
-    with contextlib.suppress(ImportError):  # It is an extra that is not installed, or it is for another system.
+    with contextlib.suppress(ImportError):  # An extra that is not installed, or a module for another system.
         package = importlib.import_module(name)
         for module in pkgutil.iter_modules(getattr(package, "__path__", []), f"{name}."):
             _import_package(module.name)

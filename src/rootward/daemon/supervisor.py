@@ -8,53 +8,69 @@ import os
 import signal
 import time
 from collections.abc import Callable, Coroutine, Mapping
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from rootward.findings.errors import Error
 
 Role = Callable[[], Coroutine[Any, Any, None]]
-"""It runs until it is cancelled. SIGHUP is passed on to it, and is ignored unless it adds a handler."""
+"""The work of one process, which runs until it is cancelled. It ignores SIGHUP unless it adds a handler."""
 
 _log = logging.getLogger(__name__)
 _WATCHED = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGCHLD}
-_SHORTEST_LIFE = 1.0
+_RESTART_INTERVAL = 1.0
+"""A role is started at most once in this many seconds."""
 _TIME_TO_STOP = 10
+"""The seconds between SIGTERM and SIGKILL."""
+_EXIT_KILLED = 2
 
 
 class Failed(Exception):
-    """A role raises it, once it has logged why, to end with that exit code."""
+    """Ends a role's process with the exit code that is its argument. The role has already logged why."""
+
+
+class _Child(NamedTuple):
+    """A running process: the name of its role, and when it started by the monotonic clock."""
+
+    name: str
+    started: float
+
+
+def do_nothing() -> None:
+    """The default for a callback."""
 
 
 def run_once(role: Role) -> int:
-    """In a process of its own. Gives its exit code, which is 2 if a signal killed it."""
-    lifeline, held = os.pipe()
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, _WATCHED)
-    if not (pid := os.fork()):
-        os.close(held)
-        _live("loading", role, lifeline)
+    """Run a role to its end in a process of its own. Gives the exit code, which is 2 if a signal killed it."""
+    lifeline, parents_end = os.pipe()
+    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, _WATCHED)
+    pid = os.fork()
+    if not pid:
+        os.close(parents_end)
+        _run_child("loading", role, lifeline)
     try:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-        status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-        if status < 0:
-            _log.error("loading was ended by signal %d (%s)", -status, signal.strsignal(-status))
-            return 2
-        return status
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
+        _, wait_status = os.waitpid(pid, 0)
+        exit_code = os.waitstatus_to_exitcode(wait_status)
+        if exit_code < 0:
+            _log.error("loading was ended by signal %d (%s)", -exit_code, signal.strsignal(-exit_code))
+            return _EXIT_KILLED
+        return exit_code
     finally:
         os.close(lifeline)
-        os.close(held)
+        os.close(parents_end)
 
 
 class Supervisor:
-    """The parent of a daemon's processes. It calls `on_death` before it replaces one."""
+    """The parent of a daemon's processes. It calls `on_death` before it replaces a process that has died."""
 
-    def __init__(self, roles: Mapping[str, Role], on_death: Callable[[], object] = list) -> None:
+    def __init__(self, roles: Mapping[str, Role], on_death: Callable[[], object] = do_nothing) -> None:
         self._on_death = on_death
         self._roles = roles
-        self._children: dict[int, tuple[str, float]] = {}
-        self._lifeline, self._held = os.pipe()
+        self._children: dict[int, _Child] = {}
+        self._lifeline, self._parents_end = os.pipe()
 
     def run(self, on_start: Callable[[], None], on_hangup: Callable[[], object]) -> None:
-        """Until SIGTERM or SIGINT."""
+        """Start every role, and keep them running until SIGTERM or SIGINT. SIGHUP is passed on to them."""
         signal.signal(signal.SIGCHLD, lambda *_: None)  # Some systems discard a signal that has no handler.
         signal.pthread_sigmask(signal.SIG_BLOCK, _WATCHED)
         gc.freeze()  # The collector would touch, and so copy, the memory that the processes share.
@@ -62,35 +78,35 @@ class Supervisor:
             for name in self._roles:
                 self._start(name)
             on_start()
-            while (number := signal.sigwait(_WATCHED)) in (signal.SIGCHLD, signal.SIGHUP):
-                if number == signal.SIGHUP:
+            while True:
+                received = signal.sigwait(_WATCHED)
+                if received in (signal.SIGTERM, signal.SIGINT):
+                    break
+                if received == signal.SIGHUP:
                     on_hangup()
                     self._signal_all(signal.SIGHUP)
-                self._replace_the_dead()
+                self._replace_dead_children()
         finally:
             self._stop()
 
     def _start(self, name: str) -> None:
-        if pid := os.fork():
-            self._children[pid] = name, time.monotonic()
-        else:
-            os.close(self._held)
-            _live(name, self._roles[name], self._lifeline)
+        pid = os.fork()
+        if not pid:
+            os.close(self._parents_end)
+            _run_child(name, self._roles[name], self._lifeline)
+        self._children[pid] = _Child(name, time.monotonic())
 
-    def _replace_the_dead(self) -> None:
+    def _replace_dead_children(self) -> None:
         for pid in list(self._children):
-            ended, status = os.waitpid(pid, os.WNOHANG)
-            if ended:
-                name, born = self._children.pop(pid)
-                _log.error(
-                    "%s (process %d) ended with status %d, and is replaced",
-                    name,
-                    pid,
-                    os.waitstatus_to_exitcode(status),
-                )
-                self._on_death()
-                time.sleep(max(0.0, born + _SHORTEST_LIFE - time.monotonic()))
-                self._start(name)
+            has_ended, wait_status = os.waitpid(pid, os.WNOHANG)
+            if not has_ended:
+                continue
+            child = self._children.pop(pid)
+            exit_code = os.waitstatus_to_exitcode(wait_status)
+            _log.error("%s (process %d) ended with status %d, and is replaced", child.name, pid, exit_code)
+            self._on_death()
+            time.sleep(max(0.0, child.started + _RESTART_INTERVAL - time.monotonic()))
+            self._start(child.name)
 
     def _signal_all(self, number: int) -> None:
         for pid in self._children:
@@ -106,7 +122,8 @@ class Supervisor:
         signal.alarm(0)
 
 
-def _live(name: str, role: Role, lifeline: int) -> NoReturn:
+def _run_child(name: str, role: Role, lifeline: int) -> NoReturn:
+    """Run a role in a process that has just been forked, and then exit."""
     try:
         for number in (signal.SIGINT, signal.SIGHUP):
             signal.signal(number, lambda *_: None)  # SIG_IGN would discard one that is waiting.
@@ -133,9 +150,10 @@ def _new_loop() -> asyncio.AbstractEventLoop:
 
 
 async def _until_stopped(role: Role, lifeline: int) -> None:
-    """The lifeline closes when the supervisor dies, however it does."""
-    loop, task = asyncio.get_running_loop(), asyncio.ensure_future(role())
-    loop.set_exception_handler(lambda _, about: _log.error("%s: %r", about["message"], about.get("exception")))
+    """Run a role until SIGTERM. The lifeline is a pipe that closes when the supervisor dies, however it dies."""
+    loop = asyncio.get_running_loop()
+    task = asyncio.ensure_future(role())
+    loop.set_exception_handler(lambda _, context: _log.error("%s: %r", context["message"], context.get("exception")))
     loop.add_signal_handler(signal.SIGTERM, task.cancel)
     loop.add_reader(lifeline, os._exit, 1)
     await asyncio.sleep(0)  # The role adds its own handlers first.

@@ -21,22 +21,26 @@ _log = logging.getLogger(__name__)
 def ignored_settings(parts: Parts, source: Source) -> list[Finding]:
     """A warning for each setting, flag and trust anchor that has no effect, and for each mixed list of servers."""
     config = parts.config
-    found = chain(_about_tls(config), _about_iteration(config, parts.engine.settings.routes), _about_trust(config))
-    found = chain(found, _about_dialect(config))
-    ignored = [source.warning(setting, reason) for setting, reason in found]
-    return [*ignored, *parts.engine.anchor_warnings, *_mixed_lists(config)]
+    ignored = chain(
+        _ignored_tls(config),
+        _ignored_iteration(config, parts.engine.settings.routes),
+        _ignored_trust(config),
+        _ignored_in_dialect(config),
+    )
+    warnings = [source.warning(setting, reason) for setting, reason in ignored]
+    return [*warnings, *parts.engine.anchor_warnings, *_mixed_lists(config)]
 
 
 def log_changes(running: Config, reread: Callable[[], Config]) -> None:
-    """Say which settings have changed since the start. On SIGHUP, the recursor reads only its certificate again."""
+    """Log which settings have changed since the start. On SIGHUP, the recursor reads only its certificate again."""
     try:
         log(awaiting_restart(running, reread(), Config.__struct_fields__))
     except (Error, OSError, ValueError) as error:
         _log.error("the configuration stays as it was: %s", error)
 
 
-def _about_tls(config: Config) -> Iterator[tuple[str, Reason]]:
-    primaries = config.local_root.primaries if config.local_root else []
+def _ignored_tls(config: Config) -> Iterator[tuple[str, Reason]]:
+    primaries = config.root_primaries
     yield from in_either_daemon(config, transfers_over_tls=any(map(addresses.is_url, primaries)))
     upstream = chain[str](primaries, *config.forward.values(), *config.stub.values())
     shares_over_tls = config.shared_cache and config.shared_cache.uses_tls
@@ -45,7 +49,7 @@ def _about_tls(config: Config) -> Iterator[tuple[str, Reason]]:
         yield "tls-ca", Reason(cause, "write the server as tls://ADDRESS#NAME, or remove it.")
 
 
-def _about_iteration(config: Config, routes: Routes) -> Iterator[tuple[str, Reason]]:
+def _ignored_iteration(config: Config, routes: Routes) -> Iterator[tuple[str, Reason]]:
     forwards_all = names.ROOT in routes.forward and not routes.stub
     if forwards_all:
         forwarded = Reason("every name is forwarded", "remove it, or stop forwarding the root.")
@@ -65,7 +69,7 @@ def _about_iteration(config: Config, routes: Routes) -> Iterator[tuple[str, Reas
         yield "root-hints", Reason("the root has servers of its own in forward or stub", "remove one of the two.")
 
 
-def _about_dialect(config: Config) -> Iterator[tuple[str, Reason]]:
+def _ignored_in_dialect(config: Config) -> Iterator[tuple[str, Reason]]:
     if not config.dialect:
         return
     if config.algorithm_policy == "sha1":
@@ -74,7 +78,7 @@ def _about_dialect(config: Config) -> Iterator[tuple[str, Reason]]:
         yield "state", Reason("a dialect's anchors are not followed, so nothing is stored", "remove it.")
 
 
-def _about_trust(config: Config) -> Iterator[tuple[str, Reason]]:
+def _ignored_trust(config: Config) -> Iterator[tuple[str, Reason]]:
     stores_root = config.local_root and not config.local_root.file
     if config.state and not config.follow_anchors and not stores_root:
         yield "state", Reason("with follow-anchors = false, nothing is stored", "remove one of the two.")

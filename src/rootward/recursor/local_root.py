@@ -29,11 +29,15 @@ from rootward.zone.zone import Zone
 from rootward.zonecheck.verify import VerifyOptions, verify_zone
 
 _log = logging.getLogger(__name__)
-_LOOK_EVERY = 1
+_POLL_INTERVAL = 1
+"""The seconds between a worker's checks for a changed file."""
 _FIRST_RETRY = 60
+"""The seconds between transfers while there is no copy, and so no SOA whose timers could be used."""
 
 
 class Copy(NamedTuple):
+    """A verified copy of the root zone, and when its first signature expires."""
+
     zone: Zone
     signed_until: int
 
@@ -42,119 +46,166 @@ class Copy(NamedTuple):
         return Soa.from_wire(self.zone.apex_rdatas(rtypes.SOA)[0])
 
 
-def checked(zone: Zone, engine: Engine) -> Copy:
-    """Signatures do not cover delegations and glue, so it takes the digest too. Raises Error."""
-    if not (anchors := engine.validated.chain.anchors.get(names.ROOT)):
+def verified_copy(zone: Zone, engine: Engine) -> Copy:
+    """Verify a root zone under the resolver's trust anchors. Raises Error.
+
+    Signatures do not cover delegations and glue, so the zone must have a valid ZONEMD too.
+    """
+    anchors = engine.validated.chain.anchors.get(names.ROOT)
+    if not anchors:
         raise Error(faults.ROOT_COPY(cause="there is no trust anchor for the root"))
     with Workers(1) as workers:
-        demands = VerifyOptions({names.ROOT: anchors}, algorithm_policy=engine.settings.policy)
-        report = verify_zone(zone, int(engine.clock()), workers, demands)
-    if errors := [finding for finding in report.findings if finding.is_error]:
+        options = VerifyOptions({names.ROOT: anchors}, algorithm_policy=engine.settings.policy)
+        report = verify_zone(zone, int(engine.clock()), workers, options)
+    errors = [finding for finding in report.findings if finding.is_error]
+    if errors:
         raise Error(faults.ROOT_COPY(cause=f"it does not verify ({errors[0]})"))
-    if not zonemd.check(zone)[0] or report.first_expiration is None:
+    has_valid_digest = zonemd.check(zone)[0]
+    if not has_valid_digest or report.first_expiration is None:
         raise Error(faults.ROOT_COPY(cause="it has no ZONEMD that can be checked"))
     return Copy(zone, report.first_expiration)
 
 
 class LocalRoot:
-    """The time of its file is when it was last known to be current, from which the SOA's expiry runs."""
+    """The copy of the root zone in one file.
+
+    The file's modification time is when the copy was last known to be current, and the SOA's EXPIRE runs from then.
+    """
 
     def __init__(self, path: Path, clock: Clock) -> None:
-        self.path, self._clock = path, clock
+        self.path = path
+        self._clock = clock
         self._copy: Copy | None = None
-        self._ends, self._seen, self._checked = 0.0, object(), object()
+        self._expires_at = 0.0
+        self._last_seen = object()
+        """The file's status and the anchors at the last read, or else the errno with which that read failed."""
+        self._last_verified = object()
+        """The digest of the file from which the copy came, and the anchors under which it verified."""
         self.answers = 0
 
     @property
     def current(self) -> Copy | None:
-        return self._copy if self._clock() < self._ends else None
+        """The copy, unless there is none or it has expired."""
+        return self._copy if self._clock() < self._expires_at else None
 
     def answer(self, question: Question) -> Message | None:
-        if (copy := self.current) is None:
+        """The response that a root server would give, or None if there is no current copy."""
+        copy = self.current
+        if copy is None:
             return None
         self.answers += 1
         query = Message(0, 0, 0, [question], [], [], [], Edns(dnssec_ok=True))
-        return message.parse(respond.render(query, responder.answer(query, copy.zone, tcp=True), tcp=True))
+        response = responder.answer(query, copy.zone, tcp=True)
+        return message.parse(respond.render(query, response, tcp=True))
 
     def read(self, engine: Engine) -> None:
-        """Take up the file if it, or the anchors, have changed. It blocks. Raises Error and OSError."""
+        """Load the file if it, or the anchors, have changed. This blocks.
+
+        Raises Error and OSError, but only once for a fault that stays the same.
+        """
         anchors = engine.validated.chain.anchors.get(names.ROOT)
         try:
             status = self.path.stat()
-            if (stamp := (status.st_ino, status.st_size, status.st_ctime_ns, anchors)) == self._seen:
+            stamp = (status.st_ino, status.st_size, status.st_ctime_ns, anchors)
+            if stamp == self._last_seen:
                 return
-            data = self.path.read_bytes()
+            content = self.path.read_bytes()
         except OSError as error:
-            seen, self._seen = self._seen, error.errno
-            if seen != error.errno:
-                raise
-            return
-        self._seen = stamp
-        identity, copy = (hashlib.sha256(data).digest(), anchors), self._copy
-        if copy is None or identity != self._checked:
-            copy = checked(reader.read_stream(io.BytesIO(data), str(self.path), names.ROOT, may_include=False), engine)
-        if (held := self.current) and times.serial_lt(copy.zone.serial, held.zone.serial):
-            raise Error(faults.ROOT_COPY(cause=f"its serial {copy.zone.serial} is below {held.zone.serial}"))
-        if (ends := min(min(status.st_mtime, self._clock()) + copy.soa.expire, copy.signed_until)) <= self._clock():
+            if self._last_seen == error.errno:
+                return
+            self._last_seen = error.errno
+            raise
+        self._last_seen = stamp
+        identity = (hashlib.sha256(content).digest(), anchors)
+        copy = self._copy
+        if copy is None or identity != self._last_verified:
+            zone = reader.read_stream(io.BytesIO(content), str(self.path), names.ROOT, may_include=False)
+            copy = verified_copy(zone, engine)
+        in_use = self.current
+        if in_use and times.serial_lt(copy.zone.serial, in_use.zone.serial):
+            raise Error(faults.ROOT_COPY(cause=f"its serial {copy.zone.serial} is below {in_use.zone.serial}"))
+        confirmed_at = min(status.st_mtime, self._clock())
+        expires_at = min(confirmed_at + copy.soa.expire, copy.signed_until)
+        if expires_at <= self._clock():
             raise Error(faults.ROOT_COPY(cause="its file is older than its SOA's expiry time"))
-        self._copy, self._ends, self._checked = copy, ends, identity
+        self._copy = copy
+        self._expires_at = expires_at
+        self._last_verified = identity
 
     async def follow(self, engine: Engine, *, is_renewed: bool) -> None:
-        """In a worker, until it is cancelled."""
-        serial = None
+        """In a worker, load each new version of the file, until cancelled.
+
+        `is_renewed` says that another process transfers the zone, so that the file may rightly be missing at first.
+        """
+        last_serial = None
         while True:
             try:
                 await asyncio.to_thread(self.read, engine)
             except Exception as error:
                 if not (is_renewed and isinstance(error, FileNotFoundError)):
                     _log.warning("%s: %s", self.path, getattr(error, "strerror", None) or error)
-            before, serial = serial, copy.zone.serial if (copy := self.current) else None
-            if serial is not None and serial != before:
-                _log.info("the root zone is answered from the local copy, serial %d", serial)
-            elif serial != before:
-                _log.warning("the local copy of the root zone has expired, so the root's servers are asked")
-            await asyncio.sleep(_LOOK_EVERY)
+            copy = self.current
+            serial = copy.zone.serial if copy else None
+            if serial != last_serial:
+                _log_new_serial(serial)
+            last_serial = serial
+            await asyncio.sleep(_POLL_INTERVAL)
 
     async def keep_fresh(self, primaries: list[str], engine: Engine, trust: Tls) -> None:
-        """By the SOA's timers, until it is cancelled."""
+        """Refresh the file from the primaries by the SOA's timers, until cancelled."""
         while True:
             if self._clock() >= engine.due:
                 await engine.upkeep()
             is_confirmed = await self.renew(primaries, engine, trust)
-            soa = self._copy.soa if self._copy else None
-            wait = (soa.refresh if is_confirmed else soa.retry) if soa else _FIRST_RETRY
+            if self._copy is None:
+                wait = _FIRST_RETRY
+            elif is_confirmed:
+                wait = self._copy.soa.refresh
+            else:
+                wait = self._copy.soa.retry
             await asyncio.sleep(min(max(wait, 1), times.DAY))
 
     async def renew(self, primaries: list[str], engine: Engine, trust: Tls) -> bool:
-        """Whether the file is now known to be current."""
-        with contextlib.suppress(Error, OSError):  # The workers report it, and a transfer fixes it.
+        """Ask the primaries for a newer version, and say whether the file is now known to be current."""
+        with contextlib.suppress(Error, OSError):  # The workers report the fault, and a transfer fixes it.
             self.read(engine)
         is_confirmed = False
         for primary in addresses.primaries_in_order(primaries):
-            held = self.current
+            in_use = self.current
             try:
-                incoming = await self._receive(primary, held, trust)
+                incoming = await self._receive(primary, in_use, trust)
                 if incoming.zone:
-                    self._store(checked(incoming.zone, engine), engine)
+                    self._store(verified_copy(incoming.zone, engine), engine)
                     return True
-                if held and incoming.serial == held.zone.serial:
-                    self._store(held, engine)
+                if in_use and incoming.serial == in_use.zone.serial:
+                    self._store(in_use, engine)
                     is_confirmed = True
             except (TransferFailed, Error, OSError) as error:
                 _log.warning("no root zone from %s: %s", addresses.format_endpoint(*primary), error)
         return is_confirmed
 
-    async def _receive(self, primary: tuple[str, int], held: Copy | None, trust: Tls) -> Incoming:
-        """An IXFR only asks whether there is news, since each version of the root is signed anew."""
-        soa = held.zone.apex_node()[rtypes.SOA] if held else None
-        ask = partial(requests.transfer, names.ROOT, primary, Credentials(), self._clock, soa, trust=trust)
+    async def _receive(self, primary: tuple[str, int], in_use: Copy | None, trust: Tls) -> Incoming:
+        """Transfer the whole zone if it has changed.
+
+        The IXFR only asks whether there is a newer version, since each version of the root is signed anew.
+        """
+        soa = in_use.zone.apex_node()[rtypes.SOA] if in_use else None
+        transfer = partial(requests.transfer, names.ROOT, primary, Credentials(), self._clock, soa, trust=trust)
         with contextlib.suppress(Inconsistent):
-            if not (incoming := await ask(incremental=True)).steps:
+            incoming = await transfer(incremental=True)
+            if not incoming.steps:
                 return incoming
-        return await ask()
+        return await transfer()
 
     def _store(self, copy: Copy, engine: Engine) -> None:
         self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         copy.zone.to_file(self.path)
         os.utime(self.path, (self._clock(), self._clock()))
         self.read(engine)
+
+
+def _log_new_serial(serial: int | None) -> None:
+    if serial is None:
+        _log.warning("the local copy of the root zone has expired, so the root's servers are asked")
+    else:
+        _log.info("the root zone is answered from the local copy, serial %d", serial)
