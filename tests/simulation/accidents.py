@@ -34,7 +34,7 @@ y A 192.0.2.9
 z A 192.0.2.9
 """
 POLICIES = ["", 'keys = "split"', 'keys = "split"\nzsk-lifetime = "12d"', 'algorithm = "ED25519"', "cds = false"]
-ORDERS = ["", "--role ksk", "--algorithm ED25519", "--algorithm 13", "--emergency", "--off", "--on"]
+ROLL_FLAGS = ["", "--role ksk", "--algorithm ED25519", "--algorithm 13", "--emergency", "--off", "--on"]
 KILLS = [None, None, None, None, 0, 1, 2, 3, 5]
 """After how many writes the process dies."""
 EITHER = [False, True]
@@ -67,9 +67,9 @@ class Accidents:
         nsec3=EITHER,
         serial=[1, 2026010100, 2**32 - 3],
         ds=["reported", "submitted", "none"],
-        order=[None, *ORDERS[:3]],
+        roll_flags=[None, *ROLL_FLAGS[:3]],
     )
-    def set_up(self, is_inline, policy, nsec3, serial, ds, order):
+    def set_up(self, is_inline, policy, nsec3, serial, ds, roll_flags):
         """Only the first run is told of NSEC3."""
         self.is_inline, self.policy, self.nsec3, self.text = is_inline, policy, nsec3, ZONE.format(serial=serial)
         self.machine.keys.mkdir()
@@ -85,8 +85,8 @@ class Accidents:
             self.operator_submits_ds()
         if ds == "reported":
             self.operator_reports_ds()
-        if order is not None:
-            self.roll(order, None)
+        if roll_flags is not None:
+            self.roll(roll_flags, None)
 
     # What the machine does
 
@@ -108,16 +108,16 @@ class Accidents:
 
     def _after_loading(self):
         self.has_loaded_half = self.file.read_text() != self.text or (
-            self.has_loaded_half and not (self.machine.manager and not self.machine.held_back())
+            self.has_loaded_half and not (self.machine.manager and not self.machine.rejections())
         )
-        self._look_after()
+        self._run_events()
 
-    def _look_after(self):
+    def _run_events(self):
         self._transfer()
         if self.machine.manager:
-            self.machine.look_after()
+            self.machine.run_events()
             self._transfer()
-            if self.is_inline and not self.machine.held_back():
+            if self.is_inline and not self.machine.rejections():
                 self._history_catches_up()
 
     def _history_catches_up(self):
@@ -136,7 +136,7 @@ class Accidents:
             self.machine.reload()
             if result.code == 0:
                 self._history_catches_up()
-        self._look_after()
+        self._run_events()
         return result
 
     def _status(self):
@@ -153,7 +153,7 @@ class Accidents:
 
     def _check_rejection_is_reported(self):
         assert any(line.startswith("ERROR") for line in self.machine.log), "a rejection is not in the log"
-        assert self.machine.held_back(), "a rejection is in no metric"
+        assert self.machine.rejections(), "a rejection is in no metric"
         if not self.faults & {"keys away", "history"}:
             assert not self._status()["ok"], "a rejection is not in the status"
 
@@ -164,7 +164,7 @@ class Accidents:
         self.machine.now += span
         self.is_checked = False
         with self.machine.killing_after(kill):
-            self._look_after() if self.is_inline else self._sign()
+            self._run_events() if self.is_inline else self._sign()
             self.is_checked = True
 
     @step()
@@ -220,7 +220,7 @@ class Accidents:
                 self.updates[record] = ttl is not None
             elif before is not None:
                 self.updates[record] = before
-            self._look_after()
+            self._run_events()
 
     @step(when=while_inline)
     def dump_zone(self):
@@ -234,17 +234,17 @@ class Accidents:
             last, self.text = self.text, self.dump
             self.file.write_text(self.text)
             self._reload()
-            if "file-outdated" in self.machine.held_back():
+            if "file-outdated" in self.machine.rejections():
                 self.text = last
                 self.file.write_text(last)
                 self._reload()
 
-    @step(weight=2, order=ORDERS, kill=KILLS)
-    def roll(self, order, kill):
-        self.may_go_unsigned |= order == "--off"
+    @step(weight=2, roll_flags=ROLL_FLAGS, kill=KILLS)
+    def roll(self, roll_flags, kill):
+        self.may_go_unsigned |= roll_flags == "--off"
         with self.machine.killing_after(kill):
-            self.machine.run("roll", "example", *order.split())
-            self._look_after()
+            self.machine.run("roll", "example", *roll_flags.split())
+            self._run_events()
 
     @step(policy=POLICIES)
     def change_policy(self, policy):
@@ -252,7 +252,7 @@ class Accidents:
             self.policy = policy
             self.policy_file.write_text(policy)
             self.faults.discard("policy")
-            self._look_after()
+            self._run_events()
 
     @step(when=lambda self: self.internet.version and self.internet.version.cds is not None)
     def parent_follows_cds(self):
@@ -277,7 +277,7 @@ class Accidents:
         path = self.machine.directory / "ds"
         path.write_text("".join(f"example. DS {record}\n" for record in records))
         self.machine.run("roll", "example", "--ds-seen", path)
-        self._look_after()
+        self._run_events()
 
     @step(when=lambda self: not self.faults and not self.history_lags)
     def change_signer(self):
@@ -354,10 +354,10 @@ class Accidents:
             return
         self.faults.add("policy" if fault in ("typo", "no policy") else fault)
         self.history_lags |= fault in ("history", "keys away")
-        self._look_after()
+        self._run_events()
         served = self.internet.version
         if self.machine.manager and self.is_inline and fault == "typo" and served.is_signed:
-            assert self.machine.held_back(), "a typo in the policy is in no metric"
+            assert self.machine.rejections(), "a typo in the policy is in no metric"
 
     @step(weight=2, when=lambda self: self.faults)
     def key_directory_is_restored(self):
@@ -370,7 +370,7 @@ class Accidents:
         self.junk.unlink(missing_ok=True)
         self.faults.clear()
         self.machine.now += 60
-        self._look_after() if self.is_inline else self._sign()
+        self._run_events() if self.is_inline else self._sign()
         self.may_lack_keys = False
 
     @step(when=lambda self: not self.faults and self.history.exists())
@@ -387,7 +387,7 @@ class Accidents:
         else:
             self.history.unlink()
         self.history_lags = True
-        self._look_after() if self.is_inline else self._sign()
+        self._run_events() if self.is_inline else self._sign()
 
     @step(when=lambda self: not self.history_lags)
     def output_is_lost(self):
@@ -426,7 +426,7 @@ class Accidents:
             machine.stop()
         if not self.is_inline:
             self._sign()
-        self._start() if reboots else self._look_after()
+        self._start() if reboots else self._run_events()
 
     # What must hold
 
@@ -438,7 +438,7 @@ class Accidents:
             assert mix is None, f"a cache may hold a bogus mix: {mix}"
 
     def signatures_are_valid(self):
-        """Whenever the server runs, the clock is right, and the private keys are at hand."""
+        """Whenever the server runs, the clock is right, and the private keys are available."""
         machine = self.machine
         lacks_keys = self.may_lack_keys or (not self.is_inline and not (self.is_checked and self._cron_can_renew()))
         if machine.served() and not machine.clock_error and not lacks_keys:

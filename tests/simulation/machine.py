@@ -27,6 +27,7 @@ from rootward.server.ipc import Request
 from rootward.server.settings import Config, Rules
 from rootward.server.zones import primary
 from rootward.server.zones.manager import ZoneManager
+from rootward.server.zones.stored_zone import all_metadata
 from rootward.settings import reader
 from rootward.store.store import Change, Store
 from support.serving import GRANT, write_config
@@ -142,15 +143,15 @@ class Machine(contextlib.ExitStack):
         self.state.mkdir(exist_ok=True)
         self._store = Store(self.state)
         self._config = write_config(self.directory, f'[[zone]]\nfile = "{file.name}"\n{settings}\n{GRANT}')
-        self.manager = self._new_keeper()
+        self.manager = self._new_manager()
         if not self._serve(self.manager.load()):
             self.stop()
             return
-        self.manager = self._new_keeper()
-        (metadata,) = (metadata for metadata in self.manager._stored() if metadata.is_active)
-        self._serve(self.manager._tender(APEX, self.manager.rules.of(metadata)))
+        self.manager = self._new_manager()
+        (metadata,) = (metadata for metadata in all_metadata(self._store) if metadata.is_active)
+        self._serve(self.manager._events_for(APEX, self.manager.rules.of(metadata)))
 
-    def _new_keeper(self):
+    def _new_manager(self):
         return ZoneManager(self._store, self._rules(), self.state, time.time)
 
     def _rules(self):
@@ -174,7 +175,7 @@ class Machine(contextlib.ExitStack):
         self.manager.rules = self._rules()
         self._serve(self.manager.load(is_start=False))
 
-    def look_after(self):
+    def run_events(self):
         """What the server does by itself every few seconds."""
         try:
             while self._serve(self.manager._tenders[APEX]._renew()) <= 0:
@@ -197,7 +198,7 @@ class Machine(contextlib.ExitStack):
             is_served = version and version.metadata.serial is not None and not version.metadata.is_expired
             return version.snapshot() if is_served else None
 
-    def held_back(self):
+    def rejections(self):
         """The causes that the metric shows."""
         with self._store.view() as view:
             samples = main._zone_samples(view.zone(APEX), time.time())

@@ -16,7 +16,7 @@ from rootward.findings.model import Finding
 DATA_FILE = "zones.mdb"
 LOCK_FILE = "zones.mdb-lock"
 STAMP_FILE = "zones.mdb-stamp"
-"""It describes the data file as the server left it. A data file that still matches needs no integrity check."""
+"""The stamp describes the data file as the server left it. A data file that still matches needs no integrity check."""
 
 _LARGEST_MAP = 1 << 38 if sys.maxsize > 2**32 else 1 << 30
 _META_SIZE = 256
@@ -43,10 +43,11 @@ def map_size_for(path: Path) -> int:
     limit, _ = resource.getrlimit(resource.RLIMIT_AS)
     if limit == resource.RLIM_INFINITY:
         return _LARGEST_MAP
-    wanted = limit // 4
+    size = limit // 4
     with contextlib.suppress(FileNotFoundError):
-        wanted += path.stat().st_size
-    return min(wanted - wanted % mmap.PAGESIZE, _LARGEST_MAP)
+        size += path.stat().st_size
+    whole_pages = size - size % mmap.PAGESIZE
+    return min(whole_pages, _LARGEST_MAP)
 
 
 def matches_stamp(directory: Path) -> bool:
@@ -63,7 +64,10 @@ def _stamp(inode: int, size: int, changed: int) -> bytes:
 
 
 class _LastWrite(ctypes.Structure):
-    """The data file as the server's last write left it."""
+    """The data file as the server's last write left it, in memory that the server's processes share.
+
+    `changed` is the file's ctime, and `page_in_flux` is the meta page that a commit under way will rewrite, if any.
+    """
 
     _fields_ = (
         ("size", ctypes.c_int64),
@@ -93,20 +97,23 @@ class HeldFiles:
         self._record_write()
 
     def close(self) -> None:
-        """Only where the store is not open, since closing the lock file releases the process's locks on it."""
+        """Close the files. The store must not be open in this process.
+
+        Closing the lock file releases all of the process's locks on that file, and so LMDB's too.
+        """
         for descriptor in self._descriptors.values():
             os.close(descriptor)
 
     @contextlib.contextmanager
     def data_path(self) -> Iterator[Path]:
-        """A path by which LMDB, which opens files only by name, reaches the held files."""
+        """A path by which LMDB, which opens files only by name, can open the held files."""
         if self._has_its_name(DATA_FILE) and self._has_its_name(LOCK_FILE):
             yield self.directory / DATA_FILE
             return
-        with tempfile.TemporaryDirectory(prefix="rootward-") as links:
+        with tempfile.TemporaryDirectory(prefix="rootward-") as symlinks:
             for name, descriptor in self._descriptors.items():
-                Path(links, name).symlink_to(f"/dev/fd/{descriptor}")
-            yield Path(links, DATA_FILE)
+                Path(symlinks, name).symlink_to(f"/dev/fd/{descriptor}")
+            yield Path(symlinks, DATA_FILE)
 
     def fault(self) -> Finding | None:
         """The reason why a restart would not find what the server has committed, if there is one."""
@@ -147,7 +154,7 @@ class HeldFiles:
             (self.directory / STAMP_FILE).unlink()
 
     def save_stamp(self) -> None:
-        """Spare the next start its check. A stamp that is lost or out of date costs only that check."""
+        """Write the stamp, to spare the next start its check. A lost or stale stamp costs only that check."""
         stamp = _stamp(os.fstat(self._data).st_ino, self._last_write.size, self._last_write.changed)
         if stamp == self._saved_stamp or self._needs_check.value or self.fault():
             return
@@ -167,6 +174,7 @@ class HeldFiles:
         return os.pread(self._data, _META_SIZE, page * self._page_size).ljust(_META_SIZE, b"\0")
 
     def _has_its_name(self, name: str) -> bool:
+        """Whether that name in the directory still leads to the held file."""
         try:
             return os.path.samestat(os.fstat(self._descriptors[name]), os.stat(self.directory / name))
         except OSError:

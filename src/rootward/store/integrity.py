@@ -22,15 +22,14 @@ import msgspec
 from rootward.findings import serving as faults
 from rootward.findings.errors import Error
 from rootward.store.files import DATA_FILE, LOCK_FILE, StoreError, map_size_for, matches_stamp
-from rootward.store.store import DAMAGE_ERRORS, Store
+from rootward.store.store import DAMAGE_ERRORS, FORMAT_KEY, Store, lmdb_cause
+from rootward.store.version import HASHED_TABLE, JOURNAL_TABLE, NODES_TABLE, SERIAL_SIZE, TABLE_LETTER, ZONE_PREFIX
 from rootward.zone.nodes import unpack
 
 Result = TypeVar("Result")
 
 CRASH_SIGNALS = frozenset({signal.SIGBUS, signal.SIGSEGV, signal.SIGABRT, signal.SIGFPE, signal.SIGILL})
-_TABLE_LETTER = slice(4, 5)
-"""A zone's keys start with "z", three bytes for the zone's number, and the letter of a table."""
-_SERIAL_SIZE = 4
+_STDERR = 2
 
 
 class DamagedError(Error):
@@ -38,7 +37,10 @@ class DamagedError(Error):
 
 
 def check(directory: Path, *, trusts_stamp: bool = True) -> None:
-    """Raise DamagedError if the directory has a store that is damaged. The data file is never changed."""
+    """Raise DamagedError if the directory has a store that is damaged. The data file is never changed.
+
+    With `trusts_stamp`, a data file that is as the server left it is only opened, and not read through.
+    """
     _check_lock_file(directory / LOCK_FILE)
     if not Store.exists_in(directory):
         return
@@ -50,7 +52,7 @@ def check(directory: Path, *, trusts_stamp: bool = True) -> None:
 
 
 def read_in_child(directory: Path, read: Callable[[Store], Result]) -> Result:
-    """The result of `read` on the directory's store. A crash or an entry that does not decode raises DamagedError."""
+    """Call `read` on the store in a child process. A crash, or an entry that does not decode, raises DamagedError."""
     receiving_end, sending_end = os.pipe()
     child = os.fork()
     if not child:
@@ -59,11 +61,11 @@ def read_in_child(directory: Path, read: Callable[[Store], Result]) -> Result:
     os.close(sending_end)
     with open(receiving_end, "rb") as pipe:
         pickled = pipe.read()
-    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    _, wait_status = os.waitpid(child, 0)
+    status = os.waitstatus_to_exitcode(wait_status)
     if -status in CRASH_SIGNALS:
-        raise _damaged(
-            directory, f"it is cut short or has bad pages, and reading it ends in {signal.Signals(-status).name}"
-        )
+        signal_name = signal.Signals(-status).name
+        raise _damaged(directory, f"it is cut short or has bad pages, and reading it ends in {signal_name}")
     if status:
         raise OSError(errno.EINTR, f"The process that read it ended with status {status}", str(directory / DATA_FILE))
     outcome = pickle.loads(pickled)
@@ -73,10 +75,11 @@ def read_in_child(directory: Path, read: Callable[[Store], Result]) -> Result:
 
 
 def _run_child(directory: Path, read: Callable[[Store], object], sending_end: int) -> NoReturn:
+    """Send the outcome of `read` to the parent, and exit. A crash leaves no core file and no output."""
     try:
         faulthandler.disable()
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # LMDB prints the assertion that failed.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), _STDERR)  # LMDB prints the assertion that failed.
         with open(sending_end, "wb") as pipe:
             pickle.dump(_outcome_of(directory, read), pipe)
         os._exit(0)
@@ -96,8 +99,7 @@ def _outcome_of(directory: Path, read: Callable[[Store], object]) -> object:
     except lmdb.MemoryError:
         return MemoryError()
     except lmdb.Error as error:
-        cause = str(error).rpartition(": ")[2]
-        return _damaged(directory, f'LMDB says "{cause}"')
+        return _damaged(directory, f'LMDB says "{lmdb_cause(error)}"')
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         return _damaged(directory, f"an entry cannot be read ({error})")
     except Exception as error:
@@ -110,16 +112,15 @@ def _open(directory: Path) -> Store:
     except StoreError as error:
         # LMDB rebuilds a lock file that nobody uses. For a bad one that is in use, it blames the data file.
         if error.finding.code == faults.STORE_DAMAGED.code and _opens_without_lock(directory / DATA_FILE):
-            raise DamagedError(
-                faults.STORE_LOCK_DAMAGED(path=directory / LOCK_FILE, cause="its header is bad")
-            ) from None
+            finding = faults.STORE_LOCK_DAMAGED(path=directory / LOCK_FILE, cause="its header is bad")
+            raise DamagedError(finding) from None
         raise
 
 
 def _opens_without_lock(path: Path) -> bool:
     try:
         with lmdb.open(str(path), map_size=map_size_for(path), subdir=False, readonly=True, lock=False) as environment:
-            environment.begin().get(b"gformat")
+            environment.begin().get(FORMAT_KEY)
     except DAMAGE_ERRORS:
         return False
     return True
@@ -143,6 +144,7 @@ def _check_data_file(path: Path) -> None:
 
 
 def _read_everything(directory: Path, store: Store) -> None:
+    """Touch every page and decode every entry, so that any damage shows."""
     environment = store.environment
     expected_size = (environment.info()["last_pgno"] + 1) * store.page_size
     size = (directory / DATA_FILE).stat().st_size
@@ -171,8 +173,8 @@ def _check_entries(directory: Path, transaction: "lmdb.Transaction[bytes]") -> N
     for key, value in transaction.cursor():
         if key <= previous:
             raise _damaged(directory, "its entries are out of order")
-        if key.startswith(b"z"):
-            _decode(key[_TABLE_LETTER], value)
+        if key.startswith(ZONE_PREFIX):
+            _decode(key[TABLE_LETTER], value)
         previous = key
         count += 1
     expected = transaction.stat()["entries"]
@@ -181,10 +183,11 @@ def _check_entries(directory: Path, transaction: "lmdb.Transaction[bytes]") -> N
 
 
 def _decode(table: bytes, value: bytes) -> None:
-    if table in (b"n", b"h"):
+    """Decode an entry of a zone's table, only to see whether that raises."""
+    if table in (NODES_TABLE, HASHED_TABLE):
         unpack(value)
-    elif table == b"j":
-        msgspec.msgpack.decode(value[_SERIAL_SIZE:])
+    elif table == JOURNAL_TABLE:
+        msgspec.msgpack.decode(value[SERIAL_SIZE:])
 
 
 def _damaged(directory: Path, cause: str) -> DamagedError:

@@ -1,4 +1,12 @@
-"""The database that all of a server's processes share. Each opens it for itself, after the fork."""
+"""The database that all of a server's processes share. Each process opens it for itself, after the fork.
+
+The first byte of a key says which table the entry belongs to:
+
+    a   each zone's metadata, by its apex
+    g   general values: the format, the secret, the last zone number and the rejected files
+    r   the outcomes of recent dynamic updates, so that a repeated request gets its first answer
+    z   each zone's own tables, which `version.py` describes
+"""
 
 import contextlib
 import errno
@@ -7,7 +15,7 @@ import secrets
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import lmdb
 import msgspec
@@ -19,20 +27,34 @@ from rootward.store.tables import Table
 from rootward.store.version import Version, ZoneMetadata
 
 DAMAGE_ERRORS = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.VersionMismatchError)
+_METADATA_TABLE = b"a"
+_GENERAL_TABLE = b"g"
+_REQUESTS_TABLE = b"r"
+FORMAT_KEY = _GENERAL_TABLE + b"format"
 _FORMAT = b"2"
 _READABLE_FORMATS = (b"1", _FORMAT)
-"""Format 1 noted updates otherwise, and `server/zones/primary.py` migrates each name's note when it next needs it."""
+"""Format 1 recorded dynamic updates differently. Each name's record is migrated when it is next needed."""
 _MOST_READERS = 8192
-_decode_about = msgspec.msgpack.Decoder(ZoneMetadata).decode
+_REQUEST_EXPIRY = slice(0, 8)
+_SECRET_SIZE = 16
+_decode_metadata = msgspec.msgpack.Decoder(ZoneMetadata).decode
+
+
+class RecordedOutcome(NamedTuple):
+    """How a dynamic update was answered."""
+
+    rcode: int
+    cause: str
 
 
 class View:
-    """Every zone at one moment. Old pages cannot be reused while one is open."""
+    """A read transaction: every zone at one moment. LMDB cannot reuse old pages while a view is open."""
 
     def __init__(self, transaction: "lmdb.Transaction[bytes]") -> None:
         self._transaction = transaction
-        self._abouts, self._general = Table(transaction, b"a"), Table(transaction, b"g")
-        self._requests = Table(transaction, b"r")
+        self._metadata = Table(transaction, _METADATA_TABLE)
+        self._general = Table(transaction, _GENERAL_TABLE)
+        self._requests = Table(transaction, _REQUESTS_TABLE)
 
     def __enter__(self) -> Self:
         return self
@@ -44,71 +66,92 @@ class View:
         self._transaction.abort()
 
     def zone(self, apex: bytes) -> Version | None:
-        packed = self._abouts.raw(apex.lower())
-        return Version(self._transaction, _decode_about(packed)) if packed else None
+        packed = self._metadata.raw(apex.lower())
+        if not packed:
+            return None
+        return Version(self._transaction, _decode_metadata(packed))
 
-    def outcome_of(self, request: bytes) -> tuple[int, str] | None:
-        """The code and the cause with which a request was answered."""
+    def outcome_of(self, request: bytes) -> RecordedOutcome | None:
+        """How a request was answered, if it has come before. See `Change.record_outcome`."""
         packed = self._requests.raw(request)
-        return (packed[0], packed[1:].decode()) if packed else None
+        if not packed:
+            return None
+        return RecordedOutcome(packed[0], packed[1:].decode())
 
     def has_zone(self, apex: bytes) -> bool:
-        return self._transaction.get(b"a" + apex) is not None
+        """Whether a zone has this apex, which must be in lower case."""
+        return self._transaction.get(_METADATA_TABLE + apex) is not None
 
     def zones(self) -> list[Version]:
-        return [Version(self._transaction, _decode_about(packed)) for _, packed in self._abouts.items()]
+        return [Version(self._transaction, _decode_metadata(packed)) for _, packed in self._metadata.items()]
 
     def rejected_files(self) -> dict[bytes, str]:
         """The files that the last load could not use and that belong to no known zone, with their faults' codes."""
         packed = self._general.raw(b"rejected")
-        return msgspec.msgpack.decode(packed, type=dict[bytes, str]) if packed else {}
+        if not packed:
+            return {}
+        return msgspec.msgpack.decode(packed, type=dict[bytes, str])
 
     @property
     def secret(self) -> bytes:
-        """Random, and the same after a restart."""
+        """Random bytes that stay the same after a restart."""
         return self._general.raw(b"secret") or b""
 
 
 class Change(View):
+    """A write transaction, which may edit any number of zones."""
+
     def __init__(self, transaction: "lmdb.Transaction[bytes]") -> None:
         super().__init__(transaction)
-        self._opened: dict[bytes, Version] = {}
+        self._edited: dict[bytes, Version] = {}
 
     def edit(self, apex: bytes) -> Version:
-        """A zone that is not there is added, with no version."""
-        if (apex := apex.lower()) not in self._opened:
-            self._opened[apex] = self.zone(apex) or Version(self._transaction, ZoneMetadata(apex, self._next_number()))
-        return self._opened[apex]
+        """Open a zone for editing. A zone that is not in the store is added, with no records and no serial."""
+        apex = apex.lower()
+        if apex not in self._edited:
+            version = self.zone(apex)
+            if version is None:
+                version = Version(self._transaction, ZoneMetadata(apex, self._next_zone_number()))
+            self._edited[apex] = version
+        return self._edited[apex]
 
     def remove(self, apex: bytes) -> None:
         self.edit(apex).clear()
-        del self._opened[apex]
-        self._abouts.write(apex, None)
+        del self._edited[apex]
+        self._metadata.write(apex, None)
 
-    def note_outcome(self, request: bytes, rcode: int, cause: str, now: int) -> None:
-        """A request is known by eight bytes that say until when it could come again, and then its digest."""
-        while (oldest := next(self._requests.items(), None)) and int.from_bytes(oldest[0][:8]) < now:
-            self._requests.write(oldest[0], None)
+    def record_outcome(self, request: bytes, rcode: int, cause: str, now: int) -> None:
+        """Remember how a request was answered, and forget the requests that have expired.
+
+        `request` is eight bytes that say until when the request could come again, and then its digest.
+        """
+        while oldest := next(self._requests.items(), None):
+            key, _ = oldest
+            if int.from_bytes(key[_REQUEST_EXPIRY]) >= now:
+                break
+            self._requests.write(key, None)
         self._requests.write(request, bytes([rcode]) + cause.encode())
 
-    def note_rejected_files(self, files: dict[bytes, str]) -> None:
+    def record_rejected_files(self, files: dict[bytes, str]) -> None:
         if files != self.rejected_files():
             self._general.write(b"rejected", msgspec.msgpack.encode(files))
 
-    def _next_number(self) -> int:
+    def _next_zone_number(self) -> int:
         number = int.from_bytes(self._general.raw(b"number") or b"") + 1
         self._general.write(b"number", number.to_bytes(4))
         return number
 
     def commit(self, now: int) -> None:
-        for apex, version in self._opened.items():
-            version.conclude(now)
-            if (packed := msgspec.msgpack.encode(version.metadata)) != self._abouts.raw(apex):
-                self._abouts.write(apex, packed)
+        """Bring each edited zone's journal, index and metadata up to date, and commit the transaction."""
+        for apex, version in self._edited.items():
+            version.finish_change(now)
+            packed = msgspec.msgpack.encode(version.metadata)
+            if packed != self._metadata.raw(apex):
+                self._metadata.write(apex, packed)
         if self._general.raw(b"format") != _FORMAT:
             self._general.write(b"format", _FORMAT)
         if not self.secret:
-            self._general.write(b"secret", secrets.token_bytes(16))
+            self._general.write(b"secret", secrets.token_bytes(_SECRET_SIZE))
         self._transaction.commit()
 
 
@@ -130,7 +173,7 @@ class Store:
         self._on_commit = on_commit
         self._held = held
         self._write_lock = threading.Lock()
-        with self._failures():
+        with self._as_os_errors():
             if held:
                 with held.data_path() as path:
                     self.environment = _open(path, held.map_size, readonly=readonly)
@@ -146,9 +189,9 @@ class Store:
 
     def _check_format(self) -> None:
         with self.environment.begin() as transaction:
-            found = transaction.get(b"gformat") or _FORMAT
-        if found not in _READABLE_FORMATS:
-            raise Error(faults.STORE_VERSION(path=self._path.parent, version=found.decode(errors="replace")))
+            stored_format = transaction.get(FORMAT_KEY) or _FORMAT
+        if stored_format not in _READABLE_FORMATS:
+            raise Error(faults.STORE_VERSION(path=self._path.parent, version=stored_format.decode(errors="replace")))
 
     @staticmethod
     def exists_in(directory: Path) -> bool:
@@ -163,7 +206,7 @@ class Store:
         self.environment.close()
 
     def view(self) -> View:
-        with self._failures():
+        with self._as_os_errors():
             return View(self.environment.begin())
 
     @contextlib.contextmanager
@@ -173,7 +216,7 @@ class Store:
         With `must_last` it also fails if a restart would not find it, because the held files have lost their names.
         If they lose them during the commit itself, it fails although it has taken effect.
         """
-        with self._write_lock, self._failures():
+        with self._write_lock, self._as_os_errors():
             self._check_files(must_last)
             self.environment.reader_check()  # A process that was killed may have left a view open.
             transaction = self.environment.begin(write=True)
@@ -188,16 +231,22 @@ class Store:
             self._check_files(must_last)
 
     def _check_files(self, must_last: bool) -> None:
-        """No change at all goes into a file that was overwritten, since it could ruin the backup that is now there."""
-        if self._held and (must_last or self._held.is_overwritten()) and (fault := self._held.fault()):
-            raise StoreError(fault)
+        """Raise StoreError if the held files are not fit for this change.
+
+        No change at all goes into a file that was overwritten, since it could ruin the backup that is now there.
+        """
+        if self._held and (must_last or self._held.is_overwritten()):
+            fault = self._held.fault()
+            if fault:
+                raise StoreError(fault)
 
     @contextlib.contextmanager
-    def _failures(self) -> Iterator[None]:
+    def _as_os_errors(self) -> Iterator[None]:
+        """Turn LMDB's exceptions into OSErrors, with a finding where there is one."""
         try:
             yield
         except lmdb.Error as error:
-            cause = str(error).rpartition(": ")[2]
+            cause = lmdb_cause(error)
             if isinstance(error, lmdb.MapFullError | lmdb.MapResizedError | lmdb.MemoryError):
                 raise StoreError(faults.STORE_FULL(path=self._path)) from None
             if isinstance(error, DAMAGE_ERRORS):
@@ -205,6 +254,11 @@ class Store:
                     self._held.require_check()
                 raise StoreError(faults.STORE_DAMAGED(path=self._path, cause=f'LMDB says "{cause}"')) from None
             raise OSError(errno.EIO, cause, str(self._path)) from None
+
+
+def lmdb_cause(error: lmdb.Error) -> str:
+    """LMDB's own words for a failure, without the path or the function that it puts before them."""
+    return str(error).rpartition(": ")[2]
 
 
 def _open(path: Path, map_size: int, *, readonly: bool = False, lock: bool = True) -> lmdb.Environment:

@@ -41,7 +41,7 @@ def is_valid(server):
     return verified(server.zone().to_text(), now=server.now).ok
 
 
-def held_back(server):
+def rejections(server):
     with server.store.view() as view:
         samples = main._zone_samples(view.zone(APEX), server.now)
         return {dict(series.labels)["cause"] for series, _ in samples if series.name == main.HELD_BACK.name}
@@ -190,7 +190,7 @@ def test_a_fault_in_the_key_directory_stops_no_renewal_update_or_edit(rig, caplo
     shutil.copytree(keys, server.directory / "backup")
     FAULTS[code](keys)
     assert verified(later(server, 28 * DAY), now=server.now + 20 * DAY).ok
-    assert held_back(server) == {code} and f"{code}: " in caplog.text
+    assert rejections(server) == {code} and f"{code}: " in caplog.text
     if keys.exists():
         server.now += 90 * DAY
         server.configure(SIGN)
@@ -199,13 +199,13 @@ def test_a_fault_in_the_key_directory_stops_no_renewal_update_or_edit(rig, caplo
     shutil.rmtree(keys, ignore_errors=True)
     shutil.copytree(server.directory / "backup", keys)
     later(server, 60)
-    assert not held_back(server)
+    assert not rejections(server)
 
 
 def test_a_typo_in_the_name_of_the_key_directory_stops_no_renewal(rig):
     server = rig("", SIGN)
     keys = records(server.zone().to_text(), "DNSKEY")
-    server.commit.follow(
+    server.commit.set_rules(
         replace(
             server.commit.rules,
             config=structs.replace(server.commit.rules.config, keys=server.directory / "kyes"),
@@ -244,7 +244,7 @@ def test_a_server_on_a_new_state_directory_signs_under_the_last_good_policy(rig)
     later(server, 1)
     FAULTS["config"](server.directory / "keys")
     server = on_new_state(rig, server)
-    assert verified(server.zone().to_text(), now=NOW + 20 * DAY).ok and held_back(server) == {"config"}
+    assert verified(server.zone().to_text(), now=NOW + 20 * DAY).ok and rejections(server) == {"config"}
 
 
 @pytest.mark.parametrize("error", [YEAR, 3 * HOUR, -YEAR])
@@ -264,6 +264,6 @@ def test_a_rejected_edit_shows_in_the_status_and_the_metric_until_the_file_is_fi
     server = rig("", SIGN)
     assert server.reload("www A 192.0.2") == ["syntax"]
     later(server, DAY)
-    assert held_back(server) == {"syntax"} and "192.0.2" in command(run, server, "status", "example", expect=1).stdout
+    assert rejections(server) == {"syntax"} and "192.0.2" in command(run, server, "status", "example", expect=1).stdout
     server.reload("")
-    assert not held_back(server) and command(run, server, "status", "example")
+    assert not rejections(server) and command(run, server, "status", "example")

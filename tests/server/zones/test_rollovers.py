@@ -1,4 +1,4 @@
-"""Rollovers while serving, and the parent's evidence."""
+"""Rollovers while serving, and DS confirmation."""
 
 import asyncio
 import contextlib
@@ -12,7 +12,7 @@ import dns.message
 import dns.query
 
 import rootward
-from rootward.server.zones import events
+from rootward.server.zones import events, traffic
 from support import commands, internet, peers
 from support.commands import daemon, metrics_of, wait_until
 from support.hierarchy import key_of
@@ -74,7 +74,7 @@ def test_signing_cannot_be_switched_off_under_a_ds_but_can_be_rolled_off_and_on(
     assert not server.reload() and verified(server.zone().to_text(), now=server.now).ok and server.data("new")
 
 
-def test_a_version_that_is_held_back_shows_in_the_log_and_in_a_metric(tmp_path):
+def test_a_version_that_is_rejected_shows_in_the_log_and_in_a_metric(tmp_path):
     (file := tmp_path / "example.zone").write_text(zone_text())
     with daemon(
         "serve", file, "--sign", "--state", tmp_path, "--metrics", "127.0.0.1:0", "--allow-transfer", "127.0.0.1"
@@ -176,9 +176,9 @@ def test_unbound_keeps_validating_through_a_ksk_and_an_algorithm_rollover(tmp_pa
             return len(now := served("DNSKEY")) == 2 and now != before
 
         asked = 0
-        for order, kept in ((["--role", "ksk"], 1), (["--algorithm", "ED25519"], 0)):
+        for flags, kept in ((["--role", "ksk"], 1), (["--algorithm", "ED25519"], 0)):
             before = served("DNSKEY")
-            commands.rootward("roll", "example", "--keys", keys, *order)
+            commands.rootward("roll", "example", "--keys", keys, *flags)
             wait_until(is_done, 120)
             assert len(set(before) & set(served("DNSKEY"))) == kept
         end = time.monotonic() + 4
@@ -220,7 +220,7 @@ def test_an_offline_ksk_serves_through_renewals_updates_and_a_zsk_rollover(rig, 
 
 def test_a_refusal_that_lasts_is_not_logged_at_each_retry(rig, caplog, monkeypatch):
     async def retry():
-        task = asyncio.create_task(keeping._repeat(renew))
+        task = asyncio.create_task(zone_events._repeat(renew))
         while len(tries) < 3:
             await asyncio.sleep(0)
         task.cancel()
@@ -230,8 +230,8 @@ def test_a_refusal_that_lasts_is_not_logged_at_each_retry(rig, caplog, monkeypat
         raise OSError("No space left on device")
 
     server, tries = rig("", SIGN), []
-    keeping = events.ZoneEvents(server.commit, events.Traffic(), lambda: None)
-    for name in ("_PAUSE", "_AFTER_FAILURE"):
+    zone_events = events.ZoneEvents(server.commit, traffic.Traffic(), lambda: None)
+    for name in ("_PAUSE", "_RETRY_AFTER_FAILURE"):
         monkeypatch.setattr(events, name, 0)
     asyncio.run(retry())
     assert caplog.text.count("stays") == 1
@@ -254,7 +254,7 @@ def test_a_secondary_that_signs_rolls_its_keys_and_turns_dnssec_off(tmp_path):
         )
         with daemon("serve", "--config", toml, "--state", tmp_path / "signer") as signer:
             signer.said("took serial")
-            for order, words, count in (([], "withdraw key", 1), (["--off"], "serve the zone unsigned", 0)):
-                commands.rootward("roll", "example", "--keys", keys, *order)
+            for flags, words, count in (([], "withdraw key", 1), (["--off"], "serve the zone unsigned", 0)):
+                commands.rootward("roll", "example", "--keys", keys, *flags)
                 signer.said(words)
                 assert served() == count

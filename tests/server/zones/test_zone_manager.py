@@ -1,4 +1,4 @@
-"""What the keeper does with the zones in a store, with the network taken away."""
+"""What the zone manager does with the zones in a store, with the network taken away."""
 
 import asyncio
 import contextlib
@@ -33,15 +33,15 @@ def listing(origin, members, serial=1):
 
 
 class Site(contextlib.ExitStack):
-    """`offered` has the text of each zone at the primary. A transfer waits until `gate` is open."""
+    """`offered` has the text of each zone at the primary. A transfer waits until `may_transfer` is set."""
 
     def __init__(self, directory):
         super().__init__()
         self.directory, self.now, self.offered = directory, NOW, {}
         self.store = self.enter_context(contextlib.closing(Store(directory)))
         self.run = self.enter_context(asyncio.Runner()).run
-        self.gate = asyncio.Event()
-        self.gate.set()
+        self.may_transfer = asyncio.Event()
+        self.may_transfer.set()
 
     def rules(self, text):
         path = write_config(self.directory, text)
@@ -52,7 +52,7 @@ class Site(contextlib.ExitStack):
         return self.run(self.manager.load())
 
     async def receive(self, commit, *_, afresh=False, **__):
-        await self.gate.wait()
+        await self.may_transfer.wait()
         incoming, held = Incoming(commit.apex, None, incremental=False), commit.metadata().source_serial
         zone = Zone.from_text(self.offered[commit.name])
         incoming.zone, incoming.serial = zone if afresh or zone.serial > (held or 0) else None, zone.serial
@@ -66,11 +66,11 @@ class Site(contextlib.ExitStack):
         """The members are not looked after."""
 
         async def follow():
-            self.gate.clear()
+            self.may_transfer.clear()
             await self.manager._follow_catalogs()
-            for tender in self.manager._tenders.values():
-                await tender.stop()
-            self.gate.set()
+            for events in self.manager._tenders.values():
+                await events.stop()
+            self.may_transfer.set()
 
         self.run(follow())
 
@@ -128,11 +128,11 @@ def test_a_transfer_that_a_reload_overtakes_does_not_replace_the_file(site):
     site.restart('[[zone]]\nname = "example"\nprimaries = ["127.0.0.1"]')
 
     async def overtake():
-        site.gate.clear()
+        site.may_transfer.clear()
         transfer = asyncio.create_task(site.manager._tenders[APEX]._refresh())
         site.manager.rules = site.rules('[[zone]]\nfile = "example.zone"')
         await site.manager.load()
-        site.gate.set()
+        site.may_transfer.set()
         await transfer
 
     site.run(overtake())
