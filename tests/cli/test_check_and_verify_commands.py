@@ -18,7 +18,7 @@ def signed(tmp_path):
 @pytest.mark.parametrize(
     ("body", "status", "words"),
     [
-        ("", 0, "example. is sound: serial 1, 2 names."),
+        ("", 0, "example. is valid: serial 1, 2 names."),
         ("sub NS ns.sub", 0, "1 warning"),
         ("ns CNAME www\n@ CNAME www", 1, "example. is faulty: 2 errors."),
         ("www A 192.0.2", 1, "example.zone:6:"),
@@ -33,7 +33,7 @@ def test_check_print_writes_the_same_zone_in_canonical_order(run, zone_file):
     zone_file.write_text(zone_text(AWKWARD))
     done = run("check", zone_file, "--print")
     owners = [dns.name.from_text(row[0]) for row in records(done.stdout)]
-    assert owners == sorted(owners) and "is sound" in done.stderr
+    assert owners == sorted(owners) and "is valid" in done.stderr
     assert dns.zone.from_text(done.stdout, "example.") == dns.zone.from_text(zone_text(AWKWARD), "example.")
 
 

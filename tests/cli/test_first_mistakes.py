@@ -20,8 +20,8 @@ def test_a_server_without_its_mark_or_a_url_is_not_asked_about(run, command, wor
 
 def test_a_look_up_that_fails_says_that_it_left_the_old_proof(run):
     Path("proof").write_text("old")
-    said = run("lookup", "www.example", "@127.0.0.1:9", "--proof", "proof", expect=1).stderr
-    assert "Nothing was written to proof: the answer is indeterminate." in said
+    printed = run("lookup", "www.example", "@127.0.0.1:9", "--proof", "proof", expect=1).stderr
+    assert "Nothing was written to proof: the answer is indeterminate." in printed
     assert Path("proof").read_text() == "old"
 
 
@@ -43,8 +43,8 @@ def test_a_zone_whose_name_is_also_a_files_is_still_found(run, zone_file):
 
 def test_a_key_that_is_live_elsewhere_is_not_called_retired(run):
     Path("parent.ds").write_text(run("ds", run("keygen", "example").stdout.strip()).stdout)
-    said = run("roll", "example", "--ds-seen", "parent.ds").stdout
-    assert "has not been signed from the directory keys yet" in said and "retired" not in said
+    printed = run("roll", "example", "--ds-seen", "parent.ds").stdout
+    assert "has not been signed from the directory keys yet" in printed and "retired" not in printed
 
 
 def test_check_finds_a_user_that_does_not_exist(run, tmp_path):

@@ -72,6 +72,7 @@ CASES = [
     ("", "keygen example --dialect rfc2535 --role ksk --algorithm-policy sha1", ["--algorithm-policy", "--role"]),
     (SIGN, "ds example.zone.signed --origin example", []),
     (SIGN, "ds example.zone.signed --all --keys keys", ["--keys"]),
+    (SIGN, "ds example.zone.signed --format registrar", []),
     (SIGN, "ds {key} --origin other.example", ["--origin"]),
 ]
 NETWORK_CASES = [
@@ -98,6 +99,7 @@ SERVER_CASES = [
     ("transfer example {server} --now 20300101000000", ["--now"]),
     ("transfer example @tls://127.0.0.1:{port} --tls-key admin.key", ["--tls-key"]),
 ]
+JSON_CASES = [("ds example.zone.signed --format registrar --json", ["--format"])]
 DUMP_CASES = [
     ("example.zone", "dump example --state . --unsigned", []),
     ("example.zone.signed", "dump example --state .", []),
@@ -106,13 +108,13 @@ DUMP_CASES = [
 ]
 ALWAYS_ACT = {
     "check": "--origin --print --json --jobs",
-    "keygen": "--algorithm --keys --hsm --dialect --signatory --now",
-    "ds": "--digest --format --all",
+    "keygen": "--algorithm --keys --hsm --dialect --signatory --now --json",
+    "ds": "--digest --all --json",
     "sign": "--origin --keys --output --serial --dialect --hide-names --superzone-key --refuse-shrink --now --json",
     "verify": "--origin --anchor --previous --dialect --now --json --jobs",
     "status": "--keys --strict --state --config --now --json",
     "roll": "--keys --algorithm --emergency --on --ds-seen --check-parent --dry-run --now --json",
-    "dump": "--output --state",
+    "dump": "--output --state --json",
     "lookup": "--anchor --iterate --key --server-key --tls-ca --require-secure --proof --dialect --now --json "
     "--timeout --clock-skew",
     "explain": "--anchor --root-hints --zone --html --svg --save --load --algorithm-policy --dialect --now --json",
@@ -155,11 +157,11 @@ def _files(tmp_path):
 
 
 def test_every_flag_has_a_case_or_always_acts():
-    cases = [case[-2:] for case in CASES + NETWORK_CASES + SERVER_CASES + DUMP_CASES]
+    cases = [case[-2:] for case in CASES + NETWORK_CASES + SERVER_CASES + JSON_CASES + DUMP_CASES]
     for name, command in leaves(typer.main.get_command(app)):
         seen = {flag.split()[0] for line, flags in cases if line.startswith(f"{name} ") for flag in flags}
-        options = [one for one in command.params if one.opts[0].startswith("--")]
-        without_case = {one.opts[0] for one in options if seen.isdisjoint(one.opts + one.secondary_opts)}
+        options = [option for option in command.params if option.opts[0].startswith("--")]
+        without_case = {option.opts[0] for option in options if seen.isdisjoint(option.opts + option.secondary_opts)}
         assert without_case == set(f"{ALWAYS_ACT[name]} {SETTINGS.get(name, '')}".split()), name
 
 
@@ -184,6 +186,12 @@ def test_a_flag_with_no_effect_is_reported_and_the_command_succeeds(run, before,
     [
         (OLD, f"{OLD} --no-verify", "--no-verify has no effect: a zone in a dialect is always verified."),
         (SIGN, "roll example --role csk -a 15", "--role has no effect: a change of algorithm replaces every key."),
+        (
+            SIGN,
+            "ds example.zone.signed --format registrar",
+            "--format has no effect: --json gives both the records and their fields.",
+        ),
+        (SIGN, "keygen example --bits 4096", "--bits has no effect: every key of ECDSAP256SHA256 has the same size."),
     ],
 )
 def test_json_has_the_warning_among_its_findings(run, before, line, message):
@@ -192,6 +200,12 @@ def test_json_has_the_warning_among_its_findings(run, before, line, message):
     last = report["findings"][-1]
     assert report["ok"]
     assert (last["code"], last["severity"], last["message"]) == ("setting-ignored", "warning", message)
+
+
+@pytest.mark.parametrize(("line", "expected"), JSON_CASES)
+def test_a_flag_that_json_overrides_is_reported(run, line, expected):
+    run(*SIGN.split())
+    assert reported(run(*line.split()).stderr) == expected
 
 
 @pytest.fixture(scope="module")
@@ -208,9 +222,9 @@ def test_a_flag_that_a_look_up_does_not_use_is_reported(run, lab, tmp_path, line
     anchor, hints, port = (shlex.join(flags[start : start + 2]) for start in (0, 2, 4))
     line = line.format(anchor=anchor, hints=hints, port=port, server=f"@{lab.recursor}")
     done = run(*shlex.split(line), "--json", expect=None)
-    findings = [one for one in json.loads(done.stdout)["findings"] if one["code"] == "setting-ignored"]
+    findings = [finding for finding in json.loads(done.stdout)["findings"] if finding["code"] == "setting-ignored"]
     assert reported(done.stderr) == expected
-    assert [one["message"].split()[0] for one in findings] == expected
+    assert [finding["message"].split()[0] for finding in findings] == expected
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ import pytest
 import rootward
 from rootward.dnssec import anchors, pasted
 from rootward.wire import names, rtypes
-from support.operator import found
+from support.operator import finding_codes
 
 KEY = "257 3 15 l02Woi0iS8Aa25FQkUd9RMzZHJpBoRQwAQEX1SxZJA4="
 OTHER_KEY = "257 3 15 zPnZ/QwEe7S8C5SPz2OfS5RR40ATk2/rYnE9xHIEijs="
@@ -109,8 +109,8 @@ def test_an_anchors_owner_is_stated_after_its_file_and_never_guessed(run, form):
     Path(saved(form, "", "DS", f"3613 15 2 {DIGEST}")).rename("example.com")
     assert owners("example.com#Example.org") == ["example.org."]
     assert owners("example.com#.") == ["."]
-    said = run("recursor", "--check", "--anchor", "example.com", expect=1).stderr
-    assert "`ZONE." in said and "FILE#ZONE" in said
+    printed = run("recursor", "--check", "--anchor", "example.com", expect=1).stderr
+    assert "`ZONE." in printed and "FILE#ZONE" in printed
 
 
 def test_an_anchor_at_the_origin_is_the_roots_unless_a_zone_is_stated(run):
@@ -173,7 +173,7 @@ def test_a_comment_that_is_never_closed_does_not_hide_anchors():
 def test_an_empty_file_after_a_ds_may_be_a_failed_export(op):
     def warns():
         Path("empty").touch()
-        return "ds-file-empty" in found(json.loads(op.roll("--ds-seen", "empty", "--json", expect=None).stdout))
+        return "ds-file-empty" in finding_codes(json.loads(op.roll("--ds-seen", "empty", "--json", expect=None).stdout))
 
     op.sign()
     assert not warns()

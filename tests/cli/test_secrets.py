@@ -116,8 +116,8 @@ def shown(text):
 @pytest.fixture(params=FILES)
 def content(request, run):
     """Under each name that the commands use."""
-    given = FILES[request.param]
-    data = given if isinstance(given, bytes) else given.encode()
+    content = FILES[request.param]
+    data = content if isinstance(content, bytes) else content.encode()
     in_directories = "policy/policy.toml", "state/example.state.json", "pair/Kexample.+015+00001.key"
     for path in map(Path, ("given", "given.key", "given.private", *in_directories)):
         path.parent.mkdir(exist_ok=True)
@@ -167,8 +167,8 @@ def test_a_servers_log_shows_no_secret(tmp_path):
 
 def test_a_key_given_in_the_place_of_its_file_is_not_repeated(run):
     Path("empty").touch()
-    said = run("update", "empty", "--key", f"hmac-sha256:admin:{SECRET}", expect=2).stderr
-    assert "hmac-sha256:admin:(hidden)" in said and not shown(said)
+    printed = run("update", "empty", "--key", f"hmac-sha256:admin:{SECRET}", expect=2).stderr
+    assert "hmac-sha256:admin:(hidden)" in printed and not shown(printed)
 
 
 def test_the_wrong_kind_of_file_is_named_once(run):

@@ -27,7 +27,7 @@ def sign(run, zone_file):
     )
 
 
-def found(report):
+def finding_codes(report):
     return {finding["code"] for finding in report["findings"]}
 
 
@@ -54,13 +54,13 @@ def test_a_second_run_keeps_the_key_and_signatures_and_raises_the_serial(sign):
 
 @pytest.mark.parametrize("has_receipt", [True, False])
 def test_kept_signatures_are_checked_unless_the_receipt_vouches_for_them(sign, monkeypatch, has_receipt):
-    made, checked, check = sign()["signatures_made"], set(), KeySet.check
+    first_count, checked, check = sign()["signatures_made"], set(), KeySet.check
     if not has_receipt:
         Path("keys/.example.output.json").write_text("not a receipt")
     monkeypatch.setattr(
         KeySet, "check", lambda keys, rrset, *more: checked.add(rrset.rtype) or check(keys, rrset, *more)
     )
-    assert sign("--no-verify")["signatures_kept"] == made - 1
+    assert sign("--no-verify")["signatures_kept"] == first_count - 1
     assert (1 not in checked) == has_receipt
 
 
@@ -68,13 +68,15 @@ def test_kept_signatures_are_checked_unless_the_receipt_vouches_for_them(sign, m
 @pytest.mark.parametrize("touched", [None, "output", "copy"])
 def test_the_packed_copy_stands_in_for_the_output_only_while_both_are_untouched(sign, monkeypatch, denial, touched):
     monkeypatch.setattr("rootward.signer.receipt._WORTH_PACKING", 1)
-    made, copy = sign(denial)["signatures_made"], Path(f".{SIGNED}.packed")
+    first_count, copy = sign(denial)["signatures_made"], Path(f".{SIGNED}.packed")
     if touched:
         path, change = (SIGNED, (b"192.0.2.80", b"192.0.2.66")) if touched == "output" else (copy, (b"www", b"wxw"))
         path.write_bytes(path.read_bytes().replace(*change))
     parsed, read = [], reader.read_stream
-    monkeypatch.setattr(reader, "read_stream", lambda *given, **more: parsed.append(given[1]) or read(*given, **more))
-    assert sign(denial)["signatures_kept"] == made - 1 - (touched == "output")
+    monkeypatch.setattr(
+        reader, "read_stream", lambda *arguments, **more: parsed.append(arguments[1]) or read(*arguments, **more)
+    )
+    assert sign(denial)["signatures_kept"] == first_count - 1 - (touched == "output")
     assert (SIGNED.name in [Path(file).name for file in parsed]) == bool(touched)
 
 
@@ -96,7 +98,7 @@ def test_no_key_is_invented_when_the_previous_outputs_is_lost(run, sign, lose):
     if "another" in lose:
         run("keygen", "example.")
     before = snapshot()
-    assert found(sign(expect=1)) == {"private-key-missing"}
+    assert finding_codes(sign(expect=1)) == {"private-key-missing"}
     assert snapshot() == before
 
 
@@ -114,7 +116,7 @@ def test_no_key_is_invented_when_the_previous_outputs_is_lost(run, sign, lose):
 def test_a_refusal_writes_neither_key_nor_zone(run, sign, zone_file, body, options, code):
     zone_file.write_text(zone_text(body))
     report = sign(*options, expect=1)
-    assert not report["ok"] and code in found(report)
+    assert not report["ok"] and code in finding_codes(report)
     done = run("sign", zone_file, *options, expect=1)
     assert not done.stdout and "Fix:" in done.stderr
     assert os.listdir() == [zone_file.name]
@@ -124,20 +126,20 @@ def test_a_result_that_does_not_verify_never_replaces_the_old_one(sign, monkeypa
     sign()
     before = SIGNED.read_bytes()
     monkeypatch.setattr(Key, "private_key", lambda key: PrivateKey(key.dnskey.public_key, lambda data: bytes(64)))
-    assert found(sign(expect=1)) == {"signature-invalid"}
+    assert finding_codes(sign(expect=1)) == {"signature-invalid"}
     assert SIGNED.read_bytes() == before
 
 
 @pytest.mark.parametrize("content", ["my notes\n", zone_text(origin="other.")], ids=["not a zone", "another zone"])
 def test_an_unrelated_file_is_not_overwritten(sign, content):
     SIGNED.write_text(content)
-    assert found(sign(expect=1)) == {"previous-unusable"}
+    assert finding_codes(sign(expect=1)) == {"previous-unusable"}
     assert SIGNED.read_text() == content
 
 
 def test_algorithm_applies_to_first_keys_only(sign):
     assert [line.split()[4] for line in sign("-a", "ED25519", "-a", "13")["ds"]] == ["13", "15"]
-    assert found(sign("-a", "ED448", expect=1)) == {"no-signing-key"}
+    assert finding_codes(sign("-a", "ED448", expect=1)) == {"no-signing-key"}
 
 
 def test_options_reach_the_signed_zone(sign):
@@ -154,7 +156,7 @@ def test_options_reach_the_signed_zone(sign):
 
 def test_warnings_about_the_input_are_passed_on(sign, zone_file):
     zone_file.write_text(zone_text("sub NS ns.sub\nns 60 A 192.0.2.2"))
-    assert found(sign()) == {"glue-missing", "ttl-differs"}
+    assert finding_codes(sign()) == {"glue-missing", "ttl-differs"}
 
 
 def test_in_a_pipeline_stdout_holds_only_the_zone(run, monkeypatch):

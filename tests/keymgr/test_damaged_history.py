@@ -15,6 +15,6 @@ def test_a_number_that_is_out_of_range_is_reported(run, field, value):
     damaged, count = re.subn(rf'"{field}": \d+', f'"{field}": {value}', path.read_text())
     assert count
     path.write_text(damaged)
-    said = operator("status", "example", expect=1).stderr
-    assert "example.state.json" in said
-    assert "out of range" in said
+    printed = operator("status", "example", expect=1).stderr
+    assert "example.state.json" in printed
+    assert "out of range" in printed

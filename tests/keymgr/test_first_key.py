@@ -8,7 +8,7 @@ import pytest
 
 from rootward import Key
 from support.commands import daemon
-from support.operator import KEYS, found
+from support.operator import KEYS, finding_codes
 
 NAMELESS = "$TTL 60\n@ SOA ns.other. me.other. 1 900 600 86400 60\n@ NS ns.other.\n"
 
@@ -30,8 +30,8 @@ def sign(run, name, text, *options):
 )
 def test_a_name_from_the_files_name_is_reported_at_the_first_signing_only(run, name, zone):
     report = sign(run, name, NAMELESS)
-    assert report["zone"] == zone and "origin-guessed" in found(report)
-    assert "origin-guessed" not in found(sign(run, name, NAMELESS))
+    assert report["zone"] == zone and "origin-guessed" in finding_codes(report)
+    assert "origin-guessed" not in finding_codes(sign(run, name, NAMELESS))
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_a_name_from_the_files_name_is_reported_at_the_first_signing_only(run, n
 )
 def test_only_the_user_or_a_line_that_governs_the_soa_states_the_name(run, text, options, is_guess):
     Path("apex").write_text(NAMELESS)
-    assert ("origin-guessed" in found(sign(run, "shop.test.zone", text, *options))) == is_guess
+    assert ("origin-guessed" in finding_codes(sign(run, "shop.test.zone", text, *options))) == is_guess
 
 
 def test_the_other_commands_that_make_a_key_or_a_ds_report_the_guess(run):
@@ -108,8 +108,8 @@ def test_a_copy_of_a_key_counts_once_and_does_not_bring_it_back(op):
 @pytest.mark.parametrize("names", [("ksk.pub", "ksk.priv"), ("ksk.key", "secret.private"), ("a.key.txt", "a.private")])
 def test_a_key_that_is_not_half_of_a_pair_is_reported(op, names):
     pair(*names)
-    said = op("sign", "example.zone").stderr
-    assert "key-unpaired" in said and names[0] in said
+    printed = op("sign", "example.zone").stderr
+    assert "key-unpaired" in printed and names[0] in printed
 
 
 def test_a_private_half_whose_public_half_is_damaged_is_reported(op):

@@ -10,7 +10,7 @@ import pytest
 import rootward
 from rootward.keymgr import key_storage
 from rootward.keys.key import IN_HSM
-from support.operator import KEYS, SIGNED, found
+from support.operator import KEYS, SIGNED, finding_codes
 from support.signing import DAY, HOUR, new_key, records, verified
 from support.zones import zone_text
 
@@ -96,15 +96,15 @@ def test_a_zone_that_shrinks_earns_a_warning_and_can_be_refused(op, lost):
         if lost:
             lost.unlink()
         Path("example.zone").write_text(zone_text())
-        assert found(op.sign(*options, expect=code)) == {"zone-shrank"}
+        assert finding_codes(op.sign(*options, expect=code)) == {"zone-shrank"}
     op.policy("refuse-shrink = true")
     op.sign(expect=1)
-    assert found(op.sign("--allow-shrink")) == {"zone-shrank"}
+    assert finding_codes(op.sign("--allow-shrink")) == {"zone-shrank"}
 
 
 def test_an_soa_that_outlasts_the_signatures_earns_a_warning(op):
-    assert found(op.sign("--validity", "7d")) == {"soa-outlasts-signatures"}
-    assert not found(op.sign("--validity", "14d"))
+    assert finding_codes(op.sign("--validity", "7d")) == {"soa-outlasts-signatures"}
+    assert not finding_codes(op.sign("--validity", "14d"))
 
 
 FAULTS = {
@@ -120,9 +120,9 @@ def test_a_fault_in_the_key_directory_is_reported_and_lets_no_signature_expire(o
     op.sign("--nsec3")
     keys = records(op.text, "DNSKEY")
     FAULTS[code]()
-    assert found(op.sign(after=DAY, expect=1)) == {code}
+    assert finding_codes(op.sign(after=DAY, expect=1)) == {code}
     op("status", "example", expect=1)
-    assert found(op.sign(after=15 * DAY)) == {code, "keys-stand-still"}
+    assert finding_codes(op.sign(after=15 * DAY)) == {code, "keys-stand-still"}
 
     assert verified(op.text, now=op.now + 19 * DAY).ok
     assert (records(op.text, "DNSKEY"), denial(op)) == (keys, "--nsec3")
@@ -134,7 +134,7 @@ def test_a_typo_in_the_policy_and_a_lost_output_let_no_signature_expire(op):
     FAULTS["config"]()
     SIGNED.unlink()
     op.sign(after=DAY, expect=1)
-    assert found(op.sign(after=15 * DAY)) == {"config"} and verified(op.text, now=op.now + 19 * DAY).ok
+    assert finding_codes(op.sign(after=15 * DAY)) == {"config"} and verified(op.text, now=op.now + 19 * DAY).ok
 
 
 def test_no_key_is_replaced_for_a_lifetime_that_is_too_short(op):
@@ -142,7 +142,7 @@ def test_no_key_is_replaced_for_a_lifetime_that_is_too_short(op):
     op.settle(rounds=2)
     keys = records(op.text, "DNSKEY")
     op.policy('keys = "split"\nzsk-lifetime = "3m"')
-    assert "policy-unsafe" in found(op.sign(after=10 * DAY))
+    assert "policy-unsafe" in finding_codes(op.sign(after=10 * DAY))
     assert records(op.text, "DNSKEY") == keys and "zsk-lifetime" not in json.loads(HISTORY.read_text())["policy"]
 
 
@@ -179,7 +179,7 @@ def test_a_zone_file_that_stays_broken_shows_in_the_status_and_lets_no_signature
     op.sign()
     Path("example.zone").write_text(zone_text("www A 192.0.2"))
     op.sign(after=10 * DAY, expect=1)
-    assert "version-held-back" in found(op.status(expect=1))
+    assert "version-held-back" in finding_codes(op.status(expect=1))
     assert verified(op.text, now=op.now + 13 * DAY).ok and records(op.text, "A", "www.example.")
 
 
@@ -187,9 +187,9 @@ def test_a_policy_file_that_has_gone_stays_in_force(op):
     op.policy('validity = "30d"')
     op.sign()
     (KEYS / "policy.toml").unlink()
-    assert found(op.sign(after=28 * DAY)) == {"policy-missing"} and verified(op.text, now=op.now + 29 * DAY).ok
+    assert finding_codes(op.sign(after=28 * DAY)) == {"policy-missing"} and verified(op.text, now=op.now + 29 * DAY).ok
     op.policy("")
-    assert not found(op.sign()) and not verified(op.text, now=op.now + 15 * DAY).ok
+    assert not finding_codes(op.sign()) and not verified(op.text, now=op.now + 15 * DAY).ok
 
 
 @pytest.mark.parametrize("error", [YEAR, -YEAR])
@@ -202,7 +202,7 @@ def test_a_rollover_that_starts_under_a_wrong_clock_is_neither_cut_short_nor_del
     op.sign()
     op.now -= error
     if error > 0:
-        assert "signed-in-the-future" in found(op.status(expect=1))
+        assert "signed-in-the-future" in finding_codes(op.status(expect=1))
     op.sign()
     assert verified(op.text, now=op.now).ok and op.signers("A") == old
     op.sign(after=3 * HOUR)
@@ -229,11 +229,11 @@ def test_nobody_is_asked_for_a_ds_that_has_been_seen(op, is_key_there_first):
     op.saw(key.ds(), expect=None)
     if not is_key_there_first:
         key.save(KEYS)
-    said = ""
+    printed = ""
     for _ in range(2):
-        said += op("sign", "example.zone").stderr + op("status", "example", "--strict").stdout
+        printed += op("sign", "example.zone").stderr + op("status", "example", "--strict").stdout
         op.now += DAY
-    assert not any(words in said for words in ("ask the parent", "registrar", "add no DS")) and op.cds
+    assert not any(words in printed for words in ("ask the parent", "registrar", "add no DS")) and op.cds
 
 
 @pytest.mark.parametrize("policy", ["", "cds = false"])
@@ -268,4 +268,4 @@ def test_ds_lists_nothing_for_a_zone_that_asks_for_its_ds_to_be_deleted(op):
 def test_a_dialect_does_not_take_the_place_of_a_zone_whose_ds_has_been_seen(op):
     op.settle(rounds=2)
     SIGNED.unlink()
-    assert found(op.sign("--dialect", "rfc2535", expect=1)) == {"ds-still-out"}
+    assert finding_codes(op.sign("--dialect", "rfc2535", expect=1)) == {"ds-still-out"}

@@ -59,7 +59,7 @@ def test_every_setting_has_a_case_or_always_acts():
 @pytest.mark.parametrize(("text", "facts", "expected"), CASES)
 def test_a_setting_with_no_effect_is_reported(text, facts, expected):
     findings = findings_for({"policy.toml": text}, **facts)
-    assert [one.message.partition(" in keys/policy.toml has no effect")[0] for one in findings] == expected
+    assert [finding.message.partition(" in keys/policy.toml has no effect")[0] for finding in findings] == expected
 
 
 @pytest.mark.parametrize(
@@ -86,4 +86,4 @@ def test_a_setting_with_no_effect_is_reported(text, facts, expected):
 )
 def test_a_file_that_was_meant_as_the_policy_is_reported(present, proper):
     findings = findings_for(dict.fromkeys(present.split(), ""))
-    assert [one.fix for one in findings] == ([f"move it to keys/{proper}."] if proper else [])
+    assert [finding.fix for finding in findings] == ([f"move it to keys/{proper}."] if proper else [])

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from support import commands, manual, needs, peers
-from support.operator import KEYS, SIGNED, found
+from support.operator import KEYS, SIGNED, finding_codes
 from support.signing import DAY, records
 from support.zones import zone_text
 
@@ -51,15 +51,15 @@ def test_the_policy_makes_each_new_key_in_the_token_and_workers_sign_with_it(op,
 def test_a_wrong_pin_is_named_but_never_shown(token):
     commands.rootward("keygen", "example", "--hsm", token)
     Path("pin").write_text("wrong-1234")
-    said = commands.rootward("sign", "example.zone", expect=1).stderr
-    assert "PinIncorrect" in said and "1234" not in said and not SIGNED.exists()
+    printed = commands.rootward("sign", "example.zone", expect=1).stderr
+    assert "PinIncorrect" in printed and "1234" not in printed and not SIGNED.exists()
 
 
 def ceremony(op, span="90d"):
     op("offline", "request", "example.zone", "--for", span, "--output", "request")
-    said = op.run("offline", "sign", "request", "--keys", "vault", "--output", "answer").stderr
+    printed = op.run("offline", "sign", "request", "--keys", "vault", "--output", "answer").stderr
     op("offline", "import", "answer")
-    return said
+    return printed
 
 
 @pytest.fixture
@@ -71,7 +71,7 @@ def offline(op):
 
 
 def test_a_zone_signed_with_an_offline_ksk_passes_dnssec_verify(offline):
-    assert found(offline.sign(expect=1)) == {"private-key-missing"}
+    assert finding_codes(offline.sign(expect=1)) == {"private-key-missing"}
     assert "example. DNSKEY of keys" in ceremony(offline)
     offline.sign()
     assert offline.keys == ["256/13", "257/13"] and bind_accepts()
@@ -81,13 +81,13 @@ def test_zsks_roll_under_an_offline_ksk_and_there_is_warning_long_before_its_sig
     ceremony(offline)
     signers, warned = set(), []
     for _ in range(31):
-        warned.append("offline-runs-out" in found(offline.sign(after=3 * DAY)))
+        warned.append("offline-runs-out" in finding_codes(offline.sign(after=3 * DAY)))
         signers |= offline.signers("A")
     assert len(signers) == 3 and offline.cds and 20 <= warned.index(True) <= 24
-    assert "offline-runs-out" in found(offline.status(expect=1))
-    assert "offline-unsigned" in found(offline.sign(after=20 * DAY, expect=1))
+    assert "offline-runs-out" in finding_codes(offline.status(expect=1))
+    assert "offline-unsigned" in finding_codes(offline.sign(after=20 * DAY, expect=1))
     ceremony(offline)
-    assert not found(offline.sign())
+    assert not finding_codes(offline.sign())
 
 
 def test_an_offline_ksk_is_rolled_by_way_of_a_new_request(offline):
@@ -97,7 +97,7 @@ def test_an_offline_ksk_is_rolled_by_way_of_a_new_request(offline):
     assert "copy its .key file" in offline.roll("--role", "ksk", expect=1).stderr
     shutil.copy(offline("keygen", "example", "--role", "ksk", "--keys", "vault").stdout.strip(), KEYS)
     offline.roll("--role", "ksk")
-    assert found(offline.sign()) == {"offline-unsigned"} and offline.signers("DNSKEY") == {old}
+    assert finding_codes(offline.sign()) == {"offline-unsigned"} and offline.signers("DNSKEY") == {old}
     ceremony(offline)
     offline.settle()
     assert len(offline.signers("DNSKEY") - {old}) == 1 and offline.keys == ["256/13", "257/13"]
@@ -140,7 +140,7 @@ def test_status_says_that_a_step_waits_for_the_offline_key(offline):
     assert "Each signature lasts 14 days" in ceremony(offline)
     offline.settle(rounds=2)
     shutil.copy(offline("keygen", "example", "--role", "ksk", "--keys", "vault").stdout.strip(), KEYS)
-    assert found(offline.status()) == {"offline-unsigned"}
+    assert finding_codes(offline.status()) == {"offline-unsigned"}
 
 
 def test_zsks_go_on_rolling_when_the_offline_ksk_is_overdue_and_the_operator_is_told(offline):
@@ -149,10 +149,12 @@ def test_zsks_go_on_rolling_when_the_offline_ksk_is_overdue_and_the_operator_is_
     offline.settle(rounds=2)
     old = offline.signers("A")
     offline.settle()
-    assert offline.signers("A") != old and found(offline.sign()) == found(offline.status()) == {"offline-ksk-due"}
+    assert offline.signers("A") != old and finding_codes(offline.sign()) == finding_codes(offline.status()) == {
+        "offline-ksk-due"
+    }
 
 
-def test_an_offline_ksks_successor_may_be_published_before_the_order(offline):
+def test_an_offline_ksks_successor_may_be_published_before_the_rollover_is_scheduled(offline):
     ceremony(offline)
     offline.settle(rounds=2)
     old = offline.signers("DNSKEY")
@@ -170,7 +172,7 @@ def test_a_ksk_that_is_brought_online_can_be_rolled_here(offline):
     offline.sign()
     shutil.copy(next(Path("vault").glob("*.private")), KEYS)
     offline.roll("--role", "ksk")
-    assert not found(offline.sign()) and len(offline.keys) == 3
+    assert not finding_codes(offline.sign()) and len(offline.keys) == 3
 
 
 def test_the_successor_of_a_key_in_a_token_is_made_in_the_token(token):

@@ -1,4 +1,4 @@
-"""Kinds of outage that have really happened. The gate or `verify` stops each, and names its cause.
+"""Kinds of outage that have really happened. The pre-publication check or `verify` stops each, and names its cause.
 
 Then come an operator's ordinary mistakes, none of which may end in one.
 """
@@ -17,7 +17,7 @@ from rootward.rollover import planner
 from rootward.rollover.planner import Step
 from rootward.signer import sign_spans
 from rootward.wire import rtypes
-from support.operator import KEYS, SIGNED, found
+from support.operator import KEYS, SIGNED, finding_codes
 from support.signing import DAY, HOUR, KEY, NOW, forged, new_key, records, signed_text, verified
 from support.zones import zone_text
 
@@ -29,8 +29,8 @@ def stopped(op, *options):
     """The codes for which a run is refused. The last good version stays, and `status` says so."""
     before = op.text
     report = op.sign(*options, expect=1)
-    assert op.text == before and "version-held-back" in found(op.status(expect=1))
-    return found(report)
+    assert op.text == before and "version-held-back" in finding_codes(op.status(expect=1))
+    return finding_codes(report)
 
 
 def compared(op, old, new, *options):
@@ -71,9 +71,9 @@ def test_the_dnskey_replaced_while_the_ds_names_the_old_one(op, is_seen):
         op.saw(ds)
     for path in (*KEYS.glob("K*"), SIGNED):
         path.unlink()
-    assert found(op.sign(expect=1)) == {"private-key-missing"}
+    assert finding_codes(op.sign(expect=1)) == {"private-key-missing"}
     new_key().save(KEYS)
-    assert found(op.sign(expect=1)) == {"ds-stranded", *["ds-mismatch"] * is_seen} and not SIGNED.exists()
+    assert finding_codes(op.sign(expect=1)) == {"ds-stranded", *["ds-mismatch"] * is_seen} and not SIGNED.exists()
     op.sign("--force")
 
 
@@ -136,7 +136,7 @@ def test_a_wildcards_nsec_whose_bitmap_denies_types_that_exist(op, monkeypatch):
     op.sign()
     Path("example.zone").write_text(zone_text(body))
     monkeypatch.setattr(
-        sign_spans, "listed_types", lambda *given, real=sign_spans.listed_types: real(*given) - {rtypes.AAAA}
+        sign_spans, "listed_types", lambda *arguments, real=sign_spans.listed_types: real(*arguments) - {rtypes.AAAA}
     )
     assert stopped(op) == {"denial-bitmap"}
 
@@ -160,7 +160,7 @@ def test_signing_that_silently_stopped(op):
     op.now += 8 * DAY
     assert op.status()["ok"]
     op.now += 4 * DAY
-    assert found(op.status(expect=1)) == {"signing-stopped"}
+    assert finding_codes(op.status(expect=1)) == {"signing-stopped"}
     assert "signature-expires-soon" in op("verify", SIGNED, "--expires-within", "3d", expect=1).stdout
 
 
@@ -192,12 +192,12 @@ def test_a_ttl_that_a_resolver_has_counted_down_does_not_shorten_the_wait_for_th
     assert op.sign(after=2 * HOUR) and len(op.keys) == 1
 
 
-def test_what_a_failed_dig_prints_is_no_evidence_that_the_ds_has_gone(op):
+def test_what_a_failed_dig_prints_does_not_confirm_that_the_ds_has_gone(op):
     op.sign()
     assert "ds-file" in op.saw(";; no servers could be reached\n", expect=1).stderr
 
 
-def test_evidence_for_a_mistyped_zone_is_refused(op):
+def test_a_ds_for_a_mistyped_zone_is_refused(op):
     Path("ds").write_text("")
     op.sign()
     op("roll", "exmple", "--ds-seen", "ds", expect=1)
@@ -210,7 +210,7 @@ def test_a_ds_that_was_seen_is_waited_for_even_if_the_policy_says_there_is_no_pa
     op.roll()
     for _ in range(4):
         op.sign(after=DAY)
-    assert len(op.keys) == 2 and found(op.status()) == {"ds-change-wanted"}
+    assert len(op.keys) == 2 and finding_codes(op.status()) == {"ds-change-wanted"}
     op.settle(rounds=2)
     assert len(op.keys) == 1
 
@@ -219,12 +219,12 @@ def test_a_ds_that_was_seen_is_waited_for_even_if_the_policy_says_there_is_no_pa
 def test_a_mistaken_ds_or_an_unsafe_policy_holds_versions_back_but_lets_no_signature_expire(op, code):
     op.sign()
     if code == "ds-mismatch":
-        assert "held back" in op.saw(new_key().ds(), expect=1).stderr
+        assert "rejected" in op.saw(new_key().ds(), expect=1).stderr
     else:
         op.policy('ksk-lifetime = "20d"\nds-ttl = "30d"')
-    assert found(op.sign(after=DAY, expect=1)) == {code}
-    assert found(op.sign(after=9 * DAY)) == {code} and verified(op.text, now=op.now + 10 * DAY).ok
-    assert code in found(op.status(expect=1))
+    assert finding_codes(op.sign(after=DAY, expect=1)) == {code}
+    assert finding_codes(op.sign(after=9 * DAY)) == {code} and verified(op.text, now=op.now + 10 * DAY).ok
+    assert code in finding_codes(op.status(expect=1))
 
 
 def test_an_algorithm_that_the_policy_has_overruled_does_not_come_back(op):
@@ -256,7 +256,7 @@ def test_a_zone_that_is_signed_in_place_takes_back_its_own_requests(op):
     assert not records(op.text, "CDS") and not records(op.text, "CDNSKEY")
 
 
-def test_a_deleted_key_of_a_zone_that_is_signed_in_place_is_not_taken_for_another_providers(op):
+def test_a_deleted_key_of_a_zone_that_is_signed_in_place_is_not_taken_for_another_signers(op):
     op.policy(SPLIT)
     in_place(op, 2)
     for path in KEYS.glob(f"*{op.signers('A').pop():05}.*"):
@@ -279,7 +279,7 @@ def test_a_state_that_lacks_a_part_is_refused(op):
     record = json.loads((path := KEYS / "example.state.json").read_text())
     del record["state"]["signatures"]
     path.write_text(json.dumps(record))
-    assert found(op.sign(expect=1)) == {"key-state"}
+    assert finding_codes(op.sign(expect=1)) == {"key-state"}
 
 
 def test_a_state_from_an_old_backup_does_not_ask_for_the_ds_to_go(op):

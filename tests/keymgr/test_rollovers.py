@@ -13,7 +13,7 @@ import pytest
 import rootward
 from rootward.keymgr import clock
 from support import commands, internet, manual
-from support.operator import KEYS, SIGNED, found
+from support.operator import KEYS, SIGNED, finding_codes
 from support.signing import DAY, HOUR, NOW, STAMP, dnskey_line, new_key, records, verified
 from support.zones import zone_text
 
@@ -23,10 +23,10 @@ SPLIT = 'keys = "split"\n'
 def test_the_cds_appears_once_the_unsigned_zone_has_left_the_caches(op):
     (ds,) = op.sign()["ds"]
     op.sign(after=2 * HOUR)
-    assert not op.cds and not found(op.status())
+    assert not op.cds and not finding_codes(op.status())
     op.sign(after=HOUR)
     assert op.cds.split()[3:] == ds.split()[2:] and len(records(op.text, "CDNSKEY")) == 1
-    assert found(op.status()) == {"ds-change-wanted"} and ds in op.status()["findings"][0]["fix"]
+    assert finding_codes(op.status()) == {"ds-change-wanted"} and ds in op.status()["findings"][0]["fix"]
     op("status", "example", "--strict", expect=1)
     op.saw()
     assert [(key["role"], key["dnskey"], key["signatures"], key["ds"]) for key in op.status()["keys"]] == [
@@ -65,7 +65,7 @@ def test_the_old_key_stays_until_its_ds_is_seen_to_have_gone_however_long_that_t
     for _ in range(3):
         report = op.sign(after=400 * DAY)
     assert len(op.keys) == 2 and op.cds != old and op.run("ds", SIGNED).stdout.split() == report["ds"][0].split()
-    assert op.status()["timeline"][-1]["awaits_parent"] and found(op.status()) == {"ds-change-wanted"}
+    assert op.status()["timeline"][-1]["awaits_parent"] and finding_codes(op.status()) == {"ds-change-wanted"}
     for seen in (old, old + op.cds, op.cds):
         assert len(op.keys) == 2
         op.saw(seen)
@@ -139,7 +139,7 @@ def test_an_emergency_roll_signs_with_both_keys_at_once_and_leaves_out_the_margi
     op.roll("--emergency")
     op.sign()
     op.sign(after=HOUR + 300)
-    assert found(op.status(expect=1)) == {"ds-change-wanted"}
+    assert finding_codes(op.status(expect=1)) == {"ds-change-wanted"}
 
 
 def test_an_rfc_5011_follower_is_carried_over_to_the_new_key(op, tmp_path):
@@ -162,7 +162,7 @@ def test_an_rfc_5011_follower_is_carried_over_to_the_new_key(op, tmp_path):
 def test_three_years_of_late_runs_and_a_slow_parent_never_give_a_caching_resolver_a_bogus_answer(op):
     chance, net, parents, due = random.Random(5), internet.Internet(), {}, None
     policy = SPLIT + 'zsk-lifetime = "60d"\nksk-lifetime = "250d"\ndnskey-ttl = "2d"\nds-ttl = "1d"\n'
-    orders = {200: ["--algorithm", "ED25519"], 500: ["--emergency"], 700: ["--off"], 760: ["--on"]}
+    rollovers = {200: ["--algorithm", "ED25519"], 500: ["--emergency"], 700: ["--off"], 760: ["--on"]}
     Path("example.zone").write_text(zone_text("".join(f"h{n} {n + 1}0h A 192.0.2.1\n" for n in range(6))))
     resolver, ds, next_run, securities = net.resolver(), "", 0, []
     for step in range(3 * 365 * 2):
@@ -170,8 +170,8 @@ def test_three_years_of_late_runs_and_a_slow_parent_never_give_a_caching_resolve
         op.now = net.now
         if step >= next_run:
             op.policy(policy + f'denial = "{"nsec3" if day // 150 % 2 else "nsec"}"')
-            for when in [when for when in orders if when <= day]:
-                op.roll(*orders.pop(when))
+            for when in [when for when in rollovers if when <= day]:
+                op.roll(*rollovers.pop(when))
             op.sign()
             net.serve(internet.CHILD, rootward.Zone.from_file(SIGNED))
             next_run = step + chance.choice([1, 2, 2, 5, 8])
@@ -208,7 +208,7 @@ def test_a_retired_key_does_not_come_back_from_the_zone_file(op):
     assert len(op.keys) == 1 and key.tag not in op.signers("DNSKEY")
 
 
-def test_another_providers_keys_are_carried_and_its_ds_is_never_asked_away(op):
+def test_another_signers_keys_are_carried_and_its_ds_is_never_asked_away(op):
     other, theirs = new_key(role="zsk"), new_key()
     new_key().save(KEYS)
     Path("example.zone").write_text(zone_text(dnskey_line(other.dnskey)))
@@ -247,7 +247,7 @@ def test_a_policy_that_cannot_be_kept_is_refused_with_the_arithmetic(op, policy,
     ("options", "expect"),
     [("--role zsk", 1), ("--algorithm RSAMD5", 2), ("--off --emergency", 2), ("--ds-seen example.zone", 1)],
 )
-def test_an_order_that_makes_no_sense_is_refused(op, options, expect):
+def test_a_rollover_that_makes_no_sense_is_refused(op, options, expect):
     op.settle(rounds=1)
     before = (KEYS / "example.state.json").read_bytes()
     op.roll(*options.split(), expect=expect)
@@ -259,15 +259,15 @@ def test_a_clock_that_jumps_cuts_no_wait_short(run, op, monkeypatch):
     for jump, step in ((0, "sign"), (0, "roll"), (0, "sign"), (30 * DAY, "sign"), (-30 * DAY, "sign"), (0, "sign")):
         monkeypatch.setattr("time.time", lambda jump=jump: NOW + jump)
         monkeypatch.setattr(clock, "boot", lambda jump=jump: ("the same boot", 1000 + jump))
-        said = run(step, "example.zone" if step == "sign" else "example").stderr
-        assert not jump or "clock-jumped" in said
+        printed = run(step, "example.zone" if step == "sign" else "example").stderr
+        assert not jump or "clock-jumped" in printed
     assert len(op.keys) == 3 and len(op.signers("A")) == 1 and op.status()["timeline"]
 
 
 def test_a_state_of_a_later_version_is_refused(op):
     op.sign()
     (KEYS / "example.state.json").write_text('{"version": 3}')
-    assert found(op.sign(expect=1)) == {"key-state"}
+    assert finding_codes(op.sign(expect=1)) == {"key-state"}
 
 
 def test_runs_at_once_make_one_key_and_one_series_of_serials(op):
@@ -322,7 +322,7 @@ def test_the_registrars_fields(op):
     assert [rows["Flags"].strip(), rows["Public key"].strip()] == records(op.text, "DNSKEY")[0][3][::3]
 
 
-def test_the_manuals_policy_is_sound(op):
+def test_the_manuals_policy_is_valid(op):
     op.policy(manual.blocks("docs/keys.md", "toml")[0].replace("check-parent = true", ""))
     op.settle(rounds=1)
     assert op.keys == ["256/15", "257/15"] and op.status()["timeline"]

@@ -2,7 +2,7 @@
 
 
 def main() -> None:
-    """Worker processes import this module again, so it stays empty."""
+    """Run the command. Worker processes import this module again, so it imports nothing until then."""
     try:
         from rootward.cli.app import run
 

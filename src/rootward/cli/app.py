@@ -55,8 +55,8 @@ for command in (
 app.add_typer(offline.offline, name="offline")
 
 
-def _show_version(is_asked: bool) -> None:
-    if is_asked:
+def _show_version(is_requested: bool) -> None:
+    if is_requested:
         print(f"rootward {rootward.__version__}")
         raise typer.Exit
 
@@ -76,6 +76,7 @@ def _options(
 
 
 def run() -> None:
+    """Run the command line, and exit with its code."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

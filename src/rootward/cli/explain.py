@@ -1,3 +1,5 @@
+"""`rootward explain`: find out why a name does not validate."""
+
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,6 +18,7 @@ _IN_A_DIALECT = "`explain` judges only today's DNSSEC; use `rootward lookup --di
 
 
 def _file(what: str) -> typer.models.OptionInfo:
+    """An option that takes a file, with this help."""
     option: typer.models.OptionInfo = typer.Option(metavar="FILE", help=what)
     return option
 
@@ -23,16 +26,23 @@ def _file(what: str) -> typer.models.OptionInfo:
 def explain(
     context: typer.Context,
     words: Annotated[
-        list[str] | None, typer.Argument(metavar="NAME [TYPE] [@ADDR:PORT]", help="The type defaults to A.")
+        list[str] | None,
+        typer.Argument(
+            metavar="NAME [TYPE] [@ADDR:PORT]", help="The name, the record type (A by default), and whom to ask."
+        ),
     ] = None,
     anchor: options.Anchors = None,
     root_hints: options.RootHints = None,
     upstream_port: options.UpstreamPort = None,
-    zone: Annotated[Path | None, _file("A zone file to put in the place of the live zone.")] = None,
-    html: Annotated[Path | None, _file("Write a page with the picture, the findings and a timeline.")] = None,
-    svg: Annotated[Path | None, _file("Write the picture alone.")] = None,
-    save: Annotated[Path | None, _file("Keep all that was asked and answered.")] = None,
-    load: Annotated[Path | None, _file("Judge what --save kept, with no network.")] = None,
+    zone: Annotated[
+        Path | None, _file("Try this zone file in the place of the live zone, before you publish it.")
+    ] = None,
+    html: Annotated[
+        Path | None, _file("Write a web page with a graph of the chain of trust, the findings and a timeline.")
+    ] = None,
+    svg: Annotated[Path | None, _file("Write only the graph, as SVG.")] = None,
+    save: Annotated[Path | None, _file("Save every query and response, for --load.")] = None,
+    load: Annotated[Path | None, _file("Explain what --save wrote, with no network.")] = None,
     timeout: Annotated[
         float, typer.Option(min=0.1, max=60, metavar="SECONDS", help="How long to wait for a server.")
     ] = 3,
@@ -67,15 +77,24 @@ def explain(
     moment = options.moment(now)
     trusted = read_modern(anchor or None, moment, _IN_A_DIALECT)
     survey = saved.load(load) if load else _new_survey(words or [], moment)
-    survey.now = moment if now else survey.now
-    survey.anchors = [(one.zone, one.ds) for one in trusted] if anchor or not load else survey.anchors
+    if now:
+        survey.now = moment
+    if anchor or not load:
+        survey.anchors = [(trust_anchor.zone, trust_anchor.ds) for trust_anchor in trusted]
+    servers = []
     if words:
-        _collect(survey, options.question_and_servers(words)[1], root_hints, upstream_port, zone, timeout)
+        servers = options.query(words).servers
+        _collect(survey, servers, root_hints, upstream_port, zone, timeout)
     if save:
         saved.save(survey, save)
-    graph = Graph(diagnosis := judge.judge(survey, POLICIES[algorithm_policy]))
-    ignored = ignored_flags.of_explain(context, has_server=any(word.startswith("@") for word in words or ()))
-    _print_json(diagnosis, ignored) if as_json else _print_text(diagnosis, graph)
+
+    diagnosis = judge.judge(survey, POLICIES[algorithm_policy])
+    graph = Graph(diagnosis)
+    ignored = ignored_flags.of_explain(context, has_server=bool(servers))
+    if as_json:
+        _print_json(diagnosis, ignored)
+    else:
+        _print_text(diagnosis, graph)
     if html:
         write_atomically(html, [page.document(diagnosis, graph)])
     if svg:
@@ -88,14 +107,15 @@ def _new_survey(words: list[str], now: int) -> "Survey":
     from rootward.diagnose.survey import VERSION, Survey
     from rootward.wire import rtypes
 
-    name, rdtype = options.question_and_servers(words)[0]
+    query = options.query(words)
     with options.usage_errors():
-        return Survey(VERSION, assembly.name_of(name), rtypes.for_question(rdtype), now, [])
+        return Survey(VERSION, assembly.name_of(query.name), rtypes.for_question(query.rtype), now, [])
 
 
 def _collect(
     survey: "Survey", servers: list[str], root_hints: Path | None, port: int | None, file: Path | None, timeout: float
 ) -> None:
+    """Fill the survey by asking the servers. `file` is a zone file to try in the place of the live zone."""
     import asyncio
 
     from rootward.cli import output, zones
@@ -111,9 +131,17 @@ def _collect(
     with output.workers(None) as workers:
         trial = zones.read_zone(file, None, workers) if file else None
     with options.usage_errors():
-        routes = assembly.routes(roots, () if roots else servers, port=port or addresses.DNS_PORT)
-        between = map(addresses.parse_endpoint, servers) if roots else [] if servers else addresses.system_resolvers()
-        resolvers = [Server(*server) for server in between]
+        port = port or addresses.DNS_PORT
+        if roots:  # The servers given with @ are resolvers to test.
+            routes = assembly.routes(roots, port=port)
+            endpoints = [addresses.parse_endpoint(server) for server in servers]
+        elif servers:  # Only they are asked.
+            routes = assembly.routes(roots, servers, port=port)
+            endpoints = []
+        else:
+            routes = assembly.routes(roots, port=port)
+            endpoints = list(addresses.system_resolvers())
+        resolvers = [Server(*endpoint) for endpoint in endpoints]
     asyncio.run(Collector(survey, routes, client.exchange, timeout, trial).run(resolvers))
     if trial and all(zone.apex != trial.apex.lower() for zone in survey.zones):
         raise typer.BadParameter(f"no delegation on the way to the name leads to {trial.origin}", param_hint="--zone")
@@ -135,31 +163,32 @@ def _print_text(diagnosis: "Diagnosis", graph: "Graph") -> None:
 
 def _print_json(diagnosis: "Diagnosis", ignored: "list[Finding]") -> None:
     from rootward.cli import answers, output
-    from rootward.wire import names, times
+    from rootward.wire import names
     from rootward.wire.rrset import subject
 
     name, rtype = subject(diagnosis.survey.name, diagnosis.survey.rtype)
+    bogus_at = None
+    if diagnosis.bogus_at:
+        bogus_at = output.iso_time(diagnosis.bogus_at[0])
+    zones = []
+    for zone in diagnosis.zones:
+        servers = [str(host) for host in zone.survey.hosts]
+        zones.append({"name": names.to_text(zone.survey.apex), "security": zone.security, "servers": servers})
+    findings = []
+    for cause in diagnosis.causes:
+        findings.append(cause.finding.to_json() | {"zone": names.to_text(cause.zone), "who": cause.actor})
+    for finding in ignored:
+        findings.append(finding.to_json() | {"zone": "", "who": "operator"})
     output.print_json(
         {
             "name": name,
             "type": rtype,
             "security": diagnosis.resolution.verdict.security,
             "rcode": diagnosis.resolution.rcode.name,
-            "answer": [line.replace("\t", " ") for line in answers.lines(diagnosis.resolution)],
+            "answer": answers.answer_as_json(diagnosis.resolution),
             "summary": diagnosis.summary,
-            "bogus_at": diagnosis.bogus_at and times.to_datetime(diagnosis.bogus_at[0]).isoformat(),
-            "zones": [
-                {
-                    "name": names.to_text(one.survey.apex),
-                    "security": one.security,
-                    "servers": list(map(str, one.survey.hosts)),
-                }
-                for one in diagnosis.zones
-            ],
-            "findings": [
-                cause.finding.to_json() | {"zone": names.to_text(cause.zone), "who": cause.actor}
-                for cause in diagnosis.causes
-            ]
-            + [finding.to_json() | {"zone": "", "who": "operator"} for finding in ignored],
+            "bogus_at": bogus_at,
+            "zones": zones,
+            "findings": findings,
         }
     )

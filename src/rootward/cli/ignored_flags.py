@@ -1,6 +1,7 @@
 """Warn of the flags that have no effect in the mode that a command was given.
 
-Each command's function here finds them, and prints the warnings on standard error. Exit codes do not change.
+Each `of_COMMAND` function finds those flags, and prints the warnings on standard error. It returns the warnings that
+belong in the command's JSON result. Exit codes do not change.
 """
 
 import re
@@ -16,13 +17,16 @@ from rootward.findings.files import SETTING_IGNORED
 from rootward.findings.model import Finding
 
 if TYPE_CHECKING:
+    from rootward.keymgr.tasks.ds_input import DsInput
+    from rootward.keymgr.tasks.sign_request import SignResult
     from rootward.keys.key import Key
-    from rootward.signer.sign import Outcome
     from rootward.transaction.script import Action
     from rootward.zone.zone import Zone
     from rootward.zonecheck.verify import Report
 
 _NO_POLICY_IN_DIALECT = "a dialect takes every algorithm of its time"
+_NAMES_A_KEY = "[:;?&](object|id)="
+"""Found in a PKCS#11 URI that names a key, and not only a token."""
 
 
 class _Warnings:
@@ -42,41 +46,44 @@ class _Warnings:
             source = self._context.get_parameter_source(name)
             if parameter.opts[0] in flags and source and source.name == "COMMANDLINE":
                 is_negated = self._context.params[name] is False
-                self.add(parameter.secondary_opts[0] if is_negated else parameter.opts[0], cause, fix)
+                spellings = parameter.secondary_opts if is_negated else parameter.opts
+                self.add(spellings[0], cause, fix)
 
     def about_algorithm_policy(self) -> None:
-        """For a run in a dialect, which is what `historic` asks for."""
+        """Warn of --algorithm-policy in a dialect, unless it is `historic`, which a dialect amounts to."""
         if self._context.params["algorithm_policy"] != "historic":
             self.if_given(["--algorithm-policy"], _NO_POLICY_IN_DIALECT)
 
     def report(self) -> list[Finding]:
-        """Print the warnings. Gives those to add to the command's result, which is all of them only under --json."""
+        """Print the warnings. Returns those to add to the command's result: all under --json, or else none."""
         output.print_findings(self._findings, sys.stderr)
-        return self._findings if self._context.params.get("as_json") else []
+        if self._context.params.get("as_json"):
+            return self._findings
+        return []
 
 
-def of_sign(context: typer.Context, outcome: "Outcome", keys: Path, algorithms: Sequence[int]) -> list[Finding]:
-    """It goes by the zone that was written, since the policy and the key state have had their say in that."""
+def of_sign(context: typer.Context, result: "SignResult", keys: Path, algorithms: Sequence[int]) -> list[Finding]:
+    """Judge by the zone that was written, since the policy and the key state have had their say in that."""
     from rootward.wire import algorithm_numbers, rtypes
     from rootward.zonecheck.apex import zone_keys
 
     warnings = _Warnings(context)
-    given = context.params
-    if given["dialect"]:
-        _sign_in_dialect(warnings, context, outcome.zone, keys)
-    elif not outcome.made + outcome.kept:
+    values = context.params
+    if values["dialect"]:
+        _sign_in_dialect(warnings, context, result.outcome.zone, keys)
+    elif not result.is_signed:
         spans = ["--validity", "--refresh", "--jitter", "--inception", "--expiration"]
         fix = "leave it out, or turn DNSSEC on with `rootward roll --on`."
         warnings.if_given(["--algorithm", "--nsec3", "--opt-out", *spans], "DNSSEC has been turned off", fix)
-        if not outcome.zone.apex_rdatas(rtypes.ZONEMD):
+        if not result.outcome.zone.apex_rdatas(rtypes.ZONEMD):
             warnings.if_given(["--zonemd"], "DNSSEC has been turned off", fix)
     else:
-        published = {key.algorithm for key in zone_keys(outcome.zone)}
+        published = {key.algorithm for key in zone_keys(result.outcome.zone)}
         for number in sorted(set(algorithms) - published):
             cause = "it is for a zone's first key, and the policy or a rollover has chosen another algorithm"
             fix = "leave it out, or change the algorithm in the policy or with `rootward roll --algorithm`."
             warnings.add(f"--algorithm {algorithm_numbers.to_text(number)}", cause, fix)
-        if (given["nsec3"] or given["opt_out"]) and not outcome.zone.apex_rdatas(rtypes.NSEC3PARAM):
+        if (values["nsec3"] or values["opt_out"]) and not result.outcome.zone.apex_rdatas(rtypes.NSEC3PARAM):
             cause = "caches may still hold a key whose algorithm predates NSEC3"
             warnings.if_given(["--nsec3", "--opt-out"], cause, "go on signing; it acts once that key has gone.")
     return warnings.report()
@@ -109,7 +116,7 @@ def of_verify(context: typer.Context, report: "Report", *, is_legacy: bool) -> l
 
 
 def of_roll(context: typer.Context, algorithm: int | None, in_use: Collection[int]) -> list[Finding]:
-    """`in_use` has the algorithms of the keys that were staying before this order."""
+    """`in_use` has the algorithms of the keys that were staying before this rollover."""
     warnings = _Warnings(context)
     if algorithm is None:
         warnings.if_given(["--algorithm-policy"], "it only says what --algorithm may be")
@@ -118,36 +125,38 @@ def of_roll(context: typer.Context, algorithm: int | None, in_use: Collection[in
     return warnings.report()
 
 
-def of_keygen(context: typer.Context, key: "Key") -> None:
+def of_keygen(context: typer.Context, key: "Key") -> list[Finding]:
     from rootward.keys.algorithms import ALGORITHMS
     from rootward.wire import algorithm_numbers
 
     warnings = _Warnings(context)
-    given = context.params
+    values = context.params
     if key.algorithm not in ALGORITHMS or ALGORITHMS[key.algorithm].modulus_bits(key.dnskey.public_key) is None:
         cause = f"every key of {algorithm_numbers.to_text(key.algorithm)} has the same size"
         warnings.if_given(["--bits"], cause, "leave it out, or give --algorithm RSASHA256.")
-    elif re.search("[:;?&](object|id)=", given["hsm"] or ""):
+    elif re.search(_NAMES_A_KEY, values["hsm"] or ""):
         warnings.if_given(["--bits"], "the URI names a key that is in the token already")
-    if given["dialect"]:
+    if values["dialect"]:
         warnings.about_algorithm_policy()
-        if given["role"] in ("ksk", "zsk"):
+        if values["role"] in ("ksk", "zsk"):
             warnings.if_given(["--role"], "in a dialect, every zone key signs everything")
-    warnings.report()
+    return warnings.report()
 
 
-def of_ds_without_history(everything: bool) -> None:
-    cause = "--all prints every DS, whatever the history says" if everything else "a dialect's keys have no history"
-    output.print_findings([SETTING_IGNORED(setting="--keys", cause=cause, fix="leave it out.")], sys.stderr)
+def of_ds(context: typer.Context, source: "DsInput") -> list[Finding]:
+    warnings = _Warnings(context)
+    if source.ignores_origin:
+        warnings.if_given(["--origin"], "a key file names its own zone")
+    if context.params["include_unsafe"]:
+        warnings.if_given(["--keys"], "--all prints every DS, whatever the history says")
+    elif any(zone.is_legacy for zone in source.zones):
+        warnings.if_given(["--keys"], "a dialect's keys have no history")
+    if context.params["as_json"]:
+        warnings.if_given(["--format"], "--json gives both the records and their fields")
+    return warnings.report()
 
 
-def of_ds_for_key_file(origin: str | None) -> None:
-    if origin:
-        finding = SETTING_IGNORED(setting="--origin", cause="a key file names its own zone", fix="leave it out.")
-        output.print_findings([finding], sys.stderr)
-
-
-def of_dump(context: typer.Context, zone: "Zone") -> None:
+def of_dump(context: typer.Context, zone: "Zone") -> list[Finding]:
     """`zone` is as it will be written."""
     from rootward.legacy.dialects import has_any_signing
 
@@ -157,21 +166,21 @@ def of_dump(context: typer.Context, zone: "Zone") -> None:
         warnings.if_given(["--unsigned"], "the zone was signed elsewhere, and keeps its signatures", fix)
     if context.params["state"]:
         warnings.if_given(["--config"], "it only names the state directory, and --state overrides that")
-    warnings.report()
+    return warnings.report()
 
 
 def of_lookup(context: typer.Context, *, has_server: bool) -> list[Finding]:
     warnings = _Warnings(context)
-    given = context.params
+    values = context.params
     if has_server:
         _only_the_server(warnings, ["--root-hints", "--upstream-port", "--address-family"])
-    if has_server or given["iterate"] or given["root_hints"]:
+    if has_server or values["iterate"] or values["root_hints"]:
         warnings.if_given(["--fallback"], "the system's resolver is not asked")
-    elif not given["fallback"]:
+    elif not values["fallback"]:
         warnings.if_given(
             ["--upstream-port", "--address-family"], "with --no-fallback, only the system's resolver is asked"
         )
-    if given["dialect"]:
+    if values["dialect"]:
         warnings.about_algorithm_policy()
     return warnings.report()
 

@@ -1,3 +1,5 @@
+"""`rootward recursor`: run the validating resolver."""
+
 import sys
 from typing import Annotated
 
@@ -9,11 +11,16 @@ from rootward.cli import options
 def recursor(
     listen: options.Listen = None,
     allow: Annotated[
-        list[str] | None, typer.Option(metavar="CIDR", help="Whom to answer. May be repeated. [default: loopback]")
+        list[str] | None,
+        typer.Option(metavar="CIDR", help="The clients to answer. May be repeated. [default: loopback]"),
     ] = None,
     forward: Annotated[
         list[str] | None,
-        typer.Option(metavar="SERVER", help="Ask it, rather than iterate: ADDR:PORT, or a tls:// or https:// URL."),
+        typer.Option(
+            metavar="SERVER",
+            help="Forward queries to this resolver instead of iterating: ADDR:PORT, or a tls:// or https:// URL. "
+            "May be repeated.",
+        ),
     ] = None,
     anchor: options.Anchors = None,
     dialect: options.Dialect = None,
@@ -32,7 +39,7 @@ def recursor(
     check: options.Check = False,
     now: options.Now = None,
 ) -> None:
-    """Resolve and validate for clients, until SIGTERM or Ctrl-C.
+    """Run a validating recursive resolver, until SIGTERM or Ctrl-C.
 
     It listens on 127.0.0.1:5301 unless told otherwise.
     With --dialect it is a security-aware caching server of that time, and --anchor is a boot file or KEY records.
@@ -45,7 +52,7 @@ def recursor(
     from rootward.recursor import ignored_settings
     from rootward.recursor import main as server
     from rootward.recursor.settings import Config, Parts
-    from rootward.settings import reader as files
+    from rootward.settings import reader as settings
 
     flags = {
         "listen": listen,
@@ -65,14 +72,18 @@ def recursor(
         "state": state,
         "metrics": metrics,
     }
+
+    def read_config() -> Config:
+        return settings.load(Config, config, flags)
+
     with options.usage_errors():
-        chosen = files.load(Config, config, flags)
-    parts = Parts(chosen, config, options.running_clock(now))
+        configuration = read_config()
+    parts = Parts(configuration, config, options.running_clock(now))
     ignored = ignored_settings.ignored_settings(parts, Source(config, flags))
     if check:
         output.print_findings(ignored, sys.stderr)
-        lifecycle.check_user(chosen)
+        lifecycle.check_user(configuration)
         parts.check_root()
         print("The settings are sound.")
     else:
-        server.run(parts, ignored, lambda: files.load(Config, config, flags))
+        server.run(parts, ignored, read_config)

@@ -1,3 +1,5 @@
+"""`rootward serve`: run the authoritative server."""
+
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,35 +13,43 @@ if TYPE_CHECKING:
 
 
 def serve(
-    files: Annotated[list[Path] | None, typer.Argument(metavar="FILE", help="Zone files, signed or not.")] = None,
+    files: Annotated[
+        list[Path] | None, typer.Argument(metavar="FILE", help="The zone files to serve, signed or not.")
+    ] = None,
     listen: options.Listen = None,
     origin: options.Origin = None,
-    sign: Annotated[bool | None, typer.Option(help="Sign the zones, and keep them signed.")] = None,
+    sign: Annotated[bool | None, typer.Option(help="Sign the zones inline, and keep them signed.")] = None,
     nsec3: Annotated[
-        bool | None, typer.Option("--nsec3/--nsec", help="How to deny. [default: as before; at first NSEC]")
+        bool | None,
+        typer.Option(
+            "--nsec3/--nsec", help="How to prove that a name does not exist. [default: as before; at first NSEC]"
+        ),
     ] = None,
-    keys: Annotated[
-        Path | None,
-        typer.Option("--keys", "-K", metavar="DIR", help="The directory for keys. [default: keys beside FILE]"),
-    ] = None,
+    keys: options.KeysBesideFile = None,
     allow_transfer: Annotated[
-        list[str] | None, typer.Option(metavar="CIDR", help="Who may transfer the zones. May be repeated.")
+        list[str] | None,
+        typer.Option(metavar="CIDR", help="Clients that may transfer the zones (AXFR, IXFR). May be repeated."),
     ] = None,
     notify: Annotated[
-        list[str] | None, typer.Option(metavar="ADDR:PORT", help="Whom to tell of changes. May be repeated.")
+        list[str] | None,
+        typer.Option(metavar="ADDR:PORT", help="A secondary to send NOTIFY to when a zone changes. May be repeated."),
     ] = None,
     update_key: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE", help="A TSIG key or a KEY that may change any record. May be repeated."),
+        typer.Option(
+            metavar="FILE",
+            help="A TSIG key or SIG(0) KEY that may change any record by dynamic update. May be repeated.",
+        ),
     ] = None,
     algorithm_policy: options.OptionalPolicy = None,
     host_key: options.HostKey = None,
     sign_responses_to: options.SignResponsesTo = None,
     host_key_dialect: Annotated[
-        options.Generation | None, typer.Option(help="With rfc2065, sign responses in that RFC's order.")
+        options.Generation | None, typer.Option(help="With rfc2065, sign responses in that RFC's obsolete form.")
     ] = None,
     keyfile: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="An rfc2065 zone's signed KEY of its superzone.")
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="For an rfc2065 zone, the file that `sign --superzone-key` wrote."),
     ] = None,
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
@@ -51,7 +61,7 @@ def serve(
     check: options.Check = False,
     now: options.Now = None,
 ) -> None:
-    """Answer for zones, as a primary, a secondary or a signer.
+    """Run an authoritative server, as a primary, a secondary or an inline signer.
 
     It listens on 127.0.0.1:5300 unless told otherwise, reloads on SIGHUP, and stops on SIGTERM or Ctrl-C.
 
@@ -65,12 +75,14 @@ def serve(
     from rootward.server.settings import Config, Rules
     from rootward.settings import reader as settings
 
-    if bool(files) == bool(config):
-        raise typer.BadParameter("give zone files or --config" + (", but not both" if files else ""))
+    if files and config:
+        raise typer.BadParameter("give zone files or --config, but not both")
+    if not files and not config:
+        raise typer.BadParameter("give zone files or --config")
     if origin and len(files or ()) != 1:
         raise typer.BadParameter("it can name the zone of one file only", param_hint="--origin")
     flags = {
-        "zone": [{"file": file, **({"name": origin} if origin else {})} for file in files or ()],
+        "zone": [_zone_table(file, origin) for file in files or ()],
         "defaults": {
             "sign": sign,
             "denial": {True: "nsec3", False: "nsec", None: None}[nsec3],
@@ -108,7 +120,15 @@ def serve(
         raise typer.Exit(Server(rules, read_rules, clock, source).run())
 
 
+def _zone_table(file: Path, origin: str | None) -> dict[str, object]:
+    """The [[zone]] table that a FILE argument stands for."""
+    if origin:
+        return {"file": file, "name": origin}
+    return {"file": file}
+
+
 def _check_files(rules: "Rules", now: int) -> None:
+    """Check the zone files, keys and policies that the settings name, and exit with the code of the worst fault."""
     from rootward.cli import output
     from rootward.server import check_settings
 

@@ -1,3 +1,5 @@
+"""`rootward verify-proof`: validate a saved answer offline."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -9,9 +11,9 @@ _IN_A_DIALECT = "a proof (RFC 9102) is a chain of DNSKEY and RRSIG records; use 
 
 
 def verify_proof(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="As `lookup --proof` writes it.", readable=False)],
-    name: Annotated[str, typer.Argument(metavar="NAME", help="What it is to prove something about.")],
-    rdtype: Annotated[str, typer.Argument(metavar="[TYPE]")] = "A",
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A proof that `lookup --proof` wrote.", readable=False)],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The name that the proof must answer for.")],
+    rdtype: Annotated[str, typer.Argument(metavar="[TYPE]", help="The record type.")] = "A",
     anchor: options.Anchors = None,
     require_secure: options.RequireSecure = False,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
@@ -35,11 +37,14 @@ def verify_proof(
     if dialect:
         raise typer.BadParameter(_IN_A_DIALECT, param_hint="--dialect")
     with options.usage_errors():
-        owner, rtype, moment = assembly.name_of(name), rtypes.for_question(rdtype), options.moment(now)
+        owner = assembly.name_of(name)
+        rtype = rtypes.for_question(rdtype)
+    moment = options.moment(now)
     trusted = read_modern(anchor or None, moment, _IN_A_DIALECT)
     with file.open("rb") as stream:
         rrsets = proofs.decode(stream.read(2 * MAX_SIZE))
-    allowed = POLICIES[algorithm_policy]
-    resolution = proofs.Proof(rrsets, anchors.by_zone(trusted, allowed), allowed, moment).resolve(owner, rtype)
-    resolution = resolution.with_findings(*anchors.unusable(trusted, allowed))
-    answers.conclude(resolution, owner, rtype, {}, as_json=as_json, require_secure=require_secure)
+    policy = POLICIES[algorithm_policy]
+    proof = proofs.Proof(rrsets, anchors.by_zone(trusted, policy), policy, moment)
+    resolution = proof.resolve(owner, rtype)
+    resolution = resolution.with_findings(*anchors.unusable(trusted, policy))
+    answers.conclude(resolution, owner, rtype, None, as_json=as_json, require_secure=require_secure)

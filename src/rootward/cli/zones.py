@@ -1,29 +1,33 @@
-"""What the zone commands share: reading their file, and giving their verdict."""
+"""What the zone commands share: reading and writing a zone file, and printing a verdict on it."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TextIO
+from typing import NoReturn, TextIO
 
 import typer
 
 from rootward.cli import options, output
 from rootward.files import write_atomically
 from rootward.findings.errors import ZoneError
+from rootward.findings.model import Finding
 from rootward.parallel import Workers
-from rootward.wire import names, times
 from rootward.zone import reader, writer
 from rootward.zone.zone import Zone
 from rootward.zonecheck.verify import Report
 
-STANDARD_STREAM = Path("-")
-
 
 def read_zone(file: Path, origin: str | None, workers: Workers) -> Zone:
-    apex = options.parsed(names.from_text, origin, "--origin")
-    if file == STANDARD_STREAM:
+    """Read a zone from a file, or from standard input."""
+    apex = options.apex(origin)
+    if file == options.STANDARD_STREAM:
         return reader.read_stream(sys.stdin.buffer, "<stdin>", apex, workers)
     return reader.read_file(file, apex, workers)
+
+
+def report_of(error: ZoneError) -> Report:
+    """The report on a file that could not be parsed, which is then printed like any other."""
+    return Report(list(error.findings))
 
 
 def print_zone(zone: Zone, workers: Workers) -> None:
@@ -32,51 +36,53 @@ def print_zone(zone: Zone, workers: Workers) -> None:
 
 
 def write_zone(zone: Zone, path: Path | None) -> None:
+    """Write a zone to a file, or to standard output."""
     with output.workers(None) as workers:
-        if path is None or path == STANDARD_STREAM:
+        if path is None or path == options.STANDARD_STREAM:
             print_zone(zone, workers)
         else:
             write_atomically(path, writer.chunks(zone, workers))
 
 
-def examine(
-    file: Path, origin: str | None, workers: Workers, judge: Callable[[Zone], Report]
-) -> tuple[Zone | None, Report]:
-    """A file that cannot be parsed gives a report like any other."""
-    try:
-        zone = read_zone(file, origin, workers)
-    except ZoneError as error:
-        return None, Report(list(error.findings))
-    return zone, judge(zone)
-
-
 def conclude(
     zone: Zone | None,
     report: Report,
-    good: str,
+    if_valid: str,
     stream: TextIO,
     *,
     as_json: bool,
-    more: Mapping[str, object] | None = None,
-) -> None:
+    more_json: Mapping[str, object] | None = None,
+) -> NoReturn:
+    """Print a report and exit with its code. `if_valid` is what to say after the zone's name if it has no error."""
     if as_json:
-        expiry = None if report.first_expiration is None else times.to_datetime(report.first_expiration).isoformat()
-        output.print_json(
-            {
-                "zone": zone.origin if zone else None,
-                "serial": zone.serial if zone else None,
-                "ok": report.ok,
-                "signatures": report.signatures,
-                "first_expiration": expiry,
-                "findings": [finding.to_json() for finding in report.findings],
-                **(more or {}),
-            }
-        )
+        output.print_json(_to_json(zone, report) | dict(more_json or {}))
     else:
         output.print_findings(report.findings, stream)
-        errors = sum(finding.count for finding in report.findings if finding.is_error)
-        warnings = sum(finding.count for finding in report.findings) - errors
-        verdict = f"is faulty: {output.plural(errors, 'error')}" if errors else good
-        noted = f", {output.plural(warnings, 'warning')}" if warnings else ""
-        print(f"{zone.origin if zone else 'The file'} {verdict}{noted}.", file=stream)
+        subject = zone.origin if zone else "The file"
+        print(f"{subject} {_verdict(report.findings, if_valid)}.", file=stream)
     raise typer.Exit(0 if report.ok else output.FAULTY)
+
+
+def _to_json(zone: Zone | None, report: Report) -> dict[str, object]:
+    first_expiration = None
+    if report.first_expiration is not None:
+        first_expiration = output.iso_time(report.first_expiration)
+    return {
+        "zone": zone.origin if zone else None,
+        "serial": zone.serial if zone else None,
+        "ok": report.ok,
+        "signatures": report.signatures,
+        "first_expiration": first_expiration,
+        "findings": output.findings_as_json(report.findings),
+    }
+
+
+def _verdict(findings: list[Finding], if_valid: str) -> str:
+    errors = sum(finding.count for finding in findings if finding.is_error)
+    warnings = sum(finding.count for finding in findings if not finding.is_error)
+    verdict = if_valid
+    if errors:
+        verdict = f"is faulty: {output.plural(errors, 'error')}"
+    if warnings:
+        verdict += f", {output.plural(warnings, 'warning')}"
+    return verdict

@@ -1,1 +1,1 @@
-"""A zone's key directory in use: its lock, its state, its policy, and each signing that they allow."""
+"""Key management: a zone's key directory, with its lock, history and policy, and each signing that they allow."""

@@ -9,7 +9,10 @@ from rootward.zone.zone import Zone
 
 
 def cautions(zone: Zone, directory: Path) -> list[Finding]:
-    """There are none once the zone has a key. That key confirms its name, so scheduled runs stay quiet."""
+    """Warnings that the zone's name was guessed, or that the directory has half of a key pair for it.
+
+    There are none once the zone has a key. That key confirms the zone's name, so scheduled runs stay quiet.
+    """
     try:
         if key_search.key_paths(directory, zone.apex):
             return []
@@ -20,5 +23,7 @@ def cautions(zone: Zone, directory: Path) -> list[Finding]:
 
 
 def about_origin(zone: Zone) -> list[Finding]:
-    source = zone.origin_guessed_from
-    return [faults.ORIGIN_GUESSED(zone.origin, source=source)] if source else []
+    """A warning if the zone file did not state the zone's name, which was then guessed."""
+    if not zone.origin_guessed_from:
+        return []
+    return [faults.ORIGIN_GUESSED(zone.origin, source=zone.origin_guessed_from)]

@@ -1,4 +1,4 @@
-"""Where a zone's private keys live: in files, or in a token. A successor is made where its predecessor is."""
+"""Where a zone's private keys live: in files, or in a PKCS#11 token. A successor is made where its predecessor is."""
 
 from collections.abc import Iterable, Mapping
 
@@ -6,11 +6,16 @@ from rootward.keys import pkcs11_uri
 from rootward.keys.key import IN_HSM, Key
 
 IN_FILES = ""
+"""Stands in the place of a token's URI."""
 
 
 def of(keys: Iterable[Key]) -> dict[str, str]:
-    """By role, for the history, which must hold no PIN."""
-    return {role: token and pkcs11_uri.without_pin(token) for role, token in _tokens(keys).items()}
+    """Where the keys of each role live, as the history stores it. The history must hold no PIN."""
+    locations = _locations(keys)
+    for role, location in locations.items():
+        if location != IN_FILES:
+            locations[role] = pkcs11_uri.without_pin(location)
+    return locations
 
 
 def for_new_key(role: str, setting: str | None, keys: Iterable[Key], recorded: Mapping[str, str]) -> str | None:
@@ -20,17 +25,18 @@ def for_new_key(role: str, setting: str | None, keys: Iterable[Key], recorded: M
     """
     if setting is not None:
         return setting or None
-    places = {**recorded, **_tokens(keys)}
-    return places.get(role, next(iter(places.values()), IN_FILES)) or None
+    locations = {**recorded, **_locations(keys)}
+    location_of_other_role = next(iter(locations.values()), IN_FILES)
+    return locations.get(role, location_of_other_role) or None
 
 
-def _tokens(keys: Iterable[Key]) -> dict[str, str]:
-    """If any key of a role is in a token, that role is."""
-    tokens: dict[str, str] = {}
+def _locations(keys: Iterable[Key]) -> dict[str, str]:
+    """A token's URI or `IN_FILES` for each role. If any key of a role is in a token, that role is."""
+    locations: dict[str, str] = {}
     for key in sorted(keys, key=lambda key: key.timing.get("Created", 0)):
         role = "ksk" if key.dnskey.is_entry_point else "zsk"
         if key.secret and IN_HSM in key.secret:
-            tokens[role] = pkcs11_uri.token_of(key.secret[IN_HSM].decode())
+            locations[role] = pkcs11_uri.token_of(key.secret[IN_HSM].decode())
         elif key.secret:
-            tokens.setdefault(role, IN_FILES)
-    return tokens
+            locations.setdefault(role, IN_FILES)
+    return locations

@@ -27,15 +27,16 @@ from rootward.zone.zone import Zone
 def opened(
     path: Path, apex: bytes, now: int, *, is_real_time: bool, is_lenient: bool = False
 ) -> Iterator["KeyManager"]:
-    """Raises Error and OSError."""
+    """Lock the key directory at `path`, and yield the zone's key manager. Raises Error and OSError."""
     directory = KeyDirectory(path, apex)
     with directory.locked() as is_writable:
         yield KeyManager(directory, now, is_real_time=is_real_time, is_writable=is_writable, is_lenient=is_lenient)
 
 
 class KeyManager:
-    """One that is made without `opened` may only read.
+    """What one run knows of a zone's keys: the key files, the history and the policy, as they were at `now`.
 
+    A manager that is made without `opened` may only read. `is_real_time` says that `now` is the machine's clock.
     With `is_lenient`, a faulty policy or key file is an error among the `warnings`, and the rest is read without it.
     """
 
@@ -48,21 +49,25 @@ class KeyManager:
         is_writable: bool = False,
         is_lenient: bool = False,
     ) -> None:
-        self.directory, self.now, self.is_writable = directory, now, is_writable
+        self.directory = directory
+        self.now = now
+        self.is_writable = is_writable
         self.name = names.to_text(directory.apex)
         self.warnings: list[Finding] = []
-        self.record = directory.read()
+        self.history = directory.read()
         self.has_valid_policy_file = False
         self.file = self._read_policy(is_lenient)
-        self.policy, self.bundles = self.file.policy, directory.bundles()
+        self.policy = self.file.policy
+        self.bundles = directory.bundles()
         self.keys = self._read_keys(is_lenient)
-        self._opened, self._is_real_time = time.monotonic(), is_real_time
+        self._opened = time.monotonic()
+        self._is_real_time = is_real_time
         self._allow_for_jump()
         self._match_seen_ds()
 
     def _read_policy(self, is_lenient: bool) -> PolicyFile:
         path = self.directory.policy_path
-        if path is None and self.record.policy:
+        if path is None and self.history.policy:
             self.warnings.append(faults.POLICY_MISSING(self.name, directory=self.directory.path))
             return self._last_good_policy()
         try:
@@ -89,105 +94,129 @@ class KeyManager:
 
     def _last_good_policy(self) -> PolicyFile:
         try:
-            return policy_file.from_history(self.record.policy or {})
+            return policy_file.from_history(self.history.policy or {})
         except ValueError as error:
             raise Error(faults.KEY_STATE(path=self.directory.state_path, cause=error)) from None
 
     @property
     def state(self) -> State:
-        return self.record.state
+        return self.history.state
 
     @property
     def longest_ttl(self) -> int:
+        """The longest signed TTL of the last version, or 0 if there has been no version."""
         return self.state.signatures[-1].ttl if self.state.signatures else 0
 
     @property
     def dnskey_ttl(self) -> int:
+        """The DNSKEY TTL of the last version, or 0 if there has been no version."""
         return self.state.key_sets[-1].ttl if self.state.key_sets else 0
 
     @property
+    def has_ksk_without_private_key(self) -> bool:
+        return any(key.dnskey.is_entry_point and key.secret is None for key in self.keys)
+
+    @property
     def is_offline(self) -> bool:
-        """It ends when the KSK's private half is brought here."""
-        return bool(self.bundles) and any(key.dnskey.is_entry_point and key.secret is None for key in self.keys)
+        """Whether the zone relies on an offline KSK. That ends when the KSK's .private file is brought here."""
+        return bool(self.bundles) and self.has_ksk_without_private_key
 
     def current_time(self) -> int:
-        """Signing a large zone takes a while."""
-        return self.now + (math.ceil(time.monotonic() - self._opened) if self._is_real_time else 0)
+        """`now`, plus the time that this run has taken so far. Signing a large zone takes a while."""
+        if not self._is_real_time:
+            return self.now
+        return self.now + math.ceil(time.monotonic() - self._opened)
 
     def _allow_for_jump(self) -> None:
-        if self._is_real_time and clock.is_unset(self.now, self.record.signed_at):
+        if self._is_real_time and clock.is_unset(self.now, self.history.signed_at):
             raise Error(faults.CLOCK_UNSET(self.name, now=times.describe_moment(self.now)))
-        started = clock.boot() if self._is_real_time else None
-        if jump := clock.allow_for_jump(self.record, self.now, started, self.policy):
+        current_boot = clock.boot() if self._is_real_time else None
+        jump = clock.allow_for_jump(self.history, self.now, current_boot, self.policy)
+        if jump:
             direction = "forwards" if jump > 0 else "back"
             span = times.describe_duration(abs(jump))
             self.warnings.append(faults.CLOCK_JUMPED(self.name, direction=direction, span=span))
 
     def _match_seen_ds(self) -> None:
-        """A DS may have been seen before the key that it names was put in the directory."""
-        if (seen := self.state.seen) and self._named_by(seen.records, self.state) - seen.keys:
-            self.record.state = self.with_ds(self.state, seen.records, seen.ttl)
+        """Match the DS that was last seen to the keys again. The key that it names may have been added since."""
+        seen = self.state.seen
+        if seen and self._named_by(seen.records, self.state) - seen.keys:
+            self.history.state = self.with_ds(self.state, seen.records, seen.ttl)
 
     def recall(self, keys: Keys) -> None:
         """Take those of the keys that have retired back from the archive. They are still to be replaced."""
-        missing = keys & self.state.retiring - {key.dnskey for key in self.keys}
+        in_directory = {key.dnskey for key in self.keys}
+        missing = keys & (self.state.retiring - in_directory)
         if self.is_writable:
             self.keys += self.directory.recall(missing)
 
     def save(self, state: State) -> None:
-        self.record.state = state
+        """Adopt the state, and write the history if the directory can be written."""
+        self.history.state = state
         if self.is_writable:
-            self.directory.write(self.record)
+            self.directory.write(self.history)
 
     def must_save(self, state: State) -> None:
-        self.record.state = state
-        self.directory.write(self.record)
+        """Adopt the state, and write the history. Raises OSError if the directory cannot be written."""
+        self.history.state = state
+        self.directory.write(self.history)
 
     def course(self, source: Zone | None = None, *, is_rehearsal: bool = False) -> Schedule:
-        """Without a source, the zone is taken to be as it last was. A rehearsal makes no key in a token."""
+        """The zone's rollover schedule, which makes keys as it needs them.
+
+        Without a source, the zone is taken to be as it last was. With `is_rehearsal`, no key is made in a token.
+        """
 
         def make_key(algorithm: int, role: str, now: int, others: list[Dnskey]) -> Key | None:
-            if (course.is_offline and role == "ksk") or not (self.is_writable or is_rehearsal):
+            if schedule.is_offline and role == "ksk":
                 return None
-            token = (
-                None if is_rehearsal else key_storage.for_new_key(role, self.file.hsm, self.keys, self.record.tokens)
-            )
+            if is_rehearsal:
+                token = None
+            elif self.is_writable:
+                token = key_storage.for_new_key(role, self.file.hsm, self.keys, self.history.tokens)
+            else:
+                return None
             return generate(self.directory.apex, algorithm, role, now, others=others, hsm=token)
 
-        course = Schedule(source or self._apex_as_last_seen(), list(self.keys), self.policy, make_key)
-        course.is_offline = self.is_offline
-        return course
+        schedule = Schedule(source or self._apex_as_last_seen(), list(self.keys), self.policy, make_key)
+        schedule.is_offline = self.is_offline
+        return schedule
 
     def _apex_as_last_seen(self) -> Zone:
-        apex, keys = self.directory.apex, [*self.state.carried, *(key.dnskey for key in self.keys)]
-        node = {rtypes.SOA: RRset(apex, rtypes.SOA, 0, (Soa(apex, apex, 0, 0, 0, 0, 0).to_wire(),))}
+        """A stand-in for the zone: an empty SOA, and the DNSKEY RRset if one is published."""
+        apex = self.directory.apex
+        empty_soa = Soa(apex, apex, 0, 0, 0, 0, 0)
+        node = {rtypes.SOA: RRset(apex, rtypes.SOA, 0, (empty_soa.to_wire(),))}
         if self.state.layout.published:
-            node[rtypes.DNSKEY] = RRset(
-                apex, rtypes.DNSKEY, self.state.key_sets[-1].ttl, tuple(key.to_wire() for key in keys)
-            )
+            dnskeys = [*self.state.carried, *(key.dnskey for key in self.keys)]
+            rdatas = tuple(dnskey.to_wire() for dnskey in dnskeys)
+            node[rtypes.DNSKEY] = RRset(apex, rtypes.DNSKEY, self.state.key_sets[-1].ttl, rdatas)
         return Zone.of_apex(node)
 
     def with_ds(self, state: State, records: Iterable[Ds], ttl: int) -> State:
-        """The state, once the parent has been seen to publish these."""
-        listed = frozenset(records)
-        if listed:
-            self.record.no_ds_since = None
-        elif self.record.no_ds_since is None and (self.record.has_seen_ds or not state.asked):
-            self.record.no_ds_since = self.now
-        named = self._named_by(listed, state)
-        return state.with_sighting(listed, named, ttl or self.policy.ds_ttl, self.now, self.policy)
+        """The state, once the parent has been seen to publish these DS records. A `ttl` of 0 is unknown."""
+        ds_rrset = frozenset(records)
+        if ds_rrset:
+            self.history.no_ds_since = None
+        elif self.history.no_ds_since is None and (self.history.has_seen_ds or not state.asked):
+            self.history.no_ds_since = self.now
+        named = self._named_by(ds_rrset, state)
+        return state.with_sighting(ds_rrset, named, ttl or self.policy.ds_ttl, self.now, self.policy)
 
     def _named_by(self, records: frozenset[Ds], state: State) -> Keys:
-        known = {key.dnskey for key in self.keys} | state.in_caches - state.carried
+        """Those of the zone's own keys, present or still cached, that the DS records match."""
+        known = {key.dnskey for key in self.keys} | (state.in_caches - state.carried)
         return frozenset(anchors.entry_keys(self.directory.apex, records, known))
 
     def after_asking_parent(self, state: State) -> State:
-        """A parent that cannot be asked earns a warning."""
+        """The state, once the parent's servers have been asked for the DS. An unclear answer earns a warning."""
+        # Imported here, because most runs need no resolver.
         from rootward.client.resolver import wait_for
         from rootward.keymgr import parent_ds
 
         try:
-            return self.with_ds(state, *wait_for(parent_ds.ds_of(self.directory.apex, self.file, self.now)))
+            observed = wait_for(parent_ds.ds_of(self.directory.apex, self.file, self.now))
         except parent_ds.Unclear as error:
             self.warnings.append(faults.PARENT_UNCLEAR(self.name, "DS", cause=error))
             return state
+        return self.with_ds(state, observed.records, observed.ttl)

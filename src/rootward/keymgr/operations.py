@@ -1,4 +1,7 @@
-"""What an operator can order: a rollover, DNSSEC off or on, or a request to an offline key. Each raises Error."""
+"""The changes that an operator can ask for: a rollover, DNSSEC off or on, and a request to an offline KSK.
+
+Each function raises Error if it refuses.
+"""
 
 from dataclasses import replace
 
@@ -14,96 +17,134 @@ from rootward.zone.nodes import rrsets_of
 from rootward.zone.zone import Zone
 
 
-def _refusal(custodian: KeyManager, cause: str, fix: str) -> Error:
-    return Error(faults.ROLL_REFUSED(custodian.name, cause=cause, fix=fix))
+def _refusal(manager: KeyManager, cause: str, fix: str) -> Error:
+    return Error(faults.ROLL_REFUSED(manager.name, cause=cause, fix=fix))
 
 
-def _check_signed(custodian: KeyManager, state: State) -> None:
+def _check_signed(manager: KeyManager, state: State) -> None:
     if not state.key_sets:
-        raise Error(faults.NEVER_SIGNED(custodian.name, directory=custodian.directory.path))
+        raise Error(faults.NEVER_SIGNED(manager.name, directory=manager.directory.path))
 
 
-def check_known(custodian: KeyManager) -> None:
-    """So that evidence for a mistyped name is not taken."""
-    if not custodian.keys:
-        _check_signed(custodian, custodian.state)
+def check_known(manager: KeyManager) -> None:
+    """Refuse a zone that has neither keys nor a history here, so that no DS is recorded for a mistyped name."""
+    if not manager.keys:
+        _check_signed(manager, manager.state)
 
 
-def turn(custodian: KeyManager, state: State, *, off: bool) -> State:
-    _check_signed(custodian, state)
+def turn(manager: KeyManager, state: State, *, off: bool) -> State:
+    """The state with DNSSEC to be turned off, or on again."""
+    _check_signed(manager, state)
     return state.but(is_off=off)
 
 
-def roll(custodian: KeyManager, state: State, role: str | None, algorithm: int | None, *, is_emergency: bool) -> State:
-    """With no role it is the combined key, or the ZSK; in an emergency, every key."""
-    _check_signed(custodian, state)
+def roll(manager: KeyManager, state: State, role: str | None, algorithm: int | None, *, is_emergency: bool) -> State:
+    """The state with a rollover scheduled.
+
+    With no role, the CSK or the ZSK is replaced; in an emergency, every key is.
+    """
+    _check_signed(manager, state)
     if state.is_off:
-        raise _refusal(custodian, "DNSSEC has been turned off", "turn it on with --on.")
-    serving = [key for key in custodian.keys if key.dnskey in state.layout.published and key.is_active(custodian.now)]
+        raise _refusal(manager, "DNSSEC has been turned off", "turn it on with --on.")
+    active = [key for key in manager.keys if key.dnskey in state.layout.published and key.is_active(manager.now)]
     state = state.but(is_emergency=state.is_emergency or is_emergency)
+
     if algorithm:
-        state = state.but(algorithm=(algorithm, custodian.policy.algorithm))
-        if {key.algorithm for key in custodian.keys if key.dnskey not in state.retiring} != {algorithm}:
-            _check_successor(custodian, state, algorithm)
+        state = state.but(algorithm=(algorithm, manager.policy.algorithm))
+        if algorithms_in_use(manager, state) != {algorithm}:  # An algorithm rollover replaces every key.
+            _check_offline_successor(manager, state, algorithm)
             return state
-    going = _in_role(custodian, serving, role, is_emergency)
-    if not is_emergency and (leaving := {key.dnskey for key in going} & state.retiring):
-        raise _refusal(custodian, f"key {tags(leaving)} is already being replaced", "see `rootward status`.")
-    if custodian.is_offline and not is_emergency:
-        going = _without_newcomers(going, state)
-    state = state.but(retiring=state.retiring | {key.dnskey for key in going})
-    if any(key.dnskey.is_entry_point for key in going):
-        _check_successor(custodian, state, None)
+
+    to_replace = _keys_in_role(manager, active, role, is_emergency)
+    if not is_emergency:
+        already_retiring = {key.dnskey for key in to_replace} & state.retiring
+        if already_retiring:
+            raise _refusal(manager, f"key {tags(already_retiring)} is already being replaced", "see `rootward status`.")
+        if manager.is_offline:
+            to_replace = _without_newer_ksks(to_replace, state)
+    state = state.but(retiring=state.retiring | {key.dnskey for key in to_replace})
+    if any(key.dnskey.is_entry_point for key in to_replace):
+        _check_offline_successor(manager, state, None)
     return state
 
 
-def _without_newcomers(keys: list[Key], state: State) -> list[Key]:
-    """An offline KSK's successor is put in by hand, so it may be out before the order comes."""
-    since = dict(state.published_at)
-    first = min((since.get(key.dnskey, state.latest) for key in keys), default=0)
-    return [key for key in keys if not key.dnskey.is_entry_point or since.get(key.dnskey, state.latest) == first]
+def algorithms_in_use(manager: KeyManager, state: State) -> set[int]:
+    """The algorithms of the keys that are not being replaced."""
+    return {key.algorithm for key in manager.keys if key.dnskey not in state.retiring}
 
 
-def with_successors(custodian: KeyManager, state: State, *, is_rehearsal: bool) -> State:
-    """The order is stored first. If that is all that a kill leaves, the next signing makes the keys."""
-    course = custodian.course(is_rehearsal=is_rehearsal)
-    decided = course.decide(state, custodian.now).state
-    if not is_rehearsal:
-        custodian.must_save(state)
-        custodian.directory.save(course.made)
-        custodian.keys = course.keys
-        return decided
-    return state
+def _without_newer_ksks(keys: list[Key], state: State) -> list[Key]:
+    """Leave out each KSK that was published after the oldest of `keys`.
+
+    An offline KSK's successor is put in by hand, so it may be published before the rollover is asked for.
+    """
+    publication_times = dict(state.published_at)
+
+    def published_at(key: Key) -> int:
+        return publication_times.get(key.dnskey, state.latest)
+
+    earliest = min(map(published_at, keys), default=0)
+    return [key for key in keys if not key.dnskey.is_entry_point or published_at(key) == earliest]
 
 
-def _in_role(custodian: KeyManager, keys: list[Key], role: str | None, is_emergency: bool) -> list[Key]:
-    ksks, zsks = ([key for key in keys if key.dnskey.is_entry_point == flag] for flag in (True, False))
+def with_successors(manager: KeyManager, state: State, *, is_dry_run: bool) -> State:
+    """Make and save the keys that a scheduled rollover needs, and return the state that knows them.
+
+    The rollover is stored first. If that is all that a kill leaves, the next signing makes the keys.
+    """
+    schedule = manager.course(is_rehearsal=is_dry_run)
+    decided = schedule.decide(state, manager.now).state
+    if is_dry_run:
+        return state
+    manager.must_save(state)
+    manager.directory.save(schedule.made)
+    manager.keys = schedule.keys
+    return decided
+
+
+def _keys_in_role(manager: KeyManager, keys: list[Key], role: str | None, is_emergency: bool) -> list[Key]:
+    """Those of `keys` that a rollover of `role` replaces."""
     if not keys:
-        raise _refusal(custodian, "none of the zone's keys is in the directory", "give the right --keys.")
+        raise _refusal(manager, "none of the zone's keys is in the directory", "give the right --keys.")
+    ksks = [key for key in keys if key.dnskey.is_entry_point]
+    zsks = [key for key in keys if not key.dnskey.is_entry_point]
     if ksks and zsks:
         if role == "csk":
-            raise _refusal(custodian, "the zone has a KSK and a ZSK", 'roll one of those, or set keys = "combined".')
-        return ksks if role == "ksk" else keys if role is None and is_emergency else zsks
+            raise _refusal(manager, "the zone has a KSK and a ZSK", 'roll one of those, or set keys = "combined".')
+        if role == "ksk":
+            return ksks
+        if role is None and is_emergency:
+            return keys
+        return zsks
     if role == "zsk" and ksks:
-        raise _refusal(custodian, "the zone has a combined key and no ZSK", 'leave out --role, or set keys = "split".')
+        raise _refusal(manager, "the zone has a CSK and no ZSK", 'leave out --role, or set keys = "split".')
     return keys
 
 
-def _check_successor(custodian: KeyManager, state: State, algorithm: int | None) -> None:
-    waiting = [key for key in custodian.keys if key.dnskey.is_entry_point and key.dnskey not in state.retiring]
-    if custodian.is_offline and not any(algorithm in (None, key.algorithm) for key in waiting):
-        raise _refusal(custodian, "the KSK is offline", "make the new one there, and copy its .key file here first.")
+def _check_offline_successor(manager: KeyManager, state: State, algorithm: int | None) -> None:
+    """Refuse to replace an offline KSK until its successor's public key is here. None stands for any algorithm."""
+    successors = [key for key in manager.keys if key.dnskey.is_entry_point and key.dnskey not in state.retiring]
+    if manager.is_offline and not any(algorithm in (None, key.algorithm) for key in successors):
+        raise _refusal(manager, "the KSK is offline", "make the new one there, and copy its .key file here first.")
 
 
-def offline_request(custodian: KeyManager, zone: Zone, end: int) -> offline.Bundle:
-    """The ZSKs that it names are made now, and wait in reserve."""
-    course, state = custodian.course(zone), custodian.state
-    if not any(key.dnskey.is_entry_point and key.secret is None for key in custodian.keys):
-        cause = f"{custodian.directory.path} has no KSK whose private half is elsewhere"
-        raise Error(signing.NO_SIGNING_KEY(custodian.name, cause=cause, fix="copy only the KSK's .key file there."))
-    course.is_offline = True
-    longest_ttl = custodian.longest_ttl or max(rrset.ttl for rrset in rrsets_of(zone.nodes.packed))
-    bundle = offline.request(course, state, Choices().settings(custodian.now, custodian.file).timing, end, longest_ttl)
-    custodian.must_save(state.but(reserve=(*state.reserve, *(key.dnskey for key in course.made))))
-    custodian.directory.save(replace(key, timing=dict.fromkeys(key.timing, custodian.now)) for key in course.made)
+def offline_request(manager: KeyManager, zone: Zone, end: int) -> offline.Bundle:
+    """The key sets that the offline KSK must sign to cover the time until `end`.
+
+    The ZSKs that they name are made now, and wait in reserve.
+    """
+    schedule = manager.course(zone)
+    state = manager.state
+    if not manager.has_ksk_without_private_key:
+        cause = f"{manager.directory.path} has no KSK whose private half is elsewhere"
+        raise Error(signing.NO_SIGNING_KEY(manager.name, cause=cause, fix="copy only the KSK's .key file there."))
+    schedule.is_offline = True
+    longest_ttl = manager.longest_ttl or max(rrset.ttl for rrset in rrsets_of(zone.nodes.packed))
+    timing = Choices().settings(manager.now, manager.file).timing
+    bundle = offline.request(schedule, state, timing, end, longest_ttl)
+
+    new_dnskeys = tuple(key.dnskey for key in schedule.made)
+    manager.must_save(state.but(reserve=(*state.reserve, *new_dnskeys)))
+    dated_now = [replace(key, timing=dict.fromkeys(key.timing, manager.now)) for key in schedule.made]
+    manager.directory.save(dated_now)
     return bundle

@@ -15,6 +15,8 @@ from rootward.wire.records import Dnskey
 
 
 class Selection(NamedTuple):
+    """The keys whose DS is safe to submit now, and why the others are not."""
+
     safe: list[Dnskey]
     objections: list[Finding]
     """One for each of the other keys."""
@@ -22,38 +24,44 @@ class Selection(NamedTuple):
 
 
 def select(keys: Iterable[Dnskey], directory: KeyDirectory, now: int) -> Selection | None:
-    """None if the directory has no history of the zone's keys. Another signer's keys are not judged. Raises Error."""
+    """Pick the keys whose DS is safe. None if the directory has no history of the zone's keys. Raises Error.
+
+    Another signer's keys are not judged.
+    """
     try:
         history = directory.read()
     except PermissionError:
         return None
-    if not (state := history.state).key_sets:
+    state = history.state
+    if not state.key_sets:
         return None
-    in_directory = {
-        keyfiles.read_public_key(path).dnskey for path in keyfiles.key_paths(directory.path, directory.apex)
-    }
+    zone = names.to_text(directory.apex)
+    paths = keyfiles.key_paths(directory.path, directory.apex)
+    in_directory = {keyfiles.read_public_key(path).dnskey for path in paths}
     ours = (state.in_caches | state.retiring | in_directory) - state.carried
-    selection = Selection([], [], [])
-    file = renewal.last_good_policy(directory, Choices(), now)
-    if (until := history.unsigned_until(file.policy)) and now < until:
-        selection.cautions.append(
-            faults.UNSIGNED_CACHED(names.to_text(directory.apex), until=times.describe_moment(until))
-        )
+
+    selection = Selection(safe=[], objections=[], cautions=[])
+    policy = renewal.last_good_policy(directory, Choices(), now).policy
+    unsigned_until = history.unsigned_until(policy)
+    if unsigned_until and now < unsigned_until:
+        selection.cautions.append(faults.UNSIGNED_CACHED(zone, until=times.describe_moment(unsigned_until)))
     for key in keys:
-        if key in ours and (cause := _objection(key, state)):
-            selection.objections.append(
-                faults.DS_NOT_SAFE(names.to_text(directory.apex), "DS", tag=key.tag, cause=cause)
-            )
+        cause = _objection(key, state) if key in ours else None
+        if cause:
+            selection.objections.append(faults.DS_NOT_SAFE(zone, "DS", tag=key.tag, cause=cause))
         else:
             selection.safe.append(key)
     return selection
 
 
 def _objection(key: Dnskey, state: State) -> str | None:
+    """Why the key's DS is not safe to submit, or None if it is safe."""
     if key in state.safe_for_parent:
         return None
     if not state.layout.published:
-        return None if key not in state.retiring and not state.is_off else "the zone is not signed"
+        if key in state.retiring or state.is_off:
+            return "the zone is not signed"
+        return None
     if state.asked == NONE:
         return "DNSSEC is being turned off"
     if key not in state.layout.key_signers:

@@ -1,8 +1,9 @@
-"""How a zone's keys stand, and what their operator must do."""
+"""The status of a zone's keys: what each does, what happens next, and what the operator must do."""
 
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from rootward.findings import rollover as faults
@@ -21,6 +22,15 @@ _SOON = 15 * times.DAY
 
 
 class Status(NamedTuple):
+    """What `rootward status` shows about a zone's keys."""
+
+    zone: str
+    directory: Path
+    now: int
+    signed_at: int | None
+    """None if the zone has never been signed from this directory."""
+    first_expiration: int | None
+    """None if the last version has no signatures."""
     keys: list[status_text.KeyStatus]
     timeline: list[status_text.Event]
     ds: list[str]
@@ -28,74 +38,116 @@ class Status(NamedTuple):
     findings: list[Finding]
 
 
-def of(custodian: KeyManager, state: State) -> Status:
-    course, state = custodian.course(is_rehearsal=True), state.at(custodian.now, custodian.policy)
-    keys, findings = (
-        status_text.of_keys(course, state, custodian.now),
-        [*_troubles(custodian, state), *custodian.warnings],
-    )
-    if custodian.record.signed_at is None:  # What a key does elsewhere is not known.
+def of(manager: KeyManager, state: State) -> Status:
+    """The status that the zone has with `state`, which need not have been saved. Errors lead its findings."""
+    history = manager.history
+    schedule = manager.course(is_rehearsal=True)
+    state = state.at(manager.now, manager.policy)
+    keys = status_text.of_keys(schedule, state, manager.now)
+    findings = [*_problems(manager, state), *manager.warnings]
+    if history.signed_at is None:  # What a key does elsewhere is not known.
         keys = [key._replace(doing="has not signed from this directory yet") for key in keys]
-    timeline, halt = (
-        status_text.timeline(course, state, custodian.now, custodian.longest_ttl) if state.key_sets else ([], None)
+
+    timeline: list[status_text.Event] = []
+    if state.key_sets:
+        timeline, halt = status_text.timeline(schedule, state, manager.now, manager.longest_ttl)
+        if halt:
+            findings += _future_refusal(halt, manager.now)
+
+    return Status(
+        zone=manager.name,
+        directory=manager.directory.path,
+        now=manager.now,
+        signed_at=history.signed_at,
+        first_expiration=history.first_expiration,
+        keys=keys,
+        timeline=timeline,
+        ds=_ds_lines(manager, state),
+        findings=sorted(findings, key=lambda finding: not finding.is_error),
     )
-    findings += _foreseen(halt, custodian.now) if halt else []
-    records = [ds_line(custodian.directory.apex, key) for key in in_order(state.asked or ())]
-    return Status(keys, timeline, records, sorted(findings, key=lambda finding: not finding.is_error))
 
 
-def _foreseen(halt: status_text.Halt, now: int) -> list[Finding]:
+def _ds_lines(manager: KeyManager, state: State) -> list[str]:
+    return [ds_line(manager.directory.apex, key) for key in in_order(state.asked or ())]
+
+
+def _future_refusal(halt: status_text.Halt, now: int) -> list[Finding]:
+    """The findings with which signing will be refused. They are only warnings while that is far off."""
     if halt.when <= now:
         return halt.findings
-    start = f"Signing will be refused from {times.describe_moment(halt.when)}, with: "
-    findings = [replace(finding, message=start + finding.message) for finding in halt.findings]
-    return findings if halt.when < now + _SOON else [finding.as_warning() for finding in findings]
+    prefix = f"Signing will be refused from {times.describe_moment(halt.when)}, with: "
+    findings = [replace(finding, message=prefix + finding.message) for finding in halt.findings]
+    if halt.when < now + _SOON:
+        return findings
+    return [finding.as_warning() for finding in findings]
 
 
-def _troubles(custodian: KeyManager, state: State) -> Iterator[Finding]:
-    name, record, now = custodian.name, custodian.record, custodian.now
-    if record.server_refusal:
-        yield faults.VERSION_HELD_BACK(name, cause=record.server_refusal)
-    if record.signed_at is None or not state.key_sets:
-        yield faults.NEVER_SIGNED(name, directory=custodian.directory.path)
+def _problems(manager: KeyManager, state: State) -> Iterator[Finding]:
+    """What needs the operator now."""
+    name = manager.name
+    history = manager.history
+    if history.server_refusal:
+        yield faults.VERSION_HELD_BACK(name, cause=history.server_refusal)
+    if history.signed_at is None or not state.key_sets:
+        yield faults.NEVER_SIGNED(name, directory=manager.directory.path)
         return
-    if record.refusal and record.refusal != record.server_refusal:
-        yield faults.VERSION_HELD_BACK(name, cause=record.refusal)
-    if record.first_expiration is not None and now < record.signed_at - BACKDATE:
-        span = times.describe_duration(record.signed_at - now)
-        yield faults.SIGNED_IN_THE_FUTURE(name, last=times.describe_moment(record.signed_at), span=span)
-    yield from server_behind(custodian)
-    if (end := record.first_expiration) is not None and end - now < record.refresh // 2 + 1:
-        span = times.describe_duration(abs(end - now))
-        expires = f"expires in {span}" if now <= end else f"expired {span} ago"
-        last = times.describe_moment(record.signed_at)
-        yield faults.SIGNING_STOPPED(name, last=last, expires=expires, when=times.describe_moment(end))
-    yield from version_check.check_ds(custodian.directory.apex, name, state.layout, state)
-    yield from custodian.policy.check(name, custodian.dnskey_ttl, custodian.longest_ttl)
-    if state.needs_ds_change(custodian.policy):
-        yield _ds_wanted(custodian, state).as_error() if state.is_emergency else _ds_wanted(custodian, state)
-    if custodian.is_offline:
-        yield from _offline_troubles(custodian, state)
+    if history.refusal and history.refusal != history.server_refusal:
+        yield faults.VERSION_HELD_BACK(name, cause=history.refusal)
+    if history.first_expiration is not None and manager.now < history.signed_at - BACKDATE:
+        span = times.describe_duration(history.signed_at - manager.now)
+        yield faults.SIGNED_IN_THE_FUTURE(name, last=times.describe_moment(history.signed_at), span=span)
+    yield from server_behind(manager)
+    yield from _check_signing_goes_on(manager, history.signed_at)
+    yield from version_check.check_ds(manager.directory.apex, name, state.layout, state)
+    yield from manager.policy.check(name, manager.dnskey_ttl, manager.longest_ttl)
+    if state.needs_ds_change(manager.policy):
+        finding = _ds_change_needed(manager, state)
+        yield finding.as_error() if state.is_emergency else finding
+    if manager.is_offline:
+        yield from _offline_ksk_problems(manager, state)
 
 
-def _offline_troubles(custodian: KeyManager, state: State) -> Iterator[Finding]:
-    name, now, course = custodian.name, custodian.now, custodian.course(is_rehearsal=True)
-    presigned, standing = offline.Presigned(custodian.bundles), offline.needed(course.stand_still(state), course)
-    if (end := presigned.last_expiration(standing, now)) is not None and end < now + offline.WARN_WITHIN:
-        finding = faults.OFFLINE_RUNS_OUT(name, "DNSKEY", when=times.describe_moment(end))
-        yield finding.as_error() if end < now + _SOON else finding
-    if course.lacks_offline_ksk(state, now) and not state.is_off:
+def _check_signing_goes_on(manager: KeyManager, signed_at: int) -> Iterator[Finding]:
+    """Signing is taken to have stopped once half of the refresh time has gone by without a run."""
+    expiration = manager.history.first_expiration
+    if expiration is None:
+        return
+    remaining = expiration - manager.now
+    if remaining > manager.history.refresh // 2:
+        return
+    span = times.describe_duration(abs(remaining))
+    expires = f"expires in {span}" if remaining >= 0 else f"expired {span} ago"
+    last = times.describe_moment(signed_at)
+    yield faults.SIGNING_STOPPED(manager.name, last=last, expires=expires, when=times.describe_moment(expiration))
+
+
+def _offline_ksk_problems(manager: KeyManager, state: State) -> Iterator[Finding]:
+    name = manager.name
+    now = manager.now
+    schedule = manager.course(is_rehearsal=True)
+    presigned = offline.Presigned(manager.bundles)
+
+    current_key_sets = offline.needed(schedule.stand_still(state), schedule)
+    expiration = presigned.last_expiration(current_key_sets, now)
+    if expiration is not None and expiration < now + offline.WARN_WITHIN:
+        finding = faults.OFFLINE_RUNS_OUT(name, "DNSKEY", when=times.describe_moment(expiration))
+        yield finding.as_error() if expiration < now + _SOON else finding
+
+    if schedule.lacks_offline_ksk(state, now) and not state.is_off:
         yield faults.OFFLINE_KSK_DUE(name, "DNSKEY")
-    with contextlib.suppress(Error):  # The timeline tells of that.
-        if presigned.find(offline.needed(course.decide(state, now), course), now) is None:
+
+    with contextlib.suppress(Error):  # The timeline reports a next step that cannot be decided.
+        next_key_sets = offline.needed(schedule.decide(state, now), schedule)
+        if presigned.find(next_key_sets, now) is None:
             finding = faults.OFFLINE_UNSIGNED(name, "DNSKEY", what="the next key set, so the keys stay as they are")
             yield finding if state.is_emergency else finding.as_warning()
 
 
-def _ds_wanted(custodian: KeyManager, state: State) -> Finding:
-    what, how = "no DS at all", "have the registrar remove every DS."
+def _ds_change_needed(manager: KeyManager, state: State) -> Finding:
     if state.asked:
-        lines = "; ".join(ds_line(custodian.directory.apex, key) for key in in_order(state.asked))
         what = f"the DS of key {tags(state.asked)}, and no other of these keys"
-        how = f"have the registrar set: {lines}."
-    return faults.DS_CHANGE_WANTED(custodian.name, "DS", what=what, how=how)
+        how = f"have the registrar set: {'; '.join(_ds_lines(manager, state))}."
+    else:
+        what = "no DS at all"
+        how = "have the registrar remove every DS."
+    return faults.DS_CHANGE_WANTED(manager.name, "DS", what=what, how=how)

@@ -1,4 +1,4 @@
-"""What `rootward sign` does when a run fails: it notes the cause, and keeps the last output from expiring."""
+"""What follows a failed signing of a zone file: its cause is recorded, and the last output is kept from expiring."""
 
 import contextlib
 from dataclasses import replace
@@ -10,6 +10,7 @@ from rootward.keymgr import prepublication, renewal
 from rootward.keymgr.key_directory import KeyDirectory
 from rootward.keymgr.policy_file import Choices
 from rootward.parallel import Workers
+from rootward.signer.keyring import Keyring
 from rootward.signer.receipt import Receipt
 from rootward.signer.settings import Settings
 from rootward.signer.sign import Outcome, Previous, sign_with
@@ -22,24 +23,27 @@ _LONGEST_FIRST_LINE = 4096
 
 
 class Renewed(NamedTuple):
+    """An output whose signatures were renewed with the keys unchanged."""
+
     outcome: Outcome
     settings: Settings
-    is_enough: bool
+    is_complete: bool
     """Whether the output now has the input's records, and no signature that is due."""
 
 
 def zone_of_output(path: Path) -> bytes | None:
-    """For an input that cannot be read. What the signer writes starts with the SOA."""
+    """The apex of the signed zone at `path`, for when the input cannot be read. The signer writes the SOA first."""
     with contextlib.suppress(OSError, ValueError):
         if path.is_file():
             with path.open(encoding="ascii") as file:
                 owner, _, _, rtype, *_ = file.readline(_LONGEST_FIRST_LINE).split()
-            return names.from_text(owner).lower() if rtype == "SOA" else None
+            if rtype == "SOA":
+                return names.from_text(owner).lower()
     return None
 
 
 def note_refusal(directory: KeyDirectory, fault: Exception) -> None:
-    """For `status`."""
+    """Record why signing failed, for `status` to show. A zone that was never signed gets no history for that."""
     with contextlib.suppress(*renewal.FAULTS):
         if directory.read().signed_at is not None:
             with directory.amending() as history:
@@ -63,22 +67,34 @@ def renew_if_due(
             return None
         with contextlib.suppress(*renewal.FAULTS):
             settings = replace(settings, last_serial=directory.read().serial)
+
         outcome = None
         if source:
-            with contextlib.suppress(*renewal.FAULTS):
-                sizes = len(previous.zone.nodes), len(source.nodes)
-                refuses = choices.refuses_shrink(file)
-                warnings = prepublication.enforce(prepublication.check_size(source.origin, *sizes, refuses=refuses))
-                outcome = sign_with(source, ring, settings, workers, previous)
-                outcome.warnings += warnings
+            outcome = _try_input(source, previous, ring, settings, workers, refuses_shrink=choices.refuses_shrink(file))
         has_input = outcome is not None
-        outcome = outcome or sign_with(previous.zone, ring, settings, workers, Previous(previous.zone))
+        if outcome is None:
+            outcome = sign_with(previous.zone, ring, settings, workers, Previous(previous.zone))
+
         outcome.first_expiration = min(_expirations(outcome.zone, now))
         _note_renewal(directory, outcome, now)
         receipt.write_output(outcome.zone, target, workers)
         outcome.entry_points = []
         outcome.warnings.append(faults.KEYS_STAND_STILL(outcome.zone.origin, "DNSKEY"))
         return Renewed(outcome, settings, has_input and not _is_due(outcome.zone, settings))
+    return None
+
+
+def _try_input(
+    source: Zone, previous: Previous, ring: Keyring, settings: Settings, workers: Workers, *, refuses_shrink: bool
+) -> Outcome | None:
+    """Sign the input with the last output's keys. None if the input is what is at fault."""
+    with contextlib.suppress(*renewal.FAULTS):
+        names_before = len(previous.zone.nodes)
+        findings = prepublication.check_size(source.origin, names_before, len(source.nodes), refuses=refuses_shrink)
+        warnings = prepublication.enforce(findings)
+        outcome = sign_with(source, ring, settings, workers, previous)
+        outcome.warnings += warnings
+        return outcome
     return None
 
 
@@ -91,16 +107,17 @@ def _expirations(zone: Zone, now: int) -> list[int]:
 
 
 def _is_due(zone: Zone, settings: Settings) -> bool:
-    """Whether a signature is within the refresh time of its end, or has not started."""
-    now, refresh = settings.timing.now, settings.timing.refresh
-    return any(
-        times.unwrap(rrsig.expiration, now) <= now + refresh or now < times.unwrap(rrsig.inception, now)
-        for rrsig in _rrsigs(zone)
-    )
+    """Whether a signature is within the refresh time of its expiration, or is not yet valid."""
+    now = settings.timing.now
+    renew_before = now + settings.timing.refresh
+    for rrsig in _rrsigs(zone):
+        if times.unwrap(rrsig.expiration, now) <= renew_before or now < times.unwrap(rrsig.inception, now):
+            return True
+    return False
 
 
 def _note_renewal(directory: KeyDirectory, outcome: Outcome, now: int) -> None:
-    """The directory is locked. Its history may be what is at fault."""
+    """Record the renewal in the history, unless the history is what is at fault. The directory must be locked."""
     with contextlib.suppress(*renewal.FAULTS):
         if directory.state_path.exists():
             history = directory.read()
