@@ -73,7 +73,7 @@ def ds(
     with output.errors_as_json(as_json):
         source = _read(file, origin)
         findings += output.warn(source.warnings, as_json=as_json)
-        findings += ignored_flags.of_ds(context, source)
+        ignored = ignored_flags.of_ds(context, source)
         for zone in source.zones:
             result = ds_records(
                 zone, options.moment(None), digest_types=digest_types, directory=keys, include_unsafe=include_unsafe
@@ -88,7 +88,7 @@ def ds(
                 "ok": True,
                 "ds": [record.to_line() for record in records],
                 "records": [_to_json(record) for record in records],
-                "findings": output.findings_as_json(findings),
+                "findings": output.findings_as_json(findings + ignored),
             }
         )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from rootward.files import write_atomically
@@ -118,10 +119,9 @@ def _first_keys(request: SignRequest, options: LegacyOptions, zone: Zone, keys: 
     algorithms = list(dict.fromkeys(options.algorithms))
     zone_keys = [key.dnskey for key in keys if key.owner == zone.apex.lower() and key.dnskey.flags & ZONE_KEY]
     if not zone_keys:
-        return [
-            keyring.create_key(request.key_directory, zone.apex, algorithm, "zsk", request.now, options.dialect)
-            for algorithm in algorithms or [old_keys.DEFAULT_ALGORITHMS[options.dialect]]
-        ]
+        algorithms = algorithms or [old_keys.DEFAULT_ALGORITHMS[options.dialect]]
+        create_key = partial(keyring.create_key, request.key_directory, zone.apex)
+        return [create_key(algorithm, "zsk", request.now, options.dialect) for algorithm in algorithms]
     for algorithm in algorithms:
         if not any(private_algorithms.is_of(key, algorithm) for key in zone_keys):
             fix = "leave out --algorithm, or use `rootward keygen --dialect`."
