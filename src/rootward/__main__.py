@@ -1,3 +1,5 @@
+"""`python -m rootward` is the same as the `rootward` command."""
+
 from rootward.cli import main
 
 if __name__ == "__main__":

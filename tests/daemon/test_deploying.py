@@ -101,7 +101,7 @@ def test_the_manuals_fleet_is_valid(run, tmp_path):
         (tmp_path / f"{origin}.zone").write_text(zone_text(origin=origin + "."))
     for text in manual.blocks("docs/deployment.md", "toml") + manual.blocks("docs/encryption.md", "toml"):
         (tmp_path / "c.toml").write_text(text)
-        assert "sound" in run("serve" if "[[zone]]" in text else "recursor", "--config", "c.toml", "--check").stdout
+        assert "valid" in run("serve" if "[[zone]]" in text else "recursor", "--config", "c.toml", "--check").stdout
 
 
 def commands(group, path=()):

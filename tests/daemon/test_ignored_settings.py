@@ -241,9 +241,9 @@ def test_a_reload_applies_a_new_cache_size(rig):
     server.data("ns")
     server.configure(top='cache-size = "1MB"')
     server.data("ns")
-    server.worker.follow(server.manager.rules)
+    server.worker.apply_settings(server.manager.rules)
     server.data("ns")
-    assert server.worker._served._capacity == 1_000_000
+    assert server.worker._snapshot._capacity == 1_000_000
 
 
 def test_the_recursor_logs_the_warnings_and_which_changes_wait_for_a_restart(tmp_path):
@@ -259,4 +259,4 @@ def test_the_recursor_logs_the_warnings_and_which_changes_wait_for_a_restart(tmp
         assert "a change to allow, serve-stale takes a restart" in server.said("setting-ignored")
         path.write_text("alow = []")
         server.send_signal(signal.SIGHUP)
-        assert "alow: there is no such key" in server.said("the configuration stays as it was")
+        assert "alow: there is no such setting" in server.said("the configuration stays as it was")

@@ -132,6 +132,6 @@ def test_sha1_digests_count_only_when_no_better_one_is_usable():
 
 
 @pytest.mark.parametrize(("flags", "is_entry"), [(257, True), (256, True), (385, False), (1, False)])
-def test_a_revoked_key_or_a_non_zone_key_is_no_way_in(flags, is_entry):
+def test_a_revoked_key_or_a_non_zone_key_is_no_secure_entry_point(flags, is_entry):
     key = structs.replace(KEY.dnskey, flags=flags)
     assert anchors.entry_keys(APEX, [make_ds(APEX, key)], [key]) == [key] * is_entry

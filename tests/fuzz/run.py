@@ -22,10 +22,10 @@ def fuzz(name, seconds):
         from fuzz.all_targets import TARGETS
 
         import rootward.api.zones
-        import rootward.cli.signing_run
         import rootward.client.resolver
         import rootward.diagnose.render.page
         import rootward.keymgr.operations
+        import rootward.keymgr.tasks.sign
         import rootward.zone.reader  # noqa: F401
 
     (function, seeds), seen, corpus = TARGETS[name], set(), CORPUS / name

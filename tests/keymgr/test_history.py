@@ -233,7 +233,9 @@ def test_nobody_is_asked_for_a_ds_that_has_been_seen(op, is_key_there_first):
     for _ in range(2):
         printed += op("sign", "example.zone").stderr + op("status", "example", "--strict").stdout
         op.now += DAY
-    assert not any(words in printed for words in ("ask the parent", "registrar", "add no DS")) and op.cds
+    assert (
+        not any(words in printed for words in ("ask the parent", "submit the DS", "registrar", "add no DS")) and op.cds
+    )
 
 
 @pytest.mark.parametrize("policy", ["", "cds = false"])

@@ -7,7 +7,7 @@ import pytest
 from rootward.keymgr import policy_file
 from rootward.keymgr.ignored_policy import ignored_settings
 from rootward.keymgr.key_directory import KeyDirectory
-from rootward.keymgr.policy_file import Choices, PolicyFile
+from rootward.keymgr.policy_file import Overrides, PolicyFile
 from rootward.keys.key import generate
 from rootward.wire.times import DAY
 from support import manual
@@ -29,9 +29,9 @@ CASES = [
     ('zsk-lifetime = "90d"', {"roles": ["ksk"], "is_offline": True}, []),
     ('keys = "combined"', {"roles": ["ksk", "zsk"]}, []),
     ('keys = "combined"', {"roles": ["ksk", "zsk"], "is_offline": True}, ["keys"]),
-    (SPANS, {"choices": Choices(refresh=DAY)}, []),
-    (SPANS, {"choices": Choices(validity=9 * DAY)}, ["refresh", "jitter"]),
-    (SPANS, {"choices": Choices(expiration=NOW + 9 * DAY, refresh=DAY)}, ["jitter"]),
+    (SPANS, {"choices": Overrides(refresh=DAY)}, []),
+    (SPANS, {"choices": Overrides(validity=9 * DAY)}, ["refresh", "jitter"]),
+    (SPANS, {"choices": Overrides(expiration=NOW + 9 * DAY, refresh=DAY)}, ["jitter"]),
 ]
 ALWAYS_ACT = """algorithm ksk-lifetime denial validity dnskey-ttl propagation parent-propagation ds-ttl margin cds
 parent trust-anchor hsm refuse-shrink"""

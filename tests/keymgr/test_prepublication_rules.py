@@ -25,7 +25,7 @@ def signed(*keys, body=""):
 
 
 LAST, OTHER_ZSK, OTHER_KSK = signed(KSK, ZSK), signed(KSK, NEW_ZSK), signed(NEW_KSK, ZSK)
-LIFE = prepublication.SignatureLife.of(LAST, NOW)
+LIFE = prepublication.ValidityPeriod.of(LAST, NOW)
 NONE, ENTRY = frozenset(), frozenset({KSK.dnskey})
 DS_SEEN = DsObservation(frozenset({make_ds(APEX, KSK.dnskey)}), ENTRY, 3600, NOW)
 NO_DS_SEEN = DsObservation(NONE, NONE, 0, NOW)

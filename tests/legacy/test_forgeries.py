@@ -150,7 +150,7 @@ def test_a_resolver_takes_no_notice_of_ad_or_of_a_transaction_sig(dialect):
     ],
     ids=["an unsigned answer", "a KEY added at the apex", "an unsigned CNAME before a DNAME"],
 )
-def test_a_server_vouches_for_no_rrset_of_any_section_that_does_not_verify(question, change):
+def test_a_server_sets_ad_for_no_rrset_of_any_section_that_does_not_verify(question, change):
     zone = signed("example.", RFC2065, f"{BODY}@ MX 1 www\nfirst CNAME x.moved\nmoved DNAME wild")
     assert ask(zone, *question).rcode == message.Rcode.NOERROR
     assert ask(bad := zone_of(change(zone.to_text())), *question).rcode == message.Rcode.SERVFAIL
@@ -179,7 +179,7 @@ def test_what_the_axfr_sig_leaves_out_of_a_transfer_needs_an_entitys_sig():
 
 
 @both
-def test_an_anchor_vouches_for_no_other_key_in_an_unsigned_key_rrset(dialect):
+def test_an_anchor_authenticates_no_other_key_in_an_unsigned_key_rrset(dialect):
     text = without(signed("example.", dialect).to_text(), "SIG KEY")
 
     def errors(text, anchor):

@@ -52,7 +52,7 @@ def test_a_host_key_needs_no_protocol_in_rfc_2065():
 
 
 def test_a_client_in_that_dialect_signs_its_request_that_way():
-    wire, _ = Credentials(FIRST, own_form=RFC2065_FORM).seal(query_for("example."), lambda: NOW)
+    wire, _ = Credentials(FIRST, own_form=RFC2065_FORM).sign_request(query_for("example."), lambda: NOW)
     assert sig0.verify(wire, FIRST, **IN_RFC2065) is FIRST
 
 
@@ -64,7 +64,7 @@ def test_a_server_answers_a_request_with_several_sigs_and_signs_over_them_all(tm
     with Rig(tmp_path, "www A 192.0.2.1", top=top) as rig:
         (response,) = rig.exchange(query)
     assert sig0.verify(response, FIRST, query=query, **IN_RFC2065) is FIRST
-    _, checker = Credentials(server_keys=[FIRST]).seal(query, lambda: NOW)
+    _, checker = Credentials(server_keys=[FIRST]).sign_request(query, lambda: NOW)
     with pytest.raises(rootward.BogusError, match="--dialect rfc2065"):
         checker.check_response(response, message.parse(response), is_last=True)
 

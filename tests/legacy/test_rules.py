@@ -102,7 +102,7 @@ def test_one_mandatory_key_outweighs_an_experimental_one(flags, expected):
     assert gist(world.resolver(*anchors), "www.one.test.").split()[0] == expected
 
 
-def test_a_question_for_a_key_that_an_alias_lacks_does_not_follow_the_cname():
+def test_a_question_for_a_key_does_not_follow_a_cname():
     zone = signed("example.", RFC2065, f"alias CNAME www\nwww KEY {key_data(key('k.', RFC2065, 'host'))}")
     assert served(zone, "alias.example.", "KEY") == "NOERROR AD |  | SOA SIG(SOA) NXT SIG(NXT)"
 
@@ -147,7 +147,7 @@ def test_each_field_of_a_ds_must_match_the_key(field):
     assert gist(with_ds(wrong, right).resolver(), "www.one.test.") == WWW
 
 
-def test_a_ds_vouches_for_no_key_without_the_zone_flag():
+def test_a_ds_authenticates_no_key_without_the_zone_flag():
     hostlike = with_flags(key("one.test.", RFC2535), 0)
     world = with_ds(ds_of(hostlike))
     zone = signed("one.test.", RFC2535, f"@ KEY {key_data(hostlike)}\nwww A 192.0.2.80")

@@ -125,7 +125,7 @@ def test_pending_additional_data_goes_only_to_a_client_that_checks():
         (("short.example.", "A"), [(None, "short.example.")]),
     ],
 )
-def test_a_server_does_not_vouch_for_a_denial_that_no_nxt_proves(question, removed):
+def test_a_server_sets_no_ad_on_a_denial_that_no_nxt_proves(question, removed):
     zone = lacking(signed("example.", RFC2065), *removed)
     assert served(zone, *question) == "SERVFAIL"
     assert served(zone, *question, "CD").split(" | ")[0] in ("NOERROR", "NXDOMAIN")
@@ -273,7 +273,7 @@ def superzone_with(no_key):
         ("49152 0 1", False),
     ],
 )
-def test_a_no_key_key_certifies_an_unsigned_subzone_only_if_it_speaks_of_the_zone(no_key, certifies):
+def test_a_no_key_key_certifies_an_unsigned_subzone_only_if_it_denies_a_zone_key(no_key, certifies):
     world = World(RFC2065)
     zone = world.zones["test."] = superzone_with(no_key)
     assert gist(world.resolver(), "www.plain.test.").split()[0] == ("insecure" if certifies else "bad")

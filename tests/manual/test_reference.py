@@ -7,7 +7,7 @@ import pytest
 from manual import findings_page, settings_page
 from manual.generate import PAGES
 from rootward import findings
-from rootward.settings.reader import Section
+from rootward.settings.values import Section
 from support.needs import PROJECT
 
 

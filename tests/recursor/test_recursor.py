@@ -81,7 +81,7 @@ def test_the_manuals_configuration_runs(served, tmp_path):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("cache_size = 1", "cache_size: there is no such key\n         Fix: write cache-size"),
+        ("cache_size = 1", "cache_size: there is no such setting\n         Fix: write cache-size"),
         ('cache-size = "big"', 'cache-size: "big" is not a size'),
         ("cache-size = 5", "cache-size: each worker needs"),
         ('allow = ["10.0.0.0/8", "lan"]', "allow[1]: 'lan'"),
@@ -97,7 +97,7 @@ def test_a_mistake_in_the_configuration_is_named(tmp_path, text, words):
 
 
 def test_it_needs_no_configuration():
-    assert "sound" in rootward("recursor", "--check").stdout
+    assert "valid" in rootward("recursor", "--check").stdout
 
 
 def test_a_wrong_flag_is_wrong_usage():

@@ -100,7 +100,7 @@ def parent_follows(world):
 
 def report(world, policy):
     records = frozenset(make_ds(APEX, key) for key in world.ds)
-    return world._replace(state=world.state.with_sighting(records, world.ds, DS_TTL * TICK, NOW, policy))
+    return world._replace(state=world.state.with_ds_observation(records, world.ds, DS_TTL * TICK, NOW, policy))
 
 
 def tick(world, policy):

@@ -7,6 +7,6 @@ def test_each_key_state_keeps_its_json_value_and_has_a_description():
     assert {state.value: state.describe() for state in KeyState} == {
         "hidden": "not published",
         "being introduced": "being published",
-        "everywhere": "ready (propagated)",
+        "everywhere": "propagated",
         "being withdrawn": "being retired",
     }

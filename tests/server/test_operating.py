@@ -195,7 +195,7 @@ ZONE = '[[zone]]\nfile = "example.zone"\n'
         ("", "there is no zone"),
         (
             ZONE + "alow-transfer = []",
-            "zone[0].alow-transfer: there is no such key\n         Fix: write allow-transfer",
+            "zone[0].alow-transfer: there is no such setting\n         Fix: write allow-transfer",
         ),
         (ZONE + 'sign = "yes"', "zone[0].sign: it must be true or false"),
         (ZONE + 'primaries = ["::1"]', "zone[0]: a zone has one source"),

@@ -12,7 +12,7 @@ from rootward import ZoneError
 from rootward.dnssec.signatures import KeySet, KeySigner
 from rootward.wire import names
 from rootward.wire.rrset import RRset
-from rootward.zonecheck.verify_signatures import SignatureAudit
+from rootward.zonecheck.verify_signatures import SignatureChecker
 from support.signing import (
     APEX,
     DAY,
@@ -145,7 +145,7 @@ def test_the_fast_path_passes_only_what_the_plain_one_does(
         signatures.append(head + signer.sign(data))
     rrset = structs.replace(rrset.signed_by(tuple(signatures)), **change)
     fast, plain = (
-        SignatureAudit(KeySet(APEX, [KEY.dnskey, ED25519.dnskey]), frozenset(algorithms), NOW, None) for _ in range(2)
+        SignatureChecker(KeySet(APEX, [KEY.dnskey, ED25519.dnskey]), frozenset(algorithms), NOW, None) for _ in range(2)
     )
     findings = [finding for undecided in fast.fast_check([rrset]) for finding in fast.check(undecided, is_own=True)]
     assert findings == list(plain.check(rrset, is_own=True))

@@ -3,7 +3,7 @@ import pytest
 from rootward import Zone
 from rootward.parallel import Workers
 from rootward.signer.settings import Settings, Timing, next_serial
-from rootward.signer.sign import Previous, denial_of, sign_zone
+from rootward.signer.sign import PreviousVersion, denial_of, sign_zone
 from rootward.wire.times import parse_timestamp
 from support.signing import (
     DAY,
@@ -27,7 +27,7 @@ either_trust = pytest.mark.parametrize("is_intact", [True, False], ids=["intact"
 def again(previous, body=BODY, *, is_intact=False, keys=(KEY,), now=NOW + DAY, denial="nsec", **timing):
     """The new text, and the RRsets that were signed anew. It is checked here rather than by the signer."""
     settings = Settings(Timing.choose(now, **timing), **DENIALS[denial])
-    earlier = Previous(Zone.from_text(previous), is_intact)
+    earlier = PreviousVersion(Zone.from_text(previous), is_intact)
     outcome = sign_zone(zone_of(body), list(keys), settings, Workers(), earlier, verify=False)
     text, old = outcome.zone.to_text(), records(previous, "RRSIG")
     fresh = [(row[0], row[3][0]) for row in records(text, "RRSIG") if row not in old]

@@ -178,7 +178,7 @@ class Machine(contextlib.ExitStack):
     def run_events(self):
         """What the server does by itself every few seconds."""
         try:
-            while self._serve(self.manager._tenders[APEX]._renew()) <= 0:
+            while self._serve(self.manager._zones[APEX]._renew()) <= 0:
                 pass
         except (Error, OSError) as error:
             self.log.append(f"ERROR {error}")
@@ -202,7 +202,7 @@ class Machine(contextlib.ExitStack):
         """The causes that the metric shows."""
         with self._store.view() as view:
             samples = main._zone_samples(view.zone(APEX), time.time())
-            return {dict(series.labels)["cause"] for series, _ in samples if series.name == main.HELD_BACK.name}
+            return {dict(series.labels)["cause"] for series, _ in samples if series.name == main.VERSION_REJECTED.name}
 
 
 def _digest(content):

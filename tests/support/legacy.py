@@ -11,7 +11,7 @@ from msgspec import structs
 
 import rootward
 from rootward.authoritative import responder
-from rootward.legacy import keyring, sign, vouching
+from rootward.legacy import keyring, response_check, sign
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.signatures import as_records
 from rootward.signer.settings import Timing
@@ -97,8 +97,8 @@ def careless(server, query, tcp):
     if message.parse(wire).rcode != message.Rcode.SERVFAIL:
         return wire
     with (
-        mock.patch.object(vouching, "checked", lambda _, response, *rest: response),
-        mock.patch.object(vouching, "checked_certificate", lambda keys, *rest: respond.Response(answer=[keys])),
+        mock.patch.object(response_check, "checked", lambda _, response, *rest: response),
+        mock.patch.object(response_check, "checked_certificate", lambda keys, *rest: respond.Response(answer=[keys])),
     ):
         return server.handle(query, tcp=tcp)
 

@@ -114,7 +114,7 @@ class Rig(contextlib.ExitStack):
 
     @property
     def commit(self):
-        return self.manager._tenders[APEX].commit
+        return self.manager._zones[APEX].commit
 
     async def ask(self, request):
         """The rig is its own IPC channel to the zone manager."""

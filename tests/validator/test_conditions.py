@@ -86,7 +86,7 @@ def test_a_dnskey_rrset_is_not_believed_with_a_key_added_after_signing():
 
 @pytest.mark.parametrize(("name", "rdtype"), [("example.", "DS"), ("example.", "DNSKEY"), ("www.example.", "A")])
 @pytest.mark.parametrize("is_emptied", [False, True])
-def test_no_link_of_the_chain_is_excused_by_being_unsigned_or_absent(name, rdtype, is_emptied):
+def test_no_step_of_the_chain_is_excused_by_being_unsigned_or_absent(name, rdtype, is_emptied):
     world = Hierarchy()
     world.alter(name, rdtype, without(rdtype if is_emptied else "RRSIG"))
     assert outcome(world.resolve("www.example."))[0] == "bogus"

@@ -25,7 +25,7 @@ from support.hierarchy import (
 from support.needs import PROJECT
 
 KEY = key_of("example.")
-STRICT = dataclasses.replace(policy.CURRENT, fewest_bits=2048)
+STRICT = dataclasses.replace(policy.CURRENT, min_bits=2048)
 ADDRESS = records("www.example.", "A", "192.0.2.80")
 
 

@@ -246,7 +246,7 @@ def test_an_outdated_algorithm_cannot_stand_in_for_the_one_that_the_ds_names():
 
 def test_a_soa_signed_only_by_too_small_a_key_does_not_ride_on_a_secure_denial():
     small = key_of("example.", "RSASHA256")
-    world = Hierarchy(policy=dataclasses.replace(policy.CURRENT, fewest_bits=2048))
+    world = Hierarchy(policy=dataclasses.replace(policy.CURRENT, min_bits=2048))
     publish(world, small)
     soa, _, *proof = world.honest("nope.example.").authority
     world.forge("nope.example.", "A", authority=[soa, signature(soa, small), *proof], rcode="NXDOMAIN")

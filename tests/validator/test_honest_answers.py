@@ -93,7 +93,7 @@ def test_an_answer_that_rests_on_a_covered_name_is_secure_except_under_opt_out(d
         ("back.unsigned.example.", "NOERROR", 3),
     ],
 )
-def test_any_link_below_an_unsigned_delegation_makes_the_answer_insecure(denial, name, rcode, count):
+def test_any_name_of_a_cname_chain_below_an_unsigned_delegation_makes_it_insecure(denial, name, rcode, count):
     resolution = Hierarchy(denial).resolve(name)
     assert outcome(resolution) == ("insecure", "opt-out" if denial == "opt-out" else "unsigned-delegation")
     assert (resolution.rcode.name, len(answer_lines(resolution))) == (rcode, count)

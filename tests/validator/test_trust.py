@@ -71,7 +71,7 @@ def test_the_ad_bit_of_the_server_is_not_believed():
         ("RSASHA1", policy.CURRENT, ("insecure", "algorithm-unsupported")),
         ("RSASHA1", policy.SHA1, ("secure",)),
         ("RSASHA1", policy.HISTORIC, ("secure",)),
-        ("RSASHA256", dataclasses.replace(policy.CURRENT, fewest_bits=2048), ("insecure", "algorithm-unsupported")),
+        ("RSASHA256", dataclasses.replace(policy.CURRENT, min_bits=2048), ("insecure", "algorithm-unsupported")),
     ],
 )
 def test_a_zone_outside_the_policy_is_insecure_not_bogus(algorithm, chosen, expected):

@@ -46,11 +46,11 @@ def sign_zone(
     key_list = list(keys)
     if dialect:
         signed = legacy_sign.sign_zone(zone, key_list, dialects.named(dialect), settings, previous).zone
-    elif findings := list(keyring.old_keys_among(key_list)):
+    elif findings := list(keyring.legacy_keys_among(key_list)):
         raise ZoneError(*findings)
     else:
         with Workers(jobs) as workers:
-            earlier = sign.Previous(previous) if previous else None
+            earlier = sign.PreviousVersion(previous) if previous else None
             signed = sign.sign_zone(modernised(zone), key_list, settings, workers, earlier).zone
     signed_as = rtypes.KEY if dialect else rtypes.DNSKEY
     for key in key_list:

@@ -40,7 +40,7 @@ class Answerer:
         current: bytes | None = name
         while current and names.is_within(current, self._zone.apex) and current.lower() not in visited:
             visited.add(current.lower())
-            if len(visited) > limits.ALIASES.value + 1:
+            if len(visited) > limits.CNAME_CHAIN.value + 1:
                 break
             current = self._look_up(current)
         return self._response
@@ -64,15 +64,15 @@ class Answerer:
     def _search(self, name: bytes) -> Match:
         return search(self._zone, self._apex, name, self._rtype)
 
-    def _alias_in(self, node: Node) -> RRset | None:
+    def _cname_in(self, node: Node) -> RRset | None:
         """The CNAME to follow at a node that lacks the type asked for."""
         return records(node, rtypes.CNAME)
 
     def _answer_from(self, name: bytes, match: Match) -> bytes | None:
         """Add the answer, or NODATA, for a name that exists or that a wildcard covers. Returns a CNAME's target."""
         is_wildcard = match.kind is Kind.WILDCARD
-        rrsets = self._wanted(match.node)
-        cname = None if rrsets else self._alias_in(match.node)
+        rrsets = self._matching_rrsets(match.node)
+        cname = None if rrsets else self._cname_in(match.node)
         if cname:
             rrsets = [cname]
         if not rrsets:
@@ -90,7 +90,7 @@ class Answerer:
             self._add_addresses(rrsets[0], None)
         return None
 
-    def _wanted(self, node: Node) -> list[RRset]:
+    def _matching_rrsets(self, node: Node) -> list[RRset]:
         """The RRsets of a node that match the type asked for."""
         if self._rtype == rtypes.RRSIG:
             return [rrset.signature_records() for rrset in node.values() if rrset.signatures]

@@ -36,7 +36,7 @@ class FastNxdomain:
         self._templates: dict[_TemplateKey, _Template | None] = {}
 
     def deny(self, query: PlainQuery) -> bytes | None:
-        """The response to `query.general`, if that is a plain NXDOMAIN. None leaves the query to `Answerer`."""
+        """The response to `query.cache_key`, if that is a plain NXDOMAIN. None leaves the query to `Answerer`."""
         name = query.name
         nodes = self._zone.nodes
         encloser = self._zone.apex
@@ -62,7 +62,7 @@ class FastNxdomain:
             return None
         covering = [rrset for rrset in name_proof if rrset not in template.rrsets]
         authority = template.wire_records + prebuilt.records(covering, query, self._zone.apex)
-        return prebuilt.no_such_name(query, authority)
+        return prebuilt.nxdomain_response(query, authority)
 
     def _add_template(self, key: _TemplateKey, encloser: bytes, query: PlainQuery) -> None:
         template = self._build_template(encloser, query)

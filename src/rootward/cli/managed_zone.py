@@ -72,7 +72,9 @@ def _print_text(status: Status, signed_at: int) -> None:
 
     for key in status.keys:
         print(f"{key.role} {key.tag} ({key.algorithm}) {key.doing}.")
-        print(f"    DNSKEY {key.dnskey}; zone signatures {key.signatures}; DS {key.ds}")
+        print(
+            f"    DNSKEY {key.dnskey.describe()}; zone signatures {key.signatures.describe()}; DS {key.ds.describe()}"
+        )
 
     if status.timeline:
         print("\nTo come, with the first signing after each moment:")

@@ -84,6 +84,6 @@ def recursor(
         output.print_findings(ignored, sys.stderr)
         lifecycle.check_user(configuration)
         parts.check_root()
-        print("The settings are sound.")
+        print("The settings are valid.")
     else:
         server.run(parts, ignored, read_config)

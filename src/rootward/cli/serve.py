@@ -140,4 +140,4 @@ def _check_files(rules: "Rules", now: int) -> None:
     exit_codes += [output.FAULTY for finding in findings if finding.is_error]
     if exit_codes:
         raise typer.Exit(max(exit_codes))
-    print("The settings, the zone files and the policies are sound.")
+    print("The settings, the zone files and the policies are valid.")

@@ -117,7 +117,7 @@ def sign(
     Example: rootward sign example.com.zone
     """
     from rootward.cli import ignored_flags, output, sign_report, zones
-    from rootward.keymgr.policy_file import Choices
+    from rootward.keymgr.policy_file import Overrides
     from rootward.keymgr.tasks.sign_request import SignRequest
     from rootward.keys.policy import POLICIES
     from rootward.wire import times
@@ -135,7 +135,7 @@ def sign(
     denial = _denial(nsec3, opt_out=opt_out)
     algorithms = _algorithms(algorithm or [], dialect)
     algorithm_numbers = [number for number in algorithms if isinstance(number, int)]
-    choices = Choices(
+    choices = Overrides(
         denial=denial,
         zonemd=zonemd,
         validity=options.parsed(times.parse_span, validity, "--validity"),
@@ -191,7 +191,7 @@ def _denial(nsec3: bool | None, *, opt_out: bool) -> "DenialKind | None":
 
 def _algorithms(values: list[str], dialect: options.Generation | None) -> list[int | str]:
     """The values of --algorithm, each of which may be a list with commas. A text identifies a private algorithm."""
-    from rootward.keys.old_keys import algorithm_named
+    from rootward.keys.legacy_keys import algorithm_named
 
     with options.usage_errors():
         return [algorithm_named(word, dialect) for value in values for word in value.split(",")]

@@ -65,7 +65,7 @@ def _what_failed(asked: Question, resolution: Resolution) -> Question:
 
 async def _roadblocks(engine: Engine, servers: list[Server], failed: Question) -> dict[Server, str]:
     """The servers that cannot carry DNSSEC, each with what it does not carry."""
-    anchor = next((zone for zone in names.ancestry(failed.name) if zone in engine.validated.chain.anchors), None)
+    anchor = next((zone for zone in names.ancestry(failed.name) if zone in engine.validation.chain.anchors), None)
     if anchor is None:
         return {}
     results = await asyncio.gather(*(roadblock_at(server, engine.upstream, anchor, failed) for server in servers))

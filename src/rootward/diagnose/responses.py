@@ -24,7 +24,7 @@ def read(survey: Survey, apex: bytes, host: Host, exchange: Exchange) -> Outcome
         response = message.parse_response(exchange.response)
     except WireError:
         return exchange.error or "sent a malformed message"
-    if response.rcode not in message.ANSWERING:
+    if response.rcode not in message.CONCLUSIVE_RCODES:
         return f"answered {message.rcode_to_text(response.rcode)}"
     cut = ZoneCut(apex, (), is_recursive=survey.is_through_one_server)
     question = Question(exchange.name, exchange.rtype)

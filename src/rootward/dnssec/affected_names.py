@@ -8,7 +8,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from rootward.dnssec import nsec3
-from rootward.dnssec.denial_chain import is_unsigned_delegation, listed_types, own_data
+from rootward.dnssec.denial_chain import is_unsigned_delegation, listed_types, without_dnssec_records
 from rootward.wire import names, rtypes
 from rootward.wire.records import Nsec3Param
 from rootward.wire.rrset import negative_ttl
@@ -45,7 +45,7 @@ def affected_names(zone: Editable) -> dict[bytes, bytes]:
     return affected
 
 
-def uncovered(zone: Editable) -> list[tuple[bytes, Node]]:
+def no_longer_occluded(zone: Editable) -> list[tuple[bytes, Node]]:
     """The nodes at and below each delegation or DNAME that a change has removed.
 
     Their content was not checked while it was occluded.
@@ -121,7 +121,7 @@ def _infer_from_previous_chain(
 
 def _nsec3_types_of_node(zone: Editable, key: bytes, node: Node, opt_out: bool) -> frozenset[int] | None:
     role = role_of(zone, key, node)
-    types = listed_types(own_data(node), role)
+    types = listed_types(without_dnssec_records(node), role)
     if role.is_hidden or (opt_out and is_unsigned_delegation(types, role)):
         return None
     return types

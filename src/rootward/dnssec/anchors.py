@@ -147,7 +147,7 @@ def _without_revoked(anchors: list[Anchor]) -> list[Anchor]:
     barred: set[Ds] = set()
     for anchor in anchors:
         if anchor.key and anchor.key.is_revoked:
-            barred |= names_of(anchor.zone, anchor.key)
+            barred |= every_ds_naming(anchor.zone, anchor.key)
     return [anchor for anchor in anchors if anchor.ds not in barred]
 
 
@@ -281,7 +281,7 @@ def every_ds(zone: bytes, key: Dnskey) -> set[Ds]:
     return {ds.make_ds(zone, key, digest_type) for digest_type in ds.DIGESTS}
 
 
-def names_of(zone: bytes, key: Dnskey) -> set[Ds]:
+def every_ds_naming(zone: bytes, key: Dnskey) -> set[Ds]:
     """Every DS by which a configuration can name the key: with any digest, and with or without the SEP flag."""
     flags = key.flags & ~REVOKE
     unrevoked = structs.replace(key, flags=flags)

@@ -14,7 +14,7 @@ from rootward.zone.spans import NodeRole
 _signatures_of = attrgetter("signatures")
 
 
-def own_data(node: Node) -> Node:
+def without_dnssec_records(node: Node) -> Node:
     """The node without the RRSIG and NSEC records that an earlier signing left. An unsigned node is not copied."""
     if rtypes.NSEC not in node and not any(map(_signatures_of, node.values())):
         return node

@@ -2,9 +2,9 @@
 
 from rootward.findings.model import error, warning
 
-DS_STILL_OUT = error(
+DS_STILL_PUBLISHED = error(
     "ds-still-out",
-    "The zone cannot go unsigned yet, because {evidence}.",
+    "The zone cannot go unsigned yet, because {reason}.",
     "keep the zone signed. To end DNSSEC, run `rootward roll {name} --off`, and give `--ds-seen` an empty file once "
     "the DS is gone. If those keys are not this server's, point --keys at another directory.",
     "RFC 8078 §4",

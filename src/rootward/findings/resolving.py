@@ -147,7 +147,7 @@ OVERLOADED = error(
     "ask again, or add workers.",
     ede=0,
 )
-ALIAS_LOOP = error(
+CNAME_LOOP = error(
     "alias-loop",
     "The CNAME or DNAME records from this name lead back to {again}",
     "remove one of those records.",

@@ -56,7 +56,7 @@ KEY_STATE_UNWRITABLE = warning(
     "make the key directory writable.",
 )
 KEYS_UNUSABLE = error("keys-unusable", "The zone's keys cannot be used: {cause}.", "fix that file, directory or token.")
-KEYS_STAND_STILL = warning(
+KEY_CHANGES_PAUSED = warning(
     "keys-stand-still",
     "Signatures are renewed under the last good policy, but no key changes until the fault that stopped key "
     "management is fixed.",
@@ -127,7 +127,7 @@ NEVER_SIGNED = error(
     "This zone has not been signed from the directory {directory}.",
     "sign the zone, or point --keys at its key directory.",
 )
-VERSION_HELD_BACK = error(
+VERSION_REJECTED = error(
     "version-held-back",
     "The last new version was rejected: {cause}",
     "fix that, and then sign the zone or reload its server.",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from rootward.findings.files import SETTING_IGNORED
 from rootward.findings.model import Finding
 from rootward.keymgr.manager import KeyManager
-from rootward.keymgr.policy_file import Choices, PolicyFile
+from rootward.keymgr.policy_file import Overrides, PolicyFile
 from rootward.keys import keyfiles
 from rootward.keys.key import Key
 from rootward.wire import names
@@ -37,7 +37,7 @@ class _Misnamed(NamedTuple):
     proper_path: Path
 
 
-def of(manager: KeyManager, keys: Sequence[Key], choices: Choices | None = None) -> list[Finding]:
+def of(manager: KeyManager, keys: Sequence[Key], choices: Overrides | None = None) -> list[Finding]:
     """The warnings for the zone that `manager` has open. `keys` include those that are about to be made."""
     directory = manager.directory
     return ignored_settings(
@@ -59,7 +59,7 @@ def ignored_settings(
     apex: bytes,
     keys: Sequence[Key],
     *,
-    choices: Choices | None = None,
+    choices: Overrides | None = None,
     has_ds: bool = False,
     is_offline: bool = False,
 ) -> list[Finding]:
@@ -104,7 +104,7 @@ def _about_the_parent(file: PolicyFile, has_ds: bool) -> Iterator[_NoEffect]:
         )
 
 
-def _overridden(choices: Choices | None) -> Iterator[_NoEffect]:
+def _overridden(choices: Overrides | None) -> Iterator[_NoEffect]:
     """The policy's refresh and jitter, which are dropped when the validity is given elsewhere.
 
     A setting that is overridden by one of its own name is not reported: that is what overriding is for.

@@ -161,16 +161,16 @@ class KeyManager:
         self.history.state = state
         self.directory.write(self.history)
 
-    def course(self, source: Zone | None = None, *, is_rehearsal: bool = False) -> Schedule:
+    def schedule(self, source: Zone | None = None, *, is_dry_run: bool = False) -> Schedule:
         """The zone's rollover schedule, which makes keys as it needs them.
 
-        Without a source, the zone is taken to be as it last was. With `is_rehearsal`, no key is made in a token.
+        Without a source, the zone is taken to be as it last was. With `is_dry_run`, no key is made in a token.
         """
 
         def make_key(algorithm: int, role: str, now: int, others: list[Dnskey]) -> Key | None:
             if schedule.is_offline and role == "ksk":
                 return None
-            if is_rehearsal:
+            if is_dry_run:
                 token = None
             elif self.is_writable:
                 token = key_storage.for_new_key(role, self.file.hsm, self.keys, self.history.tokens)
@@ -201,7 +201,7 @@ class KeyManager:
         elif self.history.no_ds_since is None and (self.history.has_seen_ds or not state.asked):
             self.history.no_ds_since = self.now
         named = self._named_by(ds_rrset, state)
-        return state.with_sighting(ds_rrset, named, ttl or self.policy.ds_ttl, self.now, self.policy)
+        return state.with_ds_observation(ds_rrset, named, ttl or self.policy.ds_ttl, self.now, self.policy)
 
     def _named_by(self, records: frozenset[Ds], state: State) -> Keys:
         """Those of the zone's own keys, present or still cached, that the DS records match."""

@@ -9,7 +9,7 @@ from rootward.findings import rollover as faults
 from rootward.findings import signing
 from rootward.findings.errors import Error
 from rootward.keymgr.manager import KeyManager
-from rootward.keymgr.policy_file import Choices
+from rootward.keymgr.policy_file import Overrides
 from rootward.keys.key import Key
 from rootward.rollover import offline
 from rootward.rollover.state import State, tags
@@ -92,7 +92,7 @@ def with_successors(manager: KeyManager, state: State, *, is_dry_run: bool) -> S
 
     The rollover is stored first. If that is all that a kill leaves, the next signing makes the keys.
     """
-    schedule = manager.course(is_rehearsal=is_dry_run)
+    schedule = manager.schedule(is_dry_run=is_dry_run)
     decided = schedule.decide(state, manager.now).state
     if is_dry_run:
         return state
@@ -133,14 +133,14 @@ def offline_request(manager: KeyManager, zone: Zone, end: int) -> offline.Bundle
 
     The ZSKs that they name are made now, and wait in reserve.
     """
-    schedule = manager.course(zone)
+    schedule = manager.schedule(zone)
     state = manager.state
     if not manager.has_ksk_without_private_key:
         cause = f"{manager.directory.path} has no KSK whose private half is elsewhere"
         raise Error(signing.NO_SIGNING_KEY(manager.name, cause=cause, fix="copy only the KSK's .key file there."))
     schedule.is_offline = True
     longest_ttl = manager.longest_ttl or max(rrset.ttl for rrset in rrsets_of(zone.nodes.packed))
-    timing = Choices().settings(manager.now, manager.file).timing
+    timing = Overrides().settings(manager.now, manager.file).timing
     bundle = offline.request(schedule, state, timing, end, longest_ttl)
 
     new_dnskeys = tuple(key.dnskey for key in schedule.made)

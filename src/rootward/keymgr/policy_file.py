@@ -11,7 +11,7 @@ from rootward.keys.algorithms import ALGORITHMS, BEFORE_NSEC3
 from rootward.keys.policy import CURRENT, AlgorithmPolicy
 from rootward.rollover.policy import Policy
 from rootward.settings import reader
-from rootward.settings.reader import Address, Lifetime, Port, Section, Span
+from rootward.settings.values import Address, Lifetime, Port, Section, Span
 from rootward.signer.settings import DenialKind, Settings, Timing
 from rootward.wire import algorithm_numbers, times
 
@@ -140,7 +140,7 @@ class PolicyFile(Section, kw_only=True, frozen=True):
 
 
 @dataclass(frozen=True, slots=True)
-class Choices:
+class Overrides:
     """The signing options of the command line or the server. Each that is not None overrides the policy file."""
 
     denial: DenialKind | None = None
@@ -194,7 +194,7 @@ class Choices:
         return Settings(timing, nsec3, denial == "opt-out", self.zonemd, self.serial, self.allowed)
 
 
-def check_beside(choices: Choices, file: PolicyFile, path: Path | None, now: int) -> None:
+def check_overrides_fit(choices: Overrides, file: PolicyFile, path: Path | None, now: int) -> None:
     """Raises Error if a server's own settings and the file's spans do not fit together."""
     try:
         choices.settings(now, file)
@@ -234,7 +234,7 @@ def read(path: Path | None, now: int) -> PolicyFile:
         raise reader.mistake(path, "algorithm: it is empty", "write an algorithm, or remove it to get the default.")
     try:
         policy = file.policy
-        refresh = Choices().settings(now, file).timing.refresh
+        refresh = Overrides().settings(now, file).timing.refresh
     except ValueError as error:
         raise reader.mistake(path, str(error), "correct that setting.") from None
     for problem in _problems(file, policy, refresh):

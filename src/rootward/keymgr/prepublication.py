@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from rootward.authoritative import catalog
-from rootward.dnssec.denial_chain import own_data
+from rootward.dnssec.denial_chain import without_dnssec_records
 from rootward.findings import content
 from rootward.findings import publishing as faults
 from rootward.findings import rollover as key_faults
@@ -101,11 +101,11 @@ def check_changed_content(version: Editable, origin: str, requirements: Requirem
     for key in nodes.touched:
         if nodes.before(key):
             lost += 1
-        if own_data(nodes.get(key) or {}):
+        if without_dnssec_records(nodes.get(key) or {}):
             lost -= 1
     # Counting stops once so many names are left that the loss cannot be large.
     enough = max(round(lost / _LARGE_LOSS), 0)
-    with_data = (node for _, node in nodes.forwards_from(b"") if own_data(node))
+    with_data = (node for _, node in nodes.forwards_from(b"") if without_dnssec_records(node))
     remaining = sum(1 for _ in islice(with_data, enough))
     yield from check_size(origin, remaining + lost, remaining, refuses=requirements.refuses_shrink)
 
@@ -141,7 +141,7 @@ def check_given_chain(
 
     Unless the version must verify, only the apexes are read.
     """
-    life = SignatureLife.of(last, now) if last else None
+    life = ValidityPeriod.of(last, now) if last else None
     if last and dialects.recognise(last.apex_node()):
         yield from _check_beside_legacy(zone, last, requirements, now)
     if not _is_signed(zone):
@@ -181,21 +181,21 @@ def _is_signed(zone: Zone) -> bool:
 
 
 @dataclass(frozen=True, slots=True)
-class SignatureLife:
+class ValidityPeriod:
     """When a version's signatures are valid, going by those of its SOA."""
 
     inception: int
     expiration: int
 
     @staticmethod
-    def of(zone: Zone, now: int) -> "SignatureLife | None":
+    def of(zone: Zone, now: int) -> "ValidityPeriod | None":
         """The validity period of the zone's SOA, or None if the SOA is unsigned."""
         rrsigs = [Rrsig.from_wire(data) for data in zone.apex_node()[rtypes.SOA].signatures]
         if not rrsigs:
             return None
         inception = min(times.unwrap(rrsig.inception, now) for rrsig in rrsigs)
         expiration = max(times.unwrap(rrsig.expiration, now) for rrsig in rrsigs)
-        return SignatureLife(inception, expiration)
+        return ValidityPeriod(inception, expiration)
 
     @property
     def length(self) -> int:
@@ -207,7 +207,7 @@ def check_soa_expiry(zone: Zone, now: int) -> Iterator[Finding]:
 
     Jitter takes a little from each signature's validity period, and is allowed for.
     """
-    life = SignatureLife.of(zone, now)
+    life = ValidityPeriod.of(zone, now)
     expire = Soa.from_wire(zone.apex_rdatas(rtypes.SOA)[0]).expire
     if life and expire > life.length + life.length // _JITTER_DIVISOR:
         yield faults.SOA_OUTLASTS_SIGNATURES(
@@ -263,10 +263,10 @@ def _check_unsigned(
     zone: Zone, last: Zone | None, history: History | None, policy: Policy, requirements: Requirements, now: int
 ) -> Iterator[Finding]:
     """Check an unsigned version. It must wait until the DS has left the parent and the caches (RFC 8078 §4)."""
-    life = SignatureLife.of(last, now) if last else None
+    life = ValidityPeriod.of(last, now) if last else None
     is_unsigned_already = bool(last and not life)
     if history and _rules_out_unsigned(history, policy, requirements, now, is_unsigned_already=is_unsigned_already):
-        yield faults.DS_STILL_OUT(zone.origin, "DNSKEY", evidence=describe_ds(history))
+        yield faults.DS_STILL_PUBLISHED(zone.origin, "DNSKEY", reason=describe_ds(history))
     elif last and life and now <= life.expiration and not _is_announced(last, history):
         finding = faults.SIGNATURES_DROPPED(zone.origin, "DNSKEY")
         is_allowed = requirements.may_go_unsigned or (requirements.follows_primary and not requirements.verifies)

@@ -14,7 +14,7 @@ from rootward.findings.errors import Error, cause_of
 from rootward.findings.model import Finding
 from rootward.keymgr import policy_file
 from rootward.keymgr.key_directory import KeyDirectory
-from rootward.keymgr.policy_file import Choices, PolicyFile
+from rootward.keymgr.policy_file import Overrides, PolicyFile
 from rootward.keys import keyfiles
 from rootward.keys.key import Key
 from rootward.rollover import offline, version_check
@@ -45,7 +45,7 @@ def can_outlast(findings: Iterable[Finding]) -> bool:
 
 
 def last_good_policy(
-    directory: KeyDirectory, choices: Choices, now: int, remembered: PolicyFile | None = None
+    directory: KeyDirectory, choices: Overrides, now: int, remembered: PolicyFile | None = None
 ) -> PolicyFile:
     """The policy file if it is valid, or else the caller's or the history's copy, or else the defaults."""
     with contextlib.suppress(*FAULTS):
@@ -61,7 +61,7 @@ def last_good_policy(
     return PolicyFile()
 
 
-def settings_for(served: Zone, choices: Choices, file: PolicyFile, now: int) -> Settings:
+def settings_for(served: Zone, choices: Overrides, file: PolicyFile, now: int) -> Settings:
     """The settings for renewing a version. Its denial of existence and its ZONEMD stay as they are."""
     kept = replace(choices, denial=denial_of(served), zonemd=bool(served.apex_rdatas(rtypes.ZONEMD)))
     return kept.settings(now, file)

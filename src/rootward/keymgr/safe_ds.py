@@ -7,7 +7,7 @@ from rootward.findings import rollover as faults
 from rootward.findings.model import Finding
 from rootward.keymgr import renewal
 from rootward.keymgr.key_directory import KeyDirectory
-from rootward.keymgr.policy_file import Choices
+from rootward.keymgr.policy_file import Overrides
 from rootward.keys import keyfiles
 from rootward.rollover.state import NONE, State
 from rootward.wire import names, times
@@ -41,7 +41,7 @@ def select(keys: Iterable[Dnskey], directory: KeyDirectory, now: int) -> Selecti
     ours = (state.in_caches | state.retiring | in_directory) - state.carried
 
     selection = Selection(safe=[], objections=[], cautions=[])
-    policy = renewal.last_good_policy(directory, Choices(), now).policy
+    policy = renewal.last_good_policy(directory, Overrides(), now).policy
     unsigned_until = history.unsigned_until(policy)
     if unsigned_until and now < unsigned_until:
         selection.cautions.append(faults.UNSIGNED_CACHED(zone, until=times.describe_moment(unsigned_until)))

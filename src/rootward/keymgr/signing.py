@@ -13,7 +13,7 @@ from rootward.keymgr import ignored_policy, key_storage, last_served, policy_fil
 from rootward.keymgr.history import ServedVersion
 from rootward.keymgr.last_served import Signer
 from rootward.keymgr.manager import KeyManager
-from rootward.keymgr.policy_file import Choices
+from rootward.keymgr.policy_file import Overrides
 from rootward.keys.algorithms import BEFORE_NSEC3
 from rootward.keys.key import Key
 from rootward.parallel import Workers
@@ -23,7 +23,7 @@ from rootward.rollover.state import Keys, Layout, State, entry_points, in_order,
 from rootward.signer import keyring
 from rootward.signer.keyring import Keyring
 from rootward.signer.settings import DenialKind, Settings
-from rootward.signer.sign import Outcome, Previous, choose_denial, denial_of, sign_with, unsigned
+from rootward.signer.sign import PreviousVersion, SigningResult, choose_denial, denial_of, sign_with, unsigned
 from rootward.wire import rtypes, times
 from rootward.wire.records import Rrsig
 from rootward.zone.zone import Zone
@@ -49,24 +49,24 @@ class Signing:
         manager: KeyManager,
         source: Zone,
         previous: Zone | None,
-        choices: Choices,
+        choices: Overrides,
         *,
-        publisher: Signer = Signer.SIGN,
+        signer: Signer = Signer.SIGN,
         served_ttl: int = 0,
         force: bool = False,
     ) -> None:
         self._manager = manager
         self._now = manager.now
-        self._signer = publisher
+        self._signer = signer
         self.settings = self._settings_for(choices, previous)
         if force:
             manager.history.served = None
             state = self._forced_state(manager.state)
         else:
-            state = last_served.reconcile(manager, source, previous, served_ttl, publisher)
+            state = last_served.reconcile(manager, source, previous, served_ttl, signer)
 
         self._schedule = replace(
-            manager.course(source), allowed=choices.allowed, first_algorithms=choices.first_algorithms
+            manager.schedule(source), allowed=choices.allowed, first_algorithms=choices.first_algorithms
         )
         self._schedule.nsec3 = bool(choose_denial(source, self.settings).parameters)
         if not force:
@@ -78,7 +78,7 @@ class Signing:
         self._decision, presigned = self._with_offline_signatures(self._schedule.decide(state, self._now))
         if self._schedule.lacks_offline_ksk(self._decision.state, self._now) and not state.is_off:
             manager.warnings.append(faults.OFFLINE_KSK_DUE(manager.name, "DNSKEY"))
-        if publisher is Signer.SIGN:
+        if signer is Signer.SIGN:
             manager.warnings += server_behind(manager)
 
         self.ring = self._ring(presigned)
@@ -88,7 +88,7 @@ class Signing:
             # RFC 5155 §10.4: the zone keeps NSEC until that algorithm has been rolled away.
             self.settings = replace(self.settings, nsec3=False, opt_out=False)
 
-    def _settings_for(self, choices: Choices, previous: Zone | None) -> Settings:
+    def _settings_for(self, choices: Overrides, previous: Zone | None) -> Settings:
         """The signer's settings. The history gives the serial to exceed, and NSEC3 stays unless a setting differs."""
         manager = self._manager
         if not choices.denial and not manager.file.denial:
@@ -134,7 +134,7 @@ class Signing:
     @property
     def is_at_parent(self) -> bool:
         """Whether the parent has been seen to have just the DS that it should."""
-        return self._manager.state.is_at_parent(frozenset(key.dnskey for key in self.for_the_parent))
+        return self._manager.state.is_at_parent(frozenset(key.dnskey for key in self.keys_for_ds))
 
     @property
     def next_moment(self) -> int | None:
@@ -147,19 +147,19 @@ class Signing:
         return self._manager.history.unsigned_until(self._manager.policy)
 
     @property
-    def for_the_parent(self) -> list[Key]:
+    def keys_for_ds(self) -> list[Key]:
         """The keys whose DS the parent should have now."""
         return [Key(self._manager.directory.apex, key, None) for key in in_order(self._manager.state.wanted_ds)]
 
     def sign(
         self,
         source: Zone,
-        previous: Previous | None,
+        previous: PreviousVersion | None,
         workers: Workers,
-        publish: Callable[[Outcome], None],
+        publish: Callable[[SigningResult], None],
         *,
         verify: bool = True,
-    ) -> Outcome:
+    ) -> SigningResult:
         """Sign the zone, check the result, and hand it to `publish`. With DNSSEC off, the result is unsigned."""
         if self.ring:
             outcome = sign_with(source, self.ring, self.settings, workers, previous, verify=verify)

@@ -41,7 +41,7 @@ class Status(NamedTuple):
 def of(manager: KeyManager, state: State) -> Status:
     """The status that the zone has with `state`, which need not have been saved. Errors lead its findings."""
     history = manager.history
-    schedule = manager.course(is_rehearsal=True)
+    schedule = manager.schedule(is_dry_run=True)
     state = state.at(manager.now, manager.policy)
     keys = status_text.of_keys(schedule, state, manager.now)
     findings = [*_problems(manager, state), *manager.warnings]
@@ -87,12 +87,12 @@ def _problems(manager: KeyManager, state: State) -> Iterator[Finding]:
     name = manager.name
     history = manager.history
     if history.server_refusal:
-        yield faults.VERSION_HELD_BACK(name, cause=history.server_refusal)
+        yield faults.VERSION_REJECTED(name, cause=history.server_refusal)
     if history.signed_at is None or not state.key_sets:
         yield faults.NEVER_SIGNED(name, directory=manager.directory.path)
         return
     if history.refusal and history.refusal != history.server_refusal:
-        yield faults.VERSION_HELD_BACK(name, cause=history.refusal)
+        yield faults.VERSION_REJECTED(name, cause=history.refusal)
     if history.first_expiration is not None and manager.now < history.signed_at - BACKDATE:
         span = times.describe_duration(history.signed_at - manager.now)
         yield faults.SIGNED_IN_THE_FUTURE(name, last=times.describe_moment(history.signed_at), span=span)
@@ -124,7 +124,7 @@ def _check_signing_goes_on(manager: KeyManager, signed_at: int) -> Iterator[Find
 def _offline_ksk_problems(manager: KeyManager, state: State) -> Iterator[Finding]:
     name = manager.name
     now = manager.now
-    schedule = manager.course(is_rehearsal=True)
+    schedule = manager.schedule(is_dry_run=True)
     presigned = offline.Presigned(manager.bundles)
 
     current_key_sets = offline.needed(schedule.stand_still(state), schedule)

@@ -12,7 +12,7 @@ from msgspec import structs
 
 from rootward.findings import files as faults
 from rootward.findings.errors import Error
-from rootward.keys import algorithms, ds, file_format, mailboxes, old_keys, private_algorithms
+from rootward.keys import algorithms, ds, file_format, legacy_keys, mailboxes, private_algorithms
 from rootward.keys.algorithms import DEFAULT_ALGORITHM, KeyPair, PrivateKey, Secret, UnusableKey
 from rootward.keys.file_format import IN_HSM as IN_HSM
 from rootward.keys.key_search import pair_of
@@ -245,7 +245,9 @@ def generate_legacy(
     taken_tags: Collection[int] = (),
 ) -> Key:
     """Generate a KEY of a legacy dialect. An algorithm with a dot names a private algorithm. Raises ValueError."""
-    dnskey, secret = old_keys.generate(dialect, algorithm, role, bits=bits, signatory=signatory, taken_tags=taken_tags)
+    dnskey, secret = legacy_keys.generate(
+        dialect, algorithm, role, bits=bits, signatory=signatory, taken_tags=taken_tags
+    )
     return Key(owner.lower(), dnskey, secret, _in_use_from(now), is_key_record=True)
 
 

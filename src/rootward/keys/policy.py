@@ -13,14 +13,14 @@ class AlgorithmPolicy:
 
     name: str
     algorithms: frozenset[int]
-    fewest_bits: int
-    most_iterations: int
+    min_bits: int
+    max_iterations: int
 
     def allows(self, key: Dnskey) -> bool:
         if key.algorithm not in self.algorithms:
             return False
         bits = _bits(key)
-        return not bits or bits >= self.fewest_bits
+        return not bits or bits >= self.min_bits
 
 
 CURRENT = AlgorithmPolicy("current", frozenset({8, 10, 13, 14, 15, 16, 18}), 1024, 50)
@@ -48,7 +48,7 @@ def describe_algorithm(key: Dnskey) -> str:
     """The name of the key's algorithm, with the key's size if that is too small for the current policy."""
     name = algorithm_numbers.to_text(key.algorithm)
     bits = _bits(key)
-    if bits and bits < CURRENT.fewest_bits:
+    if bits and bits < CURRENT.min_bits:
         return f"{name} with {bits} bits"
     return name
 

@@ -100,20 +100,20 @@ class LegacyAnswerer(Answerer):
         rtype = rtypes.DS if is_parent_side else self._rtype
         return search(self._zone, self._apex, name, rtype)
 
-    def _alias_in(self, node: Node) -> RRset | None:
+    def _cname_in(self, node: Node) -> RRset | None:
         """The CNAME to follow, if any. A question for KEY, SIG or NXT follows none (RFC 2065 §2.3.5)."""
         if self._rtype in SECURITY_TYPES:
             return None
-        return super()._alias_in(node)
+        return super()._cname_in(node)
 
-    def _wanted(self, node: Node) -> list[RRset]:
+    def _matching_rrsets(self, node: Node) -> list[RRset]:
         """The node's RRsets that answer the question. The AXFR SIG goes in transfers only (RFC 2065 §4.1.3)."""
         if self._rtype == rtypes.SIG:
             signed = [rrset for rrset in node.values() if rrset.signatures and rrset.rdatas]
             return [RRset(rrset.owner, rtypes.SIG, rrset.ttl, rrset.signatures) for rrset in signed]
         if self._rtype == rtypes.RRSIG:
             return []
-        return super()._wanted(node)
+        return super()._matching_rrsets(node)
 
     def _add_host_keys(self, response: Response) -> None:
         """Add the KEY of each host whose address is given, after the addresses (RFC 2065 §3.7)."""

@@ -33,7 +33,7 @@ from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import ZONE_KEY, Dnskey, Ds, Nxt, Rrsig
 from rootward.wire.rrset import RRset, subject
 
-_POLICY = policy.AlgorithmPolicy("historic", policy.HISTORIC.algorithms | {253, 254}, policy.HISTORIC.fewest_bits, 0)
+_POLICY = policy.AlgorithmPolicy("historic", policy.HISTORIC.algorithms | {253, 254}, policy.HISTORIC.min_bits, 0)
 _MAX_CACHE_SECONDS = 3600
 _FAILURE_CACHE_SECONDS = 5
 _CACHE_ENTRY_SIZE = 2000
@@ -252,7 +252,7 @@ class Chain:
             trust = above.after(authentic.rrset, f"signed by key {authentic.key_tag} of {zone}", now)
             records = [Ds.from_wire(data) for data in authentic.rrset.rdatas]
             return await self._enter_by_ds(trust, name, records, "the DS", budget)
-        if reply is None or reply.kind is not Kind.NO_DATA:
+        if reply is None or reply.kind is not Kind.NODATA:
             return above
         nxt = await self._parent_nxt(parent.zone, name, reply.authority, budget)
         if nxt is None or not nxt.rdatas:

@@ -39,13 +39,13 @@ def prove(zone: bytes, nxts: Sequence[RRset], reply: Reply, dialect: Dialect, en
     prover_class = NsecProver
     if dialect is Dialect.RFC2065:
         if wildcard := _hiding_wildcard(name, nxts):
-            return Proven(doubt=legacy.WILDCARD_HIDES(*where, wildcard=names.to_text(wildcard)))
+            return Proven(insecure_reason=legacy.WILDCARD_HIDES(*where, wildcard=names.to_text(wildcard)))
         prover_class = _Rfc2065Prover
     prover = prover_class(zone, [_as_nsec(rrset, reply.rtype) for rrset in nxts])
     try:
         if encloser:
             return prover.no_closer_match(name, encloser)
-        if reply.kind is Kind.NO_NAME:
+        if reply.kind is Kind.NXDOMAIN:
             return prover.no_name(name)
         is_listed = any(reply.rtype in Nxt.from_wire(data).types for rrset in nxts for data in rrset.rdatas)
         if reply.rtype in _IMPLIED_BY_NSEC and not is_listed:

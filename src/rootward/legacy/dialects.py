@@ -49,19 +49,19 @@ def _types_covered(node: Node) -> set[int]:
     return set(map(type_covered, node[rtypes.SIG].rdatas))
 
 
-def has_old_signing(apex: Node) -> bool:
+def has_legacy_signing(apex: Node) -> bool:
     """Whether the apex has an NXT record, or a SIG over its SOA."""
     return rtypes.NXT in apex or rtypes.SOA in _types_covered(apex)
 
 
 def has_any_signing(apex: Node) -> bool:
     """Whether the zone is signed, in any generation."""
-    return bool(apex[rtypes.SOA].signatures) or has_old_signing(apex)
+    return bool(apex[rtypes.SOA].signatures) or has_legacy_signing(apex)
 
 
 def recognise(apex: Node) -> Dialect | None:
     """The dialect in which a zone is signed, or None if it is unsigned or modern. A zone with a DNSKEY is modern."""
-    if rtypes.DNSKEY in apex or not has_old_signing(apex):
+    if rtypes.DNSKEY in apex or not has_legacy_signing(apex):
         return None
     return likeliest(apex)
 

@@ -24,13 +24,13 @@ from rootward.legacy.source import Source
 from rootward.legacy.validator import Validator
 from rootward.legacy.zone_trust import ZoneTrust
 from rootward.resolver.in_flight import InFlightQueries
-from rootward.resolver.resolution import Resolution, Walk
+from rootward.resolver.resolution import CnameChain, Resolution
 from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import Transport
 from rootward.validator.budget import Budget, OverBudget
 from rootward.validator.chain import Clock
 from rootward.validator.reply import Kind
-from rootward.validator.validator import Judged
+from rootward.validator.validator import ValidationResult
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names, rtypes, times
 from rootward.wire.records import Dnskey
@@ -139,7 +139,7 @@ class Engine:
 
     async def _follow(self, name: bytes, rtype: int) -> Resolved:
         """Fetch and judge the reply for the name, and for each CNAME or DNAME target that it leads to."""
-        walk = Walk(name, rtype, checking=False)
+        walk = CnameChain(name, rtype, checking=False)
         budget = Budget(name, rtype)
         distance = 0
         expires = self.clock() + times.DAY
@@ -148,7 +148,7 @@ class Engine:
             reply = await self._source.fetch(walk.next, rtype, budget)
             if rtype in SECURITY_TYPES and reply.target and reply.answer[0].rtype == rtypes.CNAME:
                 # RFC 2065 §2.3.5: a question for KEY, SIG or NXT follows no CNAME.
-                reply = structs.replace(reply, kind=Kind.NO_DATA, answer=(), target=None)
+                reply = structs.replace(reply, kind=Kind.NODATA, answer=(), target=None)
             try:
                 reply, trust = await self._validator.judge(reply, budget)
             except IndeterminateError as error:
@@ -159,7 +159,7 @@ class Engine:
                 authenticated.update((rrset.owner, rrset.rtype) for rrset in reply.answer + reply.authority)
             distance = max(distance, trust.distance)
             expires = min(expires, trust.expires, self.clock() + reply.ttl)
-            walk.add(Judged(reply, trust.verdict))
+            walk.add(ValidationResult(reply, trust.verdict))
         resolution = walk.resolution()
         if resolution.verdict.is_usable:
             resolution = structs.replace(resolution, distance=distance)

@@ -10,7 +10,7 @@ from rootward.findings import legacy
 from rootward.findings import signing as faults
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding
-from rootward.keys import keyfiles, old_keys
+from rootward.keys import keyfiles, legacy_keys
 from rootward.keys.algorithms import ALGORITHMS
 from rootward.keys.key import Key, generate_legacy
 from rootward.legacy import key_records
@@ -63,7 +63,7 @@ def read_dnskeys(directory: Path, apex: bytes) -> list[Dnskey]:
     return [key.dnskey for key in map(keyfiles.read_public_key, paths) if not key.is_key_record]
 
 
-def has_only_old_keys(directory: Path, apex: bytes) -> bool:
+def has_only_legacy_keys(directory: Path, apex: bytes) -> bool:
     """Whether the zone is signed from this directory in a dialect, and has never been signed from it the modern way."""
     try:
         keys = [keyfiles.read_public_key(path) for path in keyfiles.key_paths(directory, apex)]
@@ -84,7 +84,7 @@ def modern_keys(keys: Sequence[Key], dnskeys: Iterable[Dnskey]) -> Iterator[Find
             yield legacy.KEY_IS_MODERN(*subject(key.owner, rtypes.KEY), tag=key.tag)
 
 
-def old_keys_among(keys: Sequence[Key]) -> Iterator[Finding]:
+def legacy_keys_among(keys: Sequence[Key]) -> Iterator[Finding]:
     """A finding for each zone key that may make no RRSIG, because it is a legacy key. See `modern_keys`."""
     for key in keys:
         if key.dnskey.flags & ZONE_KEY and (key.is_key_record or rtypes.KEY in key.used_as):
@@ -114,8 +114,8 @@ def oversized_keys(keys: Sequence[Key], dialect: Dialect) -> Iterator[Finding]:
         if key.algorithm != _RSAMD5:
             continue
         bits = ALGORITHMS[_RSAMD5].modulus_bits(key.dnskey.public_key) or 0
-        if bits > old_keys.MAX_BITS:
-            cause = f"allows at most {old_keys.MAX_BITS:,} bits, and key {key.tag} has more"
+        if bits > legacy_keys.MAX_BITS:
+            cause = f"allows at most {legacy_keys.MAX_BITS:,} bits, and key {key.tag} has more"
             where = subject(key.owner, rtypes.KEY)
             yield legacy.NOT_IN_DIALECT(*where, dialect=dialect, cause=cause, fix="use a smaller key.")
 

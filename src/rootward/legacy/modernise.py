@@ -6,7 +6,7 @@ from msgspec import structs
 
 from rootward.findings import legacy as faults
 from rootward.legacy import key_records
-from rootward.legacy.dialects import has_old_signing, keys_in
+from rootward.legacy.dialects import has_legacy_signing, keys_in
 from rootward.wire import rtypes
 from rootward.wire.records import ZONE_KEY
 from rootward.zone.nodes import NodeTable, pack, unpack
@@ -18,7 +18,7 @@ def modernised(zone: Zone) -> Zone:
 
     A zone that is not signed in a legacy dialect comes back as it is.
     """
-    if not has_old_signing(zone.apex_node()):
+    if not has_legacy_signing(zone.apex_node()):
         return zone
     table = NodeTable([], [])
     counts = Counter(sigs=0, nxts=0, keys=0, kept=0)

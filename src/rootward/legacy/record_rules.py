@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rootward.findings import legacy as faults
 from rootward.findings.model import Finding
 from rootward.keys import private_algorithms
-from rootward.keys.old_keys import MAX_BITS
+from rootward.keys.legacy_keys import MAX_BITS
 from rootward.legacy import key_records
 from rootward.legacy.dialects import Dialect, keys_in
 from rootward.legacy.zone_entries import Entry

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from rootward.authoritative.search import Kind, apex_node, search
-from rootward.legacy import vouching
+from rootward.legacy import response_check
 from rootward.legacy.answers import LegacyAnswerer, LegacyZone
 from rootward.legacy.dialects import Dialect, recognise
 from rootward.legacy.signatures import as_records, signer_of
@@ -76,7 +76,7 @@ def answer_from_several(
         return None
     parts = [_look_up(query, zone, now, tcp) for zone in (parent, sources.zone) if zone]
     if sources.certificate:
-        parts.append(vouching.checked_certificate(sources.certificate, signer_zones.get, now))
+        parts.append(response_check.checked_certificate(sources.certificate, signer_zones.get, now))
     return _with_sigs_as_records(_merge(question, parts), with_sigs=True)
 
 
@@ -111,7 +111,7 @@ def _look_up(query: Message, zone: LegacyZone, now: int, tcp: bool) -> Response:
     answerer = LegacyAnswerer(zone, question.rtype, dnssec=query.dnssec_ok, tcp=tcp)
     response = answerer.answer(question.name)
     if zone.dialect is Dialect.RFC2065:
-        return vouching.checked(query, response, zone, now)
+        return response_check.checked(query, response, zone, now)
     if _wants_sigs(query, zone):
         return response
     return structs.replace(response, answer=_without_sigs(response.answer))

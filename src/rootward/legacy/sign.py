@@ -13,7 +13,7 @@ from rootward.legacy.record_rules import inexpressible_records
 from rootward.legacy.verify import verify_zone
 from rootward.legacy.zone_entries import Entry
 from rootward.signer.settings import DNSKEY_TTL, Settings, Timing
-from rootward.signer.sign import Outcome
+from rootward.signer.sign import SigningResult
 from rootward.wire import names, rtypes
 from rootward.wire.records import ZONE_KEY, Dnskey
 from rootward.wire.rrset import RRset, distinct, negative_ttl, with_serial
@@ -41,7 +41,7 @@ def sign_zone(
     *,
     hides_names: bool = False,
     key_source: str = "the list of keys",
-) -> Outcome:
+) -> SigningResult:
     """Sign a zone, and verify the result. Raises ZoneError and ValueError.
 
     A key that is not the zone's signs what its signatory authority covers.
@@ -82,7 +82,7 @@ def sign_zone(
     if not report.ok:
         raise ZoneError(*report.findings)
     warnings = [*report.findings, *keyring.aged_keys(active, timing.now)]
-    return Outcome(signed, active, report.first_expiration or timing.expiration, warnings, signer.signature_count)
+    return SigningResult(signed, active, report.first_expiration or timing.expiration, warnings, signer.signature_count)
 
 
 def certify(superzone: RRset, keys: Sequence[Key], timing: Timing) -> RRset:

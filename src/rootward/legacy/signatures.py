@@ -220,5 +220,5 @@ class Signers(KeySet):
             return private_algorithms.verifier_for(key)
         verify = super()._verifier(key)
         if not HISTORIC.allows(key):  # RFC 2065 §4.1.2
-            raise UnusableKey(f"it has fewer than {HISTORIC.fewest_bits} bits")
+            raise UnusableKey(f"it has fewer than {HISTORIC.min_bits} bits")
         return verify

@@ -16,7 +16,7 @@ from rootward.findings.errors import IndeterminateError
 from rootward.legacy.signatures import only_by
 from rootward.resolver.cache.infrastructure import InfrastructureCache
 from rootward.resolver.iterator.iterator import Iterator
-from rootward.resolver.iterator.zone_query import Asker
+from rootward.resolver.iterator.zone_query import ZoneQuerier
 from rootward.resolver.settings import Settings
 from rootward.resolver.upstream import QueryMode, Server, Transport, Upstream
 from rootward.validator.budget import Budget
@@ -90,7 +90,7 @@ class Source:
     def __init__(self, settings: Settings, transport: Transport, clock: Clock, random: Callable[[], int]) -> None:
         self.upstream = _SigsAttached(transport, random)
         infrastructure = InfrastructureCache(settings.cache_size * 2 // 100, clock, random, settings.server_timeout)
-        asker = Asker(self.upstream, infrastructure, {rtypes.NXT})
+        asker = ZoneQuerier(self.upstream, infrastructure, {rtypes.NXT})
         routes = structs.replace(settings.routes, minimises=False, primes=False)
         timeout = settings.query_timeout or limits.QUERY_TIME.value
         self._iterator = Iterator(routes, asker, settings.cache_size * 13 // 100, clock, timeout)
@@ -157,7 +157,7 @@ class Source:
         in_reply = [rrset for rrset in in_reply if rrset.rdatas and names.is_within(rrset.owner, zone)]
         if in_reply:
             yield await self._signed(zone, in_reply, budget)
-        elif reply.kind is Kind.NO_DATA:
+        elif reply.kind is Kind.NODATA:
             at_name = await self.nxt_at(zone, reply.name, budget)
             if at_name:
                 yield await self._signed(zone, [at_name], budget)

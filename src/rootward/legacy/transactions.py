@@ -9,7 +9,7 @@ from rootward.findings.errors import BogusError
 from rootward.keys.key import Key
 from rootward.legacy import dialects, key_records
 from rootward.transaction import sig0
-from rootward.transaction.sig0 import USUAL, Form, Signed
+from rootward.transaction.sig0 import RFC2931_FORM, Form, Signed
 from rootward.wire import message, names, rtypes
 from rootward.wire.message import Message
 from rootward.wire.records import ZONE_KEY, Dnskey
@@ -47,7 +47,7 @@ def form_of(dialect: str | None) -> Form:
     """The format of transaction signature that a dialect uses. Raises ValueError."""
     if dialect and dialects.named(dialect) is dialects.Dialect.RFC2065:
         return RFC2065_FORM
-    return USUAL
+    return RFC2931_FORM
 
 
 def may_sign(key: Key) -> bool:

@@ -262,11 +262,11 @@ class Validator:
                 soa = await self._source.with_sigs(zone.zone, rrset, budget)
                 soa = self._chain.checked(soa, zone, budget, may_be_expanded=False).rrset
                 authority.insert(0, soa.with_ttl(negative_ttl(soa)))
-        kind = Kind.NO_DATA if proven.is_empty_non_terminal else reply.kind
-        what = "no such name" if kind is Kind.NO_NAME else "no such record"
+        kind = Kind.NODATA if proven.is_empty_non_terminal else reply.kind
+        what = "no such name" if kind is Kind.NXDOMAIN else "no such record"
         step = Step(*subject(reply.name, reply.rtype), f"{what}, by NXT records of {names.to_text(zone.zone)}")
         checked = structs.replace(reply, kind=kind, authority=tuple(authority))
-        return JudgedReply(checked, _after(trust, [step], proven.doubt))
+        return JudgedReply(checked, _after(trust, [step], proven.insecure_reason))
 
 
 def _signed_by(authentic: Authentic, signer: bytes) -> str:
@@ -287,9 +287,9 @@ def _unexpanded(nxt: Authentic) -> RRset:
     return nxt.rrset
 
 
-def _after(trust: ZoneTrust, steps: list[Step], doubt: Finding | None) -> ZoneTrust:
-    """Add the steps that authenticated a reply to its zone's chain. A `doubt` about the proof makes it Insecure."""
+def _after(trust: ZoneTrust, steps: list[Step], insecure_reason: Finding | None) -> ZoneTrust:
+    """Add the steps that authenticated a reply to its zone's chain. An `insecure_reason` makes it Insecure."""
     trust = structs.replace(trust, verdict=Verdict(Security.SECURE, (), (*trust.verdict.chain, *steps)))
-    if doubt:
-        return trust.lost(Security.INSECURE, doubt)
+    if insecure_reason:
+        return trust.lost(Security.INSECURE, insecure_reason)
     return trust

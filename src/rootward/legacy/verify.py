@@ -22,7 +22,7 @@ from rootward.wire.rrset import RRset, subject
 from rootward.zone.zone import Zone
 from rootward.zonecheck.verify import Report, check_zone
 from rootward.zonecheck.verify_chain import wrong_bitmap
-from rootward.zonecheck.verify_signatures import SignatureAudit
+from rootward.zonecheck.verify_signatures import SignatureChecker
 
 _UNCHECKABLE = {*UNVERIFIABLE, signing.SIGNATURE_KEY_UNKNOWN.code, signing.KEY_UNUSABLE.code}
 """The finding codes of a SIG that nobody can check. Beside a valid SIG, such a SIG does no harm."""
@@ -48,7 +48,7 @@ def verify_zone(
             algorithm = algorithm_numbers.to_text(key.algorithm)
             log.add(signing.ALGORITHM_UNKNOWN(zone.origin, "KEY", tag=key.tag, algorithm=algorithm))
     signers = ZoneSigners(zone, usable, dialect)
-    audit = SignatureAudit(signers.own, frozenset(), now, expires_within)
+    audit = SignatureChecker(signers.own, frozenset(), now, expires_within)
     expected = zone_entries.nxt_chain(entries, dialect)
     if trusted:
         log.extend(_check_unsigned_keys(entries[0], trusted))
@@ -104,7 +104,7 @@ def _anchored_keys(zone: Zone, keys: list[Dnskey], dialect: Dialect, trusted: Tr
 
 
 def _check_signatures(
-    entry: Entry, signers: ZoneSigners, audit: SignatureAudit, dialect: Dialect, now: int
+    entry: Entry, signers: ZoneSigners, audit: SignatureChecker, dialect: Dialect, now: int
 ) -> Iterator[Finding]:
     """Check the SIGs at one name, but for the AXFR SIG."""
     apex = signers.own.zone
@@ -123,7 +123,7 @@ def _check_signatures(
                 is_harmless = judgement.valid and finding.code in _UNCHECKABLE
                 yield finding.as_warning() if is_harmless else finding
             for sig in (*judgement.valid, *judgement.expiry_only):
-                yield from audit.tally(rrset, sig)
+                yield from audit.count_verified(rrset, sig)
 
 
 def _without_superzones(rrset: RRset, apex: bytes) -> RRset:

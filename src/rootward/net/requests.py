@@ -14,7 +14,7 @@ from rootward.net import client
 from rootward.net.tls import Tls
 from rootward.resolver.upstream import ServerFailed, Transport
 from rootward.transaction.credentials import Credentials
-from rootward.transaction.seal import Checker, NotAuthentic
+from rootward.transaction.interfaces import NotAuthentic, ResponseChecker
 from rootward.validator.chain import Clock
 from rootward.wire import message
 from rootward.wire.errors import WireError
@@ -32,7 +32,7 @@ def _is_truncated(wire: bytes) -> bool:
     return len(wire) >= HEADER.size and bool(HEADER.unpack_from(wire)[1] & TC)
 
 
-def _accept(request: bytes, wire: bytes, checker: Checker | None, *, is_transfer: bool = False) -> Message:
+def _accept(request: bytes, wire: bytes, checker: ResponseChecker | None, *, is_transfer: bool = False) -> Message:
     """Parse a response, and check that it answers the request and is authentic. Raises WireError and NotAuthentic."""
     response = message.parse(wire, is_transfer=is_transfer)
     opcode = HEADER.unpack_from(request)[1] & OPCODE
@@ -65,7 +65,7 @@ async def send(
 
     Raises OSError, WireError and NotAuthentic.
     """
-    request, checker = credentials.seal(request, clock)
+    request, checker = credentials.sign_request(request, clock)
     exchange = partial(client.exchange, request, *server, source=source)
     if not tcp and len(request) <= PLAIN_UDP_SIZE:
         for timeout in _UDP_TIMEOUTS:
@@ -82,7 +82,7 @@ def sealed_transport(transport: Transport, credentials: Credentials, clock: Cloc
     """Wrap a transport so that it signs each query, and checks the signature of each response."""
 
     async def exchange(query: bytes, address: str, port: int, *, tcp: bool) -> bytes:
-        request, checker = credentials.seal(query, clock)
+        request, checker = credentials.sign_request(query, clock)
         wire = await transport(request, address, port, tcp=tcp)
         try:
             if tcp or not _is_truncated(wire):
@@ -107,7 +107,7 @@ async def transfer(
     """Fetch a zone by AXFR or IXFR. `soa` is that of the version which the caller has. Raises TransferFailed."""
     incremental = incremental and soa is not None
     query = transfer_in.request(secrets.randbits(16), apex, soa if incremental else None)
-    request, checker = credentials.seal(query, clock)
+    request, checker = credentials.sign_request(query, clock)
     serial = serial_of(soa) if soa else None
     incoming = Incoming(apex, serial, incremental=incremental)
     size = 0

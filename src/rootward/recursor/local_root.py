@@ -51,7 +51,7 @@ def verified_copy(zone: Zone, engine: Engine) -> Copy:
 
     Signatures do not cover delegations and glue, so the zone must have a valid ZONEMD too.
     """
-    anchors = engine.validated.chain.anchors.get(names.ROOT)
+    anchors = engine.validation.chain.anchors.get(names.ROOT)
     if not anchors:
         raise Error(faults.ROOT_COPY(cause="there is no trust anchor for the root"))
     with Workers(1) as workers:
@@ -103,7 +103,7 @@ class LocalRoot:
 
         Raises Error and OSError, but only once for a fault that stays the same.
         """
-        anchors = engine.validated.chain.anchors.get(names.ROOT)
+        anchors = engine.validation.chain.anchors.get(names.ROOT)
         try:
             status = self.path.stat()
             stamp = (status.st_ino, status.st_size, status.st_ctime_ns, anchors)

@@ -15,7 +15,7 @@ from rootward.findings.model import Finding
 from rootward.resolver.cache.infrastructure import InfrastructureCache
 from rootward.resolver.in_flight import InFlightQueries
 from rootward.resolver.iterator.iterator import Iterator
-from rootward.resolver.iterator.zone_query import Asker
+from rootward.resolver.iterator.zone_query import ZoneQuerier
 from rootward.resolver.resolution import Resolution
 from rootward.resolver.rfc5011.tracker import AnchorTracker
 from rootward.resolver.settings import Settings
@@ -53,11 +53,11 @@ class Engine:
         self._infrastructure = InfrastructureCache(
             settings.cache_size * 2 // 100, clock, random, settings.server_timeout
         )
-        querier = Asker(self.upstream, self._infrastructure, local_root=settings.local_root)
+        querier = ZoneQuerier(self.upstream, self._infrastructure, local_root=settings.local_root)
         self._iterator = Iterator(settings.routes, querier, settings.cache_size * 13 // 100, clock, self._timeout)
         self._in_flight: InFlightQueries[Resolution] = InFlightQueries()
         self._refreshing: set[asyncio.Task[Resolution]] = set()
-        self.validated = self._from_current_anchors()
+        self.validation = self._from_current_anchors()
         self.due = self._next_change()
         """When the trust anchors next need `upkeep`."""
         tracker.on_change = self._adopt_anchors
@@ -66,16 +66,16 @@ class Engine:
 
     @property
     def memory(self) -> int:
-        validated = self.validated.chain.known.size + self.validated.answers.memory
+        validated = self.validation.chain.known.size + self.validation.answers.memory
         return validated + self._iterator.memory + self._infrastructure.memory
 
     def cached(self, name: bytes, rtype: int, *, checking: bool = True) -> Resolution | None:
         """The answer or the failure, if it takes no waiting."""
         if self.clock() >= self.due:
             return None
-        if resolution := self.validated.cached(name, rtype, checking=checking):
+        if resolution := self.validation.cached(name, rtype, checking=checking):
             return resolution
-        failure = self.validated.answers.failure(name, rtype, checking=checking)
+        failure = self.validation.answers.failure(name, rtype, checking=checking)
         if failure:
             return self._or_stale(Resolution(failure), name, rtype, checking)
         return None
@@ -90,7 +90,7 @@ class Engine:
             await self.upkeep()
             if resolution := self.cached(name, rtype, checking=checking):
                 return resolution
-        validated = self.validated
+        validated = self.validation
         key = validated, name, rtype, checking
         work = self._in_flight.run(key, lambda: self._work(validated, name, rtype, checking))
         if not self._stale(name, rtype, checking) or len(self._refreshing) >= limits.PENDING_QUERIES.value:
@@ -117,7 +117,7 @@ class Engine:
         grace = self.settings.serve_stale
         if not grace:
             return None
-        resolution = self.validated.cached(name, rtype, checking=checking, grace=grace)
+        resolution = self.validation.cached(name, rtype, checking=checking, grace=grace)
         if resolution is None or resolution.rcode is Rcode.SERVFAIL:
             return None
         fault = faults.STALE_DENIAL if resolution.rcode is Rcode.NXDOMAIN else faults.STALE_ANSWER
@@ -139,8 +139,8 @@ class Engine:
     def _adopt_anchors(self) -> None:
         """Switch to a new validation context, with empty caches, if the anchors have changed."""
         fresh = self._from_current_anchors()
-        if _basis_of(fresh) != _basis_of(self.validated):
-            self.validated = fresh
+        if _basis_of(fresh) != _basis_of(self.validation):
+            self.validation = fresh
         self.due = self._next_change()
 
     def _from_current_anchors(self) -> ValidationContext:
@@ -149,7 +149,7 @@ class Engine:
 
     def _next_change(self) -> float:
         """When a trust anchor is next to be refreshed, or a negative anchor ends."""
-        negative_anchor_ends = [self.settings.insecure[name] for name in self.validated.chain.insecure]
+        negative_anchor_ends = [self.settings.insecure[name] for name in self.validation.chain.insecure]
         return min([self._tracker.due, *negative_anchor_ends])
 
     async def _work(self, validated: ValidationContext, name: bytes, rtype: int, checking: bool) -> Resolution:

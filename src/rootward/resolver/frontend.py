@@ -44,7 +44,7 @@ class Frontend:
         self._clock = engine.clock
         self.packets: Cache[_Key, _Packet] = Cache(engine.settings.cache_size * 15 // 100)
         """The packet cache. It spares parsing and composing, and is filled when a question is asked a second time."""
-        self._packets_from = engine.validated
+        self._packets_from = engine.validation
         """The validation context that the cached packets came from. They do not outlive it."""
         self.packet_hits = 0
         self.verdicts: Counter[Security] = Counter()
@@ -70,7 +70,7 @@ class Frontend:
         if entry := self.packets.peek(key):
             number, ttl_mask, length, created, expires = entry[0]
             now = self._clock()
-            if created <= now < expires and self._packets_from is self._engine.validated:
+            if created <= now < expires and self._packets_from is self._engine.validation:
                 self.packet_hits += 1
                 return wire[:2] + (number - ttl_mask * int(now - created)).to_bytes(length)
         query = respond.screen(wire, RA)
@@ -98,9 +98,9 @@ class Frontend:
 
     def _remember(self, key: _Key, query_size: int, response: bytes, resolution: Resolution, created: float) -> None:
         """Put a response in the packet cache, unless it has no TTL or carries an Extended DNS Error."""
-        if self._packets_from is not self._engine.validated:
+        if self._packets_from is not self._engine.validation:
             self.packets.clear()
-            self._packets_from = self._engine.validated
+            self._packets_from = self._engine.validation
         ttl = min([rrset.ttl for rrset in resolution.answer + resolution.authority], default=0)
         if ttl and not any(finding.ede for finding in resolution.verdict.findings):
             number = int.from_bytes(response[2:])

@@ -98,7 +98,7 @@ class Proof(OfflineValidator):
             if any(map(_is_expanded, answer.rrsets)):
                 self.used |= dict.fromkeys(denials)
             return Reply(name, rtype, answer.kind, answer.rrsets, denials, zone, answer.target, source=answer.kind)
-        for kind in (Kind.NO_DATA, Kind.NO_NAME):
+        for kind in (Kind.NODATA, Kind.NXDOMAIN):
             if kind not in avoid:
                 self.used |= dict.fromkeys(denials)
                 return Reply(name, rtype, kind, (), denials, zone, source=kind)

@@ -6,13 +6,13 @@ from rootward import limits
 from rootward.findings import resolving as faults
 from rootward.findings.model import Finding
 from rootward.validator.reply import Kind, Reply
-from rootward.validator.validator import Judged
+from rootward.validator.validator import ValidationResult
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names, rtypes
 from rootward.wire.message import Rcode
 from rootward.wire.rrset import RRset, subject
 
-_RCODES = {Kind.NO_NAME: Rcode.NXDOMAIN, Kind.NAME_TOO_LONG: Rcode.YXDOMAIN}
+_RCODES = {Kind.NXDOMAIN: Rcode.NXDOMAIN, Kind.NAME_TOO_LONG: Rcode.YXDOMAIN}
 
 
 class Resolution(Struct, frozen=True):
@@ -36,7 +36,7 @@ class Resolution(Struct, frozen=True):
         return structs.replace(self, verdict=verdict)
 
 
-class Walk:
+class CnameChain:
     """A CNAME chain that is being followed, one reply at a time. A DNAME counts as the CNAME that it implies.
 
     `next` is the name whose reply is needed, and None at the end.
@@ -48,10 +48,10 @@ class Walk:
         self.next: bytes | None = name
         self._rtype = rtype
         self._checking = checking
-        self._results: list[Judged] = []
+        self._results: list[ValidationResult] = []
         self._failure: Verdict | None = None
 
-    def add(self, result: Judged) -> None:
+    def add(self, result: ValidationResult) -> None:
         """Take the reply for `next`, and move on to its target unless the chain ends, loops or is too long."""
         self._results.append(result)
         self.next = None
@@ -60,10 +60,10 @@ class Walk:
             return
         first_name = self._results[0].reply.name
         if any(target == earlier.reply.name for earlier in self._results):
-            finding = faults.ALIAS_LOOP(*subject(first_name, self._rtype), again=names.to_text(target))
+            finding = faults.CNAME_LOOP(*subject(first_name, self._rtype), again=names.to_text(target))
             self._failure = Verdict(Security.INDETERMINATE, (finding,))
-        elif len(self._results) > limits.ALIASES.value:
-            finding = faults.WORK_LIMIT(*subject(first_name, self._rtype), limit=limits.ALIASES)
+        elif len(self._results) > limits.CNAME_CHAIN.value:
+            finding = faults.WORK_LIMIT(*subject(first_name, self._rtype), limit=limits.CNAME_CHAIN)
             self._failure = Verdict(Security.INDETERMINATE, (finding,))
         else:
             self.next = target

@@ -78,7 +78,7 @@ def scrub(
             may_lack_authority=may_lack_authority,
         )
         replies.append(reply)
-        if target is None or not names.is_within(target, zone) or len(replies) > limits.ALIASES.value:
+        if target is None or not names.is_within(target, zone) or len(replies) > limits.CNAME_CHAIN.value:
             return replies
         if any(target == earlier.name for earlier in replies):
             return replies
@@ -95,7 +95,7 @@ def scrub(
         return replies
     elif servers := _referred_to(response, whole_authority, name, zone, recursive=recursive):
         return _referral(response, servers, authority, proofs, zone)
-    kind = Kind.NO_NAME if response.rcode == Rcode.NXDOMAIN else Kind.NO_DATA
+    kind = Kind.NXDOMAIN if response.rcode == Rcode.NXDOMAIN else Kind.NODATA
     replies.append(Reply(name, rtype, kind, (), denial, zone, None, source, may_lack_authority=may_lack_authority))
     return replies
 
@@ -178,7 +178,7 @@ def _referral(
 ) -> Referral:
     glue = _glue(response, servers, zone)
     ds = tuple(rrset for rrset in authority if rrset.rtype == rtypes.DS and rrset.owner == servers.owner)
-    kind = Kind.ANSWER if ds else Kind.NO_DATA
+    kind = Kind.ANSWER if ds else Kind.NODATA
     return Referral(servers, glue, Reply(servers.owner, rtypes.DS, kind, ds, proofs, zone, None, REFERRAL))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from rootward.wire import compose, message
 from rootward.wire.errors import WireError
-from rootward.wire.message import ANSWERING, OPCODE, PLAIN_UDP_SIZE, QR, TC, Edns, Message, Question, Rcode
+from rootward.wire.message import CONCLUSIVE_RCODES, OPCODE, PLAIN_UDP_SIZE, QR, TC, Edns, Message, Question, Rcode
 
 LOCAL_ERRORS = frozenset(
     {errno.ENETUNREACH, errno.ENETDOWN, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT, errno.EPERM}
@@ -110,7 +110,7 @@ class Upstream:
             edns = USUAL.edns if mode.edns else None
             raise WrongMode("truncated its answer", QueryMode(tcp=True, edns=edns))
         response = accept(wire, ident, question)
-        if response.rcode in ANSWERING:
+        if response.rcode in CONCLUSIVE_RCODES:
             return response
         cause = f"answered {message.rcode_to_text(response.rcode)}"
         if response.rcode in _AGAINST_EDNS and mode.edns:  # RFC 6891 §7
@@ -149,6 +149,6 @@ def accept(wire: bytes, ident: int, question: Question) -> Message:
         raise ServerFailed(f"sent a malformed message ({error})") from None
     echoed = [Question(asked.name.lower(), asked.rtype, asked.rclass) for asked in response.questions]
     is_response = response.flags & (QR | OPCODE) == QR or response.rcode == Rcode.FORMERR
-    if response.id != ident or not is_response or (response.rcode in ANSWERING and echoed != [question]):
+    if response.id != ident or not is_response or (response.rcode in CONCLUSIVE_RCODES and echoed != [question]):
         raise ServerFailed("answered another question")
     return response

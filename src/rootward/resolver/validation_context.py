@@ -10,7 +10,7 @@ from rootward.findings import resolving as faults
 from rootward.findings.errors import BogusError, IndeterminateError
 from rootward.resolver.cache.answers import UNCHECKED, AnswerCache
 from rootward.resolver.cache.shared import WITH_VALID_MAC, SharedCache, SharedChain
-from rootward.resolver.resolution import Resolution, Walk
+from rootward.resolver.resolution import CnameChain, Resolution
 from rootward.resolver.rfc5011.tracker import AnchorTracker
 from rootward.resolver.settings import Settings
 from rootward.validator.budget import Budget, OverBudget
@@ -18,7 +18,7 @@ from rootward.validator.chain import Chain, Clock, Source
 from rootward.validator.reply import Reply
 from rootward.validator.retry import Avoid, Fetch, first_valid
 from rootward.validator.rrsets import Authenticator
-from rootward.validator.validator import Judged, Validator
+from rootward.validator.validator import ValidationResult, Validator
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names, rtypes
 
@@ -36,7 +36,7 @@ class Replies(Source, Protocol):
 class _Fetched(NamedTuple):
     """The validated reply for one name."""
 
-    result: Judged
+    result: ValidationResult
     following: list[Reply]
     """The replies for the rest of the CNAME chain that came in the same response, and are still to be validated."""
 
@@ -44,7 +44,7 @@ class _Fetched(NamedTuple):
 class _BadReply(BogusError):
     """Refuses a reply, so that another server is asked. It carries the result, in case no server does better."""
 
-    def __init__(self, result: Judged) -> None:
+    def __init__(self, result: ValidationResult) -> None:
         self.result = result
 
 
@@ -73,13 +73,13 @@ class ValidationContext:
             clock,
             failure_ttl=settings.failure_ttl,
             aggressive_nsec=settings.aggressive_nsec,
-            most_iterations=settings.policy.most_iterations,
+            max_iterations=settings.policy.max_iterations,
         )
         self._validator = Validator(self.chain, authenticator, clock)
 
     def cached(self, name: bytes, rtype: int, *, checking: bool, grace: int = 0) -> Resolution | None:
         """The answer, if its whole CNAME chain is cached. Replies that expired up to `grace` seconds ago will do."""
-        cname_chain = Walk(name, rtype, checking=checking)
+        cname_chain = CnameChain(name, rtype, checking=checking)
         while cname_chain.next:
             result = self.answers.find(cname_chain.next, rtype, checking=checking)
             if result is None and grace:
@@ -91,7 +91,7 @@ class ValidationContext:
 
     async def follow(self, name: bytes, rtype: int, *, checking: bool) -> Resolution:
         """Follow the CNAME chain to its end, fetching what is not cached. Raises IndeterminateError and OverBudget."""
-        cname_chain = Walk(name, rtype, checking=checking)
+        cname_chain = CnameChain(name, rtype, checking=checking)
         budget = Budget(name, rtype)
         following: list[Reply] = []
         while cname_chain.next:
@@ -180,18 +180,20 @@ class ValidationContext:
             async with asyncio.timeout(_VALIDATION_TIME_UNDER_CD):
                 return await self._next_result(name, rtype, [], budget, fetch)
         except (TimeoutError, OverBudget, IndeterminateError):
-            return _Fetched(Judged(first[0], UNCHECKED), first[1:])
+            return _Fetched(ValidationResult(first[0], UNCHECKED), first[1:])
 
-    async def _validate(self, reply: Reply, budget: Budget) -> Judged:
+    async def _validate(self, reply: Reply, budget: Budget) -> ValidationResult:
         self._tracker.observe(reply)
         return await self._validator.validate(reply, budget)
 
-    def _share(self, reply: Reply, result: Judged) -> None:
+    def _share(self, reply: Reply, result: ValidationResult) -> None:
         """Offer the reply, as it came, to the shared cache if it has validated."""
         if self._shared and result.verdict.is_usable:
             self._shared.offer(reply, result.reply.ttl, is_signed=result.verdict.security is Security.SECURE)
 
-    async def _from_shared_cache(self, shared: SharedCache, name: bytes, rtype: int, budget: Budget) -> Judged | None:
+    async def _from_shared_cache(
+        self, shared: SharedCache, name: bytes, rtype: int, budget: Budget
+    ) -> ValidationResult | None:
         """The shared cache's reply, if it is secure, or is insecure and has a valid MAC."""
         reply = await shared.find(name, rtype)
         if reply is None:
@@ -210,7 +212,7 @@ def _is_signed(reply: Reply) -> bool:
     return any(rrset.signatures for rrset in reply.answer or reply.authority)
 
 
-def _unless_contradicted(result: Judged) -> Judged:
+def _unless_contradicted(result: ValidationResult) -> ValidationResult:
     """The result, made bogus if a secure DNAME came with a CNAME that does not follow from it (RFC 6672 §5.3.1).
 
     The DNAME is authentic all the same, and stays in the cache.
@@ -224,4 +226,4 @@ def _unless_contradicted(result: Judged) -> Judged:
         found=names.to_text(reply.stray_target),
         expected=names.to_text(reply.target),
     )
-    return Judged(reply, Verdict(Security.BOGUS, (finding,), result.verdict.chain))
+    return ValidationResult(reply, Verdict(Security.BOGUS, (finding,), result.verdict.chain))

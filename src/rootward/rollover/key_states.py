@@ -27,7 +27,7 @@ class KeyState(StrEnum):
 _DESCRIPTIONS = {
     KeyState.HIDDEN: "not published",
     KeyState.INTRODUCED: "being published",
-    KeyState.PROPAGATED: "ready (propagated)",
+    KeyState.PROPAGATED: "propagated",
     KeyState.WITHDRAWN: "being retired",
 }
 

@@ -214,7 +214,7 @@ class Schedule:
             return state
         records = frozenset(ds.make_ds(self.source.apex, key) for key in state.asked)
         ttl = state.seen.ttl if state.seen else 0
-        return state.with_sighting(records, state.asked, ttl, now, self.policy)
+        return state.with_ds_observation(records, state.asked, ttl, now, self.policy)
 
 
 def _layout_of(keys: keyring.Keyring) -> Layout:

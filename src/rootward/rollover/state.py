@@ -274,7 +274,7 @@ class State(Struct, frozen=True, omit_defaults=True):
             return state._with_ds_confirmed(self.seen.keys, self.seen.ttl, now, policy)
         return state
 
-    def with_sighting(self, records: frozenset[Ds], keys: Keys, ttl: int, now: int, policy: Policy) -> "State":
+    def with_ds_observation(self, records: frozenset[Ds], keys: Keys, ttl: int, now: int, policy: Policy) -> "State":
         """The state after these DS records, which name these of our keys, have been seen at the parent.
 
         A DS RRset that was submitted earlier stays possible until the parent is seen to have followed the latest.

@@ -167,7 +167,7 @@ def changes(before: State, decision: Decision, known: Keys | None) -> Iterator[s
             if asked and publishes_cds:
                 yield f"publish CDS and CDNSKEY for {named(asked)}, whose DS is already in place"
         elif asked:
-            yield f"ask the parent for the DS of {named(asked)}"
+            yield f"submit the DS of {named(asked)}"
         else:
             yield "ask the parent to remove the DS"
 

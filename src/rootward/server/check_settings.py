@@ -53,12 +53,12 @@ def _check_keys(apex: bytes, rules: ZoneRules, state: Path, now: int) -> Iterato
     if not _will_be_signed(rules, directory):
         return
     manager = KeyManager(directory, now, is_real_time=False)
-    policy_file.check_beside(rules.choices, manager.file, directory.policy_path, now)
+    policy_file.check_overrides_fit(rules.choices, manager.file, directory.policy_path, now)
     yield from manager.policy.check(manager.name, manager.dnskey_ttl, manager.longest_ttl)
     if rules.config.catalog:
         return
     try:
-        schedule = replace(manager.course(is_rehearsal=True), allowed=rules.choices.allowed)
+        schedule = replace(manager.schedule(is_dry_run=True), allowed=rules.choices.allowed)
         schedule.first_algorithms = rules.choices.first_algorithms
         schedule.decide(manager.state, now)
     except ValueError as fault:

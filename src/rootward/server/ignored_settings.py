@@ -20,7 +20,7 @@ from rootward.net import addresses
 from rootward.resolver.engine import Engine
 from rootward.server.settings import Config, Defaults, GrantConfig, Rules, ZoneRules
 from rootward.server.zones.zone_keys import key_directory
-from rootward.settings.reader import LOOPBACK
+from rootward.settings.values import LOOPBACK
 from rootward.wire import names, rtypes
 from rootward.zone import reader
 from rootward.zone.zone import Zone

@@ -11,13 +11,13 @@ from rootward.net.tls import Tls
 from rootward.resolver import hints
 from rootward.resolver.engine import Engine
 from rootward.resolver.settings import Settings
-from rootward.settings import reader
+from rootward.settings.daemons import Resolving
 from rootward.validator.chain import Clock
 
 _CACHE_SIZE = 2_000_000
 
 
-def build(config: reader.Resolving, policy: str, tls: Tls, clock: Clock) -> Engine | LegacyEngine:
+def build(config: Resolving, policy: str, tls: Tls, clock: Clock) -> Engine | LegacyEngine:
     """Read the root hints and the trust anchors, and make the resolver. Raises Error and OSError."""
     root_servers = hints.from_file(config.root_hints) if config.root_hints else None
     routes = assembly.routes(root_servers, config.forward, port=config.upstream_port)

@@ -58,7 +58,7 @@ ACCESS_CONTROL_SERIES = {
 """The series for each counter in `AccessControl.counts`."""
 SERIAL = Series("rootward_zone_serial", "The serial that is served.")
 IS_SERVED = Series("rootward_zone_served", "1, or 0 if the zone has not loaded or has expired.")
-HELD_BACK = Series("rootward_zone_held_back", "1 while a new version or a step of the keys stays rejected.")
+VERSION_REJECTED = Series("rootward_zone_held_back", "1 while a new version or a step of the keys stays rejected.")
 EXPIRY = Series("rootward_zone_signature_expiry_seconds", "Until the zone's first signature expires.")
 ARE_VALID = Series("rootward_zone_signatures_valid", "1, or 0 if signatures have expired or are not yet valid.")
 CONFIG_REJECTED = Series("rootward_config_rejected", "1 while the last reload's configuration stays rejected.")
@@ -162,7 +162,7 @@ class Server:
         worker = Worker(store, self._rules, self._generation, self._limiter, access_control, self._clock)
 
         def reload() -> None:
-            worker.follow(self._reload_settings(is_quiet=True))
+            worker.apply_settings(self._reload_settings(is_quiet=True))
             daemon.renew_certificate()
 
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
@@ -225,7 +225,7 @@ class Server:
         yield from zone_samples
         for path, code in rejected_files.items():
             file = printable(os.fsdecode(path))
-            yield HELD_BACK._replace(labels=(("zone", file), ("cause", code))), 1
+            yield VERSION_REJECTED._replace(labels=(("zone", file), ("cause", code))), 1
 
 
 def _zone_samples(version: Version, now: float) -> Samples:
@@ -243,4 +243,4 @@ def _zone_samples(version: Version, now: float) -> Samples:
     for series, value in values.items():
         yield series._replace(labels=labels), value
     for cause in sorted({metadata.refusal, metadata.key_fault} - {""}):
-        yield HELD_BACK._replace(labels=(*labels, ("cause", cause))), 1
+        yield VERSION_REJECTED._replace(labels=(*labels, ("cause", cause))), 1

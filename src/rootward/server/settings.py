@@ -13,7 +13,7 @@ from msgspec import structs
 
 from rootward.authoritative.update import Grant
 from rootward.daemon.host_key import HostKey
-from rootward.keymgr.policy_file import Choices
+from rootward.keymgr.policy_file import Overrides
 from rootward.keys.algorithms import ALGORITHMS
 from rootward.keys.key import Key
 from rootward.keys.policy import POLICIES
@@ -24,7 +24,8 @@ from rootward.net import addresses
 from rootward.net.tls import Session, Tls
 from rootward.server import key_lookup_resolver
 from rootward.settings import reader
-from rootward.settings.reader import LOOPBACK, Address, Name, Network, Primary, Section, Size, Span
+from rootward.settings.daemons import Daemon, Resolving
+from rootward.settings.values import LOOPBACK, Address, Name, Network, Primary, Section, Size, Span
 from rootward.store.version import ZoneMetadata
 from rootward.transaction import credentials, tsig_keys
 from rootward.transaction.credentials import Credentials
@@ -147,7 +148,7 @@ class ZoneConfig(Defaults, kw_only=True, frozen=True):
     a file takes updates."""
 
 
-class Config(reader.Daemon, kw_only=True, frozen=True):
+class Config(Daemon, kw_only=True, frozen=True):
     """The top level of the server's configuration file."""
 
     defaults: Defaults = Defaults()
@@ -159,7 +160,7 @@ class Config(reader.Daemon, kw_only=True, frozen=True):
     sig0_keys: list[Path] = []
     """Files with the public keys (KEY records) of SIG(0) clients, for grants and `transfer-keys`. A name that has a key
     in a file is never looked for in the DNS."""
-    key_lookup: reader.Resolving | None = None
+    key_lookup: Resolving | None = None
     """The `[key-lookup]` table, which lets the server resolve and validate the KEY records of SIG(0) clients. If this
     is left out, their keys are found only in files and in the zones served here."""
     update_keys: list[Path] = []
@@ -200,7 +201,7 @@ class ZoneRules:
     """The names of the TSIG and SIG(0) keys that may transfer the zone."""
     is_transfer_address: Callable[[str], bool]
     anchors: ZoneAnchors
-    choices: Choices
+    choices: Overrides
     """The settings for signing, which override the zone's policy."""
 
     @property
@@ -383,13 +384,13 @@ class Rules:
             return "transfer-tls-only needs transfer-certificates, or both allow-transfer and a key (RFC 9103 §7.5)"
         return None
 
-    def _signing_choices(self, zone: ZoneConfig, where: str) -> Choices:
+    def _signing_choices(self, zone: ZoneConfig, where: str) -> Overrides:
         policy = POLICIES[self.config.algorithm_policy]
         with self._blaming(f"{where}.algorithm"):
             algorithm = algorithm_numbers.from_text(str(zone.algorithm or _DEFAULT_ALGORITHM))
             if algorithm not in ALGORITHMS or algorithm not in policy.algorithms:
                 raise ValueError(f"{zone.algorithm} is outside the algorithm policy")
-        return Choices(
+        return Overrides(
             denial=zone.denial,
             zonemd=bool(zone.zonemd),
             validity=zone.validity,
@@ -401,7 +402,7 @@ class Rules:
         )
 
     def _known_key(self, text: str, where: str) -> bytes:
-        """The name of a key from a file, in wire form. Raises Error if there is no such key."""
+        """The name of a key from a file, in wire form. Raises Error if there is no such setting."""
         name = _parse_name(text)
         if name in self.keys or name in self.public_keys:
             return name

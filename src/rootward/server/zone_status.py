@@ -40,9 +40,9 @@ def _read(apex: bytes, now: int, store: Store) -> ZoneStatus | None:
             if fault:
                 findings.append(fault)
     if metadata.refusal:
-        findings.append(rollover.VERSION_HELD_BACK(name, cause=metadata.refusal_cause or metadata.refusal))
+        findings.append(rollover.VERSION_REJECTED(name, cause=metadata.refusal_cause or metadata.refusal))
     if metadata.key_fault:
-        findings.append(rollover.KEYS_STAND_STILL(name, "DNSKEY").as_error())
+        findings.append(rollover.KEY_CHANGES_PAUSED(name, "DNSKEY").as_error())
     is_served = metadata.serial is not None and not metadata.is_expired
     serial = metadata.serial if is_served else None
     if not is_served:

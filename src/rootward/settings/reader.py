@@ -14,37 +14,15 @@ from rootward.findings import secrecy
 from rootward.findings.errors import Error
 from rootward.net.addresses import check_interface
 from rootward.settings import toml_errors, toml_forms
-from rootward.settings.daemons import Daemon, Resolving
+from rootward.settings.daemons import Daemon
 from rootward.settings.values import (
-    LOOPBACK,
     Address,
-    Lifetime,
     Listened,
-    Name,
     Network,
-    Port,
     Primary,
-    Section,
     Server,
-    Size,
-    Span,
     decode,
 )
-
-__all__ = [
-    "LOOPBACK",
-    "Address",
-    "Daemon",
-    "Lifetime",
-    "Name",
-    "Network",
-    "Port",
-    "Primary",
-    "Resolving",
-    "Section",
-    "Size",
-    "Span",
-]
 
 Config = TypeVar("Config", bound=msgspec.Struct)
 _Decoder = Callable[[type, Any, Path], object]

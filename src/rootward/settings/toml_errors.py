@@ -49,7 +49,7 @@ def explain(complaint: str, kind: type, table: Mapping[str, object]) -> Explanat
     schema = msgspec.inspect.type_info(kind)
     if unknown := _UNKNOWN_FIELD.fullmatch(cause):
         name = unknown[1]
-        return Explanation(f"{_dotted(setting, name)}: there is no such key", _fix_for_unknown(name, schema))
+        return Explanation(f"{_dotted(setting, name)}: there is no such setting", _fix_for_unknown(name, schema))
     if missing := _MISSING_FIELD.fullmatch(cause):
         return Explanation(f"{_dotted(setting, missing[1])}: it is missing", "add it.")
     setting_type = _type_of(schema, setting)

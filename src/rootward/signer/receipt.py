@@ -17,7 +17,7 @@ import msgspec
 from rootward.files import write_atomically
 from rootward.keys import keyfiles
 from rootward.parallel import Workers
-from rootward.signer.sign import Previous
+from rootward.signer.sign import PreviousVersion
 from rootward.zone import reader, writer
 from rootward.zone.nodes import NodeTable
 from rootward.zone.zone import Zone
@@ -52,16 +52,16 @@ class Receipt:
         self._apex = apex
         self._path = directory / f".{keyfiles.name_in_file(apex)}output.json"
 
-    def read_output(self, path: Path, workers: Workers) -> Previous:
+    def read_output(self, path: Path, workers: Workers) -> PreviousVersion:
         """Read the previous output, from its packed copy if both files are untouched."""
         receipt = self._load()
         if "packed" in receipt:
             zone = self._read_packed(_packed_copy(path), receipt["packed"])
             if zone and _file_digest(path) == receipt.get("sha256"):
-                return Previous(zone, is_intact=True)
+                return PreviousVersion(zone, is_intact=True)
         with _HashingReader(path) as stream:
             zone = reader.read_stream(cast(BinaryIO, stream), str(path), self._apex, workers, path=path)
-        return Previous(zone, is_intact=stream.digest.hexdigest() == receipt.get("sha256"))
+        return PreviousVersion(zone, is_intact=stream.digest.hexdigest() == receipt.get("sha256"))
 
     def write_output(self, zone: Zone, path: Path, workers: Workers) -> None:
         """Write the signed zone, then its packed copy and the receipt."""

@@ -27,7 +27,7 @@ _SHORT_RDATA = 4096
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
+class SigningContext:
     """The keys and times to sign with: all that a worker process needs."""
 
     keyring: Keyring
@@ -51,7 +51,7 @@ class RRsetSigner:
     `kept` and `made` count the signatures that were reused and the new ones.
     """
 
-    def __init__(self, context: Plan) -> None:
+    def __init__(self, context: SigningContext) -> None:
         self._context = context
         self._timing = context.timing
         self._apex = context.keyring.dnskeys.owner

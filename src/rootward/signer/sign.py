@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from rootward.dnssec import nsec3, zonemd
-from rootward.dnssec.denial_chain import Nsec3Entries, own_data
+from rootward.dnssec.denial_chain import Nsec3Entries, without_dnssec_records
 from rootward.findings import signing as faults
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding, FindingLog
@@ -13,7 +13,7 @@ from rootward.keys.key import Key
 from rootward.parallel import Workers
 from rootward.signer import keyring
 from rootward.signer.keyring import Keyring
-from rootward.signer.rrsets import KEY_SET_TYPES, Plan, RRsetSigner
+from rootward.signer.rrsets import KEY_SET_TYPES, RRsetSigner, SigningContext
 from rootward.signer.settings import DenialKind, Settings
 from rootward.signer.sign_spans import Denial, NodesJob, Nsec3Job, SignedSpan, sign_nodes, sign_nsec3_records
 from rootward.wire import names, rtypes
@@ -27,7 +27,7 @@ from rootward.zonecheck.verify import VerifyOptions, check_zone, verify_zone
 
 
 @dataclass(frozen=True, slots=True)
-class Previous:
+class PreviousVersion:
     """The last signed version of a zone, whose signatures may be reused."""
 
     zone: Zone
@@ -36,7 +36,7 @@ class Previous:
 
 
 @dataclass(slots=True)
-class Outcome:
+class SigningResult:
     """A signed zone, and the figures of the run that signed it."""
 
     zone: Zone
@@ -57,10 +57,10 @@ def sign_zone(
     keys: Sequence[Key],
     settings: Settings,
     workers: Workers,
-    previous: Previous | None = None,
+    previous: PreviousVersion | None = None,
     *,
     verify: bool = True,
-) -> Outcome:
+) -> SigningResult:
     """Sign a zone with the keys, as their timing fields say. Raises ZoneError rather than return a faulty zone."""
     earlier = previous.zone if previous else None
     missing = list(keyring.missing_private_keys(zone, earlier, keys, "the list of keys"))
@@ -72,8 +72,14 @@ def sign_zone(
 
 
 def sign_with(
-    zone: Zone, keys: Keyring, settings: Settings, workers: Workers, previous: Previous | None, *, verify: bool = True
-) -> Outcome:
+    zone: Zone,
+    keys: Keyring,
+    settings: Settings,
+    workers: Workers,
+    previous: PreviousVersion | None,
+    *,
+    verify: bool = True,
+) -> SigningResult:
     """Check a zone, sign it with a keyring, and verify the result. Raises ZoneError if either check fails."""
     earlier = previous.zone if previous else None
     denial = choose_denial(zone, settings)
@@ -85,8 +91,8 @@ def sign_with(
 
     earlier_keys = zone_keys(earlier) if earlier else []
     trusts_earlier = previous is not None and previous.is_intact
-    context = Plan(keys, settings.timing, frozenset(earlier_keys), trusts_earlier)
-    outcome = Outcome(prepared, keys.entry_points, settings.timing.expiration, findings)
+    context = SigningContext(keys, settings.timing, frozenset(earlier_keys), trusts_earlier)
+    outcome = SigningResult(prepared, keys.entry_points, settings.timing.expiration, findings)
     _sign_all(outcome, context, denial, earlier, workers)
     outcome.zone = with_digest(outcome.zone, context)
 
@@ -97,16 +103,18 @@ def sign_with(
     return outcome
 
 
-def unsigned(zone: Zone, settings: Settings, workers: Workers, previous: Previous | None) -> Outcome:
+def unsigned(zone: Zone, settings: Settings, workers: Workers, previous: PreviousVersion | None) -> SigningResult:
     """Make the next version of a zone whose DNSSEC has been turned off: no keys, signatures or denial chain."""
     previous_serial = previous.zone.serial if previous else None
     serial = settings.serial_for(zone.serial, previous_serial)
     nodes = {}
     for key, packed in zone.nodes:
-        if node := own_data(unpack(packed)):
+        if node := without_dnssec_records(unpack(packed)):
             nodes[key] = pack(node)
     dnssec_types = KEY_SET_TYPES | {rtypes.NSEC3PARAM}
-    apex = {rtype: rrset for rtype, rrset in own_data(zone.apex_node()).items() if rtype not in dnssec_types}
+    apex = {
+        rtype: rrset for rtype, rrset in without_dnssec_records(zone.apex_node()).items() if rtype not in dnssec_types
+    }
     apex[rtypes.SOA] = with_serial(apex[rtypes.SOA], serial)
     stripped = Zone(zone.apex, NodeTable.of(nodes), NodeTable([], [])).with_apex_node(apex)
     stripped = with_digest(stripped, None)
@@ -116,7 +124,7 @@ def unsigned(zone: Zone, settings: Settings, workers: Workers, previous: Previou
         raise ZoneError(*report.findings)
     longest_ttl = max(rrset.ttl for rrset in rrsets_of(stripped.nodes.packed))
     warnings = [*zone.findings, *report.findings]
-    return Outcome(stripped, [], settings.timing.expiration, warnings, longest_ttl=longest_ttl)
+    return SigningResult(stripped, [], settings.timing.expiration, warnings, longest_ttl=longest_ttl)
 
 
 def choose_denial(zone: Zone, settings: Settings) -> Denial:
@@ -151,7 +159,7 @@ def _with_new_apex(zone: Zone, keys: Keyring, denial: Denial, settings: Settings
     A ZONEMD in the input would go stale, so a placeholder takes its place until `with_digest` computes it.
     """
     key_rrsets = {rrset.rtype: rrset for rrset in (keys.dnskeys, *keys.requests)}
-    node = own_data(zone.apex_node()) | key_rrsets
+    node = without_dnssec_records(zone.apex_node()) | key_rrsets
     node = {rtype: rrset for rtype, rrset in node.items() if rrset.rdatas}
 
     soa = node[rtypes.SOA]
@@ -178,7 +186,9 @@ def _digest_algorithms(zone: Zone) -> list[int]:
     return sorted(algorithms) or [zonemd.SHA384]
 
 
-def _sign_all(outcome: Outcome, context: Plan, denial: Denial, earlier: Zone | None, workers: Workers) -> None:
+def _sign_all(
+    outcome: SigningResult, context: SigningContext, denial: Denial, earlier: Zone | None, workers: Workers
+) -> None:
     """Replace the outcome's zone with its signed form: first the nodes, then the NSEC3 chain that they call for."""
     zone = outcome.zone
     if earlier is None:
@@ -209,18 +219,20 @@ def _sign_all(outcome: Outcome, context: Plan, denial: Denial, earlier: Zone | N
     outcome.zone = Zone(zone.apex, nodes, nsec3_nodes)
 
 
-def _node_jobs(node_spans: list[Span], context: Plan, denial: Denial, earlier: NodeTable) -> Iterator[NodesJob]:
+def _node_jobs(
+    node_spans: list[Span], context: SigningContext, denial: Denial, earlier: NodeTable
+) -> Iterator[NodesJob]:
     """A job for each span. Its last NSEC points to the first name of the chain after the span, or to the apex."""
     next_names = [node_spans[0].apex]
     for span in reversed(node_spans[1:]):
-        in_chain = (owner_of(node) for _, node, role, _ in span if not role.is_hidden and own_data(node))
+        in_chain = (owner_of(node) for _, node, role, _ in span if not role.is_hidden and without_dnssec_records(node))
         next_names.append(next(in_chain, next_names[-1]))
     for span, next_name in zip(node_spans, reversed(next_names), strict=True):
         yield NodesJob(context, denial, span, next_name, earlier.between(span.keys[0], span.keys[-1]))
 
 
 def _nsec3_jobs(
-    chain: list[tuple[bytes, bytes]], context: Plan, denial: Denial, earlier: NodeTable
+    chain: list[tuple[bytes, bytes]], context: SigningContext, denial: Denial, earlier: NodeTable
 ) -> Iterator[Nsec3Job]:
     """Cut the NSEC3 chain, a sorted list of hashes with their type bitmaps, into jobs."""
     apex = context.keyring.dnskeys.owner
@@ -234,7 +246,7 @@ def _nsec3_jobs(
         yield Nsec3Job(context, denial, entries, next_hash, earlier.between(first_key, last_key))
 
 
-def with_digest(zone: Zone, context: Plan | None) -> Zone:
+def with_digest(zone: Zone, context: SigningContext | None) -> Zone:
     """The zone with its ZONEMD records, if it has any, computed anew. They are signed unless `context` is None."""
     placeholder = zone.apex_node().get(rtypes.ZONEMD)
     if placeholder is None:

@@ -6,8 +6,8 @@ from msgspec import structs
 
 from rootward.dnssec import nsec3
 from rootward.dnssec.affected_names import affected_names, after_in_chain, before_in_chain, nsec3_types, with_ancestors
-from rootward.dnssec.denial_chain import listed_types, own_data
-from rootward.signer.rrsets import Plan, RRsetSigner
+from rootward.dnssec.denial_chain import listed_types, without_dnssec_records
+from rootward.signer.rrsets import RRsetSigner, SigningContext
 from rootward.signer.sign_spans import Denial
 from rootward.wire import names, rtypes
 from rootward.wire.records import Nsec, Nsec3, Nsec3Param
@@ -17,14 +17,14 @@ from rootward.zone.nodes import Node, owner_of
 from rootward.zone.spans import role_of
 
 
-def sign_change(zone: Editable, context: Plan, denial: Denial) -> None:
+def sign_change(zone: Editable, context: SigningContext, denial: Denial) -> None:
     """Repair the denial chain around the changed names, and sign what has changed, in place.
 
     A node that was put back unchanged has its due signatures renewed.
     """
     owners = affected_names(zone)
     for key in owners:
-        node = own_data(zone.nodes.get(key) or {})
+        node = without_dnssec_records(zone.nodes.get(key) or {})
         if node and not denial.parameters and not role_of(zone, key, node).is_hidden:
             # An empty placeholder puts the name in the chain, for `_update_nsec_chain` to fill in.
             node[rtypes.NSEC] = RRset(owner_of(node), rtypes.NSEC, denial.ttl, (b"",))
@@ -37,7 +37,7 @@ def sign_change(zone: Editable, context: Plan, denial: Denial) -> None:
     _sign_touched_nodes(zone, context)
 
 
-def _sign_touched_nodes(zone: Editable, context: Plan) -> None:
+def _sign_touched_nodes(zone: Editable, context: SigningContext) -> None:
     signer = RRsetSigner(context)
     touched = []
     for table in (zone.nodes, zone.hashed):

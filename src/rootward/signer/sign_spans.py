@@ -3,8 +3,14 @@
 from msgspec import Struct
 
 from rootward.dnssec import nsec3
-from rootward.dnssec.denial_chain import Nsec3Entries, Nsec3Entry, is_unsigned_delegation, listed_types, own_data
-from rootward.signer.rrsets import Plan, RRsetSigner
+from rootward.dnssec.denial_chain import (
+    Nsec3Entries,
+    Nsec3Entry,
+    is_unsigned_delegation,
+    listed_types,
+    without_dnssec_records,
+)
+from rootward.signer.rrsets import RRsetSigner, SigningContext
 from rootward.wire import bitmaps, names, rtypes
 from rootward.wire.records import Nsec, Nsec3, Nsec3Param
 from rootward.wire.rrset import RRset
@@ -26,7 +32,7 @@ class Denial(Struct, frozen=True):
 class NodesJob(Struct, frozen=True):
     """A span of nodes to sign."""
 
-    context: Plan
+    context: SigningContext
     denial: Denial
     span: Span
     next_name: bytes
@@ -38,7 +44,7 @@ class NodesJob(Struct, frozen=True):
 class Nsec3Job(Struct, frozen=True):
     """A span of the NSEC3 chain to build and sign."""
 
-    context: Plan
+    context: SigningContext
     denial: Denial
     entries: list[tuple[bytes, bytes]]
     """Each hash with its type bitmap."""
@@ -67,7 +73,7 @@ def sign_nodes(job: NodesJob) -> SignedSpan:
     denial = job.denial
     entries = []
     for key, node, role, _ in job.span:
-        if unsigned_node := own_data(node):
+        if unsigned_node := without_dnssec_records(node):
             entries.append((key, unsigned_node, role))
 
     in_chain = [(node, role) for _, node, role in entries if not role.is_hidden]

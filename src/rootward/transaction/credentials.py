@@ -13,7 +13,7 @@ from rootward.keys.algorithms import UnusableKey
 from rootward.keys.key import Key
 from rootward.keys.key_search import pair_of
 from rootward.transaction import sig0, tsig_keys
-from rootward.transaction.seal import Checker
+from rootward.transaction.interfaces import ResponseChecker
 from rootward.transaction.tsig import Exchange, TsigKey
 from rootward.wire import rtypes
 from rootward.wire.records import ZONE_KEY, Dnskey
@@ -26,12 +26,12 @@ class Credentials(NamedTuple):
 
     key: TsigKey | Key | None = None
     server_keys: Sequence[Key] = ()
-    form: sig0.Form = sig0.USUAL
+    form: sig0.Form = sig0.RFC2931_FORM
     """A SIG(0) format in which the server may sign, besides that of RFC 2931."""
-    own_form: sig0.Form = sig0.USUAL
+    own_form: sig0.Form = sig0.RFC2931_FORM
     """The SIG(0) format in which the client signs."""
 
-    def seal(self, request: bytes, clock: Callable[[], float]) -> "OutgoingRequest":
+    def sign_request(self, request: bytes, clock: Callable[[], float]) -> "OutgoingRequest":
         """Sign a request if there is a key, and prepare the check of its responses."""
         if isinstance(self.key, TsigKey):
             exchange = Exchange(self.key, clock)
@@ -47,10 +47,10 @@ class OutgoingRequest(NamedTuple):
     """A request to send, and what checks its responses if they must be signed."""
 
     wire: bytes
-    checker: Checker | None
+    checker: ResponseChecker | None
 
 
-def choose(key: TsigKey | Key | None, server_key: Path | None, form: sig0.Form = sig0.USUAL) -> Credentials:
+def choose(key: TsigKey | Key | None, server_key: Path | None, form: sig0.Form = sig0.RFC2931_FORM) -> Credentials:
     """Make credentials from a client's key and the file of the server's public keys. Raises ValueError."""
     if not server_key:
         return Credentials(key, (), form)
@@ -89,7 +89,7 @@ def _check_is_sig0_file(path: Path) -> None:
         raise Error(faults.KEY_UNFIT(source=path, cause=cause))
 
 
-def read_signing(path: Path, form: sig0.Form = sig0.USUAL) -> TsigKey | Key:
+def read_signing(path: Path, form: sig0.Form = sig0.RFC2931_FORM) -> TsigKey | Key:
     """Read the key with which to sign: a file's first TSIG key, or a SIG(0) pair by either of its files."""
     shared = _read_tsig_keys(path)
     return shared[0] if shared else read_private(path, form)
@@ -100,13 +100,13 @@ def read_checking(path: Path) -> Sequence[TsigKey | Key]:
     return _read_tsig_keys(path) or read_public(path)
 
 
-def read_private(path: Path, form: sig0.Form = sig0.USUAL) -> Key:
+def read_private(path: Path, form: sig0.Form = sig0.RFC2931_FORM) -> Key:
     """Read a SIG(0) pair, and check that it may sign messages. Raises Error."""
     _check_is_sig0_file(path)
     return check_may_sign(keyfiles.read_key(path), path, form)
 
 
-def check_may_sign(key: Key, source: object, form: sig0.Form = sig0.USUAL) -> Key:
+def check_may_sign(key: Key, source: object, form: sig0.Form = sig0.RFC2931_FORM) -> Key:
     """Check that a key may sign messages, and give it back. Raises Error, which names the key as `source`.
 
     Messages come from hosts and users, not from zones (RFC 3007 §2).
@@ -135,7 +135,7 @@ def _try_signing(key: Key, source: object) -> None:
         raise Error(faults.KEY_UNFIT(source=source, cause="its signatures are empty"))
 
 
-def read_public(path: Path, form: sig0.Form = sig0.USUAL) -> list[Key]:
+def read_public(path: Path, form: sig0.Form = sig0.RFC2931_FORM) -> list[Key]:
     """Read the public keys in any file of KEY records. Raises Error unless at least one may authenticate."""
     _check_is_sig0_file(path)
     if path.suffix.lower() == ".private" or not path.exists():

@@ -13,7 +13,7 @@ from rootward.findings import transactions as faults
 from rootward.keys import private_algorithms
 from rootward.keys.algorithms import UnusableKey, Verify
 from rootward.keys.key import Key
-from rootward.transaction.seal import NotAuthentic, clock_skew
+from rootward.transaction.interfaces import NotAuthentic, clock_skew
 from rootward.wire import algorithm_numbers, names, rtypes, times
 from rootward.wire.errors import WireError
 from rootward.wire.message import ANY_CLASS, Message, is_early_sig, with_signature, without_signature
@@ -70,11 +70,13 @@ class Form(NamedTuple):
     """Says why the format's specification does not let a key authenticate, or gives None."""
 
 
-USUAL = Form()
+RFC2931_FORM = Form()
 """The format of RFC 2931."""
 
 
-def sign(wire: bytes, key: Key, now: int, query: bytes = b"", previous: bytes = b"", form: Form = USUAL) -> bytes:
+def sign(
+    wire: bytes, key: Key, now: int, query: bytes = b"", previous: bytes = b"", form: Form = RFC2931_FORM
+) -> bytes:
     """Append a SIG(0) to a message. A response needs its `query`, or later in a stream the `previous` message."""
     margin = limits.SIG0_BRACKET.value
     expiration = times.to_serial(now + margin)
@@ -124,7 +126,7 @@ class Signed(Struct, frozen=True):
         key_id = (self.signer, self.fields.algorithm, self.fields.key_tag)
         return [key for key in keys if (key.owner, key.algorithm, key.tag) == key_id]
 
-    def candidates(self, keys: Iterable[Key], form: Form = USUAL) -> list[Key]:
+    def candidates(self, keys: Iterable[Key], form: Form = RFC2931_FORM) -> list[Key]:
         """The keys that the SIG(0) names, and that `form` lets authenticate. There must be at least one."""
         named = self.named_keys(keys)
         usable = [key for key in named if not form.why_unusable(key.dnskey)]
@@ -150,14 +152,16 @@ class Signed(Struct, frozen=True):
             signer += f", among as many keys as {limits.SIG0_CHECKS} allows"
         raise NotAuthentic(faults.SIGNATURE_WRONG(what=self.what, signer=signer))
 
-    def check(self, keys: Iterable[Key], now: int, form: Form = USUAL) -> Key:
+    def check(self, keys: Iterable[Key], now: int, form: Form = RFC2931_FORM) -> Key:
         """Check the key, the time and then the signature. Gives the key that signed."""
         candidates = self.candidates(keys, form)
         self.check_time(now)
         return self.check_signature(candidates)
 
 
-def find(wire: bytes, message: Message, query: bytes = b"", previous: bytes = b"", form: Form = USUAL) -> Signed | None:
+def find(
+    wire: bytes, message: Message, query: bytes = b"", previous: bytes = b"", form: Form = RFC2931_FORM
+) -> Signed | None:
     """The message's SIG(0), or None if it has none. Raises WireError.
 
     Some devices compress the signer's name, and sign it expanded.
@@ -187,7 +191,7 @@ def _record_size(key: Key) -> int:
 class Responder:
     """Signs a server's responses to one request with SIG(0). It is a `Seal`."""
 
-    def __init__(self, key: Key, query: bytes, clock: Callable[[], float], form: Form = USUAL) -> None:
+    def __init__(self, key: Key, query: bytes, clock: Callable[[], float], form: Form = RFC2931_FORM) -> None:
         self._key = key
         self._query = query
         self._clock = clock
@@ -206,7 +210,9 @@ class Requester:
     Every message must be signed, in the format of RFC 2931 or in `form`.
     """
 
-    def __init__(self, keys: Sequence[Key], query: bytes, clock: Callable[[], float], form: Form = USUAL) -> None:
+    def __init__(
+        self, keys: Sequence[Key], query: bytes, clock: Callable[[], float], form: Form = RFC2931_FORM
+    ) -> None:
         self._keys = keys
         self._query = query
         self._clock = clock
@@ -215,7 +221,7 @@ class Requester:
 
     def check_response(self, wire: bytes, message: Message, *, is_last: bool) -> None:
         is_in_form = message.signature is not None and message.signature.rclass == self._form.rclass
-        response_form = self._form if is_in_form else USUAL
+        response_form = self._form if is_in_form else RFC2931_FORM
         signed = find(wire, message, self._query, self._previous, response_form)
         if signed is None:
             raise NotAuthentic(faults.UNSIGNED(what="response"))

@@ -12,7 +12,7 @@ from functools import partial
 from msgspec import Struct, structs
 
 from rootward.findings import transactions as faults
-from rootward.transaction.seal import NotAuthentic, clock_skew
+from rootward.transaction.interfaces import NotAuthentic, clock_skew
 from rootward.wire import names, rtypes
 from rootward.wire.errors import WireError
 from rootward.wire.message import ANY_CLASS, Message, with_signature, without_signature
@@ -131,7 +131,7 @@ class Exchange:
     def __init__(self, key: TsigKey, clock: Callable[[], float]) -> None:
         self.key = key
         self._clock = clock
-        self.request = b""
+        self.request_identity = b""
         """The key by which a replay of the accepted request is recognised: when the request expires, and its MAC."""
         self._prior_mac = b""
         self._signed_count = 0
@@ -216,5 +216,5 @@ class Exchange:
         if len(tsig.mac) < len(expected):
             finding = faults.MALFORMED(cause=f"the MAC by {signer} is truncated")
             raise NotAuthentic(finding, partial(exchange.sign, fields=refusal(BADTRUNC)))
-        exchange.request = (tsig.signed_at + tsig.fudge).to_bytes(8) + expected
+        exchange.request_identity = (tsig.signed_at + tsig.fudge).to_bytes(8) + expected
         return exchange

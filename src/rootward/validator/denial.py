@@ -56,8 +56,8 @@ class Denial:
             except NotProven as error:
                 cause = cause or str(error).rstrip(".")
                 continue
-            if self._weakness and not proven.doubt:
-                return structs.replace(proven, doubt=self._weakness)
+            if self._weakness and not proven.insecure_reason:
+                return structs.replace(proven, insecure_reason=self._weakness)
             return proven
         raise BogusError(faults.PROOF_INVALID(*subject(name, rtype), claim=claim, cause=cause))
 
@@ -68,7 +68,7 @@ class Denial:
             return proof(NsecProver(self._zone, rrsets))
         prover = Nsec3Prover(self._zone, usable_records(self._zone, rrsets), self._budget)
         iterations = prover.parameters.iterations
-        most = self._policy.most_iterations
+        most = self._policy.max_iterations
         if iterations <= most:
             return proof(prover)
         # The proof is checked as long as that can be afforded, or any one record of the zone would deny any name.
@@ -76,7 +76,7 @@ class Denial:
         proven = proof(prover) if is_affordable else Proven()
         zone = names.to_text(self._zone)
         reason = faults.NSEC3_ITERATIONS(names.to_text(name), zone=zone, iterations=iterations, most=most)
-        return structs.replace(proven, doubt=reason)
+        return structs.replace(proven, insecure_reason=reason)
 
 
 def _own_side(rrset: RRset, zone: bytes) -> RRset:

@@ -95,7 +95,9 @@ class Nsec3Prover:
     def _unless_opted_out(self, name: bytes, next_closer: Nsec3) -> Proven:
         """A finished proof, which is only insecure if it rests on an opt-out span (RFC 5155 §9.2)."""
         if next_closer.opts_out:
-            return Proven(doubt=faults.OPT_OUT(names.to_text(name), zone=names.to_text(self._zone)), is_opted_out=True)
+            return Proven(
+                insecure_reason=faults.OPT_OUT(names.to_text(name), zone=names.to_text(self._zone)), is_opted_out=True
+            )
         return Proven()
 
     def matching(self, name: bytes) -> Nsec3 | None:

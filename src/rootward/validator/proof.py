@@ -20,7 +20,7 @@ class Proven(Struct, frozen=True):
 
     types: Set[int] = frozenset()
     """The types that exist at the name itself, if a record matched the name."""
-    doubt: Finding | None = None
+    insecure_reason: Finding | None = None
     """Why the proof is only insecure, if it is."""
     is_opted_out: bool = False
     """The name lies in an opt-out span, so it may be at or below an unsigned delegation."""

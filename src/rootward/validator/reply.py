@@ -19,8 +19,8 @@ class Kind(Enum):
 
     ANSWER = auto()
     CNAME_OR_DNAME = auto()
-    NO_DATA = auto()
-    NO_NAME = auto()
+    NODATA = auto()
+    NXDOMAIN = auto()
     NAME_TOO_LONG = auto()
     """A DNAME applies, but gives no legal name."""
 
@@ -52,7 +52,7 @@ class Reply(Struct, frozen=True):
 
     @property
     def is_negative(self) -> bool:
-        return self.kind is Kind.NO_DATA or self.kind is Kind.NO_NAME
+        return self.kind is Kind.NODATA or self.kind is Kind.NXDOMAIN
 
     @property
     def ttl(self) -> int:

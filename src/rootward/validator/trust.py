@@ -107,8 +107,8 @@ def validate_ds(
         denial = Denial(reply.authority, keys, authenticator, now, budget)
         proven = denial.no_closer_match(authentic.rrset.owner, rtypes.DS, authentic.encloser)
         expires = min(expires, now + _denial_ttl(reply, denial))
-        if proven.is_opted_out and proven.doubt:
-            return Delegation(parent.lost(Security.INSECURE, [proven.doubt], expires))
+        if proven.is_opted_out and proven.insecure_reason:
+            return Delegation(parent.lost(Security.INSECURE, [proven.insecure_reason], expires))
     return Delegation(parent.until(expires))
 
 
@@ -120,14 +120,14 @@ def _without_ds(parent: Trust, zone: bytes, reply: Reply, denial: Denial, now: i
     try:
         proven = denial.no_data(reply.name, rtypes.DS)
     except BogusError:
-        if reply.kind is not Kind.NO_NAME:
+        if reply.kind is not Kind.NXDOMAIN:
             raise
         proven = denial.no_name(reply.name, rtypes.DS)
     expires = now + _denial_ttl(reply, denial)
     if not (is_parent_side(proven.types) or proven.is_opted_out):
         return parent.until(expires)
     where = subject(reply.name, rtypes.DS)
-    reason = proven.doubt or resolving.UNSIGNED_DELEGATION(*where, parent=names.to_text(zone))
+    reason = proven.insecure_reason or resolving.UNSIGNED_DELEGATION(*where, parent=names.to_text(zone))
     detail = f"there is none, by an {rtypes.to_text(denial.rrsets[0].rtype)} record of {names.to_text(zone)}"
     return parent.after(Step(*where, detail), expires).lost(Security.INSECURE, [reason], expires)
 

@@ -19,7 +19,7 @@ from rootward.wire import names, rtypes
 from rootward.wire.rrset import negative_ttl, subject
 
 
-class Judged(Struct, frozen=True, gc=False):
+class ValidationResult(Struct, frozen=True, gc=False):
     """A reply and the verdict on it. If the verdict is secure, the reply holds only the records that were checked."""
 
     reply: Reply
@@ -38,7 +38,7 @@ class Validator:
         self._authenticator = authenticator
         self._clock = clock
 
-    async def validate(self, reply: Reply, budget: Budget) -> Judged:
+    async def validate(self, reply: Reply, budget: Budget) -> ValidationResult:
         """Build the chain of trust to the reply's zone, and check the reply with that zone's keys.
 
         Raises OverBudget.
@@ -46,21 +46,21 @@ class Validator:
         holder = self._holder(reply)
         trust = await self._chain.trust_at(self._likely_zone(reply, holder), budget)
         if trust.keys is None:
-            if reply.kind is Kind.NO_NAME and trust.verdict.security is Security.BOGUS:
+            if reply.kind is Kind.NXDOMAIN and trust.verdict.security is Security.BOGUS:
                 denied_from_above = await self._denial_from_above(reply, holder, budget)
                 if denied_from_above:
                     return denied_from_above
-            return Judged(reply, trust.verdict)
+            return ValidationResult(reply, trust.verdict)
         if reply.rtype == rtypes.RRSIG and reply.kind is Kind.ANSWER:
             finding = faults.SIGNATURES_ASKED(*subject(reply.name, reply.rtype))
-            return Judged(reply, Verdict(Security.INSECURE, (finding,), trust.verdict.chain))
+            return ValidationResult(reply, Verdict(Security.INSECURE, (finding,), trust.verdict.chain))
         try:
             if reply.is_negative:
                 return self._check_denial(reply, trust, trust.keys, budget)
             return self._check_answer(reply, trust, trust.keys, budget)
         except BogusError as error:
             verdict = await self._verdict_after_failure(reply, holder, trust, error, budget)
-            return Judged(reply, verdict, is_reply_at_fault=True)
+            return ValidationResult(reply, verdict, is_reply_at_fault=True)
 
     def _holder(self, reply: Reply) -> bytes:
         """The name whose zone must have signed."""
@@ -82,7 +82,7 @@ class Validator:
         candidates = [zone for zone in claimed if names.is_within(holder, zone)]
         return max([self._chain.closest_known_zone(holder), *candidates], key=len)
 
-    async def _denial_from_above(self, reply: Reply, holder: bytes, budget: Budget) -> Judged | None:
+    async def _denial_from_above(self, reply: Reply, holder: bytes, budget: Budget) -> ValidationResult | None:
         """A secure NXDOMAIN from a zone above the closest anchor, if the reply is one.
 
         RFC 6840 §5.10: an anchor may be for a zone that does not exist, as a zone under a higher anchor proves.
@@ -120,7 +120,7 @@ class Validator:
         causes = [finding for finding in deeper.findings if finding.code not in reported_codes]
         return Verdict(Security.BOGUS, (*error.findings, *causes), deeper.chain)
 
-    def _check_answer(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> Judged:
+    def _check_answer(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> ValidationResult:
         """Authenticate each RRset of a positive answer, and the proof for any wildcard. Raises BogusError."""
         now = int(self._clock())
         answer = []
@@ -135,7 +135,7 @@ class Validator:
                 denial = denial or Denial(reply.authority, keys, self._authenticator, now, budget)
                 if wildcard != names.wildcard(authentic.encloser):
                     proven = denial.no_closer_match(rrset.owner, rrset.rtype, authentic.encloser)
-                    insecure_reasons.append(proven.doubt)
+                    insecure_reasons.append(proven.insecure_reason)
                 wildcard = names.wildcard(authentic.encloser)
                 detail += f" as {names.to_text(wildcard)}, with proof that no name is closer"
             answer.append(authentic.rrset)
@@ -143,18 +143,18 @@ class Validator:
             steps.append(Step(*rrset.subject, detail))
         authority = denial.rrsets if denial else ()
         checked = structs.replace(reply, answer=tuple(answer), authority=authority, zone=keys.zone)
-        return Judged(checked, _verdict(trust, steps, insecure_reasons), wildcard)
+        return ValidationResult(checked, _verdict(trust, steps, insecure_reasons), wildcard)
 
-    def _check_denial(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> Judged:
+    def _check_denial(self, reply: Reply, trust: Trust, keys: KeySet, budget: Budget) -> ValidationResult:
         """Check the proof of NXDOMAIN or NODATA, and authenticate the SOA. Raises BogusError."""
         now = int(self._clock())
         denial = Denial(reply.authority, keys, self._authenticator, now, budget)
-        if reply.kind is Kind.NO_NAME:
+        if reply.kind is Kind.NXDOMAIN:
             proven = denial.no_name(reply.name, reply.rtype)
         else:
             proven = denial.no_data(reply.name, reply.rtype)
         authority = denial.rrsets
-        insecure_reasons = [proven.doubt]
+        insecure_reasons = [proven.insecure_reason]
         for rrset in reply.authority:
             if rrset.rtype == rtypes.SOA and rrset.owner == keys.zone:
                 soa = self._authenticator.authenticate_exactly(rrset, keys, now, budget)
@@ -164,13 +164,13 @@ class Validator:
         # The proof is signed and the RCODE is not, so the proof decides between NXDOMAIN and NODATA.
         is_compact = rtypes.NXNAME in proven.types
         if is_compact:
-            kind = Kind.NO_NAME
+            kind = Kind.NXDOMAIN
         elif proven.is_empty_non_terminal:
-            kind = Kind.NO_DATA
+            kind = Kind.NODATA
         else:
             kind = reply.kind
         checked = structs.replace(reply, kind=kind, authority=authority, zone=keys.zone, is_compact=is_compact)
-        return Judged(checked, _verdict(trust, [denial_step(checked)], insecure_reasons))
+        return ValidationResult(checked, _verdict(trust, [denial_step(checked)], insecure_reasons))
 
 
 def holder_of(name: bytes, rtype: int) -> bytes:
@@ -180,7 +180,7 @@ def holder_of(name: bytes, rtype: int) -> bytes:
 
 def denial_step(reply: Reply) -> Step:
     """The last step of the chain of trust for a validated NXDOMAIN or NODATA."""
-    what = "no such name" if reply.kind is Kind.NO_NAME else "no such record"
+    what = "no such name" if reply.kind is Kind.NXDOMAIN else "no such record"
     detail = f"{what}, by {rtypes.to_text(reply.authority[-1].rtype)} records of {names.to_text(reply.zone)}"
     return Step(*subject(reply.name, reply.rtype), detail)
 

@@ -74,7 +74,7 @@ class Rcode(IntEnum):
     BADCOOKIE = 23
 
 
-ANSWERING = (Rcode.NOERROR, Rcode.NXDOMAIN, Rcode.YXDOMAIN)
+CONCLUSIVE_RCODES = (Rcode.NOERROR, Rcode.NXDOMAIN, Rcode.YXDOMAIN)
 """The codes of a response that says something of its question."""
 
 
@@ -219,7 +219,7 @@ def parse_response(wire: bytes) -> Message:
             raise
     ident, flags, question_count, answer_count, authority_count, additional_count = HEADER.unpack_from(wire)
     rcode = flags & RCODE
-    if rcode not in ANSWERING:
+    if rcode not in CONCLUSIVE_RCODES:
         return Message(ident, flags, rcode, [], [], [], [], None)
     try:
         questions, offset = _read_questions(wire, question_count)

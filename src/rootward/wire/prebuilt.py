@@ -68,7 +68,7 @@ class PlainQuery(Struct, frozen=True, gc=False):
     dnssec_ok: bool
     size_limit: int
     cookie: bytes
-    general: bytes
+    cache_key: bytes
     """The packet cache's key: the same query without its ID, its letter case and its cookie."""
 
 
@@ -102,7 +102,7 @@ def read_plain(wire: bytes) -> PlainQuery | None:
     return PlainQuery(wire, name, rtype, has_edns, dnssec_ok, size_limit, cookie, general)
 
 
-def addressed(response: bytes, query: PlainQuery, cookie: bytes) -> bytes:
+def adapt_to_query(response: bytes, query: PlainQuery, cookie: bytes) -> bytes:
     """A cached response, which has no EDNS options, with this query's ID and letter case, and with `cookie`."""
     end = HEADER.size + len(query.name)
     wire = query.wire[:2] + response[2 : HEADER.size] + query.wire[HEADER.size : end] + response[end:]
@@ -129,9 +129,9 @@ def records(rrsets: Iterable[RRset], query: PlainQuery, apex: bytes) -> list[byt
     return encoded
 
 
-def no_such_name(query: PlainQuery, authority: list[bytes]) -> bytes:
-    """An authoritative NXDOMAIN response with these encoded records, which is yet to be `addressed`."""
-    query_flags = int.from_bytes(query.general[:2])
+def nxdomain_response(query: PlainQuery, authority: list[bytes]) -> bytes:
+    """An authoritative NXDOMAIN response with these encoded records, which is yet to be `adapt_to_query`."""
+    query_flags = int.from_bytes(query.cache_key[:2])
     flags = QR | AA | (query_flags & (RD | CD)) | Rcode.NXDOMAIN
     opt = _EMPTY_OPT[query.dnssec_ok] if query.has_edns else b""
     additional_count = 1 if opt else 0

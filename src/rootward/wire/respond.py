@@ -41,7 +41,7 @@ def screen(wire: bytes, flags: int = 0) -> Message | bytes:
     query = read(wire, flags)
     if isinstance(query, bytes):
         return query
-    rcode = objection(query)
+    rcode = rcode_if_unanswerable(query)
     if rcode is None:
         return query
     return render(query, Response(rcode, flags), tcp=False)
@@ -65,7 +65,7 @@ def read(wire: bytes, flags: int = 0, *, takes_updates: bool = False) -> Message
         return bare_error(wire, Rcode.FORMERR)
 
 
-def objection(query: Message) -> Rcode | None:
+def rcode_if_unanswerable(query: Message) -> Rcode | None:
     """The RCODE for a message that is not a query which can be answered from data. None for such a query."""
     if query.edns and query.edns.version:
         return Rcode.BADVERS

@@ -24,7 +24,7 @@ from rootward.zone.zone import Zone
 from rootward.zonecheck.apex import check_policy, zone_keys
 from rootward.zonecheck.content import check_content
 from rootward.zonecheck.verify_chain import Nsec3Chain, NsecSegment
-from rootward.zonecheck.verify_signatures import SignatureAudit
+from rootward.zonecheck.verify_signatures import SignatureChecker
 
 _MOST_ANCHORS_NAMED = 5
 
@@ -236,7 +236,7 @@ def _verify_span(job: _SpanJob) -> _SpanResult:
     log = FindingLog()
     nsec_segment = NsecSegment()
     nsec3_chains = [Nsec3Entries(span.apex, parameters) for parameters in rules.nsec3_parameters]
-    checker = SignatureAudit(KeySet(span.apex, rules.keys), rules.algorithms, rules.now, rules.expires_within)
+    checker = SignatureChecker(KeySet(span.apex, rules.keys), rules.algorithms, rules.now, rules.expires_within)
     authoritative: list[RRset] = []
     for _, node, role, _ in span:
         for rtype, rrset in node.items():

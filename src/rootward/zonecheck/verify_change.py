@@ -16,7 +16,7 @@ from rootward.zone.spans import role_of
 from rootward.zone.zone import Zone
 from rootward.zonecheck.apex import zone_keys
 from rootward.zonecheck.verify_chain import NsecSegment, wrong_bitmap
-from rootward.zonecheck.verify_signatures import SignatureAudit
+from rootward.zonecheck.verify_signatures import SignatureChecker
 
 
 def verify_change(zone: Editable, now: int) -> Iterator[Finding]:
@@ -33,7 +33,7 @@ def verify_change(zone: Editable, now: int) -> Iterator[Finding]:
 
 def _check_signatures(zone: Editable, affected: Iterable[bytes], dnskeys: list[Dnskey], now: int) -> Iterator[Finding]:
     algorithms = frozenset(key.algorithm for key in dnskeys if not key.is_revoked)
-    checker = SignatureAudit(KeySet(zone.apex, dnskeys), algorithms, now, None)
+    checker = SignatureChecker(KeySet(zone.apex, dnskeys), algorithms, now, None)
     changed = list(_changed_rrsets(zone, affected))
     authoritative = [rrset for rrset, is_authoritative in changed if is_authoritative]
     for rrset in checker.fast_check(authoritative):

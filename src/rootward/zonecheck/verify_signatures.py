@@ -16,7 +16,7 @@ from rootward.zonecheck.fast_verify import pass_valid
 _SOON = 3 * times.DAY
 
 
-class SignatureAudit:
+class SignatureChecker:
     """Checks the signatures of a zone's RRsets, counts the valid signatures, and notes their first expiration.
 
     Each of `algorithms` must sign every RRset. A signature that expires within `expires_within` seconds is an error.
@@ -81,9 +81,9 @@ class SignatureAudit:
             return
         if key.is_revoked and rrset.rtype != rtypes.DNSKEY and self._names_unrevoked_key(rrsig):
             yield _unusable(rrset, key, "it is revoked")
-        yield from self.tally(rrset, rrsig)
+        yield from self.count_verified(rrset, rrsig)
 
-    def tally(self, rrset: RRset, rrsig: Rrsig) -> Iterator[Finding]:
+    def count_verified(self, rrset: RRset, rrsig: Rrsig) -> Iterator[Finding]:
         """Count a signature that has verified, and check what a validator would not: labels, TTLs and time left."""
         tag = rrsig.key_tag
         self.checked += 1

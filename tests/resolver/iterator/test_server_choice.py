@@ -217,7 +217,7 @@ def test_a_name_that_is_bogus_on_all_servers_changes_no_order():
     assert (results(resolver, "www.signed.test."), net.sent[0].address) == ([SECURE], CHILD)
 
 
-def test_a_client_that_sets_cd_gets_the_sound_servers_data():
+def test_a_client_that_sets_cd_gets_the_valid_servers_data():
     net = with_addresses("signed", [SPARE])
     net.serve(SPARE, zone("signed.test.", "www A 198.51.100.66", now=net.now - 40 * DAY))
     net.delay, net.delays[SPARE] = 0.002, 0

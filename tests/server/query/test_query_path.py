@@ -14,33 +14,6 @@ from support.needs import PROJECT
 from support.serving import Rig, code
 from support.zones import AWKWARD
 
-THROUGH_ZONE_VIEW = ("authoritative", "store")
-"""`authoritative` reads any zone through the `ZoneView` protocol. In a worker, `store` is what implements that."""
-
-
-class Case(NamedTuple):
-    name: str
-    rdtype: str
-    rcode: str
-    has_answer: bool
-    in_authority: str | None
-
-
-CASES = {
-    "answer": Case("www.example.", "A", "NOERROR", True, None),
-    "referral": Case("host.secure.example.", "A", "NOERROR", False, "NS"),
-    "NODATA": Case("www.example.", "TXT", "NOERROR", False, "SOA"),
-    "NXDOMAIN": Case("nope.example.", "A", "NXDOMAIN", False, "SOA"),
-    "NODATA for a legacy type": Case("example.", "KEY", "NOERROR", False, "SOA"),
-}
-
-
-class Call(NamedTuple):
-    """The modules at both ends of a call within the package."""
-
-    caller: str
-    callee: str
-
 
 def layer_depths():
     """For each top-level package, its place in import-linter's contract. The highest layer has 0."""
@@ -85,7 +58,7 @@ def assert_straight_down(case, wire, calls):
     assert "legacy" not in entered
     depths = layer_depths()
     climbs = {(caller, callee) for caller, callee in steps if depths[callee] < depths[caller]}
-    assert climbs <= {THROUGH_ZONE_VIEW}
+    assert not climbs
 
 
 @pytest.fixture(scope="module", params=["", 'sign = true\ndenial = "nsec"', 'sign = true\ndenial = "nsec3"'])
@@ -98,7 +71,7 @@ def server(request, tmp_path_factory):
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_a_query_through_a_worker_only_goes_down_and_never_through_legacy(server, case, tcp):
     query = dns.message.make_query(case.name, case.rdtype, want_dnssec=True).to_wire()
-    server.worker.follow(server.manager.rules)  # The query then finds no cache, and takes a new snapshot.
+    server.worker.apply_settings(server.manager.rules)  # The query then finds no cache, and takes a new snapshot.
     assert_straight_down(case, *traced(server.worker.handle, query, "192.0.2.1", tcp))
 
 

@@ -186,5 +186,5 @@ def test_a_zone_that_becomes_a_consumed_catalog_leaves_the_packet_cache(rig):
     config = structs.replace(rules.zones[0].config, catalog="consume")
     consumed = dataclasses.replace(rules.zones[0], config=config, apex=b"\7example\0")
     with mock.patch.object(rules, "of", lambda _: consumed):
-        server.worker.follow(rules)
+        server.worker.apply_settings(rules)
         assert code(server.send(dns.message.make_query("version.example.", "TXT"), tcp=False)) == "REFUSED"

@@ -200,7 +200,7 @@ def test_a_transfer_is_granted_to_a_signer_and_each_message_is_chained(rig, file
     assert len(responses) > 2
 
 
-def test_public_key_work_is_rationed_by_source_and_in_all_but_good_requests_are_free(rig):
+def test_public_key_work_has_a_quota_by_source_and_in_all_but_good_requests_are_free(rig):
     server, wrong = rig(BODY, OWN_NAME), signed(ADD)[:-3] + b"bad"
 
     def checked(address, count):

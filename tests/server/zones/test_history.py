@@ -44,7 +44,7 @@ def is_valid(server):
 def rejections(server):
     with server.store.view() as view:
         samples = main._zone_samples(view.zone(APEX), server.now)
-        return {dict(series.labels)["cause"] for series, _ in samples if series.name == main.HELD_BACK.name}
+        return {dict(series.labels)["cause"] for series, _ in samples if series.name == main.VERSION_REJECTED.name}
 
 
 @pytest.mark.parametrize("settings", [SIGN, GRANT], ids=["signed", "unsigned"])

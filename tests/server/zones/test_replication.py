@@ -36,7 +36,7 @@ def test_the_manuals_primary_signer_and_secondary_work_together(tmp_path):
                 text = text.replace(f'"{address}/32"', '"127.0.0.1"').replace(f'"{address}"', f'"127.0.0.1:{moved}"')
             (path := tmp_path / f"{number}.toml").write_text(text.replace('user = "rootward"', ""))
             flags = ["--config", path, "--state", tmp_path / str(number)]
-            assert "sound" in rootward("serve", *flags, "--check").stdout
+            assert "valid" in rootward("serve", *flags, "--check").stdout
             running.enter_context(daemon("serve", *flags, listen=[f"127.0.0.1:{port}"]))
         primary, signer, secondary = ports.values()
         assert (

@@ -127,7 +127,7 @@ def test_the_parents_servers_are_found_from_the_root(tmp_path):
         (tmp_path / "keys/policy.toml").write_text(
             f'root-hints = "../root.hints"\nanchors = ["../root.ds"]\nupstream-port = {net.port}'
         )
-        assert "DS everywhere" in commands.rootward("roll", "secure.test", "--check-parent", cwd=tmp_path).stdout
+        assert "DS propagated" in commands.rootward("roll", "secure.test", "--check-parent", cwd=tmp_path).stdout
 
 
 def test_unbound_keeps_validating_through_a_ksk_and_an_algorithm_rollover(tmp_path):

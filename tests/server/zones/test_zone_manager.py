@@ -60,7 +60,7 @@ class Site(contextlib.ExitStack):
 
     def refresh(self, *origins):
         for origin in origins:
-            self.run(self.manager._tenders[names.from_text(origin)]._refresh())
+            self.run(self.manager._zones[names.from_text(origin)]._refresh())
 
     def follow(self):
         """The members are not looked after."""
@@ -68,7 +68,7 @@ class Site(contextlib.ExitStack):
         async def follow():
             self.may_transfer.clear()
             await self.manager._follow_catalogs()
-            for events in self.manager._tenders.values():
+            for events in self.manager._zones.values():
                 await events.stop()
             self.may_transfer.set()
 
@@ -129,7 +129,7 @@ def test_a_transfer_that_a_reload_overtakes_does_not_replace_the_file(site):
 
     async def overtake():
         site.may_transfer.clear()
-        transfer = asyncio.create_task(site.manager._tenders[APEX]._refresh())
+        transfer = asyncio.create_task(site.manager._zones[APEX]._refresh())
         site.manager.rules = site.rules('[[zone]]\nfile = "example.zone"')
         await site.manager.load()
         site.may_transfer.set()
@@ -223,7 +223,7 @@ PRODUCED = '[[zone]]\nname = "out"\ncatalog = "produce"\n'
 
 
 def expire(site):
-    site.run(site.manager._tenders[APEX]._expire())
+    site.run(site.manager._zones[APEX]._expire())
     return site.metadata().is_expired
 
 
@@ -241,7 +241,7 @@ def test_a_primary_that_is_behind_confirms_nothing_and_is_followed_once_the_copy
 def test_a_copy_expires_by_an_expire_that_is_shorter_than_its_refresh_and_is_refreshed_before(site):
     site.offered = {"example.": zone_text().replace("1209600", "600")}
     site.restart(SECONDARY)
-    assert site.run(site.manager._tenders[APEX]._refresh()) <= 300
+    assert site.run(site.manager._zones[APEX]._refresh()) <= 300
     site.now += 601
     assert expire(site)
 
@@ -284,7 +284,7 @@ def test_a_transfer_gets_the_content_checks_of_a_file(site, way):
         incoming = Incoming(APEX, 1, incremental=True)
         incoming.steps = [(True, message.Record(names.from_text("ns.example."), 5, 1, 60, names.from_text("test.")))]
         with pytest.raises(ZoneError, match="CNAME beside"):
-            secondary.adopt(site.manager._tenders[APEX].commit, incoming)
+            secondary.adopt(site.manager._zones[APEX].commit, incoming)
     assert site.metadata().serial == 1
 
 
@@ -318,7 +318,7 @@ def test_a_member_that_returns_to_a_signer_goes_on_from_its_serial(site):
 
 def produced(site):
     site.follow()
-    zone = site.manager._tenders[names.from_text("out.")].commit.current()
+    zone = site.manager._zones[names.from_text("out.")].commit.current()
     return zone and sorted(map(names.to_text, catalog.members_of(zone)))
 
 

@@ -60,7 +60,7 @@ class Collector:
         """Survey the name and its CNAME targets. Then test whether each of `resolvers` passes signatures on."""
         survey = self._survey
         name: bytes | None = survey.name
-        while name and name not in survey.targets and len(survey.targets) <= limits.ALIASES.value:
+        while name and name not in survey.targets and len(survey.targets) <= limits.CNAME_CHAIN.value:
             survey.targets.append(name)
             name = await self._walk_to(name)
         survey.resolvers = [Host("", *server) for server in resolvers]

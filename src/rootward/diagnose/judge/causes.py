@@ -11,7 +11,7 @@ from rootward.diagnose.judge.zone_report import ZoneReport
 from rootward.diagnose.survey import Survey, ZoneSurvey
 from rootward.findings import legacy, resolving
 from rootward.findings.model import Finding
-from rootward.legacy.dialects import has_old_signing
+from rootward.legacy.dialects import has_legacy_signing
 from rootward.validator.validator import holder_of
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import message, names, rtypes
@@ -113,7 +113,7 @@ def _has_legacy_signatures(survey: Survey, zone: ZoneSurvey) -> bool:
     SIGs are asked for by type, since a server gives those even when it withholds the data that they cover.
     """
     answers = responses.answers(survey, zone, zone.apex, rtypes.SIG)
-    return any(has_old_signing({rrset.rtype: rrset}) for _, rrset in answers)
+    return any(has_legacy_signing({rrset.rtype: rrset}) for _, rrset in answers)
 
 
 def _stripping_resolvers(survey: Survey) -> Iterator[Cause]:

@@ -27,7 +27,7 @@ from rootward.validator.rrsets import CLOCK_SKEW, Authenticator
 from rootward.wire import algorithm_numbers, names, rtypes
 from rootward.wire.records import Dnskey, Rrsig
 from rootward.wire.rrset import RRset
-from rootward.zonecheck.verify_signatures import SignatureAudit
+from rootward.zonecheck.verify_signatures import SignatureChecker
 
 _SIGNED_BY_KSKS = rtypes.DNSKEY, rtypes.CDS, rtypes.CDNSKEY
 
@@ -211,9 +211,9 @@ class SignedData:
             used = {signature.rrsig.algorithm for signature in checked}
             for algorithm in sorted((published & ALGORITHMS.keys()) - used):
                 yield signing.ALGORITHM_MISSING(*rrset.subject, algorithm=algorithm_numbers.to_text(algorithm))
-        audit = SignatureAudit(keys, frozenset(), self._survey.now, None)
+        audit = SignatureChecker(keys, frozenset(), self._survey.now, None)
         for rrsig in valid:
-            for finding in audit.tally(rrset, rrsig):
+            for finding in audit.count_verified(rrset, rrsig):
                 if finding.code == signing.SIGNATURE_EXPIRES_SOON.code:
                     yield finding
 
@@ -225,7 +225,7 @@ class SignedData:
         try:
             if reply.is_negative:
                 denial = self._denial(reply, keys)
-                if reply.kind is Kind.NO_NAME:
+                if reply.kind is Kind.NXDOMAIN:
                     denial.no_name(reply.name, reply.rtype)
                 else:
                     denial.no_data(reply.name, reply.rtype)
@@ -246,13 +246,13 @@ class SignedData:
         """Report an RRset that exists, although the NODATA proof for another type at its name denies it too."""
         if reply.kind is not Kind.ANSWER or reply.rtype in (rtypes.DS, rtypes.ANY):
             return
-        probe = reply.name, UNUSED_TYPE, Kind.NO_DATA
+        probe = reply.name, UNUSED_TYPE, Kind.NODATA
         nodata = next((other for other in all_replies if (other.name, other.rtype, other.kind) == probe), None)
         if nodata is None:
             return
         with contextlib.suppress(Error):
             denial = self._denial(nodata, keys)
-            if not denial.no_data(reply.name, reply.rtype).doubt:
+            if not denial.no_data(reply.name, reply.rtype).insecure_reason:
                 yield faults.BITMAP_DENIES(*reply.answer[0].subject, proof=rtypes.to_text(denial.rrsets[0].rtype))
 
 

@@ -264,7 +264,7 @@ class Graph:
             title = type_name
         else:
             type_name = rtypes.to_text(first.rtype)
-            title = "No such name" if first.kind is Kind.NO_NAME else f"No {type_name}"
+            title = "No such name" if first.kind is Kind.NXDOMAIN else f"No {type_name}"
         rrsets = []
         for reply in replies:
             for rrset in reply.answer + reply.authority:

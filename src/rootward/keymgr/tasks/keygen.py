@@ -7,7 +7,7 @@ from typing import NamedTuple
 from rootward.findings import signing as faults
 from rootward.findings.model import Finding
 from rootward.keymgr.tasks.invalid_request import blaming_the_request
-from rootward.keys import keyfiles, mailboxes, old_keys
+from rootward.keys import keyfiles, legacy_keys, mailboxes
 from rootward.keys.algorithms import DEFAULT_ALGORITHM
 from rootward.keys.key import Key
 from rootward.keys.policy import CURRENT, AlgorithmPolicy, describe_algorithm
@@ -71,11 +71,11 @@ def make_key(directory: Path, request: KeyRequest, now: int) -> NewKey:
 
 def _choose_algorithm(request: KeyRequest, token_algorithm: int | None) -> int | str:
     if request.algorithm:
-        return old_keys.algorithm_named(request.algorithm, request.dialect)
+        return legacy_keys.algorithm_named(request.algorithm, request.dialect)
     if token_algorithm:
         return token_algorithm
     if request.dialect:
-        return old_keys.DEFAULT_ALGORITHMS[request.dialect]
+        return legacy_keys.DEFAULT_ALGORITHMS[request.dialect]
     return DEFAULT_ALGORITHM
 
 

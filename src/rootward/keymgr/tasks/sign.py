@@ -15,7 +15,7 @@ from rootward.keymgr.tasks.sign_request import ParentAdvice, SignRequest, SignRe
 from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers
 from rootward.signer.receipt import Receipt
-from rootward.signer.sign import Outcome, Previous
+from rootward.signer.sign import PreviousVersion, SigningResult
 from rootward.wire import algorithm_numbers, names
 from rootward.zone.truncation import check_ending
 from rootward.zone.zone import Zone
@@ -56,7 +56,7 @@ def _sign(request: SignRequest, zone: Zone, workers: Workers) -> SignResult:
     if request.stream is None:
         check_replaceable(request.target)
 
-    def write(outcome: Outcome) -> None:
+    def write(outcome: SigningResult) -> None:
         if request.stream is None:
             receipt.write_output(outcome.zone, request.target, workers)
         else:
@@ -83,9 +83,9 @@ def _sign(request: SignRequest, zone: Zone, workers: Workers) -> SignResult:
     return _result(manager, run, outcome, is_first_signing)
 
 
-def _result(manager: KeyManager, run: Signing, outcome: Outcome, is_first_signing: bool) -> SignResult:
+def _result(manager: KeyManager, run: Signing, outcome: SigningResult, is_first_signing: bool) -> SignResult:
     outcome.warnings = [finding.as_warning() for finding in outcome.warnings]
-    outcome.entry_points = run.for_the_parent
+    outcome.entry_points = run.keys_for_ds
     state = manager.state
     is_rolling = bool(state.retiring & state.layout.published)
     awaits_parent = state.needs_ds_change(manager.policy) and (is_rolling or state.is_off)
@@ -144,7 +144,7 @@ def _check_algorithms(request: SignRequest, zone: Zone, manager: KeyManager) -> 
         raise ZoneError(signing.NO_SIGNING_KEY(zone.origin, cause=cause, fix=fix))
 
 
-def _check_size(request: SignRequest, zone: Zone, previous: Previous | None, manager: KeyManager) -> None:
+def _check_size(request: SignRequest, zone: Zone, previous: PreviousVersion | None, manager: KeyManager) -> None:
     """Notice an input that has shrunk or was cut short.
 
     A zone that is signed in place is its own previous output, so only the history knows its earlier size.

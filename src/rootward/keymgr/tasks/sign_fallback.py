@@ -8,12 +8,12 @@ from typing import NamedTuple
 from rootward.findings import rollover as faults
 from rootward.keymgr import prepublication, renewal
 from rootward.keymgr.key_directory import KeyDirectory
-from rootward.keymgr.policy_file import Choices
+from rootward.keymgr.policy_file import Overrides
 from rootward.parallel import Workers
 from rootward.signer.keyring import Keyring
 from rootward.signer.receipt import Receipt
 from rootward.signer.settings import Settings
-from rootward.signer.sign import Outcome, Previous, sign_with
+from rootward.signer.sign import PreviousVersion, SigningResult, sign_with
 from rootward.wire import names, times
 from rootward.wire.records import Rrsig
 from rootward.zone.nodes import rrsets_of
@@ -25,7 +25,7 @@ _LONGEST_FIRST_LINE = 4096
 class Renewed(NamedTuple):
     """An output whose signatures were renewed with the keys unchanged."""
 
-    outcome: Outcome
+    outcome: SigningResult
     settings: Settings
     is_complete: bool
     """Whether the output now has the input's records, and no signature that is due."""
@@ -51,7 +51,7 @@ def note_refusal(directory: KeyDirectory, fault: Exception) -> None:
 
 
 def renew_if_due(
-    directory: KeyDirectory, source: Zone | None, target: Path, choices: Choices, now: int, workers: Workers
+    directory: KeyDirectory, source: Zone | None, target: Path, choices: Overrides, now: int, workers: Workers
 ) -> Renewed | None:
     """Sign with the keys of the last output: the input if that can be, or else that output's own records.
 
@@ -73,20 +73,26 @@ def renew_if_due(
             outcome = _try_input(source, previous, ring, settings, workers, refuses_shrink=choices.refuses_shrink(file))
         has_input = outcome is not None
         if outcome is None:
-            outcome = sign_with(previous.zone, ring, settings, workers, Previous(previous.zone))
+            outcome = sign_with(previous.zone, ring, settings, workers, PreviousVersion(previous.zone))
 
         outcome.first_expiration = min(_expirations(outcome.zone, now))
         _note_renewal(directory, outcome, now)
         receipt.write_output(outcome.zone, target, workers)
         outcome.entry_points = []
-        outcome.warnings.append(faults.KEYS_STAND_STILL(outcome.zone.origin, "DNSKEY"))
+        outcome.warnings.append(faults.KEY_CHANGES_PAUSED(outcome.zone.origin, "DNSKEY"))
         return Renewed(outcome, settings, has_input and not _is_due(outcome.zone, settings))
     return None
 
 
 def _try_input(
-    source: Zone, previous: Previous, ring: Keyring, settings: Settings, workers: Workers, *, refuses_shrink: bool
-) -> Outcome | None:
+    source: Zone,
+    previous: PreviousVersion,
+    ring: Keyring,
+    settings: Settings,
+    workers: Workers,
+    *,
+    refuses_shrink: bool,
+) -> SigningResult | None:
     """Sign the input with the last output's keys. None if the input is what is at fault."""
     with contextlib.suppress(*renewal.FAULTS):
         names_before = len(previous.zone.nodes)
@@ -116,7 +122,7 @@ def _is_due(zone: Zone, settings: Settings) -> bool:
     return False
 
 
-def _note_renewal(directory: KeyDirectory, outcome: Outcome, now: int) -> None:
+def _note_renewal(directory: KeyDirectory, outcome: SigningResult, now: int) -> None:
     """Record the renewal in the history, unless the history is what is at fault. The directory must be locked."""
     with contextlib.suppress(*renewal.FAULTS):
         if directory.state_path.exists():

@@ -14,14 +14,14 @@ from rootward.keymgr.history import History
 from rootward.keymgr.key_directory import KeyDirectory
 from rootward.keymgr.tasks.invalid_request import blaming_the_request
 from rootward.keymgr.tasks.sign_request import ParentAdvice, SignRequest, SignResult, write_to_stream
-from rootward.keys import ds, old_keys, private_algorithms
+from rootward.keys import ds, legacy_keys, private_algorithms
 from rootward.keys.key import Key
 from rootward.legacy import boot, keyring, sign
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.signatures import as_records
 from rootward.parallel import Workers
 from rootward.signer.settings import Timing
-from rootward.signer.sign import Outcome
+from rootward.signer.sign import SigningResult
 from rootward.wire import names, rdata, rtypes
 from rootward.wire.records import ZONE_KEY
 from rootward.wire.rrset import RRset, distinct
@@ -89,7 +89,7 @@ def _check_before_signing(
 ) -> Iterator[Finding]:
     """The pre-publication check. To today's validators a zone in a dialect is unsigned, so it must have no DS."""
     if history.has_seen_ds and history.state.layout.published:
-        yield publishing.DS_STILL_OUT(zone.origin, "DNSKEY", evidence=prepublication.describe_ds(history))
+        yield publishing.DS_STILL_PUBLISHED(zone.origin, "DNSKEY", reason=prepublication.describe_ds(history))
     if previous:
         refuses = bool(request.choices.refuse_shrink)
         yield from prepublication.check_size(zone.origin, len(previous.nodes), len(zone.nodes), refuses=refuses)
@@ -119,7 +119,7 @@ def _first_keys(request: SignRequest, options: LegacyOptions, zone: Zone, keys: 
     algorithms = list(dict.fromkeys(options.algorithms))
     zone_keys = [key.dnskey for key in keys if key.owner == zone.apex.lower() and key.dnskey.flags & ZONE_KEY]
     if not zone_keys:
-        algorithms = algorithms or [old_keys.DEFAULT_ALGORITHMS[options.dialect]]
+        algorithms = algorithms or [legacy_keys.DEFAULT_ALGORITHMS[options.dialect]]
         create_key = partial(keyring.create_key, request.key_directory, zone.apex)
         return [create_key(algorithm, "zsk", request.now, options.dialect) for algorithm in algorithms]
     for algorithm in algorithms:
@@ -141,13 +141,13 @@ def _read_superzone_keys(path: Path | None, zone: Zone) -> RRset | None:
     return RRset(superzone, rtypes.KEY, 0, distinct(rtypes.KEY, (key.to_wire() for key in keys_by_owner[superzone])))
 
 
-def _write_keyfile(path: Path, superzone_keys: RRset, outcome: Outcome, timing: Timing) -> None:
+def _write_keyfile(path: Path, superzone_keys: RRset, outcome: SigningResult, timing: Timing) -> None:
     """Sign the superzone's KEY RRset with the zone's keys, and write it."""
     signed = as_records([sign.certify(superzone_keys, outcome.entry_points, timing)])
     write_atomically(path, (f"{line}\n".encode() for rrset in signed for line in rrset.to_lines()))
 
 
-def _result(outcome: Outcome, dialect: Dialect, timing: Timing, new_keys: list[Key]) -> SignResult:
+def _result(outcome: SigningResult, dialect: Dialect, timing: Timing, new_keys: list[Key]) -> SignResult:
     key_rdatas = outcome.zone.apex_rdatas(rtypes.KEY)
     records = [f"{outcome.zone.origin} IN KEY {rdata.to_text(rtypes.KEY, data)}" for data in key_rdatas]
     keys_with_ds = [key for key in outcome.entry_points if key.algorithm not in private_algorithms.NUMBERS]

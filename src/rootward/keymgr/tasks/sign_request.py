@@ -9,11 +9,11 @@ from typing import BinaryIO
 from rootward.files import check_replaceable
 from rootward.findings import files
 from rootward.findings.errors import ZoneError
-from rootward.keymgr.policy_file import Choices
+from rootward.keymgr.policy_file import Overrides
 from rootward.keys.key import Key
 from rootward.parallel import Workers
 from rootward.signer.receipt import Receipt
-from rootward.signer.sign import Outcome, Previous
+from rootward.signer.sign import PreviousVersion, SigningResult
 from rootward.zone import writer
 from rootward.zone.zone import Zone
 
@@ -28,7 +28,7 @@ class SignRequest:
     target: Path
     stream: BinaryIO | None = None
     """If it is given, the zone is written here instead of to `target`, and there is no previous output."""
-    choices: Choices
+    choices: Overrides
     now: int
     is_real_time: bool
     """Whether `now` is the machine's clock."""
@@ -38,7 +38,7 @@ class SignRequest:
     take_over: bool = False
     """Whether this output replaces the version that a server last served from these keys."""
 
-    def previous_output(self, zone: Zone, workers: Workers) -> Previous | None:
+    def previous_output(self, zone: Zone, workers: Workers) -> PreviousVersion | None:
         """The signed zone that is at `target` now, if any. Raises ZoneError if something else is there."""
         if self.stream is not None:
             return None
@@ -79,7 +79,7 @@ class ParentAdvice(Enum):
 class SignResult:
     """A zone that was signed and written, and what its operator must do next."""
 
-    outcome: Outcome
+    outcome: SigningResult
     refresh: int
     parent_advice: ParentAdvice
     parent_records: Sequence[str] = ()

@@ -15,7 +15,7 @@ from rootward.validator.nsec import NsecProver
 from rootward.validator.nsec3 import Nsec3Prover, usable_records
 from rootward.validator.proof import NotProven, Prover
 from rootward.validator.reply import Kind, Reply
-from rootward.validator.validator import Judged, denial_step
+from rootward.validator.validator import ValidationResult, denial_step
 from rootward.validator.verdict import Security, Step, Verdict
 from rootward.wire import names, rtypes
 from rootward.wire.records import Nsec, Nsec3, Nsec3Param
@@ -47,8 +47,8 @@ class _Chain(Struct):
 class AggressiveNsecCache:
     """Caches secure NSEC, NSEC3, SOA and wildcard records, and synthesizes replies from them."""
 
-    def __init__(self, capacity: int, most_iterations: int) -> None:
-        self._most_iterations = most_iterations
+    def __init__(self, capacity: int, max_iterations: int) -> None:
+        self._most_iterations = max_iterations
         self.records: Cache[_Key, tuple[RRset, float]] = Cache(capacity, self._remove_from_chain)
         self._chains: dict[bytes, _Chain] = {}
         self._lock = threading.Lock()
@@ -56,7 +56,7 @@ class AggressiveNsecCache:
     def __bool__(self) -> bool:
         return bool(self._chains)
 
-    def learn(self, result: Judged, ttl: int, now: float) -> None:
+    def learn(self, result: ValidationResult, ttl: int, now: float) -> None:
         """Keep the useful records of a secure reply. `ttl` is already capped by the SOA's (RFC 9077 §3.4)."""
         reply = result.reply
         with self._lock:
@@ -103,7 +103,7 @@ class AggressiveNsecCache:
         if not chain.positions:
             del self._chains[zone]
 
-    def answer(self, name: bytes, rtype: int, zone: bytes, now: float) -> Judged | None:
+    def answer(self, name: bytes, rtype: int, zone: bytes, now: float) -> ValidationResult | None:
         """A secure reply, if the cached records prove one. `zone` is the closest that is known to hold the name."""
         with self._lock:
             chain = self._chains.get(zone)
@@ -114,7 +114,7 @@ class AggressiveNsecCache:
             except (NotProven, OverBudget):
                 return None
 
-    def _synthesize(self, name: bytes, rtype: int, zone: bytes, chain: _Chain, now: float) -> Judged:
+    def _synthesize(self, name: bytes, rtype: int, zone: bytes, chain: _Chain, now: float) -> ValidationResult:
         """A wildcard's answer, NXDOMAIN or NODATA. Raises NotProven and OverBudget."""
         proof, encloser = self._encloser_proof(name, zone, chain, now)
         if encloser != name:
@@ -132,16 +132,16 @@ class AggressiveNsecCache:
         prover = _prover(name, zone, chain, proof)
         try:
             proven = prover.no_name(name)
-            kind = Kind.NO_NAME
+            kind = Kind.NXDOMAIN
         except NotProven:
             proven = prover.no_data(name, rtype)
-            kind = Kind.NO_DATA
+            kind = Kind.NODATA
         if proven.is_empty_non_terminal:
-            kind = Kind.NO_DATA
-        if proven.doubt or rtypes.NXNAME in proven.types:
+            kind = Kind.NODATA
+        if proven.insecure_reason or rtypes.NXNAME in proven.types:
             raise NotProven
         reply = Reply(name, rtype, kind, (), (soa, *dict.fromkeys(proof)), zone)
-        return Judged(reply, Verdict(Security.SECURE, (), (*chain.steps, denial_step(reply))))
+        return ValidationResult(reply, Verdict(Security.SECURE, (), (*chain.steps, denial_step(reply))))
 
     def _encloser_proof(self, name: bytes, zone: bytes, chain: _Chain, now: float) -> tuple[list[RRset], bytes]:
         """The records that should prove the name's closest encloser, and that encloser. Raises NotProven."""
@@ -202,7 +202,9 @@ def _prover(name: bytes, zone: bytes, chain: _Chain, proof: list[RRset]) -> Prov
     return Nsec3Prover(zone, usable_records(zone, proof), Budget(name, rtypes.NSEC3))
 
 
-def _expanded(name: bytes, rtype: int, zone: bytes, source: RRset, proof: list[RRset], chain: _Chain) -> Judged:
+def _expanded(
+    name: bytes, rtype: int, zone: bytes, source: RRset, proof: list[RRset], chain: _Chain
+) -> ValidationResult:
     """The reply that the wildcard RRset `source` gives for the name."""
     if source.rtype == rtype:
         kind = Kind.ANSWER
@@ -213,4 +215,4 @@ def _expanded(name: bytes, rtype: int, zone: bytes, source: RRset, proof: list[R
     rrset = source.with_owner(name)
     reply = Reply(name, rtype, kind, (rrset,), tuple(proof[-1:]), zone, target)
     step = Step(*rrset.subject, "made from a validated wildcard, with proof that no name is closer")
-    return Judged(reply, Verdict(Security.SECURE, (), (*chain.steps, step)))
+    return ValidationResult(reply, Verdict(Security.SECURE, (), (*chain.steps, step)))

@@ -9,7 +9,7 @@ from rootward.cache import Cache
 from rootward.resolver.cache.aggressive_nsec import AggressiveNsecCache
 from rootward.validator.chain import Chain, Clock
 from rootward.validator.reply import LONGEST_NEGATIVE_TTL, TYPES_BESIDE_CNAME, Kind, Reply
-from rootward.validator.validator import Judged, holder_of
+from rootward.validator.validator import ValidationResult, holder_of
 from rootward.validator.verdict import Security, Verdict
 from rootward.wire import names, rtypes, times
 from rootward.wire.records import Rrsig
@@ -34,7 +34,7 @@ _Key = tuple[bytes, int, bool]
 class _Entry(Struct, frozen=True, gc=False):
     """A cached reply with its verdict, and the moments when it was stored and when it expires."""
 
-    result: Judged
+    result: ValidationResult
     stored: float
     expires: float
 
@@ -58,7 +58,7 @@ class AnswerCache:
         *,
         failure_ttl: int,
         aggressive_nsec: bool,
-        most_iterations: int,
+        max_iterations: int,
     ) -> None:
         self._chain = chain
         self._clock = clock
@@ -66,14 +66,14 @@ class AnswerCache:
         self._is_aggressive = aggressive_nsec
         self._results: Cache[_Key, _Entry] = Cache(capacity * 12 // 16)
         self._failures: Cache[_Key, Failure] = Cache(capacity // 16)
-        self._aggressive_nsec = AggressiveNsecCache(capacity * 3 // 16, most_iterations)
+        self._aggressive_nsec = AggressiveNsecCache(capacity * 3 // 16, max_iterations)
         self._has_dnames = False
 
     @property
     def memory(self) -> int:
         return self._results.size + self._failures.size + self._aggressive_nsec.records.size
 
-    def find(self, name: bytes, rtype: int, *, checking: bool) -> Judged | None:
+    def find(self, name: bytes, rtype: int, *, checking: bool) -> ValidationResult | None:
         """The cached or synthesized reply to the question, with what is left of its TTL."""
         now = self._clock()
         for entry in self._entries(name, rtype, checking):
@@ -88,7 +88,7 @@ class AnswerCache:
             return None
         return _with_ttl(result, result.reply.ttl)
 
-    def find_stale(self, name: bytes, rtype: int, grace: int, *, checking: bool) -> Judged | None:
+    def find_stale(self, name: bytes, rtype: int, grace: int, *, checking: bool) -> ValidationResult | None:
         """The newest reply to the question, if it expired at most `grace` seconds ago (RFC 8767 §4).
 
         Never what had a TTL of 0 (§7), nor what is no longer secure because its signatures have expired.
@@ -116,7 +116,7 @@ class AnswerCache:
             keys += [(owner, _BELOW, True) for owner in owners if owner != name or rtype == rtypes.DNAME]
         return list(filter(None, map(self._results.get, keys)))
 
-    def keep(self, result: Judged) -> Judged:
+    def keep(self, result: ValidationResult) -> ValidationResult:
         """Cache a reply, and return it with the TTL for which it is kept.
 
         Bogus data is kept briefly, for queries with CD.
@@ -127,7 +127,7 @@ class AnswerCache:
         ttl = min(reply.ttl, longest_ttl)
         if not result.verdict.is_usable and result.verdict is not UNCHECKED:
             ttl = min(ttl, self._failure_ttl)
-            result = Judged(reply, UNCHECKED)
+            result = ValidationResult(reply, UNCHECKED)
         if result.verdict.is_usable:
             self._drop_superseded(reply)
         # RFC 2308 §5: a denial without a SOA is not kept.
@@ -170,7 +170,7 @@ class AnswerCache:
         self._failures.put(key, Failure(verdict, now + ttl, ttl), 200 + len(name) + verdict.memory)
 
 
-def _key_for(result: Judged) -> _Key:
+def _key_for(result: ValidationResult) -> _Key:
     """The cache key, which says what questions the reply speaks for.
 
     Only a secure DNAME speaks for other names: a forged one would take a whole tree.
@@ -186,38 +186,40 @@ def _key_for(result: Judged) -> _Key:
         is_cname = first is not None and first.rtype == rtypes.CNAME and reply.name != reply.zone
         # RFC 4074 §4.2: some load balancers give NXDOMAIN for every type but A.
         is_credible = reply.rtype == rtypes.A or result.verdict.security is Security.SECURE
-        if is_cname or (reply.kind is Kind.NO_NAME and is_credible):
+        if is_cname or (reply.kind is Kind.NXDOMAIN and is_credible):
             return reply.name, _EVERY_TYPE, True
     return reply.name, reply.rtype, is_checked
 
 
-def _as_answer_to(name: bytes, rtype: int, result: Judged) -> Judged:
+def _as_answer_to(name: bytes, rtype: int, result: ValidationResult) -> ValidationResult:
     """A cached reply as the reply to this question. A CNAME or DNAME may have been cached for another question."""
     reply = result.reply
     if reply.is_negative or (reply.name, reply.rtype, reply.stray_target) == (name, rtype, None):
         return result
     rrset = reply.answer[0]
     if (rrset.owner, rrset.rtype) == (name, rtype):
-        return Judged(Reply(name, rtype, Kind.ANSWER, reply.answer, reply.authority, reply.zone), result.verdict)
+        return ValidationResult(
+            Reply(name, rtype, Kind.ANSWER, reply.answer, reply.authority, reply.zone), result.verdict
+        )
     target: bytes | None = rrset.rdatas[0].lower()
     if rrset.rtype == rtypes.DNAME:
         target = names.substitute(name, rrset.owner, rrset.rdatas[0].lower())
     kind = Kind.CNAME_OR_DNAME if target else Kind.NAME_TOO_LONG
-    return Judged(Reply(name, rtype, kind, reply.answer, reply.authority, reply.zone, target), result.verdict)
+    return ValidationResult(Reply(name, rtype, kind, reply.answer, reply.authority, reply.zone, target), result.verdict)
 
 
-def _with_ttl(result: Judged, ttl: int) -> Judged:
+def _with_ttl(result: ValidationResult, ttl: int) -> ValidationResult:
     reply = result.reply
     if all(_has_ttl(rrset, ttl) for rrset in reply.answer + reply.authority):
         return result
-    return Judged(reply.with_ttl(ttl), result.verdict)
+    return ValidationResult(reply.with_ttl(ttl), result.verdict)
 
 
 def _has_ttl(rrset: RRset, ttl: int) -> bool:
     return rrset.ttl == ttl and (rrset.signature_ttl == ttl or not rrset.signatures)
 
 
-def _signed_until(result: Judged, now: int) -> int:
+def _signed_until(result: ValidationResult, now: int) -> int:
     """When the first signature of a secure reply expires. Any other reply lasts for the stale TTL."""
     expirations = []
     if result.verdict.security is Security.SECURE:

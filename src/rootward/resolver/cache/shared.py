@@ -80,7 +80,7 @@ class SharedCache:
             return
         if not composer.add(AUTHORITY, reply.authority, signatures=True):
             return
-        rcode = Rcode.NXDOMAIN if reply.kind is Kind.NO_NAME else Rcode.NOERROR
+        rcode = Rcode.NXDOMAIN if reply.kind is Kind.NXDOMAIN else Rcode.NOERROR
         body = reply.zone + composer.finish(0, QR | RA, rcode)
         key = self._key(reply.name, reply.rtype, purpose)
         now = self._clock()

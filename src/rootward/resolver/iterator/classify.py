@@ -39,7 +39,7 @@ def classify(
         return Outcome(None, ServerFailed("answered YXDOMAIN without a DNAME"))
     if cut.is_recursive:
         return Outcome(result)
-    is_empty = first.kind is Kind.NO_DATA and not first.authority
+    is_empty = first.kind is Kind.NODATA and not first.authority
     if is_empty and {record.rtype for record in response.authority} - {rtypes.RRSIG} == {rtypes.NS}:
         # RFC 2308 §2.2 allows it as a denial. But a lame server's referral to the zone itself looks the same.
         return Outcome(result, ServerFailed("gave name servers, but neither an answer nor a SOA"))

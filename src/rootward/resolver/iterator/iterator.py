@@ -20,7 +20,7 @@ from rootward.resolver.iterator.more_servers import Lookup, MoreServers
 from rootward.resolver.iterator.name_server_addresses import NameServerAddresses
 from rootward.resolver.iterator.referral_ds import ReferralDsCache
 from rootward.resolver.iterator.search import Search
-from rootward.resolver.iterator.zone_query import Asker
+from rootward.resolver.iterator.zone_query import ZoneQuerier
 from rootward.resolver.scrub import Referral
 from rootward.resolver.upstream import Server
 from rootward.validator.budget import Budget
@@ -58,7 +58,7 @@ class Iterator:
     def __init__(
         self,
         routes: Routes,
-        querier: Asker,
+        querier: ZoneQuerier,
         capacity: int,
         clock: Clock,
         query_timeout: float = limits.QUERY_TIME.value,
@@ -202,7 +202,7 @@ class Iterator:
             if result is None or isinstance(result, Referral):
                 return result
             reply = result[0]
-            if reply.kind is Kind.NO_NAME or (reply.answer and reply.answer[0].rtype == rtypes.DNAME):
+            if reply.kind is Kind.NXDOMAIN or (reply.answer and reply.answer[0].rtype == rtypes.DNAME):
                 break
             self._not_zone_cuts.put(name, self._clock() + min(reply.ttl, times.HOUR), len(name))
         return None

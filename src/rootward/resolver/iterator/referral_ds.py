@@ -54,4 +54,4 @@ class ReferralDsCache:
                 continue
             types = Nsec.from_wire(rrset.rdatas[0]).types
             if is_parent_side(types) and rtypes.DS not in types:
-                self.note(Reply(rrset.owner, rtypes.DS, Kind.NO_DATA, (), (*soas, rrset), reply.zone, None, REFERRAL))
+                self.note(Reply(rrset.owner, rtypes.DS, Kind.NODATA, (), (*soas, rrset), reply.zone, None, REFERRAL))

@@ -27,7 +27,7 @@ _LOCAL_ROOT = Server("localhost", 0)
 _CAUSES_SHOWN = 4
 
 
-class Asker:
+class ZoneQuerier:
     """Puts questions to a zone's servers. Identical questions that are out at once share their queries."""
 
     def __init__(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 from itertools import chain
 from typing import NamedTuple, Protocol
 
-from rootward.dnssec.anchors import Anchors, names_of
+from rootward.dnssec.anchors import Anchors, every_ds_naming
 from rootward.findings import resolving as faults
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding
@@ -91,7 +91,7 @@ class AnchorTracker:
 
     def is_revoked(self, zone: bytes, key: Dnskey) -> bool:
         revoked = {tracked.ds for tracked in self._keys.get(zone, ()) if tracked.state is State.REVOKED}
-        return bool(revoked) and not revoked.isdisjoint(names_of(zone, key))
+        return bool(revoked) and not revoked.isdisjoint(every_ds_naming(zone, key))
 
     def warnings(self) -> list[Finding]:
         """A warning for each configured anchor that is revoked, unless its zone has been followed to a successor."""

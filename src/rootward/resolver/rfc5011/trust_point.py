@@ -11,7 +11,7 @@ from enum import Enum, StrEnum, auto
 from msgspec import Struct, structs
 
 from rootward import limits
-from rootward.dnssec.anchors import entry_keys, every_ds, names_of
+from rootward.dnssec.anchors import entry_keys, every_ds, every_ds_naming
 from rootward.dnssec.signatures import KeySet
 from rootward.findings.errors import BogusError
 from rootward.keys.ds import make_ds
@@ -183,7 +183,7 @@ def with_revocations(keys: list[TrackedKey], observed: ObservedRRset) -> list[Tr
     revocable = {key.ds for key in keys if key.key is None}
     revoked = []
     for dnskey in observed.keys:
-        if dnskey.is_revoked and revocable & names_of(observed.zone, dnskey) and observed.is_signed_by(dnskey):
+        if dnskey.is_revoked and revocable & every_ds_naming(observed.zone, dnskey) and observed.is_signed_by(dnskey):
             revoked.append(dnskey)
     if not revoked:
         return keys
@@ -194,7 +194,7 @@ def with_revocations(keys: list[TrackedKey], observed: ObservedRRset) -> list[Tr
 
 def revoking(keys: list[TrackedKey], zone: bytes, revoked: Iterable[Dnskey]) -> list[TrackedKey]:
     """Apply RevBit to each tracked key whose DS names one of the revoked keys, by whatever digest."""
-    by_ds = {ds: dnskey for dnskey in revoked for ds in names_of(zone, dnskey)}
+    by_ds = {ds: dnskey for dnskey in revoked for ds in every_ds_naming(zone, dnskey)}
     changed = []
     for tracked in keys:
         if dnskey := by_ds.get(tracked.ds):

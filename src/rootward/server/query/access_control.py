@@ -23,7 +23,7 @@ from rootward.server.query.transfers import TransferSender
 from rootward.server.settings import Rules, ZoneRules
 from rootward.store.store import Store
 from rootward.store.version import Version
-from rootward.transaction.seal import NotAuthentic
+from rootward.transaction.interfaces import NotAuthentic
 from rootward.transaction.sig0 import Signed
 from rootward.validator.chain import Clock
 from rootward.wire import respond, rtypes
@@ -221,7 +221,7 @@ def _target_zone(query: Message, snapshot: ZoneSnapshot, rules: Rules) -> _Targe
     """The zone whose permission a request needs. None if it needs none, or if no such zone is served."""
     question = query.questions[0]
     version = None
-    is_ordinary_query = respond.objection(query) is None
+    is_ordinary_query = respond.rcode_if_unanswerable(query) is None
     if is_ordinary_query:
         version = snapshot.restricted_catalog(snapshot.zone_for(question), question)
     elif is_restricted(query) and question.rclass == IN:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from rootward.net import tls
-from rootward.transaction.seal import Seal
+from rootward.transaction.interfaces import ResponseSigner
 from rootward.wire import names, respond, rtypes
 from rootward.wire.message import NOTIFY, OPCODE, UPDATE, Message, Option, Rcode, extended_error
 from rootward.wire.respond import Response
@@ -44,7 +44,7 @@ class ClientRequest(NamedTuple):
     tcp: bool
     options: tuple[Option, ...]
     """The EDNS options that every response to it gets."""
-    seal: Seal | None = None
+    seal: ResponseSigner | None = None
     """What signs the response, with TSIG or SIG(0)."""
     key: bytes | None = None
     """The name of the key that is proved to have signed the request."""

@@ -12,8 +12,8 @@ from rootward.legacy.engine import Engine as LegacyEngine
 from rootward.legacy.transactions import form_of
 from rootward.resolver.engine import Engine
 from rootward.server.query.snapshot import ZoneSnapshot
-from rootward.transaction.seal import NotAuthentic
-from rootward.transaction.sig0 import USUAL, Form
+from rootward.transaction.interfaces import NotAuthentic
+from rootward.transaction.sig0 import RFC2931_FORM, Form
 from rootward.validator.verdict import Security
 from rootward.wire import names, rtypes
 from rootward.wire.records import Dnskey, Rrsig
@@ -24,7 +24,7 @@ class PublicKeys(NamedTuple):
     """The KEY records at a signer's name."""
 
     keys: Sequence[Key] = ()
-    form: Form = USUAL
+    form: Form = RFC2931_FORM
     """The form of the generation in which the keys were published, which says what their flags and protocol mean."""
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from rootward import limits
 from rootward.authoritative import transfer_out
 from rootward.authoritative.search import apex_node
-from rootward.legacy.dialects import has_old_signing
+from rootward.legacy.dialects import has_legacy_signing
 from rootward.legacy.serving import in_transfer_order
 from rootward.server.query.request import ClientRequest, Outcome, Transfer
 from rootward.store.store import Store
@@ -54,7 +54,7 @@ class TransferSender:
             kind, rrsets = transfer_out.contents(version, serial)
             if kind == "AXFR":
                 at_apex = apex_node(version)
-                if has_old_signing(at_apex):
+                if has_legacy_signing(at_apex):
                     rrsets = in_transfer_order(at_apex, rrsets)
             seal = request.seal
             reserve = seal.size if seal else 0

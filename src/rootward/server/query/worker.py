@@ -24,7 +24,7 @@ from rootward.server.query.snapshot import ZoneSnapshot
 from rootward.server.settings import Rules
 from rootward.store.store import Store
 from rootward.transaction import sig0
-from rootward.transaction.seal import NotAuthentic
+from rootward.transaction.interfaces import NotAuthentic
 from rootward.transaction.tsig import Exchange
 from rootward.validator.chain import Clock
 from rootward.wire import message, prebuilt, respond
@@ -66,11 +66,11 @@ class Worker:
         self.limited = 0
         """How many responses RRL has dropped or replaced."""
         self.quota = CryptoQuota(clock)
-        self._served = ZoneSnapshot(store.view(), 0, rules, clock)
+        self._snapshot = ZoneSnapshot(store.view(), 0, rules, clock)
         self._snapshot_generation = _STALE
-        self.follow(rules)
+        self.apply_settings(rules)
 
-    def follow(self, rules: Rules) -> None:
+    def apply_settings(self, rules: Rules) -> None:
         """Take new settings into use."""
         config = rules.config
         self._rules = rules
@@ -81,7 +81,7 @@ class Worker:
         if config.cookie_secret:
             self._cookies = Cookies(bytes.fromhex(config.cookie_secret))
         else:
-            self._cookies = Cookies(self._served.view.secret)
+            self._cookies = Cookies(self._snapshot.view.secret)
         # The next query starts a packet cache of the new size, without answers under the old settings.
         self._snapshot_generation = _STALE
 
@@ -91,8 +91,8 @@ class Worker:
         if generation == self._snapshot_generation:
             return
         cache_size = self._rules.config.cache_size // self._rules.config.workers
-        previous = self._served
-        self._served = ZoneSnapshot(self._store.view(), cache_size, self._rules, self._clock)
+        previous = self._snapshot
+        self._snapshot = ZoneSnapshot(self._store.view(), cache_size, self._rules, self._clock)
         self._snapshot_generation = generation
         previous.view.close()
 
@@ -107,7 +107,7 @@ class Worker:
             self.refresh_snapshot()
         if tcp or (self._gets_signed_responses and self._gets_signed_responses(address)):
             return self._handle_any(wire, address, tcp)
-        packet = self._served.packet_cache.get(wire[2:])
+        packet = self._snapshot.packet_cache.get(wire[2:])
         if packet:
             if self._is_exempt(address) or not self._is_over_limit(address, packet[:2]):  # Exempt: one call only.
                 return wire[:2] + packet[2:]
@@ -129,8 +129,8 @@ class Worker:
 
     def _handle_plain(self, query: PlainQuery, address: str) -> Reply:
         """Answer a UDP query that has no EDNS option but a cookie, from the response to its general form."""
-        snapshot = self._served
-        packet = snapshot.packet_cache.get(query.general)
+        snapshot = self._snapshot
+        packet = snapshot.packet_cache.get(query.cache_key)
         if packet is None:
             packet = snapshot.fast_nxdomain(query) or self._build_packet(query)
         cookie_size = _COOKIE_OPTION_SIZE if query.cookie else 0
@@ -141,21 +141,21 @@ class Worker:
             cookie = self._cookies.respond(query.cookie, address, int(self._clock()))
         if not cookie.proves_address and self._is_over_limit(address, packet[:2]):
             return self._drop_or_slip(query.wire, cookie.option)
-        return prebuilt.addressed(packet, query, cookie.option)
+        return prebuilt.adapt_to_query(packet, query, cookie.option)
 
     def _build_packet(self, query: PlainQuery) -> bytes | None:
         """Answer the general form of a query, and put the response in the packet cache. None if it cannot be cached."""
-        general = respond.screen(bytes(2) + query.general)
+        general = respond.screen(bytes(2) + query.cache_key)
         if isinstance(general, bytes):
             return None
-        snapshot = self._served
+        snapshot = self._snapshot
         question = general.questions[0]
         zone = snapshot.zone_for(question)
         response = snapshot.responder.answer(general, zone, tcp=False)
         if response.options or response.depends_on_time or snapshot.restricted_catalog(zone, question):
             return None
         packet = rrl_key_of(general, response) + respond.render(general, response, tcp=False)[2:]
-        snapshot.cache_packet(query.general, packet)
+        snapshot.cache_packet(query.cache_key, packet)
         return packet
 
     def _is_over_limit(self, address: str, key: bytes) -> bool:
@@ -191,13 +191,13 @@ class Worker:
             return request.render(Response(Rcode.FORMERR))
         except NotAuthentic as error:
             self._access_control.log_refusal("a request", address, str(error))
-            return error.seal(request.render(Response(Rcode.NOTAUTH)))
+            return error.sign_response(request.render(Response(Rcode.NOTAUTH)))
 
         if tsig:
-            request = request._replace(seal=tsig, key=tsig.key.name, identity=tsig.request)
+            request = request._replace(seal=tsig, key=tsig.key.name, identity=tsig.request_identity)
         else:
             seal = self._rules.host_key.seal_for(wire, query, address, self._clock)
-            if signed and not needs_its_sig0(request, self._served, self._rules):
+            if signed and not needs_its_sig0(request, self._snapshot, self._rules):
                 signed = None
             if seal or signed:
                 if refusal := self.quota.refusal(query, address, tcp, request.options):
@@ -245,7 +245,7 @@ class Worker:
             verdict: ClientRequest | Response = request
             if signed:
                 verdict = await self._access_control.authenticate(
-                    request, signed, self._served, self._rules, self.quota
+                    request, signed, self._snapshot, self._rules, self.quota
                 )
             self.refresh_snapshot()
             outcome = verdict if isinstance(verdict, Response) else self._dispatch(verdict)
@@ -261,7 +261,7 @@ class Worker:
     def _dispatch(self, request: ClientRequest) -> Outcome | Awaitable[Outcome]:
         """Choose what handles a request, by its kind."""
         query = request.query
-        error = respond.objection(query)  # None for an ordinary query.
+        error = respond.rcode_if_unanswerable(query)  # None for an ordinary query.
         if error is Rcode.BADVERS:
             return Response(error)
         cookie = cookies.option_of(query)
@@ -270,13 +270,13 @@ class Worker:
         if error is None:
             return self._answer_query(request)
         if is_restricted(query):
-            return self._access_control.handle(request, self._served, self._rules)
+            return self._access_control.handle(request, self._snapshot, self._rules)
         if cookie and error is Rcode.FORMERR and not query.questions and not query.answer:
             return self._answer_cookie_query(query, cookie, request.address)
         return Response(error)
 
     def _answer_query(self, request: ClientRequest) -> Response:
-        snapshot = self._served
+        snapshot = self._snapshot
         question = request.query.questions[0]
         zone = snapshot.zone_for(question)
         if catalog := snapshot.restricted_catalog(zone, question):

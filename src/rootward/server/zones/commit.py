@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import replace
 from pathlib import Path
 
-from rootward.dnssec.affected_names import uncovered
+from rootward.dnssec.affected_names import no_longer_occluded
 from rootward.findings import publishing
 from rootward.findings import serving as faults
 from rootward.findings import signing as signing_faults
@@ -12,8 +12,8 @@ from rootward.findings.errors import Error
 from rootward.findings.model import Finding
 from rootward.keymgr import first_key, prepublication, renewal
 from rootward.keymgr.history import History
-from rootward.keymgr.prepublication import Requirements, SignatureLife, enforce
-from rootward.legacy.dialects import has_old_signing
+from rootward.keymgr.prepublication import Requirements, ValidityPeriod, enforce
+from rootward.legacy.dialects import has_legacy_signing
 from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers, available_cores
 from rootward.server.settings import ZoneRules
@@ -106,10 +106,10 @@ class ZoneCommit(StoredZone):
         now = int(self.clock())
         if history and history.state.key_sets:
             if history.ds_may_be_out(now, self._keys.policy_file().policy):
-                return publishing.DS_STILL_OUT(self.name, "DNSKEY", evidence=prepublication.describe_ds(history))
+                return publishing.DS_STILL_PUBLISHED(self.name, "DNSKEY", reason=prepublication.describe_ds(history))
             return None
         served = self.outline()
-        signature_life = SignatureLife.of(served, now) if served else None
+        signature_life = ValidityPeriod.of(served, now) if served else None
         if signature_life and now <= signature_life.expiration:
             return publishing.HISTORY_MISSING(self.name, "DNSKEY", directory=self._keys.directory.path)
         return None
@@ -173,7 +173,7 @@ class ZoneCommit(StoredZone):
             elif not can_be_verified(source, required):  # `verify` may be a default that was meant for other zones.
                 required = replace(required, verifies=False)
                 self.log.report([signing_faults.ZONE_UNSIGNED(self.name, "DNSKEY").as_warning()])
-        if has_old_signing(source.apex_node()) and not signs and self.rules.config.suit_secondaries is None:
+        if has_legacy_signing(source.apex_node()) and not signs and self.rules.config.suit_secondaries is None:
             required = replace(required, must_suit_secondaries=False)  # Its secondaries must know its dialect anyway.
         with Workers(available_cores()) as workers:
             findings = prepublication.check_content(source, previous, required, int(self.clock()), workers)
@@ -262,7 +262,7 @@ class ZoneCommit(StoredZone):
 
     def check_change(self, version: Version) -> None:
         """Check a change in place, before it is finished. Every dynamic update and IXFR comes here."""
-        for key, node in uncovered(version):
+        for key, node in no_longer_occluded(version):
             version.nodes.put(key, node)
         findings = prepublication.check_changed_content(version, self.name, self.requirements())
         warnings = enforce(findings)

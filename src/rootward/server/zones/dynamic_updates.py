@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from rootward.authoritative.search import apex_node
 from rootward.authoritative.update import Grant, Rejected, apply_update
-from rootward.dnssec.denial_chain import own_data
+from rootward.dnssec.denial_chain import without_dnssec_records
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import Finding
 from rootward.server.ipc import Outcome
@@ -78,7 +78,7 @@ def merge_into_file(file: Zone, served: Zone, updates: dict[bytes, NameUpdates])
     file_merge = merge.FileMerge(file.serial, has_every_name)
     for key, recorded in updates.items():
         is_apex = key == file.nodes.keys[0]
-        file_node = own_data(file.nodes.get(key) or {})
+        file_node = without_dnssec_records(file.nodes.get(key) or {})
         in_file = _updatable(file_node, is_apex)
         in_served = _updatable(served.nodes.get(key) or {}, is_apex)
         node, still_recorded = file_merge.merge(recorded, in_served, in_file)
@@ -141,4 +141,4 @@ def _record_update(version: Version, keys: list[bytes]) -> None:
 
 def _updatable(node: Node, is_apex: bool) -> Node:
     """The node without what signing makes, which no update can change."""
-    return source_apex(node) if is_apex else own_data(node)
+    return source_apex(node) if is_apex else without_dnssec_records(node)

@@ -15,7 +15,7 @@ from msgspec import structs
 
 from rootward.authoritative.search import apex_node
 from rootward.dnssec.affected_names import affected_names
-from rootward.dnssec.denial_chain import own_data
+from rootward.dnssec.denial_chain import without_dnssec_records
 from rootward.findings import rollover
 from rootward.keymgr import prepublication, renewal
 from rootward.keymgr.prepublication import enforce
@@ -42,9 +42,9 @@ from rootward.server.zones.zone_keys import (
     without_signing,
 )
 from rootward.server.zones.zone_log import ZoneLog
-from rootward.signer.rrsets import KEY_SET_TYPES, Plan
+from rootward.signer.rrsets import KEY_SET_TYPES, SigningContext
 from rootward.signer.settings import Settings, next_serial
-from rootward.signer.sign import Outcome, Previous, sign_with, with_digest
+from rootward.signer.sign import PreviousVersion, SigningResult, sign_with, with_digest
 from rootward.signer.sign_change import sign_change
 from rootward.store.version import Expiry, Version, ZoneMetadata
 from rootward.wire import names, rtypes, times
@@ -122,14 +122,14 @@ class InlineSigner:
             return version is not None and signature_times.could_not_be_made_now(version, settings.timing)
 
     def _sign_whole(self, review: Review, source: Zone, previous: Zone | None, edit: MetadataEdit) -> None:
-        def store(outcome: Outcome) -> None:
+        def store(outcome: SigningResult) -> None:
             if previous and _is_unsigned_as_before(review, previous, outcome.zone):
                 outcome.zone = previous
             self._store_signed(outcome, source, review.digest, edit)
 
         earlier = None
         if previous:
-            earlier = Previous(previous, bool(self._zone.metadata().signing))
+            earlier = PreviousVersion(previous, bool(self._zone.metadata().signing))
         with Workers(available_cores()) as workers:
             review.run.sign(source, earlier, workers, store)
         self._end_review(review)
@@ -143,12 +143,12 @@ class InlineSigner:
         serial = self._history.claim_serial(serial, longest_ttl_in(source), is_signed=True)
         settings = replace(settings, last_serial=times.to_serial(serial - 1))
         with Workers(available_cores()) as workers:
-            outcome = sign_with(source, signing.plan.keyring, settings, workers, Previous(previous, True))
+            outcome = sign_with(source, signing.plan.keyring, settings, workers, PreviousVersion(previous, True))
         metadata = self._zone.metadata()
         outcome.longest_ttl = max(outcome.longest_ttl, metadata.longest_ttl)
         self._store_signed(outcome, source, metadata.signing, edit)
 
-    def _store_signed(self, outcome: Outcome, source: Zone, digest: bytes, edit: MetadataEdit) -> None:
+    def _store_signed(self, outcome: SigningResult, source: Zone, digest: bytes, edit: MetadataEdit) -> None:
         def edit_with_ttl(version: Version) -> None:
             version.metadata.longest_ttl = outcome.longest_ttl
             edit(version)
@@ -229,7 +229,7 @@ class InlineSigner:
         settings = self._keys.freeze(served)
         if settings is None:
             raise fault
-        self._log.report_once(*findings, rollover.KEYS_STAND_STILL(self._zone.name, "DNSKEY"))
+        self._log.report_once(*findings, rollover.KEY_CHANGES_PAUSED(self._zone.name, "DNSKEY"))
         return settings
 
     def _record_key_fault(self, code: str) -> None:
@@ -278,7 +278,7 @@ class InlineSigner:
         serial = self._history.claim_serial(serial, longest_ttl, is_signed=is_signed)
         version.nodes.put(self._apex_key, apex | {rtypes.SOA: with_serial(soa, serial)})
 
-    def _update_zonemd(self, version: Version, apex: Node, plan: Plan | None) -> None:
+    def _update_zonemd(self, version: Version, apex: Node, plan: SigningContext | None) -> None:
         if rtypes.ZONEMD in apex:
             digested = with_digest(version.snapshot(), plan)
             version.nodes.put(self._apex_key, digested.apex_node())
@@ -374,8 +374,8 @@ def _changed_nodes(old: Zone, new: Zone) -> dict[bytes, Node]:
         old_packed = old_nodes.pop(key, None)
         if old_packed == packed:
             continue
-        node = own_data(unpack(packed))
-        old_node = own_data(unpack(old_packed)) if old_packed else {}
+        node = without_dnssec_records(unpack(packed))
+        old_node = without_dnssec_records(unpack(old_packed)) if old_packed else {}
         if node != old_node:
             changes[key] = node
     for key in old_nodes:

@@ -40,10 +40,10 @@ class ZoneManager:
         self._store = store
         self._state = state
         self._clock = clock
-        self._tenders: dict[bytes, ZoneEvents] = {}
+        self._zones: dict[bytes, ZoneEvents] = {}
         """Each zone's events, by its apex."""
         self._traffic = Traffic()
-        self._catalogs = Catalogs(store, clock, self._tenders, self._events_for)
+        self._catalogs = Catalogs(store, clock, self._zones, self._events_for)
         self._zone_list_lock = asyncio.Lock()
         """Held while a reload or a catalog changes which zones there are."""
         self._zones_with_files: set[bytes] = set()
@@ -61,8 +61,8 @@ class ZoneManager:
         for metadata in all_metadata(self._store):
             if metadata.is_active and metadata.catalog:
                 catalog_members[metadata.apex] = configured[metadata.catalog]
-        for apex in self._tenders.keys() - configured.keys() - catalog_members.keys():
-            await self._tenders.pop(apex).stop()
+        for apex in self._zones.keys() - configured.keys() - catalog_members.keys():
+            await self._zones.pop(apex).stop()
 
         for apex, rules in (configured | self._overdue(catalog_members)).items():
             events = await self._events_for(apex, rules)
@@ -107,7 +107,7 @@ class ZoneManager:
     async def handle(self, request: Request) -> Outcome:
         """Act on a NOTIFY or an UPDATE, which a worker has authenticated."""
         parsed = message.parse(request.wire)
-        events = self._tenders.get(parsed.questions[0].name.lower())
+        events = self._zones.get(parsed.questions[0].name.lower())
         if events is None:
             return Rcode.NOTAUTH, "the zone is not served"
         if parsed.flags & OPCODE == NOTIFY:
@@ -130,22 +130,22 @@ class ZoneManager:
 
     async def _events_for(self, apex: bytes, rules: ZoneRules) -> ZoneEvents:
         """A zone's events, made if need be. They outlast a change of settings, and so do its lock and its keys."""
-        events = self._tenders.get(apex)
+        events = self._zones.get(apex)
         if events is None:
             commit = ZoneCommit(self._store, apex, rules, self._state, self._clock)
             events = ZoneEvents(commit, self._traffic, partial(self._on_change, apex))
-            self._tenders[apex] = events
+            self._zones[apex] = events
         elif events.commit.rules is not rules:
             await events.set_rules(rules)
         return events
 
     def _on_change(self, apex: bytes) -> None:
-        if apex in self._tenders and self._tenders[apex].commit.is_catalog:
+        if apex in self._zones and self._zones[apex].commit.is_catalog:
             self._catalogs.changed.set()
 
     def _can_be_served(self, apex: bytes, rules: ZoneRules) -> bool:
         """Whether a zone has a version, or may get one without a file: from a primary, or as a produced catalog."""
-        return not rules.path or self._tenders[apex].commit.metadata().serial is not None
+        return not rules.path or self._zones[apex].commit.metadata().serial is not None
 
     async def _load_files(self) -> dict[bytes, ZoneRules]:
         """Load the zone files that have changed. Gives every configured zone whose name is known, by its apex."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from rootward.dnssec.denial_chain import own_data
-from rootward.legacy.dialects import has_old_signing
+from rootward.dnssec.denial_chain import without_dnssec_records
+from rootward.legacy.dialects import has_legacy_signing
 from rootward.server.zones.zone_keys import REPLACED_BY_SIGNING
 from rootward.signer.sign import with_digest
 from rootward.store.store import Store
@@ -71,7 +71,7 @@ def all_metadata(store: Store) -> list[ZoneMetadata]:
 
 def is_signed(apex: Node) -> bool:
     """Whether the zone with this apex is signed, in any generation of DNSSEC."""
-    return bool(apex[rtypes.SOA].signatures) or has_old_signing(apex)
+    return bool(apex[rtypes.SOA].signatures) or has_legacy_signing(apex)
 
 
 def no_metadata_edit(_: Version) -> None:
@@ -80,7 +80,7 @@ def no_metadata_edit(_: Version) -> None:
 
 def replaced_rrsets(source: Zone) -> list[RRset]:
     """The apex RRsets of an unsigned source that inline signing replaces."""
-    apex = own_data(source.apex_node())
+    apex = without_dnssec_records(source.apex_node())
     return [apex[rtype] for rtype in REPLACED_BY_SIGNING if rtype in apex]
 
 

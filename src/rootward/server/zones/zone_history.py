@@ -16,7 +16,7 @@ from rootward.findings.model import Finding
 from rootward.keymgr import clock
 from rootward.keymgr.history import History, ServedVersion
 from rootward.keymgr.key_directory import KeyDirectory
-from rootward.keymgr.prepublication import SignatureLife
+from rootward.keymgr.prepublication import ValidityPeriod
 from rootward.rollover import version_check
 from rootward.rollover.policy import Policy
 from rootward.rollover.state import Layout, State
@@ -251,6 +251,6 @@ def _is_made_from(state: State, layout: Layout) -> bool:
 
 def _end_of_use(zone: Zone, now: int) -> int:
     """When a secondary's copy is of no more use: its signatures have expired, or the unsigned zone has."""
-    if life := SignatureLife.of(zone, now):
+    if life := ValidityPeriod.of(zone, now):
         return life.expiration
     return now + Soa.from_wire(zone.apex_rdatas(rtypes.SOA)[0]).expire

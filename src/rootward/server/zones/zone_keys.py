@@ -16,19 +16,19 @@ from typing import NamedTuple
 
 import msgspec
 
-from rootward.dnssec.denial_chain import own_data
+from rootward.dnssec.denial_chain import without_dnssec_records
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import has_errors
 from rootward.keymgr import manager, policy_file, renewal, signing
 from rootward.keymgr.history import History
 from rootward.keymgr.key_directory import KeyDirectory
 from rootward.keymgr.last_served import Signer
-from rootward.keymgr.policy_file import Choices, PolicyFile
+from rootward.keymgr.policy_file import Overrides, PolicyFile
 from rootward.keys import keyfiles
 from rootward.rollover import version_check
 from rootward.server.settings import ZoneRules
 from rootward.signer.keyring import Keyring
-from rootward.signer.rrsets import KEY_SET_TYPES, Plan
+from rootward.signer.rrsets import KEY_SET_TYPES, SigningContext
 from rootward.signer.settings import Settings
 from rootward.signer.sign import choose_denial
 from rootward.signer.sign_spans import Denial
@@ -52,7 +52,7 @@ _REVIEWS_PER_REFRESH = 4
 class Signing(NamedTuple):
     """What is needed to sign a change in place: the keys and times, and the NSEC or NSEC3 parameters."""
 
-    plan: Plan
+    plan: SigningContext
     denial: Denial
 
 
@@ -72,7 +72,7 @@ class _KeysInUse(NamedTuple):
 
     ring: Keyring
     denial: Denial
-    choices: Choices
+    choices: Overrides
     policy_file: PolicyFile
     directory_stamp: list[int]
     since: int
@@ -130,7 +130,7 @@ class ZoneKeys:
         ring = in_use.ring
         timing = in_use.choices.settings(int(self._clock()), in_use.policy_file).timing
         signers = frozenset(key.dnskey for key in ring.key_signers + ring.zone_signers)
-        return Signing(Plan(ring, timing, signers, trusts_earlier=True), in_use.denial)
+        return Signing(SigningContext(ring, timing, signers, trusts_earlier=True), in_use.denial)
 
     @contextlib.contextmanager
     def reviewed(self, source: Zone, previous: Zone | None, served_ttl: int) -> Iterator[Review]:
@@ -143,9 +143,9 @@ class ZoneKeys:
         with contextlib.ExitStack() as stack:
             try:
                 key_manager = stack.enter_context(self._open_key_manager(previous, now))
-                policy_file.check_beside(self._choices, key_manager.file, self.directory.policy_path, now)
+                policy_file.check_overrides_fit(self._choices, key_manager.file, self.directory.policy_path, now)
                 run = signing.Signing(
-                    key_manager, source, previous, self._choices, publisher=self._signer, served_ttl=served_ttl
+                    key_manager, source, previous, self._choices, signer=self._signer, served_ttl=served_ttl
                 )
             except renewal.FAULTS as fault:
                 raise KeysUnusable(*renewal.as_findings(source.origin, fault)) from None
@@ -259,12 +259,14 @@ def _default_directory(apex: bytes, file: Path | None, in_state: Path) -> Path:
 
 def source_apex(published: Node, replaced: Iterable[RRset] = ()) -> Node:
     """The apex as it was before signing, given the RRsets that signing replaced."""
-    kept = {rtype: rrset for rtype, rrset in own_data(published).items() if rtype not in REPLACED_BY_SIGNING}
+    kept = {
+        rtype: rrset for rtype, rrset in without_dnssec_records(published).items() if rtype not in REPLACED_BY_SIGNING
+    }
     return kept | {rrset.rtype: rrset for rrset in replaced}
 
 
 def without_signing(zone: Zone, replaced: Iterable[RRset]) -> Zone:
     """The whole zone as it was before signing, given the apex RRsets that signing replaced."""
-    nodes = NodeTable(zone.nodes.keys, [pack(own_data(unpack(packed))) for packed in zone.nodes.packed])
+    nodes = NodeTable(zone.nodes.keys, [pack(without_dnssec_records(unpack(packed))) for packed in zone.nodes.packed])
     unsigned = Zone(zone.apex, nodes, NodeTable([], []))
     return unsigned.with_apex_node(source_apex(zone.apex_node(), replaced))

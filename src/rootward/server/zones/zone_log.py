@@ -58,7 +58,7 @@ class ZoneLog:
         for change in run.changes:
             _log.info("%s: this version's step: %s", self._name, change)
         if run.is_news_for_parent:
-            for key in run.for_the_parent:
+            for key in run.keys_for_ds:
                 _log.info("give this DS to the registrar: %s", key.ds())
             if until := run.unsigned_until:
                 template = "%s: if it was live unsigned, caches may hold that until %s: add no DS before"

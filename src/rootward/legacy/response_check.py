@@ -136,7 +136,7 @@ class _ResponseChecker:
         name = question.name.lower()
         if response.answer:  # The denial is of the last CNAME's target.
             name = response.answer[-1].rdatas[0].lower()
-        kind = Kind.NO_NAME if response.rcode == Rcode.NXDOMAIN else Kind.NO_DATA
+        kind = Kind.NXDOMAIN if response.rcode == Rcode.NXDOMAIN else Kind.NODATA
         reply = Reply(name, question.rtype, kind, (), (), signers.own.zone)
         try:
             denial.prove(signers.own.zone, nxts, reply, self._zone.dialect)

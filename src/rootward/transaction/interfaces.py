@@ -9,7 +9,7 @@ from rootward.findings.model import Finding
 from rootward.wire.message import Message
 
 
-class Seal(Protocol):
+class ResponseSigner(Protocol):
     """Signs the responses to one request, in their order."""
 
     @property
@@ -19,7 +19,7 @@ class Seal(Protocol):
     def sign(self, wire: bytes) -> bytes: ...
 
 
-class Checker(Protocol):
+class ResponseChecker(Protocol):
     """Checks the responses to one request, in their order. Raises NotAuthentic and WireError."""
 
     def check_response(self, wire: bytes, message: Message, *, is_last: bool) -> None: ...
@@ -28,12 +28,12 @@ class Checker(Protocol):
 class NotAuthentic(BogusError):
     """A message's TSIG or SIG(0) is missing or does not verify.
 
-    A server passes its NOTAUTH response through `seal`, which adds the TSIG record that says why.
+    A server passes its NOTAUTH response through `sign_response`, which adds the TSIG record that says why.
     """
 
-    def __init__(self, finding: Finding, seal: Callable[[bytes], bytes] = bytes) -> None:
+    def __init__(self, finding: Finding, sign_response: Callable[[bytes], bytes] = bytes) -> None:
         super().__init__(finding)
-        self.seal = seal
+        self.sign_response = sign_response
 
 
 def clock_skew(signer: str, seconds: int) -> Finding:
