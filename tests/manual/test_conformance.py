@@ -25,7 +25,7 @@ def exists(reference):
     return bool(match) and match[2] in defined_in(ROOT / match[1])
 
 
-def is_sound(row):
+def is_valid(row):
     is_shown = all(map(exists, row.tests)) if row.tests else re.match(r"Does not apply: \w", row.evidence)
     return all(row) and bool(is_shown)
 
@@ -35,7 +35,7 @@ def test_each_text_has_a_table():
 
 
 def test_each_row_names_tests_that_exist_or_says_why_it_does_not_apply():
-    assert [row for rows in tables().values() for row in rows if not is_sound(row)] == []
+    assert [row for rows in tables().values() for row in rows if not is_valid(row)] == []
 
 
 @pytest.mark.parametrize(
@@ -51,4 +51,4 @@ def test_each_row_names_tests_that_exist_or_says_why_it_does_not_apply():
     ],
 )
 def test_a_faulty_row_is_noticed(cell, expected):
-    assert is_sound(Row("1", "A rule", cell)) is expected
+    assert is_valid(Row("1", "A rule", cell)) is expected

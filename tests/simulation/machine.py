@@ -24,7 +24,8 @@ from rootward.keymgr import clock
 from rootward.keys.algorithms import ALGORITHMS
 from rootward.server import main
 from rootward.server.ipc import Request
-from rootward.server.settings import Config, Rules
+from rootward.server.rules import Rules
+from rootward.server.settings import Config
 from rootward.server.zones import primary
 from rootward.server.zones.manager import ZoneManager
 from rootward.server.zones.stored_zone import all_metadata

@@ -18,7 +18,8 @@ from rootward.server.query.access_control import AccessControl
 from rootward.server.query.rate_limit import RateLimiter
 from rootward.server.query.replays import SeenRequests
 from rootward.server.query.worker import Worker
-from rootward.server.settings import Config, Rules
+from rootward.server.rules import Rules
+from rootward.server.settings import Config
 from rootward.server.zones.manager import ZoneManager
 from rootward.settings import reader
 from rootward.store.store import Store

@@ -6,7 +6,7 @@ from trees.model import BALANCERS, FORGERS, Question, Record, Role
 TRUE_NETWORK = "203.0.113."
 FALSE_NETWORK = "198.51.100."
 _STRING = '"' + "x" * 200 + '"'
-_ALIAS_TARGETS = ("www", "www", "bank", "nope", "x.wild")
+_CNAME_TARGETS = ("www", "www", "bank", "nope", "x.wild")
 _QUESTIONS = (
     *("www A", "www AAAA", "bank A", "nope A", "deep.er.nope A"),
     *("a.b.c A", "b.c A", "x.wild A", "x.y.wild A", "x.wild TXT", "medium TXT", "large TXT"),
@@ -19,7 +19,7 @@ def fill(zones, random):
     """Give each zone its hosts and aliases. An alias may lead to an alias only in an earlier zone, so none loops."""
     for number, zone in enumerate(zones):
         others = [other for other in zones[1:] if other is not zone]
-        targets = [other.name(label) for other in others for label in _ALIAS_TARGETS]
+        targets = [other.name(label) for other in others for label in _CNAME_TARGETS]
         targets += [earlier.name("alias") for earlier in zones[:number]]
         rows = [
             ("www", "A", f"{TRUE_NETWORK}{number}"),

@@ -50,18 +50,18 @@ def test_each_check_catches_a_broken_resolver(monkeypatch, resolver, fault):
 def test_differences_from_unbound_are_told_apart():
     rounds = [generate(seed).rounds[0] for seed in SEEDS]
     truths = [truth_of(round_, question) for round_ in rounds for question in round_.questions]
-    sound = next(truth for truth in truths if truth.must_resolve and truth.outcome.verdict == SECURE)
+    healthy = next(truth for truth in truths if truth.must_resolve and truth.outcome.verdict == SECURE)
     forged = next(truth for truth in truths if truth.is_forged)
     failure = Outcome(FAILED)
-    downgraded = Outcome(INSECURE, sound.outcome.rcode, sound.outcome.records)
+    downgraded = Outcome(INSECURE, healthy.outcome.rcode, healthy.outcome.records)
 
     def difference(truth, ours, theirs):
         return comparison.difference(Result(None, truth, [ours]), Result(None, truth, [theirs]))
 
-    assert difference(sound, sound.outcome, sound.outcome) is None
+    assert difference(healthy, healthy.outcome, healthy.outcome) is None
     assert difference(forged, failure, failure) is None
-    assert difference(sound, failure, sound.outcome) == comparison.ONLY_UNBOUND
+    assert difference(healthy, failure, healthy.outcome) == comparison.ONLY_UNBOUND
     assert difference(forged, forged.outcome, failure) == comparison.FORGED
-    assert difference(sound, downgraded, sound.outcome) == comparison.ROOTWARD_DIFFERS
-    assert difference(sound, sound.outcome, downgraded) == comparison.UNBOUND_DIFFERS
-    assert difference(sound, failure, failure) == comparison.NEITHER
+    assert difference(healthy, downgraded, healthy.outcome) == comparison.ROOTWARD_DIFFERS
+    assert difference(healthy, healthy.outcome, downgraded) == comparison.UNBOUND_DIFFERS
+    assert difference(healthy, failure, failure) == comparison.NEITHER

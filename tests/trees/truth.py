@@ -105,14 +105,14 @@ def _matching(zone, owner, question):
 
 
 def _can_be_had(zone, question):
-    """Whether this zone and each one above it has a sound server, whose address can be had in turn."""
+    """Whether this zone and each one above it has a healthy server, whose address can be had in turn."""
     if zone.parent and not _can_be_had(zone.parent, Question(zone.origin, "DS")):
         return False
-    sound = [host for host in zone.hosts if host.server and _is_sound(host.server, zone, question)]
-    return any(host.home is zone or _can_be_had(host.home, Question(host.name, "A")) for host in sound)
+    healthy = [host for host in zone.hosts if host.server and _is_healthy(host.server, zone, question)]
+    return any(host.home is zone or _can_be_had(host.home, Question(host.name, "A")) for host in healthy)
 
 
-def _is_sound(server, zone, question):
+def _is_healthy(server, zone, question):
     if not _answers(server, zone) or _gives_false_data(server, zone, question):
         return False
     if server.quirk is Quirk.ADDITIONAL_CUT_SHORT:

@@ -60,7 +60,7 @@ def explain(
     """
     from rootward.cli import ignored_flags, output
     from rootward.diagnose import saved
-    from rootward.diagnose.judge import diagnosis as judge
+    from rootward.diagnose.judge.diagnosis import judge
     from rootward.diagnose.render import page
     from rootward.diagnose.render import svg as picture
     from rootward.diagnose.render.graph import Graph
@@ -88,7 +88,7 @@ def explain(
     if save:
         saved.save(survey, save)
 
-    diagnosis = judge.judge(survey, POLICIES[algorithm_policy])
+    diagnosis = judge(survey, POLICIES[algorithm_policy])
     graph = Graph(diagnosis)
     ignored = ignored_flags.of_explain(context, has_server=bool(servers))
     if as_json:
@@ -119,11 +119,10 @@ def _collect(
     import asyncio
 
     from rootward.cli import output, zones
-    from rootward.client import assembly
+    from rootward.diagnose.collect import whom_to_ask
     from rootward.diagnose.collect.collector import Collector
     from rootward.net import addresses, client
     from rootward.resolver import hints
-    from rootward.resolver.upstream import Server
 
     if any(map(addresses.is_url, servers)):
         raise typer.BadParameter("explain probes UDP and TCP; for an encrypted server, use lookup")
@@ -131,17 +130,7 @@ def _collect(
     with output.workers(None) as workers:
         trial = zones.read_zone(file, None, workers) if file else None
     with options.usage_errors():
-        port = port or addresses.DNS_PORT
-        if roots:  # The servers given with @ are resolvers to test.
-            routes = assembly.routes(roots, port=port)
-            endpoints = [addresses.parse_endpoint(server) for server in servers]
-        elif servers:  # Only they are asked.
-            routes = assembly.routes(roots, servers, port=port)
-            endpoints = []
-        else:
-            routes = assembly.routes(roots, port=port)
-            endpoints = list(addresses.system_resolvers())
-        resolvers = [Server(*endpoint) for endpoint in endpoints]
+        routes, resolvers = whom_to_ask.plan(servers, roots, port)
     asyncio.run(Collector(survey, routes, client.exchange, timeout, trial).run(resolvers))
     if trial and all(zone.apex != trial.apex.lower() for zone in survey.zones):
         raise typer.BadParameter(f"no delegation on the way to the name leads to {trial.origin}", param_hint="--zone")

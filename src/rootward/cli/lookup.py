@@ -1,9 +1,8 @@
 """`rootward lookup`: look a name up and validate the answer."""
 
-import time
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,8 +12,6 @@ if TYPE_CHECKING:
     from rootward.cli.answers import LegacyDetails
     from rootward.legacy.dialects import Dialect
     from rootward.resolver.resolution import Resolution
-    from rootward.resolver.settings import Settings
-    from rootward.resolver.upstream import Transport
 
 
 class Family(StrEnum):
@@ -23,16 +20,6 @@ class Family(StrEnum):
     ANY = "any"
     IPV4 = "ipv4"
     IPV6 = "ipv6"
-
-
-class _Lookup(NamedTuple):
-    """What a look-up needs in any generation of DNSSEC."""
-
-    name: bytes
-    rtype: int
-    anchor_files: list[Path]
-    transport: "Transport"
-    now: int
 
 
 def lookup(
@@ -84,15 +71,14 @@ def lookup(
 
     Example: rootward lookup example.com CAA @127.0.0.1:5300
     """
-    from rootward.cli import answers, ignored_flags
-    from rootward.client import assembly
+    from rootward.cli import answers, ignored_flags, output
+    from rootward.client import assembly, command_lookup
     from rootward.keys.policy import POLICIES
-    from rootward.legacy.engine import holder_named
+    from rootward.legacy.transactions import form_of
     from rootward.net.addresses import DNS_PORT
     from rootward.resolver import hints
     from rootward.resolver.settings import Settings
     from rootward.validator.rrsets import CLOCK_SKEW
-    from rootward.wire import rtypes
 
     query = options.query(words)
     servers = query.servers
@@ -109,89 +95,39 @@ def lookup(
     if dialect and not (anchor and (servers or iterate or root_hints)):
         raise typer.BadParameter("--dialect needs --anchor, and a server or --root-hints: today's DNS has neither")
 
-    transport = _transport(key, server_key, dialect, tls_ca)
+    credentials = options.credentials(key, server_key, dialect)._replace(own_form=form_of(dialect))
+    transport = command_lookup.transport_for(credentials, tls_ca)
     roots = hints.from_file(root_hints) if root_hints else None
     moment = options.moment(now)
-    with options.usage_errors():
-        rtype = rtypes.for_question(query.rtype)
-        routes = assembly.routes(roots, servers, port=upstream_port or DNS_PORT, family=address_family.value)
-        if dialect and rtype == rtypes.KEY:
-            name, role = holder_named(query.name)
-        else:
-            name = assembly.name_of(query.name)
-            role = None
-
-    request = _Lookup(name, rtype, anchor or [], transport, moment)
     legacy_dialect = options.dialect(dialect)
-    legacy_details = None
+    with options.usage_errors():
+        target = command_lookup.target_of(query.name, query.rtype, legacy_dialect)
+        routes = assembly.routes(roots, servers, port=upstream_port or DNS_PORT, family=address_family.value)
     if legacy_dialect:
         settings = Settings(routes, clock_skew=clock_skew or 0, query_timeout=timeout)
-        resolution = _resolve_legacy(request, settings, legacy_dialect, role)
-        legacy_details = _legacy_details(resolution, legacy_dialect)
     else:
         skew = CLOCK_SKEW if clock_skew is None else clock_skew
         settings = Settings(routes, policy=POLICIES[algorithm_policy], clock_skew=skew, query_timeout=timeout)
-        by_system = not (servers or iterate or roots)
-        resolution = _resolve(request, settings, proof, is_time_fixed=bool(now), by_system=by_system, fallback=fallback)
-    resolution = resolution.with_findings(*ignored_flags.of_lookup(context, has_server=bool(servers)))
-    answers.conclude(resolution, name, rtype, legacy_details, as_json=as_json, require_secure=require_secure)
-
-
-def _transport(
-    key: Path | None, server_key: Path | None, dialect: options.Generation | None, tls_ca: Path | None
-) -> "Transport":
-    """How queries are sent: signed and checked by TSIG or SIG(0) if a key is given."""
-    from rootward.client import assembly
-    from rootward.legacy.transactions import form_of
-    from rootward.net.requests import sealed_transport
-
-    credentials = options.credentials(key, server_key, dialect)._replace(own_form=form_of(dialect))
-    dialer = assembly.dialer(tls_ca)
-    if key or server_key:
-        return sealed_transport(dialer, credentials, time.time)
-    return dialer
-
-
-def _resolve(
-    request: _Lookup, settings: "Settings", proof: Path | None, *, is_time_fixed: bool, by_system: bool, fallback: bool
-) -> "Resolution":
-    """Resolve in today's DNSSEC, and save the proof if a file is given for it."""
-    from rootward.cli import output
-    from rootward.client.lookup import resolve_once
-    from rootward.client.proofs import Collector
-    from rootward.files import write_atomically
-    from rootward.legacy.zone_anchors import read_modern
-    from rootward.wire.message import Question
-
-    trusted = read_modern(request.anchor_files or None, request.now, "give --dialect too.")
-    collector = Collector(request.transport)
-    resolution = resolve_once(
-        Question(request.name, request.rtype),
+    request = command_lookup.LookupRequest(
+        target,
         settings,
-        trusted,
-        request.now if is_time_fixed else None,
-        by_system=by_system,
-        fallback=fallback,
-        transport=collector if proof else request.transport,
+        anchor or [],
+        transport,
+        moment,
+        legacy_dialect,
+        is_time_fixed=bool(now),
+        uses_system_resolvers=not (servers or iterate or roots),
+        may_fall_back=fallback,
+        proof_file=proof,
     )
-    if proof and resolution.verdict.is_usable:
-        write_atomically(proof, [collector.proof(request.name, request.rtype, trusted, settings.policy, request.now)])
-    elif proof:
+
+    resolution = command_lookup.resolve(request)
+
+    if proof and not resolution.verdict.is_usable:
         output.say(f"Nothing was written to {proof}: the answer is {resolution.verdict.security}.")
-    return resolution
-
-
-def _resolve_legacy(request: _Lookup, settings: "Settings", dialect: "Dialect", role: str | None) -> "Resolution":
-    """Resolve in a dialect. With a `role`, only the name's KEY records of that role are asked for."""
-    from rootward.client import assembly
-    from rootward.client.resolver import wait_for
-    from rootward.legacy import boot
-
-    trusted = boot.read_files(request.anchor_files)
-    engine = assembly.legacy_engine(settings, trusted, dialect, request.transport, lambda: request.now)
-    if role:
-        return wait_for(engine.keys_of(request.name, role))
-    return wait_for(engine.resolve(request.name, request.rtype))
+    details = _legacy_details(resolution, legacy_dialect) if legacy_dialect else None
+    resolution = resolution.with_findings(*ignored_flags.of_lookup(context, has_server=bool(servers)))
+    answers.conclude(resolution, target.name, target.rtype, details, as_json=as_json, require_secure=require_secure)
 
 
 def _legacy_details(resolution: "Resolution", dialect: "Dialect") -> "LegacyDetails":

@@ -9,7 +9,7 @@ import typer
 from rootward.cli import options
 
 if TYPE_CHECKING:
-    from rootward.server.settings import Rules
+    from rootward.server.rules import Rules
 
 
 def serve(
@@ -72,7 +72,8 @@ def serve(
     from rootward.daemon.ignored_settings import Source
     from rootward.server import ignored_settings
     from rootward.server.main import Server
-    from rootward.server.settings import Config, Rules
+    from rootward.server.rules import Rules
+    from rootward.server.settings import Config
     from rootward.settings import reader as settings
 
     if files and config:

@@ -43,8 +43,8 @@ class _SigsAttached(Upstream):
     It drops real RRSIG, NSEC and NSEC3 records.
     """
 
-    async def exchange(self, server: Server, question: Question, flags: int, way: QueryMode) -> Message:
-        response = await super().exchange(server, question, flags, way)
+    async def exchange(self, server: Server, question: Question, flags: int, mode: QueryMode) -> Message:
+        response = await super().exchange(server, question, flags, mode)
         answer = _relabelled(response.answer)
         authority = _relabelled(response.authority)
         additional = _relabelled(response.additional)

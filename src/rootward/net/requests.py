@@ -78,7 +78,7 @@ async def send(
     return _accept(request, wire, checker)
 
 
-def sealed_transport(transport: Transport, credentials: Credentials, clock: Clock) -> Transport:
+def signing_transport(transport: Transport, credentials: Credentials, clock: Clock) -> Transport:
     """Wrap a transport so that it signs each query, and checks the signature of each response."""
 
     async def exchange(query: bytes, address: str, port: int, *, tcp: bool) -> bytes:

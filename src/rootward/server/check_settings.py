@@ -11,7 +11,7 @@ from rootward.keymgr.key_directory import KeyDirectory
 from rootward.keymgr.manager import KeyManager
 from rootward.keymgr.prepublication import Requirements
 from rootward.parallel import Workers
-from rootward.server.settings import Rules, ZoneRules
+from rootward.server.rules import Rules, ZoneRules
 from rootward.server.zones import primary
 from rootward.server.zones.commit import can_be_verified
 from rootward.server.zones.zone_keys import key_directory

@@ -18,7 +18,8 @@ from rootward.keys import keyfiles
 from rootward.legacy.dialects import has_any_signing
 from rootward.net import addresses
 from rootward.resolver.engine import Engine
-from rootward.server.settings import Config, Defaults, GrantConfig, Rules, ZoneRules
+from rootward.server.rules import Rules, ZoneRules
+from rootward.server.settings import Config, Defaults, GrantConfig
 from rootward.server.zones.zone_keys import key_directory
 from rootward.settings.values import LOOPBACK
 from rootward.wire import names, rtypes

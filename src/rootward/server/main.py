@@ -28,7 +28,7 @@ from rootward.server.query.access_control import AccessControl
 from rootward.server.query.rate_limit import RateLimiter
 from rootward.server.query.replays import SeenRequests
 from rootward.server.query.worker import Worker
-from rootward.server.settings import Rules
+from rootward.server.rules import Rules
 from rootward.server.zones import signature_times
 from rootward.server.zones.manager import ZoneManager
 from rootward.store.files import HeldFiles

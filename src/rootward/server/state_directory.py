@@ -21,7 +21,7 @@ from typing import TypeVar
 
 from rootward.findings import serving as faults
 from rootward.findings.errors import Error
-from rootward.server.settings import Rules
+from rootward.server.rules import Rules
 from rootward.server.zones.zone_keys import without_signing
 from rootward.store import integrity
 from rootward.store.files import DATA_FILE, LOCK_FILE, HeldFiles, StoreError

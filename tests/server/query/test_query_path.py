@@ -15,6 +15,30 @@ from support.serving import Rig, code
 from support.zones import AWKWARD
 
 
+class Case(NamedTuple):
+    name: str
+    rdtype: str
+    rcode: str
+    has_answer: bool
+    in_authority: str | None
+
+
+CASES = {
+    "answer": Case("www.example.", "A", "NOERROR", True, None),
+    "referral": Case("host.secure.example.", "A", "NOERROR", False, "NS"),
+    "NODATA": Case("www.example.", "TXT", "NOERROR", False, "SOA"),
+    "NXDOMAIN": Case("nope.example.", "A", "NXDOMAIN", False, "SOA"),
+    "NODATA for a legacy type": Case("example.", "KEY", "NOERROR", False, "SOA"),
+}
+
+
+class Call(NamedTuple):
+    """The modules at both ends of a call within the package."""
+
+    caller: str
+    callee: str
+
+
 def layer_depths():
     """For each top-level package, its place in import-linter's contract. The highest layer has 0."""
     contracts = tomllib.loads((PROJECT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]

@@ -12,7 +12,8 @@ from rootward import Zone, ZoneError
 from rootward.authoritative import catalog
 from rootward.authoritative.transfer_in import Incoming, Inconsistent, TransferFailed
 from rootward.net import client
-from rootward.server.settings import Config, Rules
+from rootward.server.rules import Rules
+from rootward.server.settings import Config
 from rootward.server.zones import primary, secondary
 from rootward.server.zones.manager import ZoneManager
 from rootward.settings import reader

@@ -20,7 +20,7 @@ from rootward.server.query.request import ClientRequest, Outcome, is_restricted,
 from rootward.server.query.sig0_key_lookup import PublicKeys
 from rootward.server.query.snapshot import ZoneSnapshot
 from rootward.server.query.transfers import TransferSender
-from rootward.server.settings import Rules, ZoneRules
+from rootward.server.rules import Rules, ZoneRules
 from rootward.store.store import Store
 from rootward.store.version import Version
 from rootward.transaction.interfaces import NotAuthentic

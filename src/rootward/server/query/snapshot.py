@@ -3,7 +3,7 @@
 from rootward.api.served_zones import Responder, ServedZone
 from rootward.authoritative.fast_nxdomain import FastNxdomain
 from rootward.server.query.rate_limit import rrl_key
-from rootward.server.settings import Rules
+from rootward.server.rules import Rules
 from rootward.store.store import View
 from rootward.store.version import Version
 from rootward.validator.chain import Clock

@@ -21,7 +21,7 @@ from rootward.server.query.access_control import AccessControl, needs_its_sig0
 from rootward.server.query.rate_limit import RateLimiter, rrl_key, rrl_key_of
 from rootward.server.query.request import ClientRequest, Outcome, is_restricted
 from rootward.server.query.snapshot import ZoneSnapshot
-from rootward.server.settings import Rules
+from rootward.server.rules import Rules
 from rootward.store.store import Store
 from rootward.transaction import sig0
 from rootward.transaction.interfaces import NotAuthentic

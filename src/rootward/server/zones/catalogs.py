@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from rootward.authoritative import catalog
 from rootward.findings import publishing
-from rootward.server.settings import Rules, ZoneRules
+from rootward.server.rules import Rules, ZoneRules
 from rootward.server.zones.commit import ZoneCommit
 from rootward.server.zones.events import ZoneEvents
 from rootward.server.zones.stored_zone import all_metadata, no_metadata_edit

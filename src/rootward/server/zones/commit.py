@@ -16,7 +16,7 @@ from rootward.keymgr.prepublication import Requirements, ValidityPeriod, enforce
 from rootward.legacy.dialects import has_legacy_signing
 from rootward.legacy.modernise import modernised
 from rootward.parallel import Workers, available_cores
-from rootward.server.settings import ZoneRules
+from rootward.server.rules import ZoneRules
 from rootward.server.zones import signature_times
 from rootward.server.zones.inline_signing import InlineSigner
 from rootward.server.zones.stored_zone import (

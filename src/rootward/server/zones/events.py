@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from rootward.net.addresses import parse_endpoint
-from rootward.server.settings import ZoneRules
+from rootward.server.rules import ZoneRules
 from rootward.server.zones import secondary
 from rootward.server.zones.commit import CLOCK_CHECK_INTERVAL, ZoneCommit
 from rootward.server.zones.failures import as_finding, log_failure

@@ -8,7 +8,7 @@ from pathlib import Path
 from rootward.findings import content, publishing
 from rootward.findings.errors import Error, ZoneError
 from rootward.server.ipc import Outcome, Request
-from rootward.server.settings import Rules, ZoneRules
+from rootward.server.rules import Rules, ZoneRules
 from rootward.server.zones import dynamic_updates, primary, secondary, signature_times
 from rootward.server.zones.catalogs import Catalogs
 from rootward.server.zones.commit import ZoneCommit

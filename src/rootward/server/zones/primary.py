@@ -12,7 +12,7 @@ from rootward.findings import serving as faults
 from rootward.findings.errors import ZoneError
 from rootward.findings.model import FindingLog
 from rootward.parallel import Workers, available_cores
-from rootward.server.settings import ZoneRules
+from rootward.server.rules import ZoneRules
 from rootward.server.zones import dynamic_updates
 from rootward.server.zones.commit import ZoneCommit
 from rootward.server.zones.dynamic_updates import Merged

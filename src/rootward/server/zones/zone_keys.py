@@ -26,7 +26,7 @@ from rootward.keymgr.last_served import Signer
 from rootward.keymgr.policy_file import Overrides, PolicyFile
 from rootward.keys import keyfiles
 from rootward.rollover import version_check
-from rootward.server.settings import ZoneRules
+from rootward.server.rules import ZoneRules
 from rootward.signer.keyring import Keyring
 from rootward.signer.rrsets import KEY_SET_TYPES, SigningContext
 from rootward.signer.settings import Settings
