@@ -6,7 +6,7 @@ import json
 import os
 import subprocess
 import sys
-import sysconfig
+import tomllib
 from dataclasses import replace
 
 import dns.dnssec
@@ -19,6 +19,7 @@ from msgspec import structs
 
 import rootward
 from rootward.keys.algorithms import ALGORITHMS, PrivateKey
+from rootward.keys.private_algorithms import ENTRY_POINTS
 from rootward.legacy import sign
 from rootward.legacy.dialects import Dialect
 from rootward.signer.settings import Settings, Timing
@@ -26,9 +27,10 @@ from rootward.wire import rdata
 from rootward.wire.records import Dnskey
 from support import commands, manual
 from support.legacy import BODY, DIALECTS, delegation, edited, key, key_data, plain, pubkey, signed
-from support.needs import shared
+from support.needs import PROJECT, peer, shared
 from support.signing import DAY, NOW, codes, records, without
 
+MANUAL_PAGE = "docs/reference/legacy.md"
 ORIGIN = "example."
 HOST = key("host.example.", "rfc2065", "host", signatory=1)
 both = pytest.mark.parametrize("dialect", DIALECTS)
@@ -278,9 +280,20 @@ def test_the_commands_make_a_signatory_and_sign_with_it(tmp_path):
     commands.rootward("keygen", "example", "--bits", 4096, *flags, expect=2)
 
 
-def test_the_manuals_examples_run(tmp_path):
-    plain("old.example.").to_file(tmp_path / "old.example.zone")
-    path = f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"
-    (commands_shown,), (program,) = manual.blocks("docs/legacy.md", "sh"), manual.blocks("docs/legacy.md", "python")
-    subprocess.run(["sh", "-ec", commands_shown], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+def test_the_manuals_commands_run():
+    peer("unshare")
+    peer("ip")
+    environment = os.environ | {"PYTHONPATH": str(PROJECT / "tests")}
+    subprocess.run([sys.executable, "-m", "manual.transcript", MANUAL_PAGE], cwd=PROJECT, env=environment, check=True)
+
+
+def test_the_manuals_program_runs(tmp_path):
+    (zone,) = manual.blocks(MANUAL_PAGE, "text")
+    (program,) = manual.blocks(MANUAL_PAGE, "python")
+    (tmp_path / "old.example.zone").write_text(zone)
     assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True).stdout == b"secure 0\n"
+
+
+def test_the_manuals_entry_point_is_in_the_group_that_is_searched():
+    (example,) = manual.blocks(MANUAL_PAGE, "toml")
+    assert list(tomllib.loads(example)["project"]["entry-points"]) == [ENTRY_POINTS]
