@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from rootward.zone.zone import Zone
     from rootward.zonecheck.verify import Report
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Answer",
     "Authority",
