@@ -68,3 +68,7 @@ def test_signing_renews_the_inputs_digests_and_drops_those_it_cannot():
     theirs = dns.zone.from_text(text, "example.", relativize=False)
     assert len(records(text, "ZONEMD")) == 2
     assert set(theirs.find_rdataset("example.", "ZONEMD")) == {theirs.compute_digest(1), theirs.compute_digest(2)}
+
+
+def test_a_right_digest_does_not_stand_in_for_the_signatures_that_an_anchor_calls_for():
+    assert codes(verified(example("simple"), anchors=[KEY.ds()]), "error") == {"zone-unsigned"}

@@ -106,6 +106,12 @@ def test_the_first_expiration_counts_kept_signatures():
     assert outcome.first_expiration == min(parse_timestamp(r[3][4]) for r in records(outcome.zone.to_text(), "RRSIG"))
 
 
+@pytest.mark.parametrize(("offset", "is_kept"), [(-1, False), (0, True), (1, False)])
+def test_a_given_inception_keeps_only_the_signatures_that_have_it(offset, is_kept):
+    timing = Timing.choose(NOW, inception=NOW - DAY)
+    assert timing.may_keep(NOW - DAY + offset, timing.expiration) == is_kept
+
+
 def test_jitter_never_ends_a_signature_before_it_starts():
     timing = Timing.choose(NOW, inception=NOW + 14 * DAY - HOUR)
     assert timing.inception < timing.expiration - timing.jitter

@@ -55,7 +55,7 @@ _GOOD_EXPRESSIONS = r"""
     /(a|b)\1/\\2/
 """
 _BAD_TEMPLATES = ["/q", "{?dns}", "/{?dnsx}", "/{?dns}{", "/%zz{?dns}", "/{?dns:0}", "/{?dns}\\255", "/{?x:5,dns}"]
-_GOOD_TEMPLATES = ["/dns-query{?dns}", "/%20{dns}", "/{?x,dns*}", "/{?dns:5}{x}"]
+_GOOD_TEMPLATES = ["/dns-query{?dns}", "/%20{dns}", "/{?x,dns*}", "/{+dns}", "/{?dns:5}{x}"]
 _BAD_DATA = [
     "x DNSKEY 257 3 253 /w==",
     "x CDNSKEY 257 3 253 /w==",

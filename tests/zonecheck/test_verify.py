@@ -160,6 +160,16 @@ def test_an_unsigned_delegation_may_be_added_only_under_opt_out():
     assert (errors(OPT_OUT + addition), errors(NSEC3 + addition)) == (set(), {"denial-missing"})
 
 
+def test_only_the_nsec3_that_covers_an_unlisted_delegation_must_have_opt_out():
+    """RFC 5155 §7.1."""
+    text = signed_text("www A 192.0.2.80\nmail A 192.0.2.25", opt_out=True) + "new.example. 60 IN NS ns.example.\n"
+    chain = {owner.lower(): fields for owner, _, _, fields in records(text, "NSEC3")}
+    covering = max((owner for owner in chain if owner < hashed("new.example.")), default=max(chain))
+    for owner, (algorithm, _, *rest) in chain.items():
+        cleared = forged(text, owner, "NSEC3", " ".join([algorithm, "0", *rest]))
+        assert errors(cleared) == ({"denial-missing"} if owner == covering else set())
+
+
 def test_harmless_leftovers_are_warnings():
     spare = with_www_signature(NSEC, 6, str(KEY.tag ^ 1))
     stray = forged(NSEC3, "0" * 32 + ".example.", "NSEC3", f"1 0 0 ab {'0' * 32}")

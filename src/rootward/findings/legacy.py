@@ -127,7 +127,7 @@ LEGACY_DROPPED = warning(
     "legacy-dropped",
     "The zone was signed with KEY, SIG and NXT. Dropped: {sigs:,} SIG, {nxts:,} NXT, and {keys:,} zone or no-key KEY "
     "records. Kept: {kept:,} KEY records of hosts and users.",
-    "nothing in this zone. Each signed subzone needs a DS for a DNSKEY of its own, and must have no other DS.",
+    "give each signed subzone a DS for a DNSKEY of its own, and no other DS. The rest needs no change.",
     "RFC 3755 §3",
 )
 
