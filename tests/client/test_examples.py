@@ -73,7 +73,9 @@ def test_a_caa_policy_is_found_further_up_and_a_failure_is_not_its_absence(run):
     assert run("find_caa.py www.signed.test", lambda _, response: without("CAA")(response)).startswith("failed")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/sig0.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/library/look-ups.md", "docs/library/zones-and-keys.md", "docs/library/sig0.md"]
+)
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
     """The transport answers for every address, so no packet leaves."""
     net = Internet()
@@ -91,6 +93,8 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copy(PROJECT / "examples/shop.example.zone", tmp_path)
     for code in manual.blocks(page, "python"):
+        if "rootward.testing" in code:
+            continue  # It starts a lab on real sockets, and the page's transcript runs it.
         exec(code, {})
         said = capsys.readouterr().out
         assert said and "insecure" not in said and "False" not in said, code

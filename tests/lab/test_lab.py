@@ -33,7 +33,7 @@ def test_the_commands_that_it_prints_work_and_it_stops_cleanly(tmp_path):
 
 
 def test_the_manuals_test_passes_in_another_project(tmp_path):
-    conftest, test = manual.blocks("docs/lab.md", "python")
+    conftest, test, _ = manual.blocks("docs/library/testing.md", "python")
     (tmp_path / "conftest.py").write_text(conftest)
     (tmp_path / "test_it.py").write_text(test)
     done = subprocess.run([sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, capture_output=True, text=True)
@@ -56,7 +56,7 @@ def test_an_unknown_zone_or_fault_is_refused(zone, fault):
 
 
 def test_the_manual_lists_every_fault():
-    text = (needs.PROJECT / "docs/lab.md").read_text()
+    text = (needs.PROJECT / "docs/diagnosing/lab.md").read_text()
     assert all(f"| `{name}` | {about} |" in text for name, about in FAULTS.items())
 
 
