@@ -68,8 +68,10 @@ def test_a_second_server_on_the_same_port_is_refused(served):
 
 
 def test_the_manuals_configuration_runs(served, tmp_path):
-    """Its addresses are moved to loopback."""
-    (text,) = manual.blocks("docs/recursor.md", "toml")
+    """The settings for a network and those for private zones, as one file. Its addresses are moved to loopback."""
+    (for_a_network,) = manual.blocks("docs/resolving/recursor.md", "toml")
+    for_private_zones = manual.blocks("docs/resolving/forwarding.md", "toml")[-1]
+    text = for_a_network + for_private_zones
     text = text.replace("192.0.2.10", f"127.0.0.4:{served.port}").replace("192.0.2.20", "127.0.0.1:9")
     (tmp_path / "recursor.toml").write_text(text.replace(":9153", ":0"))
     with daemon("recursor", "--config", tmp_path / "recursor.toml", *served.flags) as process:

@@ -76,7 +76,7 @@ def test_what_secondaries_take_is_not_reported(body, change):
 
 
 def test_every_code_has_an_example_and_a_row_in_the_manual():
-    manual = (PROJECT / "docs" / "zone-files.md").read_text("utf-8")
+    manual = (PROJECT / "docs/reference/zone-files.md").read_text("utf-8")
     assert {example.code for example in REFUSED} == REFUSED_BY_SECONDARIES
     assert set(re.findall(r"^\| `(refused-[\w-]+)`", manual, re.MULTILINE)) == REFUSED_BY_SECONDARIES
 
