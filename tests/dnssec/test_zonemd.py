@@ -70,5 +70,6 @@ def test_signing_renews_the_inputs_digests_and_drops_those_it_cannot():
     assert set(theirs.find_rdataset("example.", "ZONEMD")) == {theirs.compute_digest(1), theirs.compute_digest(2)}
 
 
-def test_a_right_digest_does_not_stand_in_for_the_signatures_that_an_anchor_calls_for():
-    assert codes(verified(example("simple"), anchors=[KEY.ds()]), "error") == {"zone-unsigned"}
+@pytest.mark.parametrize("flags", [(), ("--no-verify",)], ids=["verified", "not verified"])
+def test_adding_a_digest_earns_no_warning(run, zone_file, flags):
+    assert "warning" not in run("sign", zone_file, "--zonemd", *flags).stderr

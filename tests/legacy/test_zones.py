@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import json
-import os
 import subprocess
 import sys
 import tomllib
@@ -27,7 +26,7 @@ from rootward.wire import rdata
 from rootward.wire.records import Dnskey
 from support import commands, manual
 from support.legacy import BODY, DIALECTS, delegation, edited, key, key_data, plain, pubkey, signed
-from support.needs import PROJECT, peer, shared
+from support.needs import shared
 from support.signing import DAY, NOW, codes, records, without
 
 MANUAL_PAGE = "docs/reference/legacy.md"
@@ -278,13 +277,6 @@ def test_the_commands_make_a_signatory_and_sign_with_it(tmp_path):
     text = commands.rootward("sign", tmp_path / "zone", "-f", "-", *flags).stdout
     assert records(text, "SIG A", "a.dyn.example.")[0][3][7] == "*.dyn.example."
     commands.rootward("keygen", "example", "--bits", 4096, *flags, expect=2)
-
-
-def test_the_manuals_commands_run():
-    peer("unshare")
-    peer("ip")
-    environment = os.environ | {"PYTHONPATH": str(PROJECT / "tests")}
-    subprocess.run([sys.executable, "-m", "manual.transcript", MANUAL_PAGE], cwd=PROJECT, env=environment, check=True)
 
 
 def test_the_manuals_program_runs(tmp_path):

@@ -31,6 +31,11 @@ def is_known(record: Zonemd) -> bool:
     return record.scheme == SIMPLE and record.hash_algorithm in _HASHES
 
 
+def placeholder(serial: int, algorithm: int) -> Zonemd:
+    """A well-formed record whose digest is all zeros, to stand in a zone until it is signed (RFC 8976 §3.1)."""
+    return Zonemd(serial, SIMPLE, algorithm, bytes(hashlib.new(_HASHES[algorithm]).digest_size))
+
+
 def digests(zone: Zone, algorithms: Iterable[int]) -> dict[int, bytes]:
     """The zone's digest by each hash algorithm.
 

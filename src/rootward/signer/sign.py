@@ -172,9 +172,7 @@ def _with_new_apex(zone: Zone, keys: Keyring, denial: Denial, settings: Settings
         node[rtypes.NSEC3PARAM] = RRset(zone.apex, rtypes.NSEC3PARAM, denial.ttl, (denial.parameters.to_wire(),))
 
     if settings.zonemd or rtypes.ZONEMD in node:
-        placeholders = tuple(
-            Zonemd(serial, zonemd.SIMPLE, algorithm, b"\0").to_wire() for algorithm in _digest_algorithms(zone)
-        )
+        placeholders = tuple(zonemd.placeholder(serial, algorithm).to_wire() for algorithm in _digest_algorithms(zone))
         node[rtypes.ZONEMD] = RRset(zone.apex, rtypes.ZONEMD, soa.ttl, placeholders)
     return Zone(zone.apex, zone.nodes, NodeTable([], [])).with_apex_node(node)
 
