@@ -17,7 +17,9 @@ DISCOVERY = 'anchors = ["ds"]\nroot-hints = "hints"\nupstream-port = 5300\n'
 SERVERS = 'parent-servers = ["127.0.0.1"]\n'
 SPANS = 'validity = "20d"\nrefresh = "6d"\njitter = "1h"'
 CASES = [
-    (manual.blocks("docs/keys.md", "toml")[0], {}, []),
+    *((text, {}, []) for text in manual.blocks("docs/signing/policy.md", "toml")),
+    *((text, {}, []) for text in manual.blocks("docs/signing/submit-the-ds.md", "toml")),
+    *((text, {}, []) for text in manual.blocks("docs/signing/hsm.md", "toml")),
     (DISCOVERY + "check-parent = true", {}, []),
     (DISCOVERY, {}, []),  # `roll --check-parent` uses them.
     (DISCOVERY + SERVERS, {}, ["anchors", "root-hints", "upstream-port"]),

@@ -126,7 +126,7 @@ def test_the_manuals_move_from_bind_keeps_the_keys_and_the_ds(run, tmp_path):
     zone = 'zone "example.com" { type primary; file "example.com.zone.signed"; allow-transfer { 127.0.0.1; }; };'
     with peers.named(bind, zone) as server:
         script = (
-            manual.blocks("docs/from-bind.md", "sh")[0]
+            manual.blocks("docs/signing/from-bind.md", "sh")[1]
             .replace("/var/cache/bind", str(bind))
             .replace("192.0.2.1", str(server))
         )

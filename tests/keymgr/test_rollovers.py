@@ -323,6 +323,6 @@ def test_the_registrars_fields(op):
 
 
 def test_the_manuals_policy_is_valid(op):
-    op.policy(manual.blocks("docs/keys.md", "toml")[0].replace("check-parent = true", ""))
+    op.policy(manual.blocks("docs/signing/policy.md", "toml")[0])
     op.settle(rounds=1)
     assert op.keys == ["256/15", "257/15"] and op.status()["timeline"]
