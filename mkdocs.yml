@@ -40,6 +40,7 @@ nav:
       - signing/sign.md
       - signing/submit-the-ds.md
       - signing/policy.md
+      - signing/key-files.md
       - signing/roll-a-key.md
       - signing/hsm.md
       - signing/offline-ksk.md

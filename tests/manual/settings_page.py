@@ -26,7 +26,7 @@ option on the command line overrides the file.
 `make docs` writes this page from the classes that read the settings.
 """
 SECTIONS = [
-    (PolicyFile, "A zone's policy", "The file `ZONE.toml` in the key directory. `sign` and `serve` both read it."),
+    (PolicyFile, "A zone's policy", "`ZONE.policy.toml` in the key directory, or else `policy.toml`."),
     (daemons.Daemon, "Both daemons", "At the top of the file that `serve --config` or `recursor --config` names."),
     (server.Config, "The server", "At the top of the server's file."),
     (server.Defaults, "The server: `[defaults]`", "For every zone. A `[[zone]]` table can override each of them."),

@@ -58,7 +58,7 @@ def _print_never_signed(status: Status) -> None:
     """Only list the keys. Until a signing shows what each does, a key that is live elsewhere would seem retired."""
     print(f"{status.zone} has not been signed from the directory {status.directory} yet.")
     for key in status.keys:
-        print(f"{key.role} {key.tag} ({key.algorithm}) is there.")
+        print(f"{key.role} {key.tag} ({key.algorithm}) is in the directory.")
     output.print_findings(status.findings, sys.stdout)
 
 

@@ -75,7 +75,7 @@ def _advise_on_parent(result: SignResult) -> None:
     """Say what the records that follow are for."""
     if result.unsigned_cached_until and result.parent_records:
         until = times.describe_moment(result.unsigned_cached_until)
-        output.say(f"If the zone was live unsigned, caches may hold that until {until}: add no DS before.")
+        output.say(f"If the zone was served unsigned, caches may hold such answers until {until}: add no DS before.")
     if result.parent_advice in _FIXED_ADVICE:
         output.say(_FIXED_ADVICE[result.parent_advice])
         return

@@ -135,8 +135,8 @@ ANCHOR_ELSEWHERE = error(
 NO_SIGNING_KEY = error("no-signing-key", "{cause}.", "{fix}", "RFC 4035 §2.2")
 PRIVATE_KEY_MISSING = error(
     "private-key-missing",
-    "{source} shows key {tags}, but {directory} has no private key for it. Signing with another key would break the "
-    "zone for everyone who has its DS.",
+    "{source} shows key {tags}, but the directory {directory} has no private key for it. Signing with another key "
+    "would break the zone for everyone who has its DS.",
     "point --keys at the right directory, or restore the key. To start afresh, have the parent remove the DS, then "
     "{afresh}.",
 )

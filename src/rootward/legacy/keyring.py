@@ -125,7 +125,7 @@ def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key],
     can_sign = {key.dnskey.public_key for key in keys if key.secret is not None}
     sources = [
         ("The zone file", zone, "delete the apex's KEY"),
-        ("The previous output", previous, "delete that file"),
+        ("The previous output", previous, "delete the previous output"),
     ]
     for source, version, how_to_restart in sources:
         if not version:

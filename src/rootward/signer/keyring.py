@@ -48,7 +48,7 @@ def missing_private_keys(zone: Zone, previous: Zone | None, keys: Sequence[Key],
     has_private_ksk = any(key.is_entry_point for key in private_keys)
     sources = (
         ("The zone file", zone, "delete the file's DNSKEY records"),
-        ("The previous output", previous, "delete that file"),
+        ("The previous output", previous, "delete the previous output"),
     )
     for source, version, how_to_start_afresh in sources:
         if not version:

@@ -61,6 +61,6 @@ class ZoneLog:
             for key in run.keys_for_ds:
                 _log.info("give this DS to the registrar: %s", key.ds())
             if until := run.unsigned_until:
-                template = "%s: if it was live unsigned, caches may hold that until %s: add no DS before"
+                template = "%s: if it was served unsigned, caches may hold such answers until %s: add no DS before"
                 _log.info(template, self._name, times.describe_moment(until))
         self.report_once(*run.warnings)
