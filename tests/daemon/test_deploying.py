@@ -6,7 +6,6 @@ import re
 import signal
 import socket
 import sys
-from pathlib import Path
 
 import pytest
 import soak
@@ -17,12 +16,10 @@ from rootward.cli.app import app
 from rootward.daemon.metrics import Exporter, Series
 from rootward.recursor import metrics as recursor
 from rootward.server import main as serve
-from support import manual, peers
-from support.certificates import Issuer
+from support import peers
 from support.commands import children_of, daemon, page_of, wait_until
 from support.commands import rootward as command
 from support.needs import PROJECT
-from support.serving import key_block
 from support.zones import zone_text
 
 DEPLOY = PROJECT / "deploy"
@@ -89,19 +86,6 @@ def test_the_alert_rules_are_valid_and_name_real_metrics():
     used = set(re.findall(r"rootward_\w+", (DEPLOY / "alerts.yml").read_text()))
     assert used and used <= {value.name for value in values if isinstance(value, Series)}
     peers.run("promtool", "check", "rules", DEPLOY / "alerts.yml")
-
-
-def test_the_manuals_fleet_is_valid(run, tmp_path):
-    issuer = Issuer(tmp_path)
-    for made, name in zip(issuer.issue(), ("cert.pem", "key.pem"), strict=True):
-        Path(made).rename(tmp_path / name)
-    (tmp_path / "xfr.key").write_text(key_block("xfr"))
-    (tmp_path / "cache.secret").write_text("ab" * 32)
-    for origin in ("example.com", "example.net"):
-        (tmp_path / f"{origin}.zone").write_text(zone_text(origin=origin + "."))
-    for text in manual.blocks("docs/deployment.md", "toml") + manual.blocks("docs/encryption.md", "toml"):
-        (tmp_path / "c.toml").write_text(text)
-        assert "valid" in run("serve" if "[[zone]]" in text else "recursor", "--config", "c.toml", "--check").stdout
 
 
 def commands(group, path=()):

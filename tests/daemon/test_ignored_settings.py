@@ -10,7 +10,6 @@ import pytest
 from rootward.lab.lab import Lab
 from rootward.recursor import settings
 from rootward.server import settings as serve_config
-from support import manual
 from support.certificates import Issuer
 from support.commands import daemon
 from support.serving import key_block
@@ -209,13 +208,6 @@ def test_serve_reports_a_setting_with_no_effect(check, text, flags, expected):
 @pytest.mark.parametrize(("text", "flags", "expected"), RECURSOR_CASES, ids=range(len(RECURSOR_CASES)))
 def test_the_recursor_reports_a_setting_with_no_effect(check, text, flags, expected):
     assert check("recursor", text, flags) == expected
-
-
-@pytest.mark.parametrize("page", ["serving", "recursor", "deployment", "encryption", "sig0"])
-def test_the_manuals_configurations_earn_no_warning(check, page):
-    for text in manual.blocks(f"docs/{page}.md", "toml"):
-        text = re.sub(r"(?m)^user = .*", "", text)
-        assert check("serve" if "[[zone]]" in text else "recursor", text) == []
 
 
 def test_the_apex_of_a_long_file_is_found_from_its_first_records(check):

@@ -303,20 +303,25 @@ def test_a_key_is_looked_up_only_securely_and_the_recursor_signs_its_responses(t
 
 
 def test_the_manual_takes_a_laptop_from_no_key_to_its_own_address(tmp_path):
-    """Its commands are run as they stand, but for the server's address."""
-    (tmp_path / "example.com.zone").write_text(zone_text("", "example.com."))
-    (tmp_path / "serve.toml").write_text('state = "state"\n' + manual.blocks("docs/sig0.md", "toml")[0])
-    *before, after = manual.blocks("docs/sig0.md", "sh")[:3]
+    """Its commands are run as they stand, but for the server's port. Unlike in a transcript, the address must match."""
+    page = "docs/serving/sig0.md"
+    zone, script = manual.blocks(page, "text")
+    (tmp_path / "example.com.zone").write_text(zone)
+    (tmp_path / "serve.toml").write_text(manual.blocks(page, "toml")[0])
+    commands = re.findall(r"(?m)^\$ (.*)", "".join(manual.blocks(page, "console")))
+    preparation = commands[: commands.index("rootward serve --config serve.toml &")]
+    (sending,) = [command for command in commands if command.startswith("rootward update")]
     environment = os.environ | {"PATH": f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"}
 
-    def run(commands):
+    def run(command):
         subprocess.run(
-            ["sh", "-ec", commands], cwd=tmp_path, env=environment, check=True, capture_output=True, timeout=120
+            ["sh", "-ec", command], cwd=tmp_path, env=environment, check=True, capture_output=True, timeout=120
         )
 
-    run("".join(before))
+    run("; ".join(preparation))
     with daemon("serve", "--config", tmp_path / "serve.toml") as process:
-        run(after.replace("server 192.0.2.1", f"server 127.0.0.1 {process.port}"))
+        (tmp_path / "address.txt").write_text(script.replace("5300", str(process.port)))
+        run(sending)
         assert look_up(process.port, "laptop.example.com.") == ["203.0.113.7"]
 
 

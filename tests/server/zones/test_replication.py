@@ -30,11 +30,11 @@ def test_the_manuals_primary_signer_and_secondary_work_together(tmp_path):
         (tmp_path / f"{name}.key").write_text(key_block(name))
     with contextlib.ExitStack() as running:
         for number, (text, port) in enumerate(
-            zip(manual.blocks("docs/serving.md", "toml"), ports.values(), strict=True)
+            zip(manual.blocks("docs/serving/hidden-signer.md", "toml")[-3:], ports.values(), strict=True)
         ):
             for address, moved in ports.items():
                 text = text.replace(f'"{address}/32"', '"127.0.0.1"').replace(f'"{address}"', f'"127.0.0.1:{moved}"')
-            (path := tmp_path / f"{number}.toml").write_text(text.replace('user = "rootward"', ""))
+            (path := tmp_path / f"{number}.toml").write_text(text)
             flags = ["--config", path, "--state", tmp_path / str(number)]
             assert "valid" in rootward("serve", *flags, "--check").stdout
             running.enter_context(daemon("serve", *flags, listen=[f"127.0.0.1:{port}"]))
