@@ -162,15 +162,12 @@ def check(run, tmp_path):
     issuer = Issuer(tmp_path)
     for made, name in zip(issuer.issue(), ("cert.pem", "key.pem"), strict=True):
         made.rename(name)
-    for origin in ("example", "example.com", "example.net"):
-        Path(f"{origin}.zone").write_text(zone_text(origin=origin + "."))
-    for name in ("xfr", "acme"):
-        Path(f"{name}.key").write_text(key_block(name))
+    Path("example.zone").write_text(zone_text())
+    Path("xfr.key").write_text(key_block("xfr"))
     Path("example.ds").write_text(run("sign", "example.zone").stdout)
     public = Path(run("keygen", "host.example", "--role", "host").stdout.strip())
-    for name in ("host", "server"):
-        for suffix in (".key", ".private"):
-            Path(name + suffix).write_text(public.with_suffix(suffix).read_text())
+    for suffix in (".key", ".private"):
+        Path("host" + suffix).write_text(public.with_suffix(suffix).read_text())
     Path("ruled").mkdir()
     Path("ruled/policy.toml").write_text('algorithm = "ED25519"')
     Path("hints").write_text(". 300 NS ns.\nns. 300 A 127.0.0.1\n")
