@@ -112,13 +112,10 @@ TlsKey = Annotated[
 
 # For the daemons.
 
-Listen = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="ADDR:PORT",
-        help="An address to listen on. Put tls:// before it for DNS over TLS, or for the recursor https:// for DNS "
-        "over HTTPS. May be repeated.",
-    ),
+_LISTEN = "An address to listen on. May be repeated. Put tls:// before it for DNS over TLS"
+Listen = Annotated[list[str] | None, typer.Option(metavar="ADDR:PORT", help=f"{_LISTEN}.")]
+RecursorListen = Annotated[
+    list[str] | None, typer.Option(metavar="ADDR:PORT", help=f"{_LISTEN}, or https:// for DNS over HTTPS.")
 ]
 Workers = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="How many processes answer queries. [default: 1]")

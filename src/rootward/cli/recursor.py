@@ -9,7 +9,7 @@ from rootward.cli import options
 
 
 def recursor(
-    listen: options.Listen = None,
+    listen: options.RecursorListen = None,
     allow: Annotated[
         list[str] | None,
         typer.Option(metavar="CIDR", help="The clients to answer. May be repeated. [default: loopback]"),

@@ -189,7 +189,7 @@ class Rules:
         zone = self._with_defaults(zone)
         apex = _parse_name(zone.name) if zone.name else None
         if problem := self._problem_in(zone):
-            raise reader.mistake(self._source, f"{where}: {problem}", "correct that table.")
+            raise reader.mistake(self._source, f"{where}: {problem}", "correct those settings.")
         choices = self._signing_choices(zone, where)
         transfer_keys = [self._known_key(name, f"{where}.transfer-keys") for name in zone.transfer_keys or ()]
         transfer_signers = [_parse_name(name) for name in zone.transfer_signers or ()]
