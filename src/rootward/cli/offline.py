@@ -98,9 +98,8 @@ def _write(bundle: "Bundle", path: Path | None) -> None:
         tags = ", ".join(map(str, _key_tags(rrset)))
         span = f"from {times.describe_moment(entry.start)} to {times.describe_moment(bundle.end)}"
         output.say(f"{names.to_text(rrset.owner)} {rrset.subject[1]} of keys {tags}, {span}")
-    output.say(
-        f"Each signature lasts {times.describe_duration(bundle.validity)}, and the last one can start as late as the end of its period."
-    )
+    validity = times.describe_duration(bundle.validity)
+    output.say(f"Each signature lasts {validity}, and the last one can start as late as the end of its period.")
     if path is None or path == options.STANDARD_STREAM:
         sys.stdout.buffer.write(encode(bundle))
     else:
