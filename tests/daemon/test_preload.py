@@ -89,6 +89,7 @@ def test_every_module_that_a_function_imports_is_preloaded():
                     named.update(alias.name for alias in node.names)
                 elif isinstance(node, ast.ImportFrom):
                     named.add(node.module)
+    named.discard("_typeshed")  # It exists only for type checkers.
     program = "import sys; from rootward.daemon import preload; preload.import_everything(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert (named - set(loaded.stdout.split()), loaded.stderr) == (set(), "")

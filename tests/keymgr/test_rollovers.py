@@ -79,7 +79,7 @@ def test_a_dry_run_shows_the_schedule_and_changes_nothing(op):
     op.settle()
     before = {path: path.read_bytes() for path in KEYS.iterdir()}
     events = json.loads(op.roll("--algorithm", "ED25519", "--dry-run", "--json").stdout)["timeline"]
-    assert [event["what"].split()[0] for event in events] == ["publish", "sign", "ask", "sign", "withdraw"]
+    assert [event["what"].split()[0] for event in events] == ["publish", "sign", "submit", "sign", "withdraw"]
     assert (
         events[2]["when"] == "2026-01-13T02:05:00+00:00"
         and {path: path.read_bytes() for path in KEYS.iterdir()} == before
