@@ -118,9 +118,9 @@ def times(bench: Bench, rounds: int) -> dict[str, float]:
         jobs[f"dnssec-signzone {denial}"] = partial(bench.time, bench.bind_signer(denial))
     verifying_bind_signer = [word for word in bench.bind_signer("nsec") if word != "-P"]
     jobs |= {
+        "sign again": bench.sign_again,  # Before any other signing, which would replace the receipt for its output.
         "default sign": bench.sign_and_verify,
         "default dnssec-signzone": partial(bench.time, verifying_bind_signer),
-        "sign again": bench.sign_again,
         "sign floor": partial(bench.floor, "sign"),
         "verify": partial(bench.time, [*ROOTWARD, "verify", "nsec.signed", "--jobs", CORES]),
         "dnssec-verify": partial(bench.time, [peer("dnssec-verify"), "-z", "-o", ORIGIN, "nsec.signed"]),

@@ -29,7 +29,7 @@ FILE_ERRORS = Limit("file-errors", 100, "errors")
 
 # The work of one look-up
 UPSTREAM_QUERIES = Limit("upstream-queries", 200, "queries")
-CNAME_CHAIN = Limit("aliases", 16, "aliases")
+CNAME_CHAIN = Limit("aliases", 16, "CNAMEs")
 SIGNATURE_CHECKS = Limit("signature-checks", 128, "checks")
 VALIDATED_RRSETS = Limit("validated-rrsets", 1024, "RRsets")
 FAILED_SIGNATURE_CHECKS = Limit("failed-signature-checks", 8, "failures")

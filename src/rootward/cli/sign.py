@@ -92,7 +92,8 @@ def sign(
         bool | None,
         typer.Option(
             "--refuse-shrink/--allow-shrink",
-            help="Whether to refuse a zone that has lost a third of its names. [default: allow, with a warning]",
+            help="Whether to reject a zone that has lost a third of its names. "
+            "[default: as the policy says, or else allow it with a warning]",
         ),
     ] = None,
     algorithm_policy: options.AlgorithmPolicy = options.Policy.CURRENT,
