@@ -131,8 +131,8 @@ def compare(bench: Bench, rounds: int) -> tuple[list[list[str]], float]:
 
     updates = medians({who: partial(bench.update_milliseconds, who) for who in ("ours", "BIND")}, rounds)
     rows = [
-        rate_row("Names in the zone", *of("present", "NSD", "Knot")),
-        rate_row("Names in the zone, each for the first time", *of("first", "NSD", "Knot")),
+        rate_row("The same queries again and again", *of("present", "NSD", "Knot")),
+        rate_row("Each name for the first time", *of("first", "NSD", "Knot")),
         rate_row("Random names that do not exist", *of("absent", "BIND")),
         rate_row("The same", *of("absent", "NSD")),
         row("Memory while serving", *of("memory", "BIND"), "MB"),

@@ -139,7 +139,7 @@ def compare(bench: Bench, rounds: int) -> tuple[list[list[str]], float, float]:
     ours, binds = bench.sign_megabytes(), peak_megabytes(bench.bind_signer("nsec"), bench.directory)
     rows = [
         row("`sign`, which verifies too", took["default sign"], {"dnssec-signzone": took["default dnssec-signzone"]}),
-        row("The same", took["default sign"], {"kzonesign, which does not verify,": took["kzonesign nsec"]}),
+        row("The same", took["default sign"], {"kzonesign": took["kzonesign nsec"]}),
         *(
             row(
                 f"`sign --no-verify`, {denial.upper()}",
