@@ -48,6 +48,9 @@ def test_no_acknowledged_update_is_lost_to_a_kill_and_the_zone_always_verifies(f
             assert {f"new{number}.example." for number in acknowledged} <= owners
             if round_number == KILLS:
                 break
+            first = next(numbers)  # On a busy machine, the kill could otherwise come before any update is done.
+            assert add(process, first) == "NOERROR"
+            acknowledged.append(first)
             killer = threading.Timer(chance.uniform(0.05, 0.2), os.killpg, [process.pid, signal.SIGKILL])
             killer.start()
             with contextlib.suppress(OSError, EOFError):
@@ -55,7 +58,6 @@ def test_no_acknowledged_update_is_lost_to_a_kill_and_the_zone_always_verifies(f
                     assert add(process, number) == "NOERROR"
                     acknowledged.append(number)
             killer.join()
-    assert len(acknowledged) >= KILLS
 
 
 def test_a_full_disk_refuses_the_update_and_the_zone_is_still_served(flags):

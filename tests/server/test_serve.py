@@ -172,9 +172,10 @@ def test_a_signal_stops_it_cleanly_with_a_connection_open(files, number):
 def test_a_signal_stops_it_cleanly_while_it_loads(tmp_path, number):
     os.mkfifo(fifo := tmp_path / "example.zone")
     command = [*COMMAND, "serve", fifo, "--listen", "127.0.0.1:0"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        with fifo.open("w"):  # This returns once the server has opened the other end.
-            process.send_signal(number)
+    # Opening the file returns once the server has opened the other end. The file then stays open, or its end could
+    # overtake the signal and be reported as an empty zone.
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process, fifo.open("w"):
+        process.send_signal(number)
         assert (process.communicate(timeout=PATIENCE)[1], process.returncode) == ("", 0)
 
 
