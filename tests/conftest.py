@@ -11,6 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from rootward.cli import main
+from support.certificates import Issuer
 from support.operator import Operator
 from support.serving import Rig
 from support.zones import zone_text
@@ -93,3 +94,9 @@ def rig(tmp_path):
 
     with contextlib.ExitStack() as rigs:
         yield make
+
+
+@pytest.fixture(scope="module")
+def issuer(tmp_path_factory):
+    """A certificate authority for TLS."""
+    return Issuer(tmp_path_factory.mktemp("ca"))

@@ -25,11 +25,6 @@ EACH_URL = pytest.mark.parametrize("which", [0, 1], ids=["tls", "https"])
 
 
 @pytest.fixture(scope="module")
-def issuer(tmp_path_factory):
-    return Issuer(tmp_path_factory.mktemp("ca"))
-
-
-@pytest.fixture(scope="module")
 def served(tmp_path_factory):
     with tree(tmp_path_factory.mktemp("tree")) as running:
         yield running

@@ -9,16 +9,11 @@ import rootward
 from rootward.net.encrypted import Dialer
 from rootward.net.tls import Tls
 from support import peers
-from support.certificates import NAME, Issuer
+from support.certificates import NAME
 from support.commands import daemon, wait_until
 from support.serving import GRANT, look_up, over_tcp, update, write_config
 from support.tree import tree
 from support.zones import AWKWARD, zone_text
-
-
-@pytest.fixture(scope="module")
-def issuer(tmp_path_factory):
-    return Issuer(tmp_path_factory.mktemp("ca"))
 
 
 @pytest.fixture(scope="module")

@@ -103,6 +103,16 @@ def careless(server, query, tcp):
         return server.handle(query, tcp=tcp)
 
 
+def zone_for(question, held):
+    """The zone from which a server that knows no dialect answers: the closest one, or its parent for a DS."""
+    by_apex = {zone.apex: zone for zone in held}
+    enclosing = [by_apex[name] for name in names.ancestry(question.name.lower()) if name in by_apex]
+    closest, parent, *_ = [*enclosing, None, None]
+    if parent and responder.parent_answers(question, closest, parent):
+        return parent
+    return closest
+
+
 class World:
     """Its servers are `careless`, and those at the `unaware` addresses know nothing of DNSSEC.
 
@@ -118,7 +128,7 @@ class World:
         held = [zone for origin, zone in self.zones.items() if ADDRESSES[origin] == address]
         if address in self.unaware:
             request = respond.screen(query)
-            zone = responder.zone_for(request.questions[0], {zone.apex: zone for zone in held}.get)
+            zone = zone_for(request.questions[0], held)
             return respond.render(request, responder.answer(request, zone, tcp=tcp), tcp=tcp)
         server = rootward.Authority(held, keyfiles=self.keyfiles.get(address, ()), clock=lambda: self.now)
         wire = careless(server, query, tcp)

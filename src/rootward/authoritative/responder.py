@@ -1,17 +1,12 @@
 """Answer a query from an unsigned zone, or from a zone with modern DNSSEC (RFC 4035)."""
 
-from collections.abc import Callable
-
 from rootward.authoritative.answers import Answerer
 from rootward.authoritative.proofs import CannotProve
 from rootward.authoritative.search import Kind, apex_node, search
-from rootward.wire import names, rtypes
+from rootward.wire import rtypes
 from rootward.wire.message import Message, Question, Rcode, extended_error
 from rootward.wire.respond import Response
 from rootward.zone.zone import ZoneView
-
-Finder = Callable[[bytes], ZoneView | None]
-"""Returns the zone with that apex, which is in lower case: the `get` of a dictionary of zones."""
 
 _NOT_AUTHORITATIVE = extended_error(20)
 
@@ -36,13 +31,3 @@ def parent_answers(question: Question, zone: ZoneView, parent: ZoneView) -> bool
         return False
     match = search(parent, apex_node(parent), question.name.lower(), rtypes.DS)
     return match.kind is not Kind.DELEGATION
-
-
-def zone_for(question: Question, find: Finder) -> ZoneView | None:
-    """Choose the zone that answers a question: the closest enclosing zone, or its parent for a DS."""
-    enclosing = filter(None, map(find, names.ancestry(question.name.lower())))
-    closest = next(enclosing, None)
-    parent = next(enclosing, None)
-    if closest and parent and parent_answers(question, closest, parent):
-        return parent
-    return closest

@@ -14,11 +14,10 @@ import dns.name
 from rootward.client.anchor_state import AnchorState
 from rootward.dnssec import anchors as trust
 from rootward.findings.model import Finding
-from rootward.findings.serving import MIXED_TRANSPORTS
 from rootward.legacy.boot import Trusted
 from rootward.legacy.dialects import Dialect
 from rootward.legacy.engine import Engine as LegacyEngine
-from rootward.net import extras
+from rootward.net import extras, mixed_transports
 from rootward.net.addresses import DNS_PORT, format_endpoint, parse_server, parse_url
 from rootward.net.encrypted import Dialer
 from rootward.net.tls import Tls
@@ -98,17 +97,16 @@ def routes(
 
 def mixed_lists(configured: Routes) -> list[Finding]:
     """A warning for each zone that has both encrypted and plain servers."""
-    findings = []
+    findings: list[Finding] = []
     for setting, zones in (("forward", configured.forward), ("stub", configured.stub)):
         for zone, servers in zones.items():
-            plain = [_as_written(server) for server in servers if not server.is_encrypted]
-            if 0 < len(plain) < len(servers):
-                findings.append(MIXED_TRANSPORTS(setting=f'{setting}."{names.to_text(zone)}"', plain=", ".join(plain)))
+            written = [_as_written(server) for server in servers]
+            findings += mixed_transports.check(f'{setting}."{names.to_text(zone)}"', written)
     return findings
 
 
 def _as_written(server: Server) -> str:
-    if server.port == DNS_PORT:
+    if server.is_encrypted or server.port == DNS_PORT:
         return server.address
     return format_endpoint(*server)
 

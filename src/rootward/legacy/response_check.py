@@ -3,9 +3,10 @@
 The four states of data (§6) decide which records are sent, and whether AD is set (§6.1).
 """
 
+from collections.abc import Callable
+
 from msgspec import structs
 
-from rootward.authoritative.responder import Finder
 from rootward.findings.errors import BogusError
 from rootward.legacy import denial
 from rootward.legacy.answers import LegacyZone
@@ -17,6 +18,10 @@ from rootward.wire.message import AA, AD, CD, Message, Question, Rcode, extended
 from rootward.wire.records import Rrsig
 from rootward.wire.respond import Response
 from rootward.wire.rrset import RRset
+from rootward.zone.zone import ZoneView
+
+Finder = Callable[[bytes], ZoneView | None]
+"""Returns the zone with that apex, which is in lower case: the `get` of a dictionary of zones."""
 
 _EDE_DNSSEC_INDETERMINATE = 5
 _EDE_DNSSEC_BOGUS = 6

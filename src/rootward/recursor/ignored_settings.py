@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 
 from rootward.client import assembly
-from rootward.daemon import mixed_transports
 from rootward.daemon.ignored_settings import Reason, Source, awaiting_restart, in_either_daemon, log
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding
-from rootward.net import addresses
+from rootward.net import addresses, mixed_transports
 from rootward.recursor.settings import Config, Parts
 from rootward.resolver.cache.delegations import Routes
 from rootward.wire import names

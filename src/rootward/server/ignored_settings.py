@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rootward.authoritative.update import Grant
-from rootward.daemon import mixed_transports
 from rootward.daemon.ignored_settings import Reason, Source, in_either_daemon
 from rootward.findings.errors import Error
 from rootward.findings.model import Finding
 from rootward.keymgr import policy_file
 from rootward.keys import keyfiles
 from rootward.legacy.dialects import has_any_signing
-from rootward.net import addresses
+from rootward.net import addresses, mixed_transports
 from rootward.resolver.engine import Engine
 from rootward.server.rules import Rules, ZoneRules
 from rootward.server.settings import Config, Defaults, GrantConfig
